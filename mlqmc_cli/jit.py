@@ -1,0 +1,68 @@
+"""numba compilation that is cached wherever a cache can be kept, and works where none can."""
+
+import contextlib
+import os
+import stat
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Set for all workers but one, so that a job announces its compilation once.
+QUIET_VARIABLE = "MLQMC_QUIET_COMPILE"
+
+
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """A damaged cache or a full disk costs a compilation, never the run."""
+
+    announced = False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = None
+        with contextlib.suppress(Exception):
+            compiled = super().load_overload(signature, context)
+        if compiled is None and not _ForgivingCache.announced:
+            _ForgivingCache.announced = True
+            if not os.environ.get(QUIET_VARIABLE):
+                print("Compiling kernels for this machine (first use only).", file=sys.stderr)
+        return compiled
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
+def private_temporary_folder() -> Path:
+    """A lasting folder that only this user can write: caches hold code that gets run."""
+    folder = Path(tempfile.gettempdir()) / f"mlqmc-cache-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o022:
+        raise PermissionError(f"{folder} is not private")
+    return folder
+
+
+def _cache_for(function: Callable[..., Any]) -> Any:
+    try:
+        return _ForgivingCache(function)
+    except RuntimeError:  # neither the installation nor the home folder is writable
+        numba.config.CACHE_DIR = str(private_temporary_folder())
+        return _ForgivingCache(function)
+
+
+def kernel(**options: Any) -> Callable[[Function], Function]:
+    """`numba.njit` with caching, without the GIL, and with NumPy's rules for division by zero."""
+
+    def compile_on_first_call(function: Function) -> Function:
+        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        with contextlib.suppress(OSError, RuntimeError):
+            dispatcher._cache = _cache_for(function)
+        return cast(Function, dispatcher)
+
+    return compile_on_first_call

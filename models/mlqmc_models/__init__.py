@@ -1,0 +1,1 @@
+"""Bundled models, and helpers that your own models can import."""
