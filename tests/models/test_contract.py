@@ -1,0 +1,96 @@
+"""What every bundled model promises the driver."""
+
+import inspect
+import subprocess
+import sys
+from importlib.metadata import entry_points
+
+import numpy as np
+import pytest
+
+ENTRIES = {
+    entry.name: entry
+    for entry in entry_points(group="mlqmc.models")
+    if entry.module.startswith("mlqmc_models.")
+    and __import__("importlib.util").util.find_spec(entry.module)
+}
+VARIANTS = [
+    ("european-call", {"scheme": "milstein"}),
+    ("parametric-integral", {"quadrature": "van-der-corput"}),
+    ("parametric-integral", {"quadrature": "simpson"}),
+]
+
+
+@pytest.fixture(params=[(name, {}) for name in ENTRIES] + VARIANTS, ids=str)
+def model(request):
+    name, parameters = request.param
+    return ENTRIES[name].load()(**parameters)
+
+
+def draw(model, level, rows):
+    rng = np.random.default_rng(level)
+    sample = rng.standard_normal if model.inputs == "normal" else rng.random
+    return sample((rows, model.dimension(level)))
+
+
+def named(outputs):
+    return outputs if isinstance(outputs, dict) else {"q": outputs}
+
+
+def assert_same(actual, expected, rows=slice(None)):
+    assert named(actual).keys() == named(expected).keys()
+    for name, values in named(actual).items():
+        np.testing.assert_allclose(values, named(expected)[name][rows], rtol=1e-11, atol=1e-12)
+
+
+def test_a_sample_does_not_depend_on_its_batch_and_inputs_are_kept(model):
+    for level in range(min(model.max_level, 2) + 1):
+        x = draw(model, level, 21)
+        original = x.copy()
+        whole = model.evaluate(level, x)
+        assert all(len(y) == 21 and np.isfinite(y).all() for y in named(whole).values())
+        for rows in slice(0, 1), slice(20, 21), slice(3, 14), slice(0, None, 2), slice(0, 0):
+            assert_same(model.evaluate(level, x[rows]), whole, rows)
+        np.testing.assert_array_equal(x, original)
+
+
+def test_a_pair_is_the_two_levels_evaluated_alone(model):
+    for level in (1, 2) if hasattr(model, "evaluate_pair") else ():
+        x = draw(model, level, 9)
+        fine, coarse = model.evaluate_pair(level, x)
+        assert_same(fine, model.evaluate(level, x))
+        assert_same(coarse, model.evaluate(level - 1, x[:, : model.dimension(level - 1)]))
+
+
+def test_cost_grows_with_the_level(model):
+    costs = [model.cost(level) for level in range(model.max_level + 1)]
+    assert np.all(np.diff([0, *costs]) > 0)
+
+
+def test_wrong_inputs_and_levels_are_refused(model):
+    with pytest.raises(ValueError, match="shape"):
+        model.evaluate(0, draw(model, 0, 2)[:, :-1])
+    for level in -1, model.max_level + 1:
+        with pytest.raises(ValueError, match="level"):
+            model.evaluate(level, draw(model, 0, 2))
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.parametrize("value", ["nonsense", float("nan"), -7, True, {"a": 1}, [], [["a"]]])
+def test_a_bad_parameter_is_named(name, value):
+    model_class = ENTRIES[name].load()
+    for parameter in inspect.signature(model_class).parameters:
+        with pytest.raises(ValueError, match=parameter):
+            model_class(**{parameter: value})
+
+
+def test_constructing_models_loads_no_heavy_library():
+    script = f"""
+import pkgutil, sys
+for target in {[entry.value for entry in ENTRIES.values()]}:
+    model = pkgutil.resolve_name(target)()
+    model.dimension(0), model.cost(0), model.max_level
+print([name for name in ("numba", "scipy") if name in sys.modules])
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.strip() == "[]", result.stderr
