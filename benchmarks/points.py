@@ -1,0 +1,122 @@
+"""Point generation beside SciPy and QMCPy: `python benchmarks/points.py`.
+
+Every contender runs on one thread at the best of several batch sizes, in turns, and is timed by
+process CPU time. A ratio is the peer's time over ours: the median of the rounds, then their range.
+"""
+
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from importlib.util import find_spec
+
+from scipy.special import ndtri
+from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
+
+from mlqmc_cli.points import PointSpec, open_stream
+from mlqmc_cli.points.spec import Kind
+
+# Opens a generator, untimed, and returns its function from (start, stop) to points.
+Contender = Callable[[], Callable[[int, int], object]]
+
+DIMENSION = 256
+BLOCK_VALUES = 2**16
+PEER_BATCHES = (2**6, 2**8, 2**10, 2**12, 2**14)
+ROUNDS = 7
+SECONDS = 0.05
+
+
+def nanoseconds(contender: Contender, batch: int, dimension: int, limit: int = 2**20) -> float:
+    """CPU time a coordinate, over consecutive batches."""
+    draw = contender()
+    draw(0, batch)
+    done, began = batch, time.process_time()
+    while (elapsed := time.process_time() - began) < SECONDS and done + batch <= limit:
+        draw(done, done + batch)
+        done += batch
+    return 1e9 * elapsed / ((done - batch) * dimension)
+
+
+def ours(kind: Kind, method: str, dimension: int = DIMENSION, replications: int = 1) -> Contender:
+    spec = PointSpec(kind, seed=1, replications=replications)
+    return lambda: getattr(open_stream(spec, 0, dimension), method)
+
+
+def scipy_sobol(normal: bool) -> Contender:
+    def contender() -> Callable[[int, int], object]:
+        engine = qmc.Sobol(DIMENSION, seed=1)
+        if normal:
+            return lambda start, stop: ndtri(engine.random(stop - start))
+        return lambda start, stop: engine.random(stop - start)
+
+    return contender
+
+
+def qmcpy_peers(name: str, orders: tuple[str, ...]) -> dict[str, Contender]:
+    if find_spec("qmcpy") is None:
+        return {}
+    import qmcpy
+
+    def contender(order: str) -> Contender:
+        sampler = getattr(qmcpy, name)(DIMENSION, seed=1, order=order)
+
+        def draw(start: int, stop: int) -> object:
+            # Its natural orders take only ranges between powers of two.
+            return sampler.gen_samples(stop - start, warn=False)
+
+        return lambda: draw
+
+    return {f"QMCPy {order.lower()}": contender(order) for order in orders}
+
+
+def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int) -> None:
+    if not peers:
+        print(f"{work:<22} skipped: QMCPy is not installed")
+        return
+    trials = [(name, batch) for name in peers for batch in PEER_BATCHES]
+    name, batch = min(trials, key=lambda trial: nanoseconds(peers[trial[0]], trial[1], DIMENSION))
+    rounds = [
+        (
+            nanoseconds(mine, BLOCK_VALUES // DIMENSION, DIMENSION),
+            nanoseconds(peers[name], batch, DIMENSION),
+        )
+        for _ in range(ROUNDS)
+    ]
+    ratios = [theirs / own for own, theirs in rounds]
+    own, theirs = map(statistics.median, zip(*rounds, strict=True))
+    print(
+        f"{work:<22} {own:5.2f} ns; {name}, batches of {batch}: {theirs:.2f} ns; ratio "
+        f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f}), target {target}"
+    )
+
+
+def survey() -> None:
+    dimensions = (1, 3, 8, 64, 256, 2048, 8192)
+    print("\nns a coordinate, at d =   " + "".join(f"{d:>7}" for d in dimensions))
+    kinds: tuple[Kind, ...] = ("sobol", "lattice", "halton", "iid")
+    for kind in kinds:
+        for method, replications in (("uniform", 1), ("uniform", 8), ("normal", 8)):
+            times = [
+                nanoseconds(ours(kind, method, d, replications), BLOCK_VALUES // d, d)
+                for d in dimensions
+            ]
+            print(f"{kind:<9}{method:<9}K = {replications:<4}", *(f"{t:6.2f}" for t in times))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    print(f"CPU time a coordinate at d = {DIMENSION}")
+    sobol_peers = qmcpy_peers("DigitalNetB2", ("GRAY", "RADICAL INVERSE"))
+    sobol_peers["SciPy"] = scipy_sobol(normal=False)
+    compare("Scrambled Sobol'", ours("sobol", "uniform"), sobol_peers, 2)
+    lattice_peers = qmcpy_peers("Lattice", ("GRAY", "RADICAL INVERSE", "LINEAR"))
+    compare("Shifted lattice", ours("lattice", "uniform"), lattice_peers, 20)
+    normal_peers = {"SciPy with ndtri": scipy_sobol(normal=True)}
+    compare("Normal Sobol' inputs", ours("sobol", "normal"), normal_peers, 4)
+    survey()
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

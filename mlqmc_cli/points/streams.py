@@ -1,0 +1,151 @@
+"""From a specification to a stream: range checks, padding and transforms, once for all sets.
+
+Each kind is imported on use, so that a run loads only its own kernels and iid points need none.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.bits import DIGIT_MASK, DIGITS, Words
+from mlqmc_cli.points.capacity import limits
+from mlqmc_cli.points.seeding import random_bits
+from mlqmc_cli.points.spec import PointLimits, PointSpec
+
+
+class Source(Protocol):
+    def fill(self, out: Floats, start: int) -> None:
+        """Writes the samples from `start` on into the rows of a non-empty C-ordered array."""
+
+
+class Stream:
+    def __init__(self, spec: PointSpec, source: Source, dimension: int, bounds: PointLimits):
+        self._spec = spec
+        self._source = source
+        self._dimension = dimension
+        self._bounds = bounds
+
+    def uniform(self, start: int, stop: int) -> Floats:
+        start, stop = int(start), int(stop)
+        if start == stop:
+            return np.empty((0, self._dimension))
+        self._check_range(start, stop)
+        out = np.empty((stop - start, self._dimension))
+        self._source.fill(out, start)
+        if self._spec.periodize:
+            from mlqmc_cli.points.tent import fold
+
+            fold(out.reshape(-1))
+        return out
+
+    def normal(self, start: int, stop: int) -> Floats:
+        from mlqmc_cli.points.normal import to_normal
+
+        return to_normal(self.uniform(start, stop))
+
+    def _check_range(self, start: int, stop: int) -> None:
+        spec, bounds = self._spec, self._bounds
+        if not 0 <= start <= stop:
+            raise InputError(f"Samples {start} to {stop} are no range: use 0 <= start <= stop.")
+        first, last = start // spec.replications, (stop - 1) // spec.replications
+        if bounds.extensible:
+            if last >= bounds.points:
+                raise InputError(
+                    f"Point {last + 1:,} was asked for, but {_describe(spec)} has "
+                    f"{bounds.points:,}. Use more replications or a larger point set."
+                )
+        elif first < bounds.fewest_points or last >= 2 * bounds.points:
+            raise InputError(
+                f"Indices {first:,} to {last:,} were asked for, but {_describe(spec)} has rules of "
+                f"{bounds.fewest_points:,} to {bounds.points:,} points, and the rule with n points "
+                "has the indices n to 2n - 1. Use a rule of one of those sizes."
+            )
+
+
+class _Padded:
+    """The leading coordinates from one source and the rest from another."""
+
+    def __init__(self, head: Source, head_dimension: int, tail: Source) -> None:
+        self._head = head
+        self._head_dimension = head_dimension
+        self._tail = tail
+
+    def fill(self, out: Floats, start: int) -> None:
+        parts = out[:, : self._head_dimension], out[:, self._head_dimension :]
+        for source, part in zip((self._head, self._tail), parts, strict=True):
+            block = part if part.flags.c_contiguous else np.empty(part.shape)
+            source.fill(block, start)
+            if block is not part:
+                part[:] = block
+
+
+def _describe(spec: PointSpec) -> str:
+    return f"the {spec.kind} point set" + (f" in {spec.file}" if spec.file else "")
+
+
+def _independent(spec: PointSpec, level: int, dimension: int) -> Source:
+    from mlqmc_cli.points.iid import IndependentPoints
+
+    return IndependentPoints(spec.seed, level, spec.replications, dimension)
+
+
+def _key(spec: PointSpec, *address: int) -> int | None:
+    return random_bits(64, spec.kind, spec.seed, *address) if spec.randomize else None
+
+
+def _source(spec: PointSpec, level: int, dimension: int) -> Source:
+    if spec.kind == "iid":
+        return _independent(spec, level, dimension)
+    if spec.kind == "halton":
+        from mlqmc_cli.points.halton import Halton
+
+        return Halton(spec.replications, dimension, _key(spec, level))
+    if spec.kind == "lattice":
+        from mlqmc_cli.points.lattice import ShiftedLattice
+        from mlqmc_cli.points.vectors import default_lattice
+
+        return ShiftedLattice(default_lattice()[:dimension], spec.replications, _key(spec, level))
+    from mlqmc_cli.points.digital import DigitalNet
+    from mlqmc_cli.points.sobol import sobol_columns
+
+    columns = partial(sobol_columns, dimension, spec.interlacing)
+    return DigitalNet(columns, spec.replications, dimension, _key(spec, level), spec.interlacing)
+
+
+def open_stream(spec: PointSpec, level: int, dimension: int) -> Stream:
+    bounds = limits(spec)
+    dimension = int(dimension)
+    if dimension < 1:
+        raise InputError(f"Level {level} has {dimension} inputs, but a point needs at least 1.")
+    if dimension <= bounds.dimension:
+        return Stream(spec, _source(spec, level, dimension), dimension, bounds)
+    if not spec.padding:
+        raise InputError(
+            f"Level {level} has {dimension:,} inputs, but {_describe(spec)} has "
+            f"{bounds.dimension:,} coordinates. Allow padding with iid coordinates, "
+            "or use a larger point set or fewer inputs."
+        )
+    head = _source(spec, level, bounds.dimension)
+    tail = _independent(spec, level, dimension - bounds.dimension)
+    return Stream(spec, _Padded(head, bounds.dimension, tail), dimension, bounds)
+
+
+def unshifted_integers(
+    spec: PointSpec, level: int, dimension: int, points: int, replication: int
+) -> Words:
+    if spec.kind in ("iid", "halton"):
+        raise InputError(f"{spec.kind} points are neither a net nor a lattice: use one of those.")
+    bounds = limits(spec)
+    if spec.padding:
+        dimension = min(dimension, bounds.dimension)
+    # A replication is the same however many others there are.
+    stride = replication + 1
+    stream = open_stream(replace(spec, periodize=False, replications=stride), level, dimension)
+    first = 0 if bounds.extensible else points
+    block = stream.uniform(first * stride, (first + points) * stride)[replication::stride]
+    words = (block * 2.0**DIGITS).astype(np.uint64)  # exact: the points are cell midpoints
+    return (words - words[:1]) & DIGIT_MASK if spec.kind == "lattice" else words ^ words[:1]
