@@ -1,9 +1,14 @@
 """Fixed-point coordinates: a word holds 52 binary digits, the first as its top bit."""
 
+import ctypes
+import math
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
 Words = NDArray[np.uint64]
+Scalar = TypeVar("Scalar", np.float64, np.uint64)
 
 DIGITS = 52
 DIGIT_MASK = np.uint64(2**DIGITS - 1)
@@ -13,6 +18,13 @@ DIGIT_MASK = np.uint64(2**DIGITS - 1)
 EXPONENT_OF_ONE = np.uint64(0x3FF << DIGITS)
 ABOVE_ZERO = 2.0**-53
 BELOW_ONE = 1.0 - ABOVE_ZERO
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: type[Scalar]) -> NDArray[Scalar]:
+    """Starts on a cache line. NumPy's own arrays may not, which splits every other vector store."""
+    space = np.empty(math.prod(shape) + 8, dtype)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(space))  # far quicker than space.ctypes
+    return np.ndarray(shape, dtype, space, -address % 64)
 
 
 def interlace(words: Words, factor: int) -> Words:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.jit import kernel
-from mlqmc_cli.points.bits import BELOW_ONE, DIGITS, EXPONENT_OF_ONE, Words
+from mlqmc_cli.points.bits import BELOW_ONE, DIGITS, EXPONENT_OF_ONE, Words, aligned_empty
 from mlqmc_cli.points.splitmix import random_word, random_words
 
 # Given a count, a C-ordered table whose entry [k, j] is column k of coordinate j's generating
@@ -28,68 +28,67 @@ def bundle_bits(width: int) -> int:
 
 
 @kernel()
-def _scramble(
-    out: Words, columns: Words, first: int, key: np.uint64, depth: int, comb: np.uint64
-) -> None:
-    """Adds to out[k, r, j] the product of a random strictly lower triangle with column first + k.
+def _scramble(out: Words, columns: Words, first: int, key: np.uint64, comb: np.uint64) -> None:
+    """Sets out[k, r, j] to a random unit lower triangle times column first + k of coordinate j.
 
-    `comb` marks how far below itself a digit may act: only on its own interlaced component.
+    `comb` marks how far below the first digit that digit acts: only on its own component.
     """
-    for replication in range(out.shape[1]):
-        replication_key = random_word(key, replication)
-        for digit in range(depth):
-            digit_key = random_word(replication_key, digit + 1)
-            place = np.uint64(DIGITS - 1 - digit)
-            reach = comb >> np.uint64(digit)
-            for k in range(out.shape[0]):
-                source = columns[first + k]
-                target = out[k, replication]
-                used = np.uint64(0)
-                for j in range(target.size):
-                    used |= source[j]
-                if (used >> place) & _ONE:
-                    for j in range(target.size):
-                        chosen = np.uint64(0) - ((source[j] >> place) & _ONE)
-                        target[j] ^= random_word(digit_key, j) & reach & chosen
+    count, replications, dimension = out.shape
+    for k in range(count):
+        used = np.uint64(0)
+        for j in range(dimension):
+            used |= columns[first + k, j]
+        for replication in range(replications):
+            for j in range(dimension):
+                out[k, replication, j] = columns[first + k, j]
+            for digit in range(DIGITS):
+                place = np.uint64(DIGITS - 1 - digit)
+                reach = comb >> np.uint64(digit)
+                if reach and (used >> place) & _ONE:
+                    digit_key = random_word(random_word(key, replication), digit + 1)
+                    for j in range(dimension):
+                        chosen = np.uint64(0) - ((columns[first + k, j] >> place) & _ONE)
+                        out[k, replication, j] ^= random_word(digit_key, j) & reach & chosen
 
 
 @kernel()
 def _walk(out: Floats, skip: int, first: int, state: Words, at: Ints, steps: Words) -> None:
     """Writes rows from number `first` on, less the first `skip` values.
 
-    Row n belongs to lane n % lanes, whose `state` is at position `at` and moves to n // lanes.
+    Row n is position n // lanes of lane n % lanes. A lane's `state` is at the even position
+    2 * `at`; steps[0] leads to the odd one after it, and steps[k] is the sum of columns 1 to k.
     """
     lanes, width = state.shape
     position = first // lanes
     lane = first - position * lanes
     done = 0
+    # Unsigned indices and no slices: either would cost as much as a short row does.
     while done < out.size:
-        words = state[lane]
-        flips = at[lane] ^ position
+        flips = at[lane] ^ (position >> 1)
         flips ^= flips >> 1  # the Gray code says which running sums make up the change
-        at[lane] = position
+        at[lane] = position >> 1
         count = min(width - skip, out.size - done)
-        target = out[done : done + count]
-        written = False
-        k = 0
-        while flips:
-            if flips == 1 and count == width:
-                step = steps[k, lane]
-                for j in range(width):
-                    word = words[j] ^ step[j]
-                    words[j] = word
-                    target[j] = np.uint64(word).view(np.float64) - BELOW_ONE
-                written = True
-            elif flips & 1:
-                step = steps[k, lane]
-                for j in range(width):
-                    words[j] ^= step[j]
+        source, target = np.uint64(skip), np.uint64(done)
+        fuse = count == width and not position & 1 and flips != 0
+        k = 1
+        while flips > fuse:
+            if flips & 1:
+                for j in range(np.uint64(width)):
+                    state[lane, j] ^= steps[k, lane, j]
             flips >>= 1
             k += 1
-        if not written:
-            part = words[skip:]
-            for j in range(count):
-                target[j] = np.uint64(part[j]).view(np.float64) - BELOW_ONE
+        if fuse:
+            for j in range(np.uint64(width)):
+                word = state[lane, j] ^ steps[k, lane, j]
+                state[lane, j] = word
+                out[target + j] = np.uint64(word).view(np.float64) - BELOW_ONE
+        elif position & 1:
+            for j in range(np.uint64(count)):
+                word = state[lane, source + j] ^ steps[0, lane, source + j]
+                out[target + j] = np.uint64(word).view(np.float64) - BELOW_ONE
+        else:
+            for j in range(np.uint64(count)):
+                out[target + j] = np.uint64(state[lane, source + j]).view(np.float64) - BELOW_ONE
         done += count
         skip = 0
         lane += 1
@@ -116,8 +115,10 @@ class DigitalNet:
     ) -> None:
         self._columns = columns
         self._shape = (replications, dimension)
-        self._key = key
-        self._scrambled_components = scrambled_components
+        self._key = np.uint64(key or 0)
+        self._comb = np.uint64(0)
+        if key is not None and scrambled_components:
+            self._comb = np.uint64((2 ** (DIGITS - 1) - 1) // (2**scrambled_components - 1))
         if key is None:
             state = np.zeros(self._shape, np.uint64)
         else:
@@ -127,13 +128,14 @@ class DigitalNet:
 
         self._bundle_bits = 0
         if dimension < _SHORT_ROW:
-            self._bundle_bits = bundle_bits(state.size)
+            low_columns = self._randomised_columns(0, bundle_bits(state.size))
+            self._bundle_bits = len(low_columns)  # fewer than asked for, if the net is tiny
+            state = state[None]
+            for column in low_columns:
+                state = np.concatenate([state, state ^ column])
             state = state.reshape(1, -1)
-            for column in self._randomised_columns(0, self._bundle_bits):
-                state = np.concatenate([state, state ^ column.reshape(1, -1)])
-            self._bundle_bits = len(state).bit_length() - 1  # a tiny net has too few columns
-            state = state.reshape(1, -1)
-        self._state = state
+        self._state = aligned_empty(state.shape, np.uint64)
+        self._state[:] = state
         self._at = np.zeros(len(state), np.int64)
         self._steps = np.empty((0, *state.shape), np.uint64)
 
@@ -149,20 +151,15 @@ class DigitalNet:
     def _extend_steps(self, needed: int) -> None:
         known, bits = len(self._steps), self._bundle_bits
         fresh = self._randomised_columns(bits + known, bits + needed)
-        fresh = fresh.reshape(needed - known, len(self._state), -1)
-        steps = np.concatenate([self._steps, np.tile(fresh, 2**bits) if bits else fresh])
-        for k in range(max(known, 1), needed):
+        steps = aligned_empty((needed, *self._state.shape), np.uint64)
+        steps[:known] = self._steps
+        steps[known:].reshape(len(fresh), 2**bits, -1)[:] = fresh.reshape(len(fresh), 1, -1)
+        for k in range(max(known, 2), needed):
             steps[k] ^= steps[k - 1]
         self._steps = steps
 
     def _randomised_columns(self, first: int, stop: int) -> Words:
-        replications, dimension = self._shape
         table = self._columns(stop)
-        plain = table[first:stop, None, :dimension]
-        out = np.repeat(plain, replications, axis=1)
-        if self._key is not None and (stride := self._scrambled_components):
-            used = int(np.bitwise_or.reduce(plain, axis=None))
-            depth = DIGITS + 1 - (used & -used).bit_length() if used else 0
-            comb = (2 ** (DIGITS - 1) - 1) // (2**stride - 1)
-            _scramble(out, table, first, np.uint64(self._key), depth, np.uint64(comb))
+        out = np.empty((min(stop, len(table)) - first, *self._shape), np.uint64)
+        _scramble(out, table, first, self._key, self._comb)
         return out

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.points.bits import DIGIT_MASK, DIGITS, Words
+from mlqmc_cli.points.bits import DIGIT_MASK, DIGITS, Words, aligned_empty
 from mlqmc_cli.points.capacity import limits
 from mlqmc_cli.points.seeding import random_bits
 from mlqmc_cli.points.spec import PointLimits, PointSpec
@@ -34,7 +34,7 @@ class Stream:
         if start == stop:
             return np.empty((0, self._dimension))
         self._check_range(start, stop)
-        out = np.empty((stop - start, self._dimension))
+        out = aligned_empty((stop - start, self._dimension), np.float64)
         self._source.fill(out, start)
         if self._spec.periodize:
             from mlqmc_cli.points.tent import fold
