@@ -53,6 +53,13 @@ def items(name: str, value: object, example: str) -> list[object]:
     return list(value)
 
 
+def selection(name: str, value: object, choices: Sequence[str]) -> tuple[str, ...]:
+    """One of the choices or a list of them, in the order of `choices`."""
+    entries = [value] if isinstance(value, str) else items(name, value, f'["{choices[0]}"]')
+    chosen = {choice(name, entry, choices) for entry in entries}
+    return tuple(option for option in choices if option in chosen)
+
+
 def location(name: str, value: object, dimensions: int) -> tuple[float, ...]:
     """A point of the unit cube."""
     example = str([0.5] * dimensions)

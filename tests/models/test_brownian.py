@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-
 from mlqmc_models.brownian import brownian_bridge
 
 

@@ -15,6 +15,8 @@ ENTRIES = {
     and __import__("importlib.util").util.find_spec(entry.module)
 }
 VARIANTS = [
+    ("darcy", {"dimensions": 1, "outputs": ["pressure", "line", "outflow"]}),
+    ("darcy", {"dimensions": 2, "outputs": ["line", "outflow"], "solver": "direct"}),
     ("european-call", {"scheme": "milstein"}),
     ("parametric-integral", {"quadrature": "van-der-corput"}),
     ("parametric-integral", {"quadrature": "simpson"}),

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-from scipy import stats
-
 from mlqmc_models.elliptic import Elliptic1D
+from scipy import stats
 
 
 @pytest.mark.parametrize("level", [0, 3])

@@ -1,5 +1,4 @@
 import numpy as np
-
 from mlqmc_models.exponential import exponentiate
 
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-from scipy import stats
-
 from mlqmc_models.integrands import GenzCornerPeak, RidgeJohnson, RidgeKink, SumXExp
+from scipy import stats
 
 
 @pytest.mark.parametrize("dimensions", [3, 32])

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from scipy import integrate, stats
-
 from mlqmc_models.brownian import brownian_bridge
 from mlqmc_models.options import AsianOption, DigitalCall, EuropeanCall, LookbackOption
+from scipy import integrate, stats
 
 MARKET = {"spot": 90.0, "rate": 0.03, "volatility": 0.35, "maturity": 2.0}
 DISCOUNT = np.exp(-0.06)

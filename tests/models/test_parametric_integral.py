@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-from scipy import integrate, stats
-
 from mlqmc_models.parametric_integral import ParametricIntegral
+from scipy import integrate, stats
 
 Y = np.random.default_rng(0).random((3, 10))
 
