@@ -11,6 +11,8 @@ from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_models import checks
 from mlqmc_models.separable import SeparableSum
 
+MAX_TERMS = 100_000
+
 # Eigenvalues in one dimension, largest first, and a function (count, points) that gives the
 # leading eigenfunctions as rows.
 _Spectrum = tuple[Floats, Callable[[int, Floats], Floats]]
@@ -96,7 +98,7 @@ class RandomField:
         self.correlation_length = checks.between(
             "correlation_length", correlation_length, shortest, 1e6
         )
-        self.terms = checks.integer("terms", terms, 1, 100_000)
+        self.terms = checks.integer("terms", terms, 1, MAX_TERMS)
         self.variance = checks.between("variance", variance, 0, 1e100)
 
     @cached_property

@@ -12,11 +12,12 @@ ENTRIES = {
     entry.name: entry
     for entry in entry_points(group="mlqmc.models")
     if entry.module.startswith("mlqmc_models.")
-    and __import__("importlib.util").util.find_spec(entry.module)
 }
 VARIANTS = [
     ("darcy", {"dimensions": 1, "outputs": ["pressure", "line", "outflow"]}),
     ("darcy", {"dimensions": 2, "outputs": ["line", "outflow"], "solver": "direct"}),
+    ("affine-diffusion", {"terms": [3, 10], "outputs": ["integral", "field"]}),
+    ("nonlinear-darcy", {"terms": 9, "forcing_terms": 4, "forcing_variance": 1e3}),
     ("european-call", {"scheme": "milstein"}),
     ("parametric-integral", {"quadrature": "van-der-corput"}),
     ("parametric-integral", {"quadrature": "simpson"}),
