@@ -4,17 +4,20 @@ Every contender runs on one thread at the best of several batch sizes, in turns,
 process CPU time. A ratio is the peer's time over ours: the median of the rounds, then their range.
 """
 
+import re
 import statistics
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from importlib.util import find_spec
 
+import numba
 from scipy.special import ndtri
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
-from mlqmc_cli.points import PointSpec, open_stream
+from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream
 from mlqmc_cli.points.spec import Kind
 
 # Opens a generator, untimed, and returns its function from (start, stop) to points.
@@ -24,17 +27,20 @@ DIMENSION = 256
 BLOCK_VALUES = 2**16
 PEER_BATCHES = (2**6, 2**8, 2**10, 2**12, 2**14)
 ROUNDS = 7
-SECONDS = 0.05
+SECONDS = 0.03
+MOST_POINTS = 2**20
 
 
-def nanoseconds(contender: Contender, batch: int, dimension: int, limit: int = 2**20) -> float:
-    """CPU time a coordinate, over consecutive batches."""
+def nanoseconds(contender: Contender, batch: int, dimension: int) -> float:
+    """CPU time a coordinate, over consecutive batches of a new generator."""
     draw = contender()
     draw(0, batch)
-    done, began = batch, time.process_time()
-    while (elapsed := time.process_time() - began) < SECONDS and done + batch <= limit:
-        draw(done, done + batch)
-        done += batch
+    done, elapsed, began = batch, 0.0, time.process_time()
+    while elapsed < SECONDS and 2 * done <= MOST_POINTS:
+        for start in range(done, 2 * done, batch):
+            draw(start, start + batch)
+        done *= 2
+        elapsed = time.process_time() - began
     return 1e9 * elapsed / ((done - batch) * dimension)
 
 
@@ -43,10 +49,10 @@ def ours(kind: Kind, method: str, dimension: int = DIMENSION, replications: int 
     return lambda: getattr(open_stream(spec, 0, dimension), method)
 
 
-def scipy_sobol(normal: bool) -> Contender:
+def scipy_sobol(gaussian: bool) -> Contender:
     def contender() -> Callable[[int, int], object]:
         engine = qmc.Sobol(DIMENSION, seed=1)
-        if normal:
+        if gaussian:
             return lambda start, stop: ndtri(engine.random(stop - start))
         return lambda start, stop: engine.random(stop - start)
 
@@ -104,17 +110,30 @@ def survey() -> None:
             print(f"{kind:<9}{method:<9}K = {replications:<4}", *(f"{t:6.2f}" for t in times))
 
 
+def count_vector_instructions() -> None:
+    """numba keeps no assembly of cached kernels, so these are compiled again."""
+    print("\nVector instructions on doubles in the hot kernels")
+    for hot in (digital._walk, lattice._rows, normal._invert):
+        fresh = numba.jit(**hot.targetoptions)(hot.py_func)
+        fresh.compile(hot.signatures[0])
+        assembly = fresh.inspect_asm(hot.signatures[0])
+        packed = r"\bv?(add|sub|div|sqrt)pd\b|\bf(add|sub|div|sqrt)\S*\s+v\d"  # x86, ARM
+        found = Counter("".join(match) for match in re.findall(packed, assembly))
+        print(f"{hot.py_func.__module__:<26}", dict(found) or "NONE")
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     print(f"CPU time a coordinate at d = {DIMENSION}")
     sobol_peers = qmcpy_peers("DigitalNetB2", ("GRAY", "RADICAL INVERSE"))
-    sobol_peers["SciPy"] = scipy_sobol(normal=False)
+    sobol_peers["SciPy"] = scipy_sobol(gaussian=False)
     compare("Scrambled Sobol'", ours("sobol", "uniform"), sobol_peers, 2)
     lattice_peers = qmcpy_peers("Lattice", ("GRAY", "RADICAL INVERSE", "LINEAR"))
     compare("Shifted lattice", ours("lattice", "uniform"), lattice_peers, 20)
-    normal_peers = {"SciPy with ndtri": scipy_sobol(normal=True)}
+    normal_peers = {"SciPy with ndtri": scipy_sobol(gaussian=True)}
     compare("Normal Sobol' inputs", ours("sobol", "normal"), normal_peers, 4)
     survey()
+    count_vector_instructions()
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ BELOW_ONE = 1.0 - ABOVE_ZERO
 def aligned_empty(shape: tuple[int, ...], dtype: type[Scalar]) -> NDArray[Scalar]:
     """Starts on a cache line. NumPy's own arrays may not, which splits every other vector store."""
     space = np.empty(math.prod(shape) + 8, dtype)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(space))  # far quicker than space.ctypes
+    address = ctypes.addressof(ctypes.c_char.from_buffer(space.data))  # space.ctypes is slow
     return np.ndarray(shape, dtype, space, -address % 64)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.jit import kernel
 from mlqmc_cli.points.bits import ABOVE_ZERO, BELOW_ONE
-from mlqmc_cli.points.capacity import HALTON_DIMENSION, INDEX_BITS
+from mlqmc_cli.points.capacity import HALTON_DIMENSION
+from mlqmc_cli.points.spec import INDEX_BITS
 from mlqmc_cli.points.splitmix import random_word, random_words
 
 
@@ -109,7 +110,9 @@ class Halton:
         starts = np.concatenate([[0], np.cumsum(digits)])
         shape = (replications, dimension)
         # Past an index's last digit, the permuted zeros add up to one uniform number.
-        jitter = np.zeros(shape) if key is None else random_words(key, 0, *shape) * 2.0**-64
+        jitter = np.zeros(shape)
+        if key is not None:
+            jitter += random_words(key, 0, *shape) * 2.0**-64
         self._wheels = np.empty((replications, starts[-1], 4), np.int64)
         self._totals = np.empty(shape, np.int64)
         self._at = np.full(replications, -2)  # no index follows this one

@@ -61,9 +61,7 @@ class _Rings:
         for t, (spectrum, end) in enumerate(zip(self.spectra, self.ends, strict=True)):
             size = len(self.kernels[t])
             ring = slice(end - size, end)
-            gains = fft.irfft(spectrum * fft.rfft(slope[ring]).conj(), size) if t > 2 else None
-            if gains is None:
-                gains = self.kernels[t] * slope[ring]
+            gains = fft.irfft(spectrum * fft.rfft(slope[ring]).conj(), size)
             gains += sums.total[ring].sum()
             gains *= 2 if t > 1 else 1  # k and -k, but for the points 0 and 1/2
             merits = (gains.reshape(-1, len(merits)) + merits).reshape(-1)
@@ -75,14 +73,14 @@ class _Rings:
         return losses, noise
 
 
-def _repeats(chosen: list[int], candidates: int) -> Ints:
+def _repeats(chosen: list[int], candidates: int, fewest_points: int) -> Ints:
     """Candidates that equal +-z of an earlier component at a size with room to avoid that.
 
     At n points there are n/4 classes. The first n/8 components (4 at n = 16, 2 at n = 8) are
     kept apart: going on to fill every class would force the worst ones into the vector.
     """
     count = len(chosen)
-    classes = 1 << (count.bit_length() + (count >= 4))
+    classes = max(1 << (count.bit_length() + (count >= 4)), fewest_points // 4)
     if classes > candidates:
         classes = candidates
         chosen = chosen[count - count % max(classes // 2, 1) :]
@@ -102,11 +100,11 @@ def construct_lattice(bits: int, weights: SetWeights, fewest_bits: int = 1) -> I
         slope = sums.slope()
         choice = 0
         if chosen:
-            losses, noise = rings.losses(sums, slope, min(fewest_bits, bits))
-            losses[_repeats(chosen, len(losses))] = np.inf
+            losses, noise = rings.losses(sums, slope, fewest_bits)
+            losses[_repeats(chosen, len(losses), 2**fewest_bits)] = np.inf
             # Exact ties are common, and rounding must not settle them differently per machine.
             (tied,) = np.nonzero(losses <= losses.min() * (1 + _ROUNDING) + noise)
             choice = int(tied[np.argmin(rings.candidates[tied])])
         chosen.append(choice)
         sums.add(rings.kernel_values(choice), slope)
-    return rings.candidates[chosen]
+    return np.asarray(rings.candidates[chosen])

@@ -12,7 +12,8 @@ from mlqmc_cli.points.bits import DIGITS, Words, interlace
 
 
 @cache
-def _joe_kuo() -> tuple[Ints, Ints]:
+def joe_kuo_numbers() -> tuple[Ints, Ints]:
+    """Per coordinate, the primitive polynomial and the initial direction numbers."""
     # Importing scipy.stats for this file would take longer than many whole studies.
     scipy = find_spec("scipy")
     folder = Path(scipy.origin).parent if scipy and scipy.origin else Path("scipy")
@@ -49,7 +50,7 @@ def direction_columns(polynomials: Ints, initial: Ints, count: int) -> Words:
 
 @lru_cache(maxsize=64)
 def _table(dimension: int, interlacing: int, count: int) -> Words:
-    polynomials, initial = _joe_kuo()
+    polynomials, initial = joe_kuo_numbers()
     components = dimension * interlacing
     columns = direction_columns(polynomials[:components], initial[:components], count)
     return interlace(columns, interlacing)

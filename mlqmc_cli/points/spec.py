@@ -10,6 +10,9 @@ if TYPE_CHECKING:
 
 Kind = Literal["iid", "sobol", "lattice", "halton", "ipl", "net"]
 
+INDEX_BITS = 32  # a net or lattice has at most 2^32 points
+MOST_INTERLACING = 4
+
 
 @dataclass(frozen=True)
 class Weights:

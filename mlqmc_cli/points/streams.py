@@ -1,11 +1,6 @@
-"""From a specification to a stream: range checks, padding and transforms, once for all sets.
-
-Each kind is imported on use, so that a run loads only its own kernels and iid points need none.
-"""
+"""From a specification to a stream: range checks, padding and transforms, once for all sets."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Protocol
 
 import numpy as np
 
@@ -13,13 +8,8 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.bits import DIGIT_MASK, DIGITS, Words, aligned_empty
 from mlqmc_cli.points.capacity import limits
-from mlqmc_cli.points.seeding import random_bits
+from mlqmc_cli.points.sources import Padded, Source, independent, open_source
 from mlqmc_cli.points.spec import PointLimits, PointSpec
-
-
-class Source(Protocol):
-    def fill(self, out: Floats, start: int) -> None:
-        """Writes the samples from `start` on into the rows of a non-empty C-ordered array."""
 
 
 class Stream:
@@ -66,54 +56,8 @@ class Stream:
             )
 
 
-class _Padded:
-    """The leading coordinates from one source and the rest from another."""
-
-    def __init__(self, head: Source, head_dimension: int, tail: Source) -> None:
-        self._head = head
-        self._head_dimension = head_dimension
-        self._tail = tail
-
-    def fill(self, out: Floats, start: int) -> None:
-        parts = out[:, : self._head_dimension], out[:, self._head_dimension :]
-        for source, part in zip((self._head, self._tail), parts, strict=True):
-            block = part if part.flags.c_contiguous else np.empty(part.shape)
-            source.fill(block, start)
-            if block is not part:
-                part[:] = block
-
-
 def _describe(spec: PointSpec) -> str:
     return f"the {spec.kind} point set" + (f" in {spec.file}" if spec.file else "")
-
-
-def _independent(spec: PointSpec, level: int, dimension: int) -> Source:
-    from mlqmc_cli.points.iid import IndependentPoints
-
-    return IndependentPoints(spec.seed, level, spec.replications, dimension)
-
-
-def _key(spec: PointSpec, *address: int) -> int | None:
-    return random_bits(64, spec.kind, spec.seed, *address) if spec.randomize else None
-
-
-def _source(spec: PointSpec, level: int, dimension: int) -> Source:
-    if spec.kind == "iid":
-        return _independent(spec, level, dimension)
-    if spec.kind == "halton":
-        from mlqmc_cli.points.halton import Halton
-
-        return Halton(spec.replications, dimension, _key(spec, level))
-    if spec.kind == "lattice":
-        from mlqmc_cli.points.lattice import ShiftedLattice
-        from mlqmc_cli.points.vectors import default_lattice
-
-        return ShiftedLattice(default_lattice()[:dimension], spec.replications, _key(spec, level))
-    from mlqmc_cli.points.digital import DigitalNet
-    from mlqmc_cli.points.sobol import sobol_columns
-
-    columns = partial(sobol_columns, dimension, spec.interlacing)
-    return DigitalNet(columns, spec.replications, dimension, _key(spec, level), spec.interlacing)
 
 
 def open_stream(spec: PointSpec, level: int, dimension: int) -> Stream:
@@ -122,16 +66,16 @@ def open_stream(spec: PointSpec, level: int, dimension: int) -> Stream:
     if dimension < 1:
         raise InputError(f"Level {level} has {dimension} inputs, but a point needs at least 1.")
     if dimension <= bounds.dimension:
-        return Stream(spec, _source(spec, level, dimension), dimension, bounds)
+        return Stream(spec, open_source(spec, level, dimension, bounds), dimension, bounds)
     if not spec.padding:
         raise InputError(
             f"Level {level} has {dimension:,} inputs, but {_describe(spec)} has "
             f"{bounds.dimension:,} coordinates. Allow padding with iid coordinates, "
             "or use a larger point set or fewer inputs."
         )
-    head = _source(spec, level, bounds.dimension)
-    tail = _independent(spec, level, dimension - bounds.dimension)
-    return Stream(spec, _Padded(head, bounds.dimension, tail), dimension, bounds)
+    head = open_source(spec, level, bounds.dimension, bounds)
+    tail = independent(spec, level, dimension - bounds.dimension)
+    return Stream(spec, Padded(head, bounds.dimension, tail), dimension, bounds)
 
 
 def unshifted_integers(

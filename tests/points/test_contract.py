@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ RANDOMISED = {
     "lattice": PointSpec("lattice", 7),
     "tent lattice": PointSpec("lattice", 7, periodize=True),
     "halton": PointSpec("halton", 7),
+    "ipl": PointSpec("ipl", 7, interlacing=2),
+    "net": PointSpec("net", 7, file=str(Path(__file__).with_name("net.txt"))),
 }
 PLAIN = {
     f"plain {name}": replace(spec, randomize=False)
