@@ -1,7 +1,8 @@
 """The cost of the fast constructions: `python benchmarks/constructions.py`.
 
 Times are process CPU time: the median of the rounds, then their range. Cost that grows as N log N
-keeps the last column level; a search over all candidates would multiply it by almost 4 a row.
+keeps the last column level, once the fixed cost of a step has faded; a plain search over all
+candidates would multiply it by almost 4 a row.
 """
 
 import statistics

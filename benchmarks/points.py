@@ -104,8 +104,9 @@ def survey() -> None:
     for kind in kinds:
         for method, replications in (("uniform", 1), ("uniform", 8), ("normal", 8)):
             times = [
-                nanoseconds(ours(kind, method, d, replications), BLOCK_VALUES // d, d)
+                min(nanoseconds(contender, BLOCK_VALUES // d, d) for _ in range(2))
                 for d in dimensions
+                for contender in [ours(kind, method, d, replications)]
             ]
             print(f"{kind:<9}{method:<9}K = {replications:<4}", *(f"{t:6.2f}" for t in times))
 
