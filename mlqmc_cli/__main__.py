@@ -1,0 +1,3 @@
+from mlqmc_cli.cli.main import main
+
+main()

@@ -1,0 +1,86 @@
+"""Finished and failed samples, as they travel from a worker to the run file.
+
+A level's samples are numbered point by point: number = index * replications + replication.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.estimate.tally import Tally, tally_of
+from mlqmc_cli.layout import Layout
+
+
+class Window(NamedTuple):
+    """Samples [start, stop) of a level; with their coarse partners if `paired`."""
+
+    level: int
+    paired: bool
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def part(self, start: int, stop: int) -> "Window":
+        return Window(self.level, self.paired, start, stop)
+
+
+class Timing(NamedTuple):
+    level: int
+    paired: bool
+    samples: int
+    worker: int
+    began: float  # seconds since 1970
+    seconds: float
+    cold: bool  # the worker's first batch of the level, which includes compiling and set-up
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Skipped samples are rows of NaN; a chunk of nothing else may lack a layout."""
+
+    window: Window
+    layout: Layout | None = None
+    fine: Floats | None = None
+    coarse: Floats | None = None
+    inputs: Floats | None = None
+    tally: Tally | None = None
+
+    def tallied(self, replications: int) -> Tally | None:
+        if self.tally is not None or self.fine is None:
+            return self.tally
+        return tally_of(self.window.start, self.fine, self.coarse, replications)
+
+    def fine_alone(self) -> "Chunk":
+        return replace(
+            self,
+            window=self.window._replace(paired=False),
+            coarse=None,
+            tally=self.tally and self.tally.fine_alone(),
+        )
+
+
+@dataclass(frozen=True)
+class Failure:
+    level: int
+    paired: bool
+    number: int
+    kind: str  # exception, exit, nan, shape, crash or timeout
+    message: str
+    outcome: str  # stopped, skipped or retried
+    input: list[float] | None = None
+
+    def as_json(self, replications: int) -> dict[str, Any]:
+        index, replication = divmod(self.number, replications)
+        return {
+            "level": self.level,
+            "replication": replication,
+            "index": index,
+            "paired": self.paired,
+            "kind": self.kind,
+            "outcome": self.outcome,
+            "message": self.message,
+            "input": self.input,
+        }

@@ -1,0 +1,121 @@
+"""The frame around every command that evaluates a model: signals, MPI, output and exit code."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from mlqmc_cli.cli import terminal
+from mlqmc_cli.cli.watching import Watcher
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.processes import WorkerProcess
+from mlqmc_cli.execute.ranks import World
+from mlqmc_cli.execute.stopping import STOP_SIGNALS, Interrupted, StopRequest
+from mlqmc_cli.result import EXIT_CODES
+from mlqmc_cli.running.launch import join_world
+
+if TYPE_CHECKING:
+    from mlqmc_cli.running.session import Context
+    from mlqmc_cli.study.loading import LoadedStudy
+
+
+@dataclass(frozen=True)
+class Invocation:
+    study: Path
+    output: Path | None
+    workers: int | None
+    settings: list[str] | None
+    fresh: bool
+    accept_model_change: bool
+    as_json: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    document: dict[str, Any]
+    text: Callable[[], str]
+    exit_code: int = 0
+
+
+Work = Callable[["LoadedStudy", "Context"], Outcome]
+
+
+def launch(invocation: Invocation, work: Work) -> None:
+    stop = StopRequest()
+    with stop.listening():
+        terminal.reserve_stdout()
+        world = join_world()
+        if world and world.rank > 0:
+            exit_code = world.serve(stop).exit_code
+        else:
+            exit_code = 1
+            try:
+                exit_code = _coordinate(invocation, work, stop, world)
+            except Exception:
+                if world:  # the other ranks must not wait for ever
+                    import traceback
+
+                    traceback.print_exc()
+                    world.abort(1)
+                raise
+            if world:
+                world.dismiss(exit_code)
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # too late to change the outcome
+    raise typer.Exit(exit_code)
+
+
+def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: World | None) -> int:
+    # Started first: it loads numba while this process reads the study.
+    head_start = WorkerProcess(quiet=world is not None)
+
+    from mlqmc_cli.running.session import Context
+    from mlqmc_cli.study.loading import load_study
+
+    watcher = Watcher()
+    context = Context(
+        stop,
+        watcher,
+        world,
+        invocation.output,
+        invocation.fresh,
+        invocation.accept_model_change,
+        isolate=True,
+        head_start=head_start,
+    )
+    settings = list(invocation.settings or [])
+    if invocation.workers:
+        settings += [f"resources.workers={invocation.workers}", "resources.strategy=dynamic"][
+            : 1 + (invocation.workers > 1)
+        ]
+    try:
+        outcome = work(load_study(invocation.study, settings), context)
+    except MlqmcError as error:
+        watcher.close()
+        terminal.complain(error)
+        if invocation.as_json and (result := getattr(error, "result", None)):
+            terminal.put_json(result.summary())
+        elif invocation.as_json and error.exit_code == EXIT_CODES["failed"]:
+            terminal.put_json({"status": "failed", "reason": str(error), "warnings": [str(error)]})
+        return error.exit_code
+    except Interrupted as cause:
+        reason = f"Stopped by {cause}. Run the same command to continue."
+        watcher.tell(reason)
+        if invocation.as_json:
+            terminal.put_json({"status": "interrupted", "reason": reason, "warnings": []})
+        return EXIT_CODES["interrupted"]
+    finally:
+        watcher.close()
+        if context.head_start:
+            context.head_start.end()
+    if invocation.as_json:
+        terminal.put_json(outcome.document)
+    else:
+        terminal.put(outcome.text())
+    for warning in outcome.document["warnings"]:
+        watcher.warn(warning)
+    return outcome.exit_code

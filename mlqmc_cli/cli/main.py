@@ -1,0 +1,67 @@
+"""The `mlqmc` program."""
+
+import contextlib
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from mlqmc_cli import __version__
+from mlqmc_cli.cli import doctor, points, report, sampling, studies
+from mlqmc_cli.cli.terminal import complain, prepare_streams
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.environment import default_to_one_thread
+
+app = typer.Typer(
+    name="mlqmc",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit codes: 0 done; 1 the model or the machine failed; 2 invalid input; "
+    "3 the tolerance was not met; 75 interrupted, run again to continue.",
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mlqmc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Expected outputs of a simulation, to a stated tolerance, by multilevel (quasi-)Monte Carlo.
+
+    Start with `mlqmc init`, then `mlqmc run study.toml`.
+    """
+
+
+for command in (
+    *(sampling.run, sampling.plan, sampling.check, sampling.verify, sampling.replay),
+    *(studies.init, studies.validate, studies.models, studies.schema, doctor.doctor),
+):
+    app.command()(command)
+app.add_typer(report.app, name="report")
+app.add_typer(points.app, name="points")
+
+
+def main() -> None:
+    prepare_streams()
+    default_to_one_thread()
+    try:
+        app(args=report.with_default_subcommand(sys.argv[1:]), prog_name="mlqmc")
+    except MlqmcError as error:
+        complain(error)
+        sys.exit(error.exit_code)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        with contextlib.suppress(OSError):
+            complain(MlqmcError(f"{place}{error.strerror or error}."))
+        os._exit(1)  # stdout may be what failed, and must not be flushed again

@@ -1,0 +1,201 @@
+"""The bias left beyond the finest level, from the means of the corrections.
+
+The automatic method weighs some thousands of explanations of those means,
+
+    m_k = c 2^(-alpha k) + d 2^(-(alpha + delta) k) + irregular part + sampling noise,
+
+each linear and Gaussian in c and d, by their marginal likelihood. A single fitted rate is
+fooled by noise, by coarse levels that are not yet asymptotic, and by a bias about to change
+sign; here each of those leaves the sum of the unseen corrections uncertain, as it should be.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats, Ints
+
+WINDOW = 6
+# Arrays with more entries than this are judged by the explanations that fit their largest ones.
+_LEADING_COLUMNS = 12
+_SHORTLIST = 16
+# No correction that decays at all leaves more than this many times its own size.
+_LONGEST_TAIL = 10.0
+
+_RATES = np.concatenate(
+    [np.arange(0.1, 1.19, 0.1), np.arange(1.25, 2.6, 0.125), np.arange(2.75, 4.1, 0.25), [5, 6, 8]]
+)
+# Numerical methods have whole or half orders more often than not.
+_USUAL_RATES = {0.5: 0.06, 1.0: 0.22, 1.5: 0.02, 2.0: 0.16, 3.0: 0.02, 4.0: 0.02}
+# (size of c, size of d, delta, prior weight), in units of the largest correction
+_TERMS = (
+    (1.0, 0.0, 1.0, 0.20),
+    (1.0, 0.1, 0.5, 0.05),
+    (1.0, 0.1, 1.0, 0.20),
+    (1.0, 1.0, 0.5, 0.05),
+    (1.0, 1.0, 1.0, 0.20),
+    (1.0, 1.0, 2.0, 0.08),
+    (0.15, 1.0, 1.0, 0.08),
+    (0.15, 1.0, 2.0, 0.05),
+    (5.0, 5.0, 1.0, 0.06),
+    (5.0, 5.0, 2.0, 0.03),
+)
+# (size of the irregular part, its fading per level beside the leading term, prior weight)
+_IRREGULARITY = (
+    (0.004, 1.0, 0.40),
+    (0.03, 1.0, 0.25),
+    (0.4, 0.35, 0.15),
+    (0.2, 1.0, 0.10),
+    (1.0, 1.0, 0.10),
+)
+
+
+@dataclass(frozen=True)
+class BiasEstimate:
+    """Row j is about the bias that j more levels would leave."""
+
+    centre: Floats  # the size of its expected value
+    spread: Floats
+    alpha: Floats
+
+    @property
+    def rms(self) -> Floats:
+        return np.hypot(self.centre, self.spread)
+
+
+@dataclass(frozen=True)
+class _Explanations:
+    log_prior: Floats
+    alpha: Floats
+    sizes: Floats  # (leading, second, irregular; explanation), at the window's first level
+    ratios: Floats  # the same, from one level to the next
+
+    def subset(self, chosen: Ints) -> "_Explanations":
+        return _Explanations(
+            self.log_prior[chosen],
+            self.alpha[chosen],
+            self.sizes[:, chosen],
+            self.ratios[:, chosen],
+        )
+
+    @functools.cached_property
+    def by_level(self) -> Floats:
+        """(term, level, explanation)"""
+        return np.asarray(self.sizes[:, None] * self.ratios[:, None] ** np.arange(WINDOW)[:, None])
+
+
+@functools.cache
+def _explanations(given_alpha: float | None) -> _Explanations:
+    if given_alpha is None:
+        density = np.exp(-0.5 * (np.log(_RATES / 1.3) / 0.7) ** 2) / _RATES * np.gradient(_RATES)
+        weights = density / density.sum() * (1 - sum(_USUAL_RATES.values()))
+        for rate, weight in _USUAL_RATES.items():
+            weights[np.argmin(abs(_RATES - rate))] += weight
+        rates = list(zip(_RATES, weights, strict=True))
+    else:
+        rates = [(given_alpha, 1.0)]
+    table = np.array(
+        [
+            (p * q * r, alpha, c, d, rough, 2**-alpha, 2 ** -(alpha + delta), fade * 2**-alpha)
+            for (alpha, p), (c, d, delta, q), (rough, fade, r) in itertools.product(
+                rates, _TERMS, _IRREGULARITY
+            )
+        ]
+    ).T.copy()
+    return _Explanations(np.log(table[0]), table[1], table[2:5], table[5:])
+
+
+def _fit(explanations: _Explanations, means: Floats, noise: Floats) -> Floats:
+    """Per explanation: log-likelihood, then the posterior of (c, d): means and covariances."""
+    lead, second, rough = explanations.by_level[:, : means.shape[-1]]
+    means = means[..., None]
+    weight = 1 / (noise[..., None] ** 2 + rough**2)
+    weighted_lead, weighted_second = weight * lead, weight * second
+    pcc, pdd = 1 + (weighted_lead * lead).sum(-2), 1 + (weighted_second * second).sum(-2)
+    pcd = (weighted_lead * second).sum(-2)
+    bc, bd = (weighted_lead * means).sum(-2), (weighted_second * means).sum(-2)
+    determinant = pcc * pdd - pcd**2
+    c, d = (pdd * bc - pcd * bd) / determinant, (pcc * bd - pcd * bc) / determinant
+    residual = means - c[..., None, :] * lead - d[..., None, :] * second
+    misfit = (weight * residual**2).sum(-2) + c**2 + d**2
+    log_likelihood = 0.5 * (np.log(weight.prod(-2) / determinant) - misfit)
+    return np.array(
+        [log_likelihood, c, d, pdd / determinant, -pcd / determinant, pcc / determinant]
+    )
+
+
+def _weights(log_posterior: Floats) -> Floats:
+    weights = np.exp(log_posterior - log_posterior.max(axis=-1, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+def _tails(explanations: _Explanations, fit: Floats, weights: Floats, unseen: Floats) -> Floats:
+    """Mean and standard deviation of the sum of the corrections from each of `unseen` on."""
+    sizes, ratios = explanations.sizes[:, None], explanations.ratios[:, None]
+    lead, second, rough = sizes * ratios ** unseen[:, None]
+    lead, second = lead / (1 - ratios[0]), second / (1 - ratios[1])
+    _, c, d, vcc, vcd, vdd = fit[:, :, None]
+    tail = c * lead + d * second
+    variance = vcc * lead**2 + 2 * vcd * lead * second + vdd * second**2
+    variance += rough**2 / (1 - ratios[2] ** 2)
+    mean = (weights[:, None] * tail).sum(-1)
+    variance = (weights[:, None] * (variance + (tail - mean[..., None]) ** 2)).sum(-1)
+    return np.array([np.abs(mean).T, np.sqrt(np.maximum(variance, 0)).T])
+
+
+def estimate_bias(
+    means: Floats,
+    std_errors: Floats,
+    levels_ahead: int = 0,
+    *,
+    alpha: float | None = None,
+    beta: float | None = None,
+    importance: Floats | None = None,
+) -> BiasEstimate:
+    """`means` and `std_errors` are (correction, column), from coarse to fine."""
+    means, std_errors = means[-WINDOW:].T, std_errors[-WINDOW:].T
+    seen = means.shape[1]
+    upper = np.abs(means) + std_errors
+    scale = upper.max(axis=1)
+    divisor = np.where(scale > 0, scale, 1.0)[:, None]
+    means, noise = means / divisor, std_errors / divisor
+    explanations = _explanations(alpha)
+    log_prior = explanations.log_prior
+    if beta is not None:  # a correction's mean falls at least as fast as its spread, as a rule
+        log_prior = log_prior - 3.0 * np.clip((beta / 2 - 0.2 - explanations.alpha) / 0.4, 0, 1)
+
+    unseen = seen + np.arange(levels_ahead + 1.0)
+    tails, alphas = np.zeros((2, len(unseen), len(means))), np.zeros(len(means))
+    recent = upper[:, -2:].max(axis=1)
+    ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
+    leading, others = ranked[:_LEADING_COLUMNS], ranked[_LEADING_COLUMNS:]
+    fit = _fit(explanations, means[leading], noise[leading])
+    weights = _weights(log_prior + fit[0])
+    alphas[leading] = weights @ explanations.alpha
+    likely = np.flatnonzero(weights.max(axis=0) > 1e-6)
+    tails[..., leading] = _tails(
+        explanations.subset(likely), fit[..., likely], weights[:, likely], unseen
+    )
+    if others.size:
+        # A systematic sample of the leading columns' posterior serves the others as a prior.
+        ranks = (np.arange(_SHORTLIST) + 0.5) / _SHORTLIST
+        shortlist = explanations.subset(np.searchsorted(np.cumsum(weights.mean(axis=0)), ranks))
+        for block in np.array_split(others, others.size // 2048 + 1):
+            fit = _fit(shortlist, means[block], noise[block])
+            weights = _weights(fit[0])
+            alphas[block] = weights @ shortlist.alpha
+            tails[..., block] = _tails(shortlist, fit, weights, unseen)
+    tails *= scale
+    if seen >= 2:  # corrections that vanish fit no rate
+        rms = np.hypot(*tails[:, 0])
+        tails *= np.minimum(1, _LONGEST_TAIL * recent / np.where(rms > 0, rms, 1.0))
+    return BiasEstimate(tails[0], tails[1], alphas)
+
+
+def extrapolated_bias(means: Floats, alpha: float, points: int) -> Floats:
+    """Robbe et al.'s (13) from the last correction, or Giles' test from the last three."""
+    recent = np.abs(means[::-1][:points])
+    ages = np.arange(len(recent))[:, None]
+    return np.asarray((recent * 2.0 ** (-alpha * ages)).max(axis=0) / (2**alpha - 1))

@@ -1,0 +1,124 @@
+"""Variance estimates that a run can stop on.
+
+A run that stops as soon as its estimated error is small enough selects for estimates that happen
+to be low. These guards raise an estimate where other evidence says that it is: the neighbouring
+level, the kurtosis, and the same level's variance at fewer points.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.estimate.evidence import LevelEvidence, Series
+
+# Corrections that are all alike may hide rare jumps: assume jumps as large as the output's
+# spread in one sample of this many, until enough samples have shown none.
+_RARITY_OF_UNSEEN_JUMPS = 64.0
+_RUNGS_FOR_DECAY = 6
+_RUNGS_POOLED = 3
+
+
+@dataclass(frozen=True)
+class Guarded:
+    """One level, column by column."""
+
+    sample_variance: Floats
+    error_variance: Floats
+    degrees_of_freedom: Floats
+    decay: Floats  # error_variance will fall as points^-decay
+    suspected: Floats  # the share of error_variance that the samples have not shown
+
+
+def guard_corrections(
+    corrections: Sequence[LevelEvidence], steepest: float, lambda_: float | None
+) -> list[Guarded]:
+    guarded: list[Guarded] = []
+    rarity = np.ones(())
+    for level in corrections:
+        series = level.correction
+        if not guarded:
+            expected = np.where(
+                series.variance > 0, 0, level.fine.variance / _RARITY_OF_UNSEEN_JUMPS
+            )
+            rarity = np.where(series.variance > 0, 1.0, _RARITY_OF_UNSEEN_JUMPS)
+        else:
+            expected = guarded[-1].sample_variance * _variance_ratio(guarded)
+        doubt = np.exp(-level.count / (3 * rarity))
+        hidden = doubt * np.maximum(expected - series.variance, 0)
+        guarded.append(guard(level, hidden, steepest, lambda_))
+        # Jumps get rarer on finer levels, and a small sample cannot show a large kurtosis.
+        rarity = np.maximum(series.kurtosis * 1.4, np.where(series.variance > 0, doubt, 1) * rarity)
+    return guarded
+
+
+def _variance_ratio(guarded: Sequence[Guarded]) -> Floats:
+    """The variance of the next correction over that of the last."""
+    span = min(len(guarded) - 1, 3)
+    if span == 0:
+        return np.array(0.5)
+    last, earlier = guarded[-1].sample_variance, guarded[-1 - span].sample_variance
+    ratio = np.divide(last, earlier, out=np.ones_like(last), where=earlier > 0)
+    return np.asarray(np.clip(ratio ** (1 / span), 1 / 64, 1))
+
+
+def guard(
+    level: LevelEvidence, hidden: Floats | float, steepest: float, lambda_: float | None
+) -> Guarded:
+    """`hidden` is variance that the level's samples may have missed."""
+    series, count = level.correction, level.count
+    kurtosis = np.maximum(series.kurtosis, 3)
+    if series.projected is not None:
+        shown = series.error_variance
+        freedom = np.full_like(shown, series.degrees_of_freedom)
+        later = series.projected[1]
+        gain = np.divide(shown, later, out=np.full_like(shown, 4.0), where=later > 0)
+        decay = np.clip(np.log2(np.maximum(gain, 1)) / 2, 1, steepest)
+    elif series.rungs:
+        shown, freedom, decay = _along_points(series, level.replications, steepest)
+        if lambda_ is not None:
+            decay = np.full_like(decay, 2 * lambda_)
+    else:
+        # One standard deviation of the variance estimate.
+        shown = series.error_variance * (1 + np.sqrt((kurtosis - 1) / count))
+        freedom = np.maximum(np.minimum(2 * count / (kurtosis - 1), count - 1), 2)
+        decay = np.ones_like(shown)
+    total = shown + hidden / count
+    suspected = np.divide(hidden / count, total, out=np.zeros_like(total), where=total > 0)
+    return Guarded(series.variance + hidden, total, freedom, decay, suspected)
+
+
+def _along_points(series: Series, replications: int, steepest: float) -> tuple[Floats, ...]:
+    """The error variance pooled over the last few sizes of the rule, its freedom and its decay."""
+    present = series.rungs[-1]
+    sizes = np.array([rung.points for rung in series.rungs[-_RUNGS_FOR_DECAY:]], float)
+    variances = np.array([rung.variance for rung in series.rungs[-_RUNGS_FOR_DECAY:]])
+    freedoms = np.array([rung.degrees_of_freedom for rung in series.rungs[-_RUNGS_FOR_DECAY:]])
+    if sizes[0] == 1:  # all samples tell the variance of a single one
+        variances[0] = series.variance
+    elif len(sizes) < 3:
+        sizes, freedoms = np.append(1, sizes), np.append(0, freedoms)
+        variances = np.vstack([series.variance, variances])
+    decay = _decay(sizes, variances, steepest)
+
+    carried = variances * (sizes[:, None] / present.points) ** decay
+    weights = (freedoms * np.sqrt(sizes / present.points))[-_RUNGS_POOLED:]
+    pooled = weights @ carried[-_RUNGS_POOLED:] / weights.sum()
+    variance = np.maximum(present.variance, pooled)
+    # On a step, all replications can agree by chance for several doublings.
+    agreed = present.variance <= 1e-6 * carried.max(axis=0)
+    variance = np.where(agreed, np.maximum(variance, carried.mean(axis=0)), variance)
+    freedom = present.degrees_of_freedom * (1 + 0.5 * min(len(sizes) - 1, 2))
+    return variance * (1 + 1 / freedom) / replications, np.full_like(variance, freedom), decay
+
+
+def _decay(sizes: Floats, variances: Floats, steepest: float) -> Floats:
+    """The least-squares slope, drawn towards a typical one while the sizes are few."""
+    typical, weight_of_typical = 1.4, 1.0
+    steps = np.log2(sizes) - np.log2(sizes).mean()
+    largest = variances.max(axis=0)
+    logs = np.log2(np.maximum(variances / np.where(largest > 0, largest, 1), 2.0**-100))
+    slope = (weight_of_typical * typical - steps @ logs) / (weight_of_typical + steps @ steps)
+    has_zero = (variances <= 1e-24 * largest).any(axis=0)
+    return np.asarray(np.clip(slope, 1, np.where(has_zero, 2, steepest)))

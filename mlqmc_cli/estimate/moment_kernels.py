@@ -1,0 +1,60 @@
+"""The passes over a block of samples that every run makes."""
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.jit import kernel
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def central_moments(values: Floats, moments: Floats) -> None:
+    """Into the zeroed `moments`: each column's mean and its sums of 2nd to 4th central powers."""
+    count, width = values.shape
+    if width == 1:  # the reductions vectorise along the samples
+        flat = values.ravel()
+        pivot, total = flat[0], 0.0
+        for i in range(count):
+            total += flat[i] - pivot  # keeps a constant exact, and a large mean from cancelling
+        mean = pivot + total / count
+        second = third = fourth = 0.0
+        for i in range(count):
+            deviation = flat[i] - mean
+            square = deviation * deviation
+            second += square
+            third += square * deviation
+            fourth += square * square
+        moments[0, 0], moments[1, 0], moments[2, 0], moments[3, 0] = mean, second, third, fourth
+        return
+    for i in range(count):
+        for j in range(width):
+            moments[0, j] += values[i, j] - values[0, j]
+    for j in range(width):
+        moments[0, j] = values[0, j] + moments[0, j] / count
+    for i in range(count):
+        for j in range(width):
+            deviation = values[i, j] - moments[0, j]
+            square = deviation * deviation
+            moments[1, j] += square
+            moments[2, j] += square * deviation
+            moments[3, j] += square * square
+
+
+@kernel()
+def cell_sums(
+    values: Floats, centre: Floats, start: int, first_octave: int, counts: Floats, sums: Floats
+) -> None:
+    """Counts and sums about `centre`, by octave and replication. Skips rows of NaN."""
+    replications = counts.shape[1]
+    point, replication = divmod(start, replications)
+    octave = first_octave
+    for i in range(values.shape[0]):
+        if not np.isnan(values[i, 0]):
+            counts[octave - first_octave, replication] += 1
+            for j in range(values.shape[1]):
+                sums[octave - first_octave, replication, j] += values[i, j] - centre[j]
+        replication += 1
+        if replication == replications:
+            replication = 0
+            point += 1
+            if point >> octave:
+                octave += 1

@@ -1,0 +1,163 @@
+"""The published algorithms: Robbe et al.'s 1 and 2, and Giles' for a root-mean-square error."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.estimate.allocation import optimal_points
+from mlqmc_cli.estimate.bias import extrapolated_bias
+from mlqmc_cli.estimate.evidence import Evidence
+from mlqmc_cli.estimate.goal import ratio
+from mlqmc_cli.estimate.planners.base import (
+    CONVERGED,
+    Assessment,
+    Decision,
+    Forecast,
+    Planner,
+    Points,
+    near_zero,
+)
+from mlqmc_cli.estimate.rates import Rates
+
+_WARMUP = 16
+_GILES_THETA = 0.25
+_SLOWEST_RATE = 0.5
+ASSUMED_LAMBDA = 0.75
+
+
+class FormulaPlanner(Planner):
+    @property
+    def _giles(self) -> bool:
+        return self.goal.confidence is None
+
+    @property
+    def _warmup(self) -> int:
+        return min(self.counts.up(self.setting.warmup or _WARMUP), self.counts.most)
+
+    def start(self, stock: Mapping[int, int]) -> Points:
+        levels = self.first_levels(stock, corrections=2 if self._giles else 3)
+        return {level: max(self._warmup, stock.get(level, 0)) for level in levels}
+
+    def _alpha(self, rates: Rates) -> float:
+        return self.setting.rates.alpha or max(rates.alpha or 1.0, _SLOWEST_RATE)
+
+    def bias(self, evidence: Evidence, rates: Rates) -> Floats:
+        if not evidence.corrections:
+            return super().bias(evidence, rates)
+        means = np.array([level.correction.mean for level in evidence.corrections])
+        return extrapolated_bias(means, self._alpha(rates), points=3 if self._giles else 1)
+
+    def shares(self, bias: Floats, tolerance: Floats) -> tuple[Floats, Floats]:
+        """The parts of the tolerance for bias and for statistical error."""
+        if self.goal.theta is not None:
+            for_bias, for_sampling = map(np.array, self.goal.shares(self.goal.theta))
+        elif self.setting.exact_levels:
+            for_bias, for_sampling = np.zeros(()), np.ones(())
+        elif self._giles:
+            for_bias, for_sampling = map(np.array, self.goal.shares(_GILES_THETA))
+        else:
+            for_bias = np.array(0.5)
+            for_sampling = 1 - np.minimum(ratio(bias, tolerance), 0.5)
+        return for_bias, for_sampling
+
+    def proposal(self, variance: Floats, cost: Floats, lambda_: float | None) -> Floats:
+        """Formula (20), for variances in units of the squared standard error allowed."""
+        if self.setting.iid:
+            lambda_ = 0.5
+        elif self.setting.rates.lambda_ is None:
+            lambda_ = min(max(lambda_ or ASSUMED_LAMBDA, 0.5), self.setting.interlacing)
+        assert lambda_ is not None
+        return optimal_points(variance, cost, 1.0, self.setting.replications, lambda_)
+
+    def _scaled_variances(
+        self, evidence: Evidence, assessment: Assessment, allowed: Floats
+    ) -> Floats:
+        """Each level's variance for its worst output, with Giles' guard."""
+        by_column = np.array([level.correction.variance for level in evidence.levels])
+        variance = ratio(assessment.criteria.variance(by_column), allowed**2).max(axis=1)
+        if self._giles:
+            costs = [level.cost for level in evidence.levels]
+            for i in range(2, len(variance)):
+                variance[i] = max(variance[i], variance[i - 1] * costs[i - 1] / costs[i] / 2)
+        return np.asarray(variance)
+
+    def _targets(self, assessment: Assessment) -> tuple[Floats, Floats]:
+        """By criterion: the bias and the standard error to stay within."""
+        size = assessment.criteria.size
+        # A relative tolerance is approached in steps while the mean is uncertain.
+        tolerance = np.where(
+            size(assessment.estimate) > 2 * size(assessment.error),
+            assessment.tolerance,
+            np.maximum(assessment.criteria.absolute, size(assessment.error) / 4),
+        )
+        tolerance = np.where(assessment.criteria.relative > 0, tolerance, assessment.tolerance)
+        for_bias, for_sampling = self.shares(np.nan_to_num(size(assessment.bias)), tolerance)
+        return for_bias * tolerance, for_sampling * tolerance / assessment.quantile
+
+    def decide(self, evidence: Evidence, assessment: Assessment) -> Decision:
+        if (hopeless := self.indistinguishable_from_zero(evidence, assessment)).any():
+            return near_zero(assessment, int(np.argmax(hopeless)))
+        criteria, have = assessment.criteria, evidence.points
+        allowed_bias, allowed = self._targets(assessment)
+        cost = np.array([level.cost for level in evidence.levels])
+        variance = self._scaled_variances(evidence, assessment, allowed)
+        proposal = self.proposal(variance, cost, assessment.rates.lambda_)
+        if self.setting.iid and proposal.max() > self.counts.most:
+            return self.out_of_points(assessment)
+        parts = ratio(criteria.variance(assessment.level_variance), allowed**2)
+        measured = parts.sum(axis=0).max()
+        points = dict(have)
+        if self.setting.iid or measured > 1:  # (20) proposes, and the measured variance decides
+            for level, wanted in zip(have, proposal, strict=True):
+                if wanted > have[level] * (1.01 if measured <= 1 else 1):
+                    points[level] = min(self.counts.up(wanted), self.counts.most)
+        if points == have and measured > 1:
+            doubling = np.array([2 * count <= self.counts.most for count in have.values()])
+            if parts[~doubling].sum(axis=0).max() > 1:
+                return self.out_of_points(assessment)
+            value = doubling * parts.max(axis=1) / (cost * list(have.values()))
+            points[list(have)[int(np.argmax(value))]] *= 2
+        if points == have:
+            too_biased = ~(criteria.size(assessment.bias) <= allowed_bias)
+            if too_biased.any():
+                if max(have) == self.setting.last:
+                    return self.out_of_levels(assessment, int(np.argmax(too_biased)))
+                points[max(have) + 1] = self._warmup
+            elif assessment.within_tolerance.all():
+                return CONVERGED
+            else:
+                points = {level: min(2 * n, self.counts.most) for level, n in have.items()}
+                if points == have:
+                    return self.out_of_points(assessment)
+        if (price := self.price(points, evidence)) > evidence.allowance:
+            return self.out_of_budget(assessment)
+        reason = "the bias test failed" if len(points) > len(have) else "counts from the formula"
+        return Decision(points, reason=reason, cost_to_go=price)
+
+    def forecast(self, evidence: Evidence, assessment: Assessment) -> Forecast:
+        rates, levels = assessment.rates, list(evidence.points)
+        allowed_bias = self._targets(assessment)[0]
+        shrink = 1.0
+        bias = np.nan_to_num(assessment.criteria.size(assessment.bias))
+        while (bias * shrink > allowed_bias).any() and levels[-1] < self.setting.last:
+            levels.append(levels[-1] + 1)
+            shrink *= 2 ** -self._alpha(rates)
+        allowed = self._targets(replace(assessment, bias=assessment.bias * shrink))[1]
+        variance = self._scaled_variances(evidence, assessment, allowed)
+        ahead = np.arange(1, len(levels) - len(variance) + 1)
+        beta = max(rates.beta or 1.0, _SLOWEST_RATE)
+        variance = np.append(variance, variance[-1] * 2.0 ** (-beta * ahead))
+        cost = np.array([self.sample_cost(level, evidence) for level in levels])
+        optimal = dict(zip(levels, self.proposal(variance, cost, rates.lambda_), strict=True))
+        for_bias, for_sampling = self.shares(bias * shrink, assessment.yardstick)
+        theta = for_bias**2 if self._giles else for_sampling
+        return Forecast(
+            {
+                level: max(self.counts.up(wanted), evidence.points.get(level, self._warmup))
+                for level, wanted in optimal.items()
+            },
+            optimal,
+            float(np.broadcast_to(theta, bias.shape)[assessment.worst]),
+        )

@@ -1,0 +1,1 @@
+"""Evaluating batches of samples: in this process, in local processes, or on MPI ranks."""

@@ -1,0 +1,299 @@
+"""From addresses to samples: what every worker runs."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.chunk import Chunk, Failure, Window
+from mlqmc_cli.estimate.counts import call_size
+from mlqmc_cli.execute.messages import Evaluated, Job
+from mlqmc_cli.layout import Layout
+from mlqmc_cli.model.outputs import ShapeError, shapes
+from mlqmc_cli.model.simulation import Pair, Simulation
+from mlqmc_cli.model.source import model_traceback
+from mlqmc_cli.points import PointStream, open_stream
+
+_CACHE_VALUES = 2**16
+_MOST_BLOCK_VALUES = 2**22
+_MOST_FAILURES_DESCRIBED = 100
+_LONGEST_INPUT_STORED = 2**16
+# The tally of a few wide samples is larger than they are, so it is made where they arrive.
+_WIDE, _FEW = 1024, 16
+
+
+class _SampleError(Exception):
+    def __init__(self, kind: str, message: str) -> None:
+        self.kind, self.message = kind, message
+
+
+class _Stopped(Exception):
+    """A failure that the policy does not carry on from."""
+
+
+@dataclass
+class _BlockSize:
+    """Rows in one call: what fits the cache, or more while that proves much faster.
+
+    A model that loops over time steps in Python costs the same for 4 rows as for 400.
+    """
+
+    rows: int
+    most: int
+    _previous: tuple[int, float] | None = None
+
+    def observe(self, rows: int, seconds: float) -> None:
+        if rows < self.rows or self.rows > self.most:
+            return
+        if self._previous and seconds / rows > 0.7 * self._previous[1]:
+            self.rows, self.most = self._previous[0], 0
+        elif self.rows < self.most:
+            self._previous, self.rows = (rows, seconds / rows), min(4 * rows, self.most)
+
+
+@dataclass
+class _Level:
+    stream: PointStream | None
+    block: _BlockSize
+    layout: Layout | None = None
+    warm: bool = False
+    drawn: tuple[int, Floats] = field(default_factory=lambda: (0, np.empty((0, 0))))
+
+
+class Evaluator:
+    def __init__(self, job: Job, simulation: Simulation | None = None) -> None:
+        self.job = job
+        self.simulation = simulation or Simulation(job.model)
+        self._levels: dict[int, _Level] = {}
+        # Told which samples are in the model (or an empty range), so a crash has an address.
+        self.announce: Callable[[int, int], None] = lambda start, stop: None
+
+    def _level(self, level: int) -> _Level:
+        if level not in self._levels:
+            dimension = self.simulation.dimension(level)
+            stream = open_stream(self.job.points, level, dimension) if dimension else None
+            rows, most = (
+                max(size // max(dimension, 4), 1) for size in (_CACHE_VALUES, _MOST_BLOCK_VALUES)
+            )
+            if self.job.model.batch_size:
+                rows = most = self.job.model.batch_size
+            self._levels[level] = _Level(stream, _BlockSize(rows, most))
+        return self._levels[level]
+
+    def inputs(self, level: int, start: int, stop: int) -> Floats | None:
+        state = self._level(level)
+        if state.stream is None:
+            return None
+        first, drawn = state.drawn
+        if first <= start and stop <= first + len(drawn):
+            return drawn[start - first : stop - first].copy()
+        return self.simulation.inputs.draw(state.stream, start, stop)
+
+    def evaluate(self, window: Window) -> Evaluated:
+        state = self._level(window.level)
+        result = Evaluated(began=time.time(), cold=not state.warm)
+        state.warm, started = True, time.perf_counter()
+        pieces: list[Chunk] = []
+        try:
+            for block in self._blocks(window, state):
+                self._evaluate_block(block, pieces, result.failures)
+        except _Stopped:
+            pass
+        result.seconds = time.perf_counter() - started
+        result.chunks = [self._finished(run, state.layout) for run in _adjacent(pieces)]
+        return result
+
+    def _blocks(self, window: Window, state: _Level) -> Iterator[Window]:
+        start = window.start
+        while start < window.stop:
+            if state.stream is None:
+                stop = min(start - start % call_size(start) + call_size(start), window.stop)
+                yield window.part(start, stop)
+            elif self.simulation.vectorized:
+                stop, began = min(start + state.block.rows, window.stop), time.perf_counter()
+                yield window.part(start, stop)
+                state.block.observe(stop - start, time.perf_counter() - began)
+            else:
+                stop = min(start + state.block.rows, window.stop)
+                state.drawn = (start, self.simulation.inputs.draw(state.stream, start, stop))
+                yield from (window.part(number, number + 1) for number in range(start, stop))
+            start = stop
+
+    def call_model(self, window: Window, x: Floats | None) -> Pair:
+        if x is not None:
+            return self.simulation.evaluate(window.level, x, window.paired)
+        size = call_size(window.start)
+        first = window.start - window.start % size
+        # The last key keeps these streams apart from those of the point sets.
+        seeds = np.random.SeedSequence(self.job.points.seed, spawn_key=(window.level, first, 0, 1))
+        pair = self.simulation.sample(
+            window.level, size, np.random.default_rng(seeds), window.paired
+        )
+        rows = slice(window.start - first, window.stop - first)
+        fine, coarse = (side and {name: a[rows] for name, a in side.items()} for side in pair)
+        assert fine is not None
+        return fine, coarse
+
+    def _compute(self, window: Window) -> Chunk:
+        state = self._level(window.level)
+        x = self.inputs(window.level, window.start, window.stop)
+        kept = x.copy() if x is not None and self.job.keep_inputs else None
+        self.announce(window.start, window.stop)
+        try:
+            fine, coarse = self.call_model(window, x)
+            state.layout = state.layout or Layout.of(fine)
+            if shapes(fine) != dict(state.layout):
+                raise ShapeError(f"the outputs were {state.layout} and are now {Layout.of(fine)}")
+        except ShapeError as error:
+            raise _SampleError("shape", f"Wrong output: {error}.") from None
+        except SystemExit as error:
+            message = f"The model called sys.exit({error.code!r}).\n{model_traceback(error)}"
+            raise _SampleError("exit", message) from None
+        except Exception as error:
+            raise _SampleError("exception", model_traceback(error)) from None
+        finally:
+            self.announce(0, 0)
+        layout = state.layout
+        return Chunk(
+            window, layout, layout.pack(fine), layout.pack(coarse) if coarse else None, kept
+        )
+
+    def _evaluate_block(self, window: Window, pieces: list[Chunk], failures: list[Failure]) -> None:
+        try:
+            chunk = self._compute(window)
+        except _SampleError as error:
+            self._narrow_down(window, error, pieces, failures)
+            return
+        bad = _not_finite(chunk)
+        start, stopped = window.start, False
+        for row in bad:
+            number = window.start + int(row)
+            if number > start:
+                pieces.append(_rows(chunk, start, number))
+            start = number + 1
+            try:
+                sample = _rows(chunk, number, number + 1)
+                self._settle(sample.window, _describe_not_finite(sample), pieces, failures)
+            except _Stopped:
+                stopped = True  # but the block's other samples are finished, so keep them
+                if len(failures) >= _MOST_FAILURES_DESCRIBED:
+                    raise
+        if start < window.stop:
+            pieces.append(_rows(chunk, start, window.stop) if len(bad) else chunk)
+        if stopped:
+            raise _Stopped
+
+    def _narrow_down(
+        self, window: Window, error: _SampleError, pieces: list[Chunk], failures: list[Failure]
+    ) -> None:
+        if window.size == 1:
+            self._settle(window, error, pieces, failures)
+            return
+        known, middle = len(failures), (window.start + window.stop) // 2
+        for half in (window.part(window.start, middle), window.part(middle, window.stop)):
+            self._evaluate_block(half, pieces, failures)
+        if len(failures) == known and known < _MOST_FAILURES_DESCRIBED:
+            carries_on = bool(self.job.retries or self.job.skip_failed)
+            error.message += (
+                f"\nThis happened in a call with {window.size} samples, and not again with each "
+                "half of them. If the size of the call matters, set model.batch_size."
+            )
+            failures.append(self._failure(window, error, "retried" if carries_on else "stopped"))
+            if not carries_on:
+                raise _Stopped
+
+    def _settle(
+        self, sample: Window, error: _SampleError, pieces: list[Chunk], failures: list[Failure]
+    ) -> None:
+        """Applies the policy to one failed sample."""
+        outcome, chunk = "skipped" if self.job.skip_failed else "stopped", Chunk(sample)
+        for _ in range(self.job.retries):
+            try:
+                again = self._compute(sample)
+            except _SampleError as next_error:
+                error = next_error
+                continue
+            if not len(_not_finite(again)):
+                outcome, chunk = "retried", again
+                break
+        if len(failures) < _MOST_FAILURES_DESCRIBED or outcome == "stopped":
+            failures.append(self._failure(sample, error, outcome))
+        if outcome == "stopped":
+            raise _Stopped
+        pieces.append(chunk)
+
+    def _failure(self, window: Window, error: _SampleError, outcome: str) -> Failure:
+        return describe_failure(self, window, error.kind, error.message, outcome)
+
+    def _finished(self, run: list[Chunk], layout: Layout | None) -> Chunk:
+        window = run[0].window.part(run[0].window.start, run[-1].window.stop)
+        if layout is None or all(piece.fine is None for piece in run):
+            return Chunk(window)
+        fine, coarse, inputs = (_joined(run, side) for side in ("fine", "coarse", "inputs"))
+        chunk = Chunk(window, layout, fine, coarse, inputs)
+        if self.job.keep_samples and layout.width > _WIDE and window.size < _FEW:
+            return chunk
+        tally = chunk.tallied(self.job.points.replications)
+        return (
+            replace(chunk, tally=tally)
+            if self.job.keep_samples
+            else Chunk(window, layout, tally=tally)
+        )
+
+
+def describe_failure(
+    evaluator: Evaluator, window: Window, kind: str, message: str, outcome: str
+) -> Failure:
+    x = evaluator.inputs(window.level, window.start, window.start + 1)
+    values = None if x is None or x.size > _LONGEST_INPUT_STORED else x[0].tolist()
+    return Failure(
+        window.level, window.paired, window.start, kind, message[-8000:], outcome, values
+    )
+
+
+def _not_finite(chunk: Chunk) -> Floats:
+    """The rows that hold NaN or infinity."""
+    finite = [np.isfinite(side) for side in (chunk.fine, chunk.coarse) if side is not None]
+    if all(side.all() for side in finite):
+        return np.empty(0)
+    return np.flatnonzero(~functools.reduce(np.logical_and, finite).all(axis=1)).astype(float)
+
+
+def _describe_not_finite(sample: Chunk) -> _SampleError:
+    assert sample.layout is not None and sample.fine is not None
+    in_fine = not np.isfinite(sample.fine).all() or sample.coarse is None
+    values = sample.fine[0] if in_fine or sample.coarse is None else sample.coarse[0]
+    column = int(np.argmin(np.isfinite(values)))
+    value = "NaN" if np.isnan(values[column]) else "infinity"
+    return _SampleError(
+        "nan",
+        f"The model returned {value} for {sample.layout.label(column)} on level "
+        f"{sample.window.level - (not in_fine)}; outputs must be finite.",
+    )
+
+
+def _rows(chunk: Chunk, start: int, stop: int) -> Chunk:
+    rows = slice(start - chunk.window.start, stop - chunk.window.start)
+    parts = (None if a is None else a[rows] for a in (chunk.fine, chunk.coarse, chunk.inputs))
+    fine, coarse, inputs = parts
+    return Chunk(chunk.window.part(start, stop), chunk.layout, fine, coarse, inputs)
+
+
+def _adjacent(pieces: list[Chunk]) -> Iterator[list[Chunk]]:
+    first = 0
+    for i in range(1, len(pieces) + 1):
+        if i == len(pieces) or pieces[i].window.start != pieces[i - 1].window.stop:
+            yield pieces[first:i]
+            first = i
+
+
+def _joined(run: list[Chunk], side: str) -> Floats | None:
+    arrays = [getattr(piece, side) for piece in run]
+    model = next((array for array in arrays if array is not None), None)
+    if model is None or len(arrays) == 1:
+        return model
+    skipped = np.full((1, model.shape[1]), np.nan)
+    return np.concatenate([skipped if array is None else array for array in arrays])

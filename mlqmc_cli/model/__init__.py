@@ -1,0 +1,1 @@
+"""The model protocol, loading a model, and its input distributions."""

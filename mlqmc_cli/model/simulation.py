@@ -1,0 +1,279 @@
+"""Any accepted form of model, behind one interface."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli import limits
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.model.inputs import Inputs
+from mlqmc_cli.model.outputs import (
+    DEFAULT_NAME,
+    Named,
+    ShapeError,
+    as_pair,
+    named_arrays,
+    shapes,
+    stacked,
+)
+from mlqmc_cli.model.parameters import bind, defaults_of
+from mlqmc_cli.model.source import ModelKeyError, fingerprints, load_source, model_traceback
+
+Pair = tuple[Named, Named | None]
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The study's [model] table, in a form that travels to workers."""
+
+    entry: str
+    folder: Path
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    dimension: int | list[int] | None = None
+    inputs: Any = None
+    cost: list[float] | None = None
+    vectorized: bool | None = None
+    max_level: int | None = None
+    batch_size: int | None = None
+
+
+class Simulation:
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+        self._source = load_source(spec.entry, spec.folder)
+        self.model, self.parameters, self._evaluate = _instantiate(self._source.target, spec)
+        self.draws_own_numbers = self._has("sample") and not self._evaluates_points
+        if not (self._evaluates_points or self.draws_own_numbers):
+            raise ModelKeyError(
+                "entry",
+                f"{spec.entry} is not a model: it needs evaluate(level, x), or be f(level, x)",
+            )
+        for key in ("dimension", "inputs", "vectorized"):
+            if getattr(spec, key) is not None and (self._has(key) or self.draws_own_numbers):
+                raise ModelKeyError(key, "does not apply: the model sets this itself. Remove it")
+        self.vectorized = bool(self._setting("vectorized", True))
+        self.inputs = Inputs(self._setting("inputs", "uniform"))
+        self._dimension = self._setting("dimension", self.inputs.dimension)
+        self._cost = self._setting("cost", None)
+        if self._dimension is None and not self.draws_own_numbers:
+            raise ModelKeyError(
+                "dimension", "is missing. Say how many random inputs the model takes"
+            )
+        self.max_level = self._last_level()
+
+    def _has(self, member: str) -> bool:
+        return getattr(self.model, member, None) is not None
+
+    def _setting(self, key: str, default: Any) -> Any:
+        given = getattr(self.spec, key)
+        return (
+            given if given is not None else getattr(self.model, key) if self._has(key) else default
+        )
+
+    @property
+    def _evaluates_points(self) -> bool:
+        return self._evaluate is not None or self._has("evaluate_pair")
+
+    def _last_level(self) -> int | None:
+        declared = getattr(self.model, "max_level", None)
+        if declared is not None and (not hasattr(declared, "__index__") or declared < 0):
+            raise ModelKeyError("entry", f"the model's max_level must be a level, not {declared!r}")
+        caps = [int(cap) for cap in (declared, self.spec.max_level) if cap is not None]
+        caps += [len(given) - 1 for given in (self._dimension, self._cost) if np.ndim(given)]
+        return min(caps, default=None)
+
+    def identity(self) -> dict[str, Any]:
+        """What determines the samples, apart from the points."""
+        defaults = defaults_of(self._source.target)
+        return {
+            "name": self._source.attribute,
+            "parameters": {
+                name: value
+                for name, value in self.parameters.items()
+                if not (
+                    isinstance(defaults.get(name), int | float | str) and defaults[name] == value
+                )
+            },
+            "dimension": self.spec.dimension,
+            "inputs": _lower_case(self.spec.inputs or "uniform"),
+            "sources": fingerprints(self._source.module),
+        }
+
+    @property
+    def lives_in_main(self) -> bool:
+        """Defined in a script or notebook, where no worker process can import it."""
+        return self._source.module.__name__ == "__main__"
+
+    def dimension(self, level: int) -> int:
+        if self.draws_own_numbers:
+            return 0
+        value = self._per_level("dimension", self._dimension, level)
+        if not (hasattr(value, "__index__") and value >= 1):
+            raise InputError(f"The model's dimension({level}) is {value!r}; it must be a count.")
+        if self.inputs.dimension is not None and value > self.inputs.dimension:
+            raise ModelKeyError(
+                "inputs",
+                f"covers {self.inputs.dimension} coordinates, but level {level} takes {value}. "
+                "List one distribution for each, or give a single one for all",
+            )
+        return operator.index(value)
+
+    @property
+    def declares_cost(self) -> bool:
+        return self._cost is not None or self._has("pair_cost")
+
+    def cost(self, level: int, paired: bool) -> float:
+        """The declared cost of one evaluation, or of one correction if `paired`."""
+        if self._has("pair_cost") and (self._cost is None or (paired and self.spec.cost is None)):
+            terms = [self._per_level("pair_cost", self.model.pair_cost, level)]
+        else:
+            levels = (level, level - 1) if paired else (level,)
+            terms = [self._per_level("cost", self._cost, each) for each in levels]
+        for term in terms:
+            if not (hasattr(term, "__float__") and 0 < term < math.inf):
+                raise InputError(
+                    f"The model's cost near level {level} is {term!r}; it must be > 0."
+                )
+        return float(sum(terms))
+
+    @staticmethod
+    def _per_level(member: str, given: Any, level: int) -> Any:
+        if not callable(given):
+            return given[level] if np.ndim(given) else given
+        try:
+            return given(level)
+        except Exception as error:
+            raise MlqmcError(
+                f"The model's {member}({level}) failed. If it has no such level, set its "
+                f"max_level.\n{model_traceback(error)}"
+            ) from None
+
+    def evaluate(self, level: int, x: Floats, paired: bool) -> Pair:
+        """Fine outputs and, if `paired`, coarse ones on the fine grid. May overwrite `x`."""
+        if self.vectorized:
+            return self._call(level, x, paired, len(x))
+        rows = [self._call(level, point, paired, None) for point in x]
+        fine = stacked([fine for fine, _ in rows])
+        return fine, stacked([coarse for _, coarse in rows if coarse]) if paired else None
+
+    def _call(self, level: int, x: Floats, paired: bool, count: int | None) -> Pair:
+        if self._has("evaluate_pair") and (paired or self._evaluate is None):
+            returned = self.model.evaluate_pair(level, x)
+            return self._from_pair(level, as_pair(returned, "evaluate_pair"), paired, count)
+        assert self._evaluate is not None
+        if not paired:
+            return named_arrays(self._evaluate(level, x), count), None
+        # Taken first, and as a copy: the model may change x in place.
+        if self._has("restrict"):
+            coarse_x = np.array(self.model.restrict(level, x.copy()), order="C")
+        else:
+            if (taken := self.dimension(level - 1)) > x.shape[-1]:
+                raise ShapeError(f"level {level - 1} takes more inputs than level {level}")
+            coarse_x = x[..., :taken].copy()
+        fine = named_arrays(self._evaluate(level, x), count)
+        coarse = named_arrays(self._evaluate(level - 1, coarse_x), count)
+        return fine, _matching(level, fine, self.prolong(level, coarse))
+
+    def sample(self, level: int, count: int, rng: np.random.Generator, paired: bool) -> Pair:
+        returned = as_pair(self.model.sample(level, count, rng), "sample")
+        return self._from_pair(level, returned, paired, count)
+
+    def _from_pair(
+        self, level: int, pair: tuple[Any, Any], paired: bool, count: int | None
+    ) -> Pair:
+        fine = named_arrays(pair[0], count)
+        if not paired:
+            return fine, None
+        coarse = named_arrays(pair[1], count)
+        if shapes(coarse) != shapes(fine):
+            coarse = self.prolong(level, coarse)
+        return fine, _matching(level, fine, coarse)
+
+    @property
+    def prolongs(self) -> bool:
+        return self._has("prolong")
+
+    def prolong(self, level: int, outputs: Named) -> Named:
+        """Outputs of `level - 1` on the grid of `level`."""
+        if not self.prolongs:
+            return outputs
+
+        def call(arrays: Mapping[str, Any], count: int | None) -> Named:
+            unnamed = list(arrays) == [DEFAULT_NAME] and not self._prolong_takes_dict
+            try:
+                returned = self.model.prolong(level, arrays[DEFAULT_NAME] if unnamed else arrays)
+            except (IndexError, AttributeError, TypeError, ValueError) as first_error:
+                # A lone output named q may have come in a dict, which its prolong then expects.
+                if not unnamed:
+                    raise
+                try:
+                    returned = self.model.prolong(level, arrays)
+                except Exception:
+                    raise first_error from None
+                self._prolong_takes_dict = True
+            return named_arrays(returned, count)
+
+        count = len(next(iter(outputs.values())))
+        if self.vectorized:
+            return call(outputs, count)
+        return stacked([call({k: a[i] for k, a in outputs.items()}, None) for i in range(count)])
+
+    _prolong_takes_dict = False
+
+    def usable_levels(self, first: int, last: int, most_dimensions: int) -> tuple[int, int | None]:
+        """The last level up to `last` whose inputs fit, and the dimension that does not."""
+        for level in range(first, last + 1):
+            if (dimension := self.dimension(level)) > min(most_dimensions, limits.DIMENSION):
+                return level - 1, dimension
+        return last, None
+
+
+def _matching(level: int, fine: Named, coarse: Named) -> Named:
+    if shapes(fine) != shapes(coarse):
+        raise ShapeError(
+            f"level {level} returns {shapes(fine)} but level {level - 1} gives {shapes(coarse)}. "
+            "Return the same outputs on every level, or map them with prolong(level, y)"
+        )
+    return coarse
+
+
+def _lower_case(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_lower_case(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _lower_case(item) for key, item in value.items()}
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _instantiate(
+    target: Any, spec: ModelSpec
+) -> tuple[Any, dict[str, Any], Callable[[int, Floats], Any] | None]:
+    """The object that holds the optional members, its parameters, and its `evaluate`."""
+    if isinstance(target, type):
+        parameters = bind(target, spec.parameters, leading=0)
+        try:
+            model = target(**parameters)
+        except (ValueError, TypeError) as error:
+            refused = isinstance(error, ValueError) and (parameters or spec.parameters)
+            if refused or target.__module__.startswith("mlqmc_models."):
+                raise ModelKeyError("parameters", f"the model refuses them: {error}") from None
+            raise MlqmcError(f"Creating the model failed:\n{model_traceback(error)}") from None
+        except (Exception, SystemExit) as error:
+            raise MlqmcError(f"Creating the model failed:\n{model_traceback(error)}") from None
+    elif any(hasattr(target, member) for member in ("evaluate", "evaluate_pair", "sample")):
+        if spec.parameters:
+            raise ModelKeyError("parameters", "the entry is an object already. Name its class")
+        model, parameters = target, {}
+    elif callable(target):
+        parameters = bind(target, spec.parameters, leading=2)
+        return target, parameters, functools.partial(target, **parameters)
+    else:
+        model, parameters = target, {}
+    return model, parameters, getattr(model, "evaluate", model if callable(model) else None)

@@ -1,0 +1,1 @@
+"""Tables, plots, pages and exports. They read the run file alone, never the model."""

@@ -1,0 +1,52 @@
+"""What a run gives back."""
+
+from __future__ import annotations
+
+import copy
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mlqmc_cli.store.reading import Archive
+
+EXIT_CODES = {"failed": 1, "unconverged": 3, "interrupted": 75}
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    _summary: dict[str, Any]
+    path: Path | None
+
+    def summary(self) -> dict[str, Any]:
+        """The document that `--json` prints."""
+        return copy.deepcopy(self._summary)
+
+    @property
+    def status(self) -> str:
+        return str(self._summary["status"])
+
+    def __repr__(self) -> str:
+        return f"<mlqmc result: {self.status}, in {self.path}>"
+
+
+def current_summary(archive: Archive) -> dict[str, Any]:
+    """The stored summary; for a run that is not sealed, with what has happened since."""
+    from mlqmc_cli.store.lock import is_being_written
+
+    summary = dict(archive.record.summary)
+    if summary["status"] == "running":
+        stock = archive.stock
+        summary["stored_samples"] = sum(stock.samples_on(level) for level in stock.layouts)
+        if not is_being_written(archive.path):
+            summary["status"] = "interrupted"
+            summary["reason"] = "The run was killed. Run the same study again to continue it."
+    return summary
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    from mlqmc_cli.store.reading import Archive
+
+    with Archive(Path(path)) as archive:
+        return Result(current_summary(archive), archive.path)

@@ -1,0 +1,28 @@
+"""What a run tells whoever is watching."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Progress:
+    activity: str
+    levels: list[tuple[int, int, int]]  # level, samples finished, samples asked for
+    seconds: float
+    seconds_left: float | None = None
+    output: str | None = None
+    estimate: float | None = None
+    error: float | None = None
+    tolerance: float | None = None
+
+
+class Observer:
+    """Says nothing; the command line overrides it."""
+
+    def tell(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+    def show(self, progress: Progress, milestone: bool) -> None:
+        pass

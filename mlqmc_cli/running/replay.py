@@ -1,0 +1,72 @@
+"""`mlqmc replay`: one sample again, in this process, with nothing between it and a debugger."""
+
+import tomllib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mlqmc_cli.chunk import Window
+from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.model.outputs import ShapeError
+from mlqmc_cli.model.source import model_traceback
+from mlqmc_cli.running.method import fitted_to, job_for, load_model, method_for
+from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.store.record import Json
+from mlqmc_cli.study.loading import LoadedStudy, Origin, load_study
+
+
+@dataclass(frozen=True)
+class Address:
+    level: int
+    replication: int
+    index: int
+
+
+def stored_study(archive: Archive, folder: Path | None = None) -> LoadedStudy:
+    try:
+        loaded = load_study(tomllib.loads(archive.record.study))
+    except tomllib.TOMLDecodeError:
+        raise InputError(f"{archive.path} is damaged: its study cannot be read.") from None
+    recorded = Path(archive.record.launches[-1]["study_folder"])
+    if folder is None:  # after a move, the study is most likely here, or beside runs/
+        candidates = (recorded, Path.cwd(), archive.path.absolute().parent.parent)
+        file = loaded.study.model.entry.rpartition(":")[0] if loaded.study.model else ""
+        folder = next((each for each in candidates if (each / file).is_file()), recorded)
+    return replace(loaded, folder=folder, origin=Origin(f"the study in {archive.path}"))
+
+
+def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -> Json:
+    with Archive(run_file) as archive:
+        loaded, record = stored_study(archive, folder), archive.record
+    simulation = load_model(loaded)
+    loaded = fitted_to(loaded, simulation)
+    setting = method_for(loaded, simulation).setting
+    if address.replication >= setting.replications:
+        raise InputError(f"--replication: this run has 0 to {setting.replications - 1}.")
+    if not setting.coarsest <= address.level <= setting.last:
+        raise InputError(f"--level: this run has {setting.coarsest} to {setting.last}.")
+    first = min(
+        (window.level for window in record.windows if not window.paired), default=setting.coarsest
+    )
+    failure = next(
+        (f for f in reversed(record.failures) if vars(address).items() <= f.items()), None
+    )
+    paired = failure["paired"] if failure else address.level > first
+    number = address.index * setting.replications + address.replication
+    evaluator = Evaluator(job_for(loaded, simulation, record.identity["seed"]), simulation)
+    x = evaluator.inputs(address.level, number, number + 1)
+    document: Json = {**vars(address), "input": None if x is None else x[0].copy()}
+    try:
+        fine, coarse = evaluator.call_model(Window(address.level, paired, number, number + 1), x)
+    except ShapeError as error:
+        raise MlqmcError(f"Wrong output: {error}.") from None
+    except (Exception, SystemExit) as error:
+        if debug:
+            import pdb
+
+            pdb.post_mortem(error.__traceback__)
+        shown = "" if x is None else f"Input: {str(document['input'].tolist())[:2000]}\n"
+        raise MlqmcError(f"The sample failed.\n{shown}{model_traceback(error)}") from None
+    for side, outputs in (("fine", fine), ("coarse", coarse)):
+        document[side] = outputs and {name: values[0] for name, values in outputs.items()}
+    return document

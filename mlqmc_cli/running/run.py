@@ -1,0 +1,265 @@
+"""`mlqmc run`: starts or continues a study's run, and records how it went."""
+
+import json
+
+from mlqmc_cli import points as point_sets
+from mlqmc_cli.driver import Step, drive
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.estimate.evidence import Evidence
+from mlqmc_cli.estimate.planners.base import Assessment, Points
+from mlqmc_cli.execute.stopping import Interrupted
+from mlqmc_cli.jsonable import jsonable
+from mlqmc_cli.report.text import replay_command
+from mlqmc_cli.result import Result
+from mlqmc_cli.running import summary as summaries
+from mlqmc_cli.running.intake import SampleFailed, too_many_failures
+from mlqmc_cli.running.monitor import Monitor
+from mlqmc_cli.running.sampling import OutOfTime, Sampling
+from mlqmc_cli.running.session import Context, Session, open_session
+from mlqmc_cli.store.record import Json, Record
+from mlqmc_cli.store.writing import StorageError
+from mlqmc_cli.study.loading import LoadedStudy
+from mlqmc_cli.wording import counted
+
+# How long samples that are about to finish are waited for, once a run has to stop.
+DRAIN_SECONDS = 1.5
+_DECIDING_TABLES = ("tolerance", "budget", "method", "levels", "rates", "derived")
+
+
+class RunFailed(MlqmcError):
+    def __init__(self, message: str, exit_code: int, result: Result) -> None:
+        super().__init__(message)
+        self.exit_code, self.result = exit_code, result
+
+
+def run_study(loaded: LoadedStudy, context: Context) -> Result:
+    with open_session(loaded, context) as session:
+        return Run(session).complete()
+
+
+def aim_of(loaded: LoadedStudy) -> str:
+    """All that a planner's decisions depend on, besides the samples."""
+    tables = {name: loaded.study.model_dump()[name] for name in _DECIDING_TABLES}
+    model = loaded.study.model
+    return json.dumps([tables, model and (model.cost, model.max_level)], sort_keys=True)
+
+
+def points_of(entry: Json) -> Points:
+    return {int(level): count for level, count in entry["points"].items()}
+
+
+def earlier_stock(record: Record, sampling: Sampling) -> Points:
+    """Gives `sampling` the finished rounds, and returns the counts that they left."""
+    sampling.rounds = [points_of(entry) for entry in record.rounds]
+    latest = record.progress.get("open_round") or (record.rounds[-1] if record.rounds else None)
+    return sampling.stock_points(points_of(latest)) if latest else {}
+
+
+class Run:
+    def __init__(self, session: Session) -> None:
+        self._session, self._method, self._store = session, session.method, session.store
+        self._monitor = Monitor(session, session.method, session.method.loaded.name)
+        self._monitor.on_checkpoint = lambda: self._store.note(**self._snapshot("running", ""))
+        self._sampling = self._monitor.sampling
+        progress = self._store.record.progress
+        self._earlier_seconds = progress.get("seconds", 0.0)
+        self._sampling.earlier_seconds = progress.get("sampling_seconds", 0.0)
+
+    def complete(self) -> Result:
+        opening, reason = self._opening()
+        try:
+            step = drive(self._method.planner, self._sampling, opening, reason, self._record_round)
+            self._refuse_too_many_failures(step.evidence)
+        except Interrupted as cause:
+            return self._stop(
+                "interrupted", f"Stopped by {cause}. Run the same command to continue."
+            )
+        except OutOfTime:
+            return self._stop(
+                "unconverged",
+                "budget.seconds ran out during the warm-up. Raise it and run again: every "
+                "sample is reused.",
+            )
+        except MlqmcError as error:
+            raise self._failure(error) from None
+        decision = step.decision
+        return self._finish(
+            self._change(decision.status, decision.reason, step.evidence, step.assessment)
+        )
+
+    def _opening(self) -> tuple[Points, str]:
+        record, aim = self._store.record, aim_of(self._method.loaded)
+        stock = earlier_stock(record, self._sampling)
+        latest = record.progress.get("open_round") or (record.rounds[-1] if record.rounds else None)
+        if latest and record.progress.get("aim") == aim:
+            opening, reason = points_of(latest), latest["reason"]
+        else:
+            opening = self._method.planner.start(stock)
+            reason = "the samples of an earlier run" if stock else "warm-up"
+            if (cost := self._sampling.spent(opening)) > self._sampling.spent(stock):
+                self._method.refuse_unaffordable(cost)
+        if kept := sum(self._store.stock.samples_on(level) for level in self._store.stock.layouts):
+            self._session.context.observer.tell(
+                f"Continuing {self._store.path}, which holds {counted(kept, 'sample')}."
+            )
+        self._store.note(
+            study=self._session.study_as_run(),
+            summary={**record.summary, "status": "running", "reason": ""},
+            progress={
+                "aim": aim,
+                "open_round": {"points": opening, "reason": reason},
+                "only_checked": False,
+            },
+        )
+        return opening, reason
+
+    def _record_round(self, step: Step) -> None:
+        change = self._change("running", "", step.evidence, step.assessment)
+        rounds, decision = self._store.record.rounds, step.decision
+        if not rounds or points_of(rounds[-1]) != step.evidence.points:
+            summary = change["summary"]
+            entry = {
+                "points": step.evidence.points,
+                "reason": step.asked.reason,
+                **summary["worst"],
+            }
+            change["rounds"] = [
+                {**entry, "cost": summary["total_cost"], "seconds": summary["seconds"]}
+            ]
+        asked = {"points": decision.points, "reason": decision.reason} if decision.points else None
+        change["progress"]["open_round"] = asked
+        self._store.note(**change)
+        self._monitor.round_finished(step)
+
+    def _refuse_too_many_failures(self, evidence: Evidence) -> None:
+        samples = sum(level.samples for level in evidence.levels)
+        skipped = samples - sum(level.count for level in evidence.levels)
+        allowed = self._method.loaded.study.failures.max_fraction
+        if allowed and skipped > allowed * samples:
+            raise MlqmcError(too_many_failures(skipped, samples, allowed))
+
+    def _snapshot(self, status: str, reason: str) -> Json:
+        """The summary in the middle of a round."""
+        sampling = self._sampling
+        if not sampling.intake.ledgers:  # still reading the earlier samples
+            return {"summary": {**self._store.record.summary, "status": status, "reason": reason}}
+        tick, sampling.tick = sampling.tick, lambda: None
+        try:
+            evidence = sampling.evidence()
+            assessment = self._method.planner.assess(evidence) if evidence else None
+        except MlqmcError:  # the run is ending for that very reason
+            evidence = assessment = None
+        finally:
+            sampling.tick = tick
+        return self._change(status, reason, evidence, assessment)
+
+    def _change(
+        self, status: str, reason: str, evidence: Evidence | None, assessment: Assessment | None
+    ) -> Json:
+        sampling, stock = self._sampling, self._store.stock
+        summary = summaries.blank_summary(self._method, self._session.seed, status, reason)
+        levels = []
+        for position, (level, points) in enumerate(sampling.present_points().items()):
+            known = self._method.setting.cost or sampling.measured_seconds(level, position > 0)
+            cost = sampling.cost(level, position > 0) if known else None
+            entry = summaries.level_entry(level, points, self._method.setting.replications, cost)
+            tally = sampling.intake.ledgers[level].tally
+            entry["failures"] = entry["samples"] - (tally.count if tally else 0)
+            if evidence and assessment and position < len(evidence.levels):
+                entry |= summaries.level_statistics(position, evidence, assessment)
+            levels.append(entry)
+        summary = summaries.with_levels(summary, levels)
+        summary["total_cost"] = (
+            evidence.spent if evidence else sampling.spent(sampling.present_points())
+        )
+        summary["seconds"] = self._earlier_seconds + self._monitor.seconds
+        summary["stored_samples"] = sum(stock.samples_on(level) for level in stock.layouts)
+        change: Json = {"summary": summary}
+        if evidence and assessment:
+            summary |= summaries.answer(evidence, assessment)
+            seconds = {
+                w.level: sampling.measured_seconds(*w[:2]) for w in sampling.present_windows()
+            }
+            by_level = summaries.level_diagnostics(evidence, assessment.worst_column, seconds)
+            change["diagnostics"] = {"run": by_level}
+        if status != "running":
+            summary["warnings"] += self._warnings(summary, evidence, assessment)
+        change["progress"] = {
+            "windows": sampling.present_windows(),
+            "seconds": summary["seconds"],
+            "sampling_seconds": sampling.seconds,
+        }
+        return dict(jsonable(change))
+
+    def _warnings(
+        self, summary: Json, evidence: Evidence | None, assessment: Assessment | None
+    ) -> list[str]:
+        found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
+        if evidence and assessment and summary["status"] not in ("failed", "interrupted"):
+            found += summaries.findings(self._method, evidence, assessment)
+        if skipped := sum(level["failures"] for level in summary["levels"]):
+            share = skipped / sum(level["samples"] for level in summary["levels"])
+            found.append(
+                f"{counted(skipped, 'sample')} ({share:.2%}) failed and were left out. This can "
+                "bias the estimate, by an amount that the error does not include. "
+                "`mlqmc report failures` lists them."
+            )
+        if retried := sum(each["outcome"] == "retried" for each in self._store.record.failures):
+            found.append(
+                f"{counted(retried, 'failed evaluation')} had to be retried. "
+                "`mlqmc report failures` lists them."
+            )
+        intake = self._sampling.intake
+        if intake.setbacks and not intake.failures_seen:
+            found.append(f"{intake.setbacks[0]} Its samples were evaluated again, without fault.")
+        return found + self._padding_note(summary) + self._monitor.warnings
+
+    def _padding_note(self, summary: Json) -> list[str]:
+        spec, simulation = self._session.evaluator.job.points, self._session.evaluator.simulation
+        if not spec.padding:
+            return []
+        most = point_sets.limits(spec).dimension
+        padded = [
+            lv["level"] for lv in summary["levels"] if simulation.dimension(lv["level"]) > most
+        ]
+        if not padded:
+            return []
+        return [
+            f"From level {padded[0]} on, inputs beyond the {most:,} dimensions of the {spec.kind} "
+            "points were padded with iid numbers."
+        ]
+
+    def _stop(self, status: str, reason: str) -> Result:
+        self._sampling.dispatcher.drain(self._sampling.intake, DRAIN_SECONDS)
+        return self._finish(self._snapshot(status, reason))
+
+    def _finish(self, change: Json) -> Result:
+        try:
+            self._store.note(**change)
+            self._store.seal()
+        except StorageError as error:
+            summary = {**change["summary"], "status": "failed", "reason": str(error)}
+            raise RunFailed(str(error), 1, Result(summary, self._store.path)) from None
+        return Result(self._store.record.summary, self._store.path)
+
+    def _failure(self, error: MlqmcError) -> RunFailed:
+        message = str(error)
+        if isinstance(error, StorageError):
+            summary = self._snapshot("failed", message)["summary"]
+            return RunFailed(message, 1, Result(summary, self._store.path))
+        if isinstance(error, SampleFailed):
+            message += f"\n{replay_advice(self._session, error.address)}"
+        try:
+            result = self._stop("failed", message)
+        except MlqmcError as further:
+            summary = self._snapshot("failed", message)["summary"]
+            message, result = f"{message}\n{further}", Result(summary, self._store.path)
+        return RunFailed(message, error.exit_code, result)
+
+
+def replay_advice(session: Session, failure: Json) -> str:
+    return (
+        f"Replay it alone with:\n    {replay_command(session.store.path, failure)}\n"
+        "All finished samples are kept. Run again once the cause is fixed (with "
+        "--accept-model-change after editing the model), or choose a [failures] policy."
+    )

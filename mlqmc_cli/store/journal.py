@@ -1,0 +1,160 @@
+"""An append-only log beside the run file. A kill can tear its last entry and nothing else.
+
+An entry is a header, a JSON description, and raw little-endian float64 arrays.
+"""
+
+import contextlib
+import functools
+import json
+import math
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.estimate.tally import Tally
+from mlqmc_cli.jsonable import to_json
+from mlqmc_cli.layout import Layout
+from mlqmc_cli.store.record import Json, Record
+from mlqmc_cli.store.stock import BLOCK_BYTES, Extent, Stock, tally_arrays, void_extent
+
+MAGIC = b"MLQJ"
+# magic, bytes of JSON, bytes of arrays, CRC-32 of each
+_HEADER = struct.Struct("<4sIQII")
+_layout_of = functools.lru_cache(maxsize=64)(lambda text: Layout.from_json(json.loads(text)))
+
+
+def journal_path(run_file: Path) -> Path:
+    return run_file.with_name(run_file.name + ".journal")
+
+
+class Journal:
+    def __init__(self, path: Path, writable: bool) -> None:
+        self.path = path
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT if writable else os.O_RDONLY, 0o666)
+        self._end = 0
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            os.close(self._descriptor)
+
+    def owner(self) -> tuple[str, int] | None:
+        """The run, and the generation of its file, that this journal continues."""
+        for description, _ in self._entries(verify=False):
+            return description["run_id"], description["generation"]
+        return None
+
+    def replay(self, record: Record, stock: Stock, verify: bool) -> None:
+        for description, offset in self._entries(verify):
+            record.apply(description.get("change", {}))
+            if "window" in description:
+                stock.add(self._extent(description, offset))
+
+    def _entries(self, verify: bool) -> Iterator[tuple[Json, int]]:
+        size, self._end = os.fstat(self._descriptor).st_size, 0
+        while self._end + _HEADER.size <= size:
+            header = os.pread(self._descriptor, _HEADER.size, self._end).ljust(_HEADER.size)
+            magic, text_bytes, array_bytes, text_crc, array_crc = _HEADER.unpack(header)
+            offset = self._end + _HEADER.size + text_bytes
+            if magic != MAGIC or offset + array_bytes > size:
+                return
+            text = os.pread(self._descriptor, text_bytes, offset - text_bytes)
+            if zlib.crc32(text) != text_crc or (
+                verify and self._crc(offset, array_bytes) != array_crc
+            ):
+                return
+            self._end = offset + array_bytes
+            yield json.loads(text), offset
+
+    def _crc(self, offset: int, length: int) -> int:
+        crc = 0
+        for done in range(0, length, BLOCK_BYTES):
+            block = os.pread(self._descriptor, min(BLOCK_BYTES, length - done), offset + done)
+            crc = zlib.crc32(block, crc)
+        return crc
+
+    def begin(self, record: Record) -> None:
+        self._end = 0
+        self.drop_torn_end()
+        self._append({"run_id": record.run_id, "generation": record.generation}, {})
+
+    def drop_torn_end(self) -> None:
+        os.ftruncate(self._descriptor, self._end)
+
+    def note(self, change: Json) -> None:
+        self._append({"change": change}, {})
+
+    def keep(self, chunk: Chunk, change: Json) -> Extent:
+        """Samples and what goes with them in one entry, so that neither outlives the other."""
+        description: Json = {"window": chunk.window, "change": change}
+        arrays = {
+            name: array
+            for name in ("fine", "coarse", "inputs")
+            if (array := getattr(chunk, name)) is not None
+        }
+        if chunk.tally and not arrays:
+            arrays = tally_arrays(chunk.tally)
+            description["tally"] = [chunk.tally.count, chunk.tally.first_octave]
+        if chunk.layout and arrays:
+            description["layout"] = json.dumps(chunk.layout.outputs)
+        description["shapes"] = {name: array.shape for name, array in arrays.items()}
+        return self._extent(description, self._append(description, arrays))
+
+    def _append(self, description: Json, arrays: dict[str, Floats]) -> int:
+        text = to_json(description).encode()
+        payload = [
+            np.ascontiguousarray(a, "<f8").reshape(-1).view(np.uint8).data for a in arrays.values()
+        ]
+        crc = functools.reduce(lambda crc, part: zlib.crc32(part, crc), payload, 0)
+        header = _HEADER.pack(MAGIC, len(text), sum(map(len, payload)), zlib.crc32(text), crc)
+        position = self._end
+        try:
+            for part in (memoryview(header + text), *payload):
+                while len(part):
+                    written = os.pwrite(self._descriptor, part, position)
+                    part, position = part[written:], position + written
+        except OSError:
+            with contextlib.suppress(OSError):
+                self.drop_torn_end()
+            raise
+        offset, self._end = self._end + len(header) + len(text), position
+        return offset
+
+    def sync(self) -> None:
+        os.fsync(self._descriptor)
+
+    def _extent(self, description: Json, offset: int) -> Extent:
+        window, shapes = Window(*description["window"]), description["shapes"]
+        if "layout" not in description:
+            return void_extent(window)
+        layout, counts = _layout_of(description["layout"]), description.get("tally")
+
+        def load(part: Window) -> Chunk:
+            arrays, position = {}, offset
+            for name, shape in shapes.items():
+                if counts:
+                    arrays[name] = self._read(position, shape)
+                else:
+                    skipped = 8 * shape[1] * (part.start - window.start)
+                    arrays[name] = self._read(position + skipped, (part.size, shape[1]))
+                position += 8 * math.prod(shape)
+            if counts:
+                return Chunk(part, layout, tally=Tally(counts[0], first_octave=counts[1], **arrays))
+            return Chunk(part, layout, arrays["fine"], arrays.get("coarse"), arrays.get("inputs"))
+
+        return Extent(window, layout, load, not counts, shapes.get("inputs", (0, 0))[1])
+
+    def _read(self, offset: int, shape: tuple[int, ...]) -> Floats:
+        array = np.empty(shape, "<f8")
+        left = array.reshape(-1).view(np.uint8).data
+        while len(left):
+            if not (count := os.preadv(self._descriptor, [left], offset)):
+                raise MlqmcError(f"{self.path} was cut short while it was being read.")
+            left, offset = left[count:], offset + count
+        return array

@@ -1,0 +1,168 @@
+"""One writer to a run file, without the file locks that cluster file systems lack.
+
+The lock is a small file naming its owner, who touches it every few seconds. On the same machine
+the owner's process shows whether it lives; from another machine, the touching does.
+"""
+
+import contextlib
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+from mlqmc_cli.errors import InputError, MlqmcError
+
+HEARTBEAT_SECONDS = 2.0
+# How long a silent owner on another machine is watched, and when it is not worth watching.
+_WATCH_SECONDS = 15.0
+_LONG_DEAD_SECONDS = 600.0
+
+
+def _lock_path(run_file: Path) -> Path:
+    return run_file.with_name(run_file.name + ".lock")
+
+
+def _process_birth(pid: int) -> str | None:
+    """What tells this process from a later one with its number. None if it has ended."""
+    if Path("/proc/self/stat").exists():
+        try:
+            fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        except OSError:
+            return None
+        return None if fields[0] in "ZX" else fields[19]
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return None
+    except PermissionError:
+        pass
+    return ""
+
+
+def _machine() -> str:
+    """Containers may share a host name and yet see different processes."""
+    try:
+        return f"{socket.gethostname()} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return socket.gethostname()
+
+
+def _read(path: Path) -> tuple[dict[str, Any], os.stat_result] | None:
+    try:
+        with path.open("rb") as file:  # opening makes NFS fetch fresh attributes
+            text, status = file.read(4096), os.fstat(file.fileno())
+    except FileNotFoundError:
+        return None
+    try:
+        return dict(json.loads(text)), status
+    except (ValueError, TypeError):
+        return {}, status
+
+
+def _lives(path: Path, owner: dict[str, Any], status: os.stat_result, watch: bool) -> bool:
+    if owner.get("machine") == _machine():
+        copied = owner.get("inode") != status.st_ino
+        return not copied and _process_birth(int(owner["pid"])) == owner.get("birth")
+    age = time.time() - status.st_mtime
+    if not watch or age > _LONG_DEAD_SECONDS:
+        return bool(owner) and age < 4 * _WATCH_SECONDS
+    deadline = time.monotonic() + (_WATCH_SECONDS if owner else 1.0)
+    while time.monotonic() < deadline:
+        time.sleep(0.2)
+        if (now := _read(path)) is None:
+            return False
+        if now[1].st_mtime_ns != status.st_mtime_ns or now[0] != owner:
+            return True
+    return False
+
+
+def is_being_written(run_file: Path) -> bool:
+    with contextlib.suppress(OSError):
+        if found := _read(_lock_path(run_file)):
+            return _lives(_lock_path(run_file), *found, watch=False)
+    return False
+
+
+class WriterLock:
+    def __init__(self, run_file: Path) -> None:
+        self._run_file, self._path = run_file, _lock_path(run_file)
+        self._token = uuid.uuid4().hex
+        while not self._create():
+            if found := _read(self._path):
+                if _lives(self._path, *found, watch=True):
+                    raise self._refusal(found[0])
+                self._remove_dead(found[1])
+        self._released = threading.Event()
+        threading.Thread(target=self._beat, daemon=True, name="mlqmc-lock").start()
+
+    def _refusal(self, owner: dict[str, Any]) -> InputError:
+        host = str(owner.get("machine", "?")).split()[0]
+        return InputError(
+            f"Another mlqmc (process {owner.get('pid', '?')} on {host}) is already running and "
+            f"writing {self._run_file}. Wait for it, stop it, or choose another file with -o. "
+            "`mlqmc report` shows its progress."
+        )
+
+    def _create(self) -> bool:
+        try:
+            descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        except FileExistsError:
+            return False
+        owner = {
+            "token": self._token,
+            "machine": _machine(),
+            "pid": os.getpid(),
+            "birth": _process_birth(os.getpid()),
+            "inode": os.fstat(descriptor).st_ino,
+        }
+        try:
+            with os.fdopen(descriptor, "w") as file:
+                json.dump(owner, file)
+        except OSError:
+            self._path.unlink()
+            raise
+        return True
+
+    def _remove_dead(self, dead: os.stat_result) -> None:
+        """Of several who find the same dead lock, only the one who makes this folder removes it."""
+        turn = self._path.with_name(self._path.name + "-takeover")
+        try:
+            turn.mkdir()
+        except FileExistsError:
+            time.sleep(0.1)
+            with contextlib.suppress(OSError):
+                if abs(time.time() - turn.stat().st_mtime) > 5:
+                    turn.rmdir()
+            return
+        try:
+            found = _read(self._path)
+            if found and (found[1].st_ino, found[1].st_mtime_ns) == (dead.st_ino, dead.st_mtime_ns):
+                self._path.unlink()
+        finally:
+            turn.rmdir()
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT_SECONDS):
+            with contextlib.suppress(OSError):
+                os.utime(self._path)
+
+    def _taken_over(self) -> bool:
+        found = _read(self._path)
+        return found is not None and found[0].get("token") != self._token
+
+    def confirm(self) -> None:
+        if self._taken_over():
+            raise MlqmcError(
+                f"Another mlqmc took over {self._run_file} while this one was suspended. "
+                "This one stops and leaves the file to it."
+            )
+
+    def release(self) -> None:
+        self._released.set()
+        with contextlib.suppress(OSError):
+            if not self._taken_over():
+                self._path.unlink()

@@ -1,0 +1,180 @@
+"""Where a run puts its samples: on disk, or in memory for runs that are only trials."""
+
+import contextlib
+import itertools
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.jsonable import jsonable
+from mlqmc_cli.store.journal import Journal, journal_path
+from mlqmc_cli.store.lock import WriterLock
+from mlqmc_cli.store.reading import Archive, NotARunFile, open_run_file
+from mlqmc_cli.store.record import Json, Record
+from mlqmc_cli.store.sealing import seal, sync_folder
+from mlqmc_cli.store.stock import Extent, Stock
+
+
+class StorageError(MlqmcError):
+    pass
+
+
+class MemoryStore:
+    def __init__(self) -> None:
+        self.record, self.stock = Record(uuid.uuid4().hex), Stock()
+
+    def note(self, **change: object) -> None:
+        self.record.apply(change)
+
+    def keep(self, chunk: Chunk, **change: object) -> None:
+        def load(part: Window) -> Chunk:
+            if part == chunk.window:
+                return chunk
+            rows = slice(part.start - chunk.window.start, part.stop - chunk.window.start)
+            fine, coarse = (None if a is None else a[rows] for a in (chunk.fine, chunk.coarse))
+            return Chunk(part, chunk.layout, fine, coarse)
+
+        self.record.apply(change)
+        self.stock.add(Extent(chunk.window, chunk.layout, load, divisible=chunk.fine is not None))
+
+
+class RunStore(MemoryStore):
+    """Holds the writer's lock from its creation until `close`."""
+
+    def __init__(self, path: Path, fresh: bool, tell: Callable[[str], None]) -> None:
+        super().__init__()
+        self.path = path = path.resolve() if path.is_symlink() else path
+        self._tell = tell
+        self._archive: Archive | None = None
+        self._journal: Journal | None = None
+        self.was_killed = False
+        if path.exists():
+            _refuse_foreign(path)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = WriterLock(path)
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write {path}: {error.strerror}. Choose another place with -o."
+            ) from None
+        try:
+            with self._writing():
+                if fresh and path.exists():
+                    self._set_aside()
+                elif path.exists():
+                    self._reopen()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def is_new(self) -> bool:
+        return not self.record.identity
+
+    def _reopen(self) -> None:
+        self._archive = Archive(self.path, for_writing=True)
+        self.record, self.stock = self._archive.record, self._archive.stock
+        self._journal, self._archive.journal = self._archive.journal, None
+        if self._journal:
+            self.was_killed = True
+            self._journal.drop_torn_end()
+
+    def _set_aside(self) -> None:
+        for number in itertools.count(1):
+            aside = self.path.with_name(f"{self.path.stem}.old-{number}{self.path.suffix}")
+            if not (aside.exists() or journal_path(aside).exists()):
+                break
+        for old, new in ((self.path, aside), (journal_path(self.path), journal_path(aside))):
+            if old.exists():
+                old.rename(new)
+                self._tell(f"Set {old} aside as {new}.")
+
+    def _open_journal(self) -> Journal:
+        if self._journal is None:
+            if not self.path.exists():
+                if journal_path(self.path).exists():
+                    self._set_aside()
+                seal(self.path, self.record, self.stock, self.record.generation)
+            self._keep_another_runs_journal()
+            self._journal = Journal(journal_path(self.path), writable=True)
+            self._journal.begin(self.record)
+            sync_folder(self.path.parent)
+        return self._journal
+
+    def _keep_another_runs_journal(self) -> None:
+        """One that is merely older than the run file has been sealed into it."""
+        if (path := journal_path(self.path)).exists():
+            with contextlib.closing(Journal(path, writable=False)) as journal:
+                owner = journal.owner()
+            if owner and (owner[0] != self.record.run_id or owner[1] > self.record.generation):
+                path.rename(aside := path.with_name(f"{path.name}.{owner[0][:8]}-{owner[1]}"))
+                self._tell(f"{path} does not continue this run file. Set it aside as {aside}.")
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write {self.path}: {error.strerror or error}. The samples written so "
+                "far are safe. Free some disk space, or move the file together with its "
+                ".journal, then run the same command to continue."
+            ) from None
+
+    def note(self, **change: object) -> None:
+        plain: Json = jsonable(change)
+        with self._writing():
+            if self._journal is None and not self.path.exists():
+                self.record.apply(plain)  # the first note becomes the first run file
+                self._open_journal()
+            else:
+                self._open_journal().note(plain)
+                self.record.apply(plain)
+
+    def keep(self, chunk: Chunk, **change: object) -> None:
+        if chunk.fine is not None:
+            chunk = replace(chunk, tally=None)
+        with self._writing():
+            self.stock.add(self._open_journal().keep(chunk, change))
+        self.record.apply(change)
+
+    def checkpoint(self) -> None:
+        self._lock.confirm()
+        if self._journal:
+            with self._writing():
+                self._journal.sync()
+
+    def seal(self) -> None:
+        """Folds the journal into the run file. The store cannot be written afterwards."""
+        if self._journal is None:
+            return
+        self._lock.confirm()
+        with self._writing():
+            try:
+                seal(self.path, self.record, self.stock, self.record.generation + 1)
+            except OSError:
+                self._journal.sync()
+                raise
+            self._journal.path.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        if self._journal:
+            self._journal.close()
+            self._journal = None
+        if self._archive:
+            self._archive.close()
+        self._lock.release()
+
+
+def _refuse_foreign(path: Path) -> None:
+    try:
+        open_run_file(path).close()
+    except NotARunFile as error:
+        raise InputError(
+            f"{error} It will not be overwritten: move it, or choose another path with -o."
+        ) from None
+    except InputError:
+        pass  # damaged or newer: said when it is opened, unless it is being set aside

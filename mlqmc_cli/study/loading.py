@@ -1,0 +1,188 @@
+"""A validated study from a file or a dictionary, with errors that name file, line and key."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from mlqmc_cli import limits
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.spec import PointSpec, Weights
+from mlqmc_cli.study import keys, rules
+from mlqmc_cli.study.schema import Study
+from mlqmc_cli.study.text import line_of, parse_toml, read_text, too_deep
+from mlqmc_cli.wording import suggest
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any]
+
+_MOST_PROBLEMS_SHOWN = 12
+_WRONG_SHAPE = ("dict_type", "list_type", "model_type", "string_type")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a study's keys were written."""
+
+    label: str
+    text: str = ""
+    overridden: tuple[str, ...] = ()
+
+    def error(self, problems: Sequence[keys.Problem]) -> InputError:
+        lines = [
+            f"{self._place(key)}: {key}: {reason}{'' if reason[-1] in '.?' else '.'}"
+            for key, reason in problems[:_MOST_PROBLEMS_SHOWN]
+        ]
+        if len(problems) > len(lines):
+            lines.append(f"... and {len(problems) - len(lines)} more.")
+        return InputError("\n".join(lines))
+
+    def _place(self, key: str) -> str:
+        if any(f"{setting}.".startswith(f"{key.lower()}.") for setting in self.overridden):
+            return f"{self.label} with --set"
+        line = line_of(self.text, key)
+        return f"{self.label}, line {line}" if line else self.label
+
+
+@dataclass(frozen=True)
+class LoadedStudy:
+    study: Study
+    name: str
+    folder: Path
+    origin: Origin
+
+    def error(self, key: str, reason: str) -> InputError:
+        return self.origin.error([(key, reason)])
+
+    def resolve(self, path: str) -> Path:
+        return self.folder / os.path.expanduser(path)  # noqa: PTH111 - leaves ~unknown as it is
+
+    @property
+    def output_path(self) -> Path:
+        if self.study.output.path:
+            return self.resolve(self.study.output.path)
+        return Path("runs") / (re.sub(r"[/\\\x00-\x1f]", "_", self.name)[:120] + ".h5")
+
+    def changed(self, **tables: Mapping[str, Any]) -> "LoadedStudy":
+        """The same study with these tables in place of its own."""
+        return replace(self, study=_validate({**self.study.as_written(), **tables}, self.origin))
+
+    def point_spec(self, seed: int) -> PointSpec:
+        sampler = self.study.sampler
+        weights = None
+        if table := sampler.weights:
+            listed = tuple(table.values) if table.values else None
+            weights = Weights(table.kind, table.scale, table.decay, listed)
+        periodize = sampler.kind == "lattice" if sampler.periodize is None else sampler.periodize
+        return PointSpec(
+            kind=sampler.kind,
+            seed=seed,
+            replications=self.study.replications,
+            randomize=sampler.randomize,
+            periodize=periodize,
+            interlacing=sampler.interlacing or (2 if sampler.kind == "ipl" else 1),
+            file=str(self.resolve(sampler.file)) if sampler.file else None,
+            weights=weights,
+            padding=sampler.padding,
+        )
+
+
+def load_study(source: StudySource, settings: Sequence[str] = ()) -> LoadedStudy:
+    overridden = tuple(setting.partition("=")[0].strip().lower() for setting in settings)
+    if isinstance(source, Mapping):
+        written, origin = source, Origin("study", "", overridden)
+        stem, folder = "study", Path.cwd()
+    else:
+        path = Path(source)
+        text = read_text(path)
+        written, origin = parse_toml(text, str(path)), Origin(str(path), text, overridden)
+        stem, folder = path.stem, path.absolute().parent
+    problems: list[keys.Problem] = []
+    document = keys.tidy(_plain(written, origin), problems)
+    for setting in map(keys.parse_setting, settings):
+        _plain(setting, origin)
+        document = keys.overlay(document, keys.tidy(setting, problems), setting)
+    study = _validate(document, origin, problems)
+    return LoadedStudy(study, (study.name or "").strip() or stem, folder, origin)
+
+
+def _plain(value: Any, origin: Origin, depth: int = 0) -> Any:
+    """Dictionaries and lists in place of any mapping, tuple or array from Python."""
+    if depth > limits.NESTING:
+        raise too_deep(origin.label)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, origin, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, origin, depth + 1) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float) or hasattr(value, "isoformat"):
+        return value
+    raise InputError(
+        f"{origin.label}: a {type(value).__name__} cannot be stored in a study. Use numbers, "
+        'text, lists and tables; name a model as "module:name" or "file.py:name".'
+    )
+
+
+def _validate(
+    document: dict[str, Any], origin: Origin, earlier: Sequence[keys.Problem] = ()
+) -> Study:
+    try:
+        study = Study.model_validate(document)
+    except ValidationError as error:
+        raise origin.error([*earlier, *_explain(error, document)]) from None
+    except OverflowError:
+        raise InputError(f"{origin.label}: a number is too large to compute with.") from None
+    if problems := earlier or rules.conflicts(study):
+        raise origin.error(problems)
+    return study
+
+
+def _explain(error: ValidationError, document: dict[str, Any]) -> list[keys.Problem]:
+    """One reason a key. Of a union's complaints, the one about the shape that was written."""
+    best: dict[str, tuple[int, str]] = {}
+    for detail in error.errors():
+        key = _key_at(detail["loc"], document, missing=detail["type"] == "missing")
+        rank = (
+            0 if detail["type"] in _WRONG_SHAPE else 1 if detail["type"] == "literal_error" else 2
+        )
+        if rank > best.get(key, (-1, ""))[0]:
+            best[key] = (rank, _reason(detail))
+    return [
+        (key, reason)
+        for key, (_, reason) in best.items()
+        if not any(other.startswith((f"{key}.", f"{key}[")) for other in best)
+    ]
+
+
+def _key_at(location: tuple[int | str, ...], document: Any, missing: bool) -> str:
+    key = ""
+    for part in location:  # parts that name a member of a union are not in the document
+        if isinstance(document, dict) and part in document:
+            key, document = f"{key}.{part}", document[part]
+        elif isinstance(document, list) and isinstance(part, int):
+            key, document = f"{key}[{part}]", document[part]
+    return (f"{key}.{location[-1]}" if missing else key).lstrip(".")
+
+
+def _reason(detail: Mapping[str, Any]) -> str:
+    given = repr(detail["input"])[:80]
+    match detail["type"]:
+        case "missing":
+            return "is missing"
+        case "value_error":
+            return str(detail["ctx"]["error"])[:300]
+        case "literal_error":
+            choices = re.findall(r"'([^']+)'", detail["ctx"]["expected"])
+            return f"{given} is not a valid choice. {suggest(str(detail['input']), choices)}"
+        case "model_type" | "dict_type":
+            return f"expected a table of keys, not {given}"
+        case "less_than_equal":
+            return f"{given} is above the limit of {detail['ctx']['le']:,}"
+        case _:
+            return f"{detail['msg'].replace('Input should', 'should')}, not {given}"

@@ -1,0 +1,186 @@
+"""How keys combine: a key that does not apply is an error. Each rule yields (key, reason)."""
+
+from collections.abc import Iterator
+
+from mlqmc_cli.study.schema import Study
+
+Problems = Iterator[tuple[str, str]]
+
+_SAMPLER_KEYS = {
+    "periodize": ("lattice",),
+    "interlacing": ("sobol", "ipl", "net"),
+    "file": ("sobol", "lattice", "ipl", "net"),
+    "weights": ("lattice", "ipl"),
+    "padding": ("sobol", "lattice", "halton", "ipl", "net"),
+}
+_DERIVED_KEYS = {"over": "ratio", "log_weight": "weighted_mean", "threshold": "exceedance"}
+
+
+def conflicts(study: Study) -> list[tuple[str, str]]:
+    rules = (_model, _sampler, _levels, _tolerance, _method, _estimates, _running, _derived)
+    return [problem for rule in rules for problem in rule(study)]
+
+
+def _model(study: Study) -> Problems:
+    if study.model is None and study.estimates is None and study.method.allocation != "apriori":
+        yield "model", 'is missing. Add [model] with entry = "file.py:name" or a bundled model'
+
+
+def _sampler(study: Study) -> Problems:
+    sampler = study.sampler
+    for name, kinds in _SAMPLER_KEYS.items():
+        if sampler.gives(name) and sampler.kind not in kinds:
+            yield f"sampler.{name}", f"applies to kind = {' or '.join(kinds)}, not {sampler.kind}"
+    if sampler.kind == "iid" and not sampler.randomize:
+        yield "sampler.randomize", "iid points are always random. Remove it"
+    if study.replications > 1:
+        if sampler.kind == "iid":
+            yield "sampler.replications", "iid points need no replications. Remove it"
+        elif not sampler.randomize:
+            yield "sampler.replications", "an unrandomised rule is the same each time. Remove it"
+        elif study.method.error == "bayesian":
+            yield "sampler.replications", "the Bayesian error needs one sequence only. Remove it"
+    if sampler.kind == "net" and sampler.file is None:
+        yield "sampler.file", 'kind = "net" needs a file of generating matrices'
+    if sampler.file and sampler.weights:
+        yield "sampler.weights", "a rule read from a file is not constructed. Remove one of them"
+    weights = sampler.weights
+    if weights and weights.values and (weights.gives("scale") or weights.gives("decay")):
+        yield "sampler.weights.values", "replaces scale and decay. Give one or the other"
+
+
+def _levels(study: Study) -> Problems:
+    levels = study.levels
+    if levels.gives("max") and levels.finest is not None:
+        yield "levels.max", "does not apply when levels.finest fixes the last level. Remove one"
+    if levels.coarsest == "auto":
+        if study.method.allocation != "auto":
+            yield "levels.coarsest", '"auto" needs method.allocation = "auto"'
+    elif levels.finest is not None and levels.finest < levels.coarsest:
+        yield "levels.finest", f"is below levels.coarsest = {levels.coarsest}"
+    elif levels.finest is None and levels.max < levels.coarsest:
+        yield "levels.max", f"{levels.max} is below levels.coarsest = {levels.coarsest}"
+    if levels.warmup == 1 and study.replications == 1:
+        yield "levels.warmup", "a variance needs at least 2 samples"
+
+
+def _tolerance(study: Study) -> Problems:
+    tolerance = study.tolerance
+    if tolerance.gives("rmse"):
+        for other in ("absolute", "relative", "confidence"):
+            if tolerance.gives(other):
+                yield (
+                    f"tolerance.{other}",
+                    "does not go with rmse. Use rmse alone, or absolute or relative "
+                    "with a confidence",
+                )
+    if tolerance.theta != "auto":
+        if not study.has_tolerance:
+            yield "tolerance.theta", "splits a tolerance. Add rmse, absolute or relative"
+        elif tolerance.theta == (1 if tolerance.gives("rmse") else 0):
+            yield "tolerance.theta", f"{tolerance.theta:g} leaves nothing for statistical error"
+    tables = [
+        kind
+        for kind in ("rmse", "absolute", "relative")
+        if isinstance(getattr(tolerance, kind), dict)
+    ]
+    for kind in tables:
+        if not getattr(tolerance, kind):
+            yield f"tolerance.{kind}", "is an empty table. Give a number, or one for each output"
+    if tables and tolerance.outputs:
+        yield "tolerance.outputs", f"tolerance.{tables[0]} names the outputs already. Remove it"
+
+
+def _method(study: Study) -> Problems:
+    method, levels = study.method, study.levels
+    if method.allocation == "fixed":
+        if method.points is None:
+            yield "method.points", 'is missing. "fixed" needs a count for each level: [1024, 256]'
+        elif levels.finest not in (None, study.first_level + len(method.points) - 1):
+            yield (
+                "method.points",
+                f"has {len(method.points)} counts, but needs one for each level from "
+                f"{study.first_level} to {levels.finest}",
+            )
+        for name in ("warmup", "max"):
+            if levels.gives(name):
+                yield f"levels.{name}", "does not apply to fixed counts. Remove it"
+    elif method.points is not None:
+        yield "method.points", 'applies only to allocation = "fixed"'
+    if method.allocation == "apriori" and levels.finest is None:
+        yield "levels.finest", 'is missing. "apriori" derives its counts from the last level'
+    if method.allocation == "formula" and not study.has_tolerance:
+        yield "tolerance", 'is missing. "formula" needs rmse, absolute or relative'
+    elif method.allocation in ("auto", "greedy") and not (study.has_tolerance or study.has_budget):
+        yield (
+            "tolerance",
+            "the study has no way to stop. Add [tolerance] with rmse, absolute or relative, "
+            "or a [budget]",
+        )
+    if method.error == "bayesian":
+        yield from _bayesian(study)
+    adaptive = method.allocation not in ("fixed", "apriori") or study.has_tolerance
+    if adaptive and study.estimates is None and study.sampler.kind != "iid":
+        advice = 'has no error estimate, which a tolerance or budget needs. {}, or use "fixed"'
+        if not study.sampler.randomize:
+            yield "sampler.randomize", "an unrandomised rule " + advice.format("Remove this key")
+        elif study.replications == 1 and method.error == "replications":
+            yield "sampler.replications", "one replication " + advice.format("Use 8 or more")
+
+
+def _bayesian(study: Study) -> Problems:
+    sampler = study.sampler
+    if sampler.kind not in ("sobol", "lattice", "net") or not sampler.randomize:
+        yield "method.error", '"bayesian" needs a randomised sobol, lattice or net sampler'
+    if study.method.allocation == "formula":
+        yield "method.allocation", '"formula" rests on replications. Use "auto" or "greedy"'
+    if any(count & (count - 1) for count in study.method.points or ()):
+        yield "method.points", "the Bayesian error needs powers of two"
+    if not study.output.samples:
+        yield "output.samples", "the Bayesian error is fitted to the samples. Remove this key"
+    if study.derived:
+        yield "method.error", '[derived] needs error = "replications"'
+
+
+def _estimates(study: Study) -> Problems:
+    if (estimates := study.estimates) is None:
+        return
+    count = len(estimates.variance)
+    if estimates.cost is None:
+        yield "estimates.cost", "is missing. Give the cost of one correction on each level"
+    elif len(estimates.cost) != count:
+        yield "estimates.cost", f"has {len(estimates.cost)} entries but variance has {count}"
+    first = study.first_level
+    if study.levels.finest is not None and study.levels.finest - first + 1 != count:
+        yield (
+            "estimates.variance",
+            f"has {count} entries, but the levels run from {first} to {study.levels.finest}",
+        )
+
+
+def _running(study: Study) -> Problems:
+    failures, resources = study.failures, study.resources
+    if resources.strategy == "serial":
+        if (resources.workers or 1) > 1:
+            yield "resources.workers", 'strategy = "serial" has one worker. Remove one of them'
+        if failures.timeout is not None:
+            yield "failures.timeout", 'needs a worker process to end. Remove strategy = "serial"'
+    if failures.policy == "stop" and failures.retries is not None:
+        yield "failures.retries", 'applies to policy = "retry" or "skip"'
+    if failures.policy != "skip" and failures.max_fraction is not None:
+        yield "failures.max_fraction", 'applies to policy = "skip"'
+    if failures.policy == "skip" and not 0 < (failures.max_fraction or 0) < 1:
+        yield "failures.max_fraction", '"skip" needs the share that may fail, such as 0.01'
+    if study.output.inputs and not study.output.samples:
+        yield "output.inputs", "inputs are stored with the samples. Remove samples = false"
+
+
+def _derived(study: Study) -> Problems:
+    for name, derived in study.derived.items():
+        for option, statistic in _DERIVED_KEYS.items():
+            if derived.statistic == statistic and not derived.gives(option):
+                yield f"derived.{name}.{option}", f'is missing. "{statistic}" needs it'
+            if derived.statistic != statistic and derived.gives(option):
+                yield f"derived.{name}.{option}", f'applies to statistic = "{statistic}"'
+    if study.derived and not study.output.samples:
+        yield "output.samples", "[derived] is computed from the stored samples. Remove this key"

@@ -1,0 +1,230 @@
+"""Every key of a study, with its type, default and meaning. rules.py says how they combine."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from mlqmc_cli.points.spec import Kind
+from mlqmc_cli.study import values as v
+
+DEFAULT_MAX_LEVEL = 16
+DEFAULT_REPLICATIONS = 8
+DEFAULT_CONFIDENCE = 0.95
+
+Auto = Annotated[Literal["auto"], v.Choice]
+Distribution = str | dict[str, Any]
+
+
+def key(default: Any, description: str, **options: Any) -> Any:
+    return Field(default=default, description=description, **options)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    def gives(self, name: str) -> bool:
+        """Whether the user wrote this key."""
+        return name in self.model_fields_set and getattr(self, name) is not None
+
+
+class ModelTable(Table):
+    entry: v.PathText = key(..., 'A bundled model, "package.module:name" or "file.py:name".')
+    parameters: dict[str, Any] = key(
+        {}, "Passed to a class's constructor, or as keywords to a function."
+    )
+    dimension: v.Dimension | Annotated[list[v.Dimension], Field(min_length=1)] | None = key(
+        None, "Random inputs of a sample: one number, or one per level."
+    )
+    inputs: Distribution | Annotated[list[Distribution], Field(min_length=1)] | None = key(
+        None, '"uniform" (default), "normal", a scipy.stats distribution, or one per coordinate.'
+    )
+    cost: Annotated[list[v.Positive], Field(min_length=1)] | None = key(
+        None, "Cost of one evaluation on each level. Default: the model's, or measured seconds."
+    )
+    vectorized: v.Flag | None = key(None, "false: the model takes one point a call.")
+    max_level: v.Level | None = key(None, "The finest level that exists.")
+    batch_size: v.Count | None = key(None, "The most samples to pass in one call.")
+
+
+class WeightsTable(Table):
+    kind: Annotated[Literal["product", "pod", "spod"], v.Choice] = key(
+        "product", "How the weights of single coordinates combine."
+    )
+    scale: v.Positive = key(1.0, "c in beta_j = c j^-p.")
+    decay: v.NonNegative = key(2.0, "p in beta_j = c j^-p.")
+    values: Annotated[list[v.Positive], Field(min_length=1)] | None = key(
+        None, "beta_j as a list, in place of scale and decay."
+    )
+
+
+class SamplerTable(Table):
+    kind: Annotated[Kind, v.Choice] = key("sobol", "The point set.")
+    replications: v.Replications | None = key(
+        None, "Independent randomisations. Default: 8, or 1 for iid, unrandomised and Bayesian."
+    )
+    randomize: v.Flag = key(True, "false: the plain rule, which has no error estimate.")
+    periodize: v.Flag | None = key(None, "Apply the tent transform to a lattice. Default: true.")
+    interlacing: v.Interlacing | None = key(
+        None, "Digit interlacing, for higher order. Default: 2 for ipl, otherwise 1."
+    )
+    file: v.PathText | None = key(None, "A generating vector or matrices to use.")
+    weights: WeightsTable | None = key(None, "Construct the rule for these coordinate weights.")
+    padding: v.Flag = key(False, "Use iid coordinates beyond the point set's dimension.")
+
+
+class LevelsTable(Table):
+    coarsest: v.Level | Auto = key(0, 'The first level; "auto" drops levels that do harm.')
+    max: v.Level = key(DEFAULT_MAX_LEVEL, "Levels are added as the bias needs, up to here.")
+    finest: v.Level | None = key(None, "Exactly this last level: the target is its mean.")
+    warmup: v.Count | None = key(None, "Points per replication when a level is first sampled.")
+
+
+class ToleranceTable(Table):
+    rmse: v.Positive | dict[str, v.Positive] | None = key(
+        None, "Root-mean-square error: one number, or a table by output."
+    )
+    absolute: v.Positive | dict[str, v.Positive] | None = key(
+        None, "Bound on the error at the confidence: one number, or a table by output."
+    )
+    relative: v.Relative | dict[str, v.Relative] | None = key(
+        None, "The same as a share of the mean. With absolute, the looser of the two applies."
+    )
+    confidence: v.Confidence | None = key(None, "Chance that the bound holds. Default: 0.95.")
+    theta: v.Fraction | Auto = key(
+        "auto",
+        "With rmse, the share of the mean-square error left to bias; "
+        "otherwise the share of the tolerance left to statistical error.",
+    )
+    outputs: v.Names | None = key(None, "The outputs that drive the run. Default: all.")
+    norm: Annotated[Literal["max", "l2"], v.Choice] = key(
+        "max", "For array outputs: every entry meets the tolerance, or their root mean square."
+    )
+
+
+class BudgetTable(Table):
+    cost: v.Positive | None = key(None, "The most to spend, in the model's cost units.")
+    seconds: v.Seconds | None = key(None, "The most wall time to spend, over all restarts.")
+
+
+class MethodTable(Table):
+    allocation: Annotated[Literal["auto", "formula", "apriori", "greedy", "fixed"], v.Choice] = key(
+        "auto", "How the samples are shared among the levels."
+    )
+    points: Annotated[list[v.Count], Field(min_length=1)] | None = key(
+        None, "With fixed: points per replication on each level."
+    )
+    error: Annotated[Literal["replications", "bayesian"], v.Choice] = key(
+        "replications", "Where the sampling error estimate comes from."
+    )
+
+
+class RatesTable(Table):
+    alpha: v.Positive | None = key(None, "The bias falls as 2^(-alpha level).")
+    beta: v.Positive | None = key(None, "The corrections' variance falls as 2^(-beta level).")
+    gamma: v.NonNegative | None = key(None, "The cost grows as 2^(gamma level).")
+    lambda_: v.Positive | None = key(
+        None, "The sampling error falls as points^(-lambda).", alias="lambda"
+    )
+
+
+class EstimatesTable(Table):
+    variance: list[v.NonNegative] = key(..., "Variance of one correction, per level.", min_length=1)
+    cost: list[v.Positive] | None = key(None, "Cost of one correction, per level.")
+
+
+class ResourcesTable(Table):
+    strategy: Annotated[Literal["dynamic", "serial"], v.Choice] = key(
+        "dynamic", "serial: evaluate in the main process, as a debugger needs."
+    )
+    workers: v.Workers | None = key(
+        None, "Local processes. Default: what the job is worth, up to the cores allowed."
+    )
+    walltime: v.Seconds | None = key(None, "Save and exit with code 75 after this long.")
+
+
+class OutputTable(Table):
+    path: v.PathText | None = key(None, "The run file. Default: runs/<name>.h5.")
+    checkpoint_seconds: v.Interval = key(30.0, "Force finished samples to disk this often.")
+    samples: v.Flag = key(True, "false: keep moments only.")
+    inputs: v.Flag = key(False, "Store each sample's input too.")
+
+
+class FailuresTable(Table):
+    policy: Annotated[Literal["stop", "retry", "skip"], v.Choice] = key(
+        "stop", "What a failed sample leads to."
+    )
+    retries: v.Replications | None = key(
+        None, "Further tries of the same input. Default: 2 with retry, none with skip."
+    )
+    max_fraction: v.Fraction | None = key(
+        None, "With skip: the share of the samples that may be left out."
+    )
+    timeout: v.Seconds | None = key(None, "A sample that takes longer has failed.")
+
+
+class DerivedTable(Table):
+    statistic: Annotated[
+        Literal["ratio", "weighted_mean", "variance", "std", "exceedance"], v.Choice
+    ] = key(..., "What to compute from the output.")
+    of: str = key("q", "The output.")
+    over: str | None = key(None, "With ratio: the output whose mean is the denominator.")
+    log_weight: str | None = key(
+        None, "With weighted_mean: the output that holds the log-likelihood."
+    )
+    threshold: v.Number | None = key(None, "With exceedance: the value to exceed.")
+
+
+class Study(Table):
+    name: str | None = key(None, "Names the run. Default: the file's stem.", min_length=1)
+    seed: v.Seed | None = key(None, "Default: drawn once, then stored.")
+    model: ModelTable | None = None
+    sampler: SamplerTable = Field(default_factory=SamplerTable)
+    levels: LevelsTable = Field(default_factory=LevelsTable)
+    tolerance: ToleranceTable = Field(default_factory=ToleranceTable)
+    budget: BudgetTable = Field(default_factory=BudgetTable)
+    method: MethodTable = Field(default_factory=MethodTable)
+    rates: RatesTable = Field(default_factory=RatesTable)
+    estimates: EstimatesTable | None = None
+    resources: ResourcesTable = Field(default_factory=ResourcesTable)
+    output: OutputTable = Field(default_factory=OutputTable)
+    failures: FailuresTable = Field(default_factory=FailuresTable)
+    derived: dict[str, DerivedTable] = Field(default_factory=dict)
+
+    @property
+    def replications(self) -> int:
+        if self.sampler.replications:
+            return self.sampler.replications
+        replicated = (
+            self.sampler.kind != "iid"
+            and self.sampler.randomize
+            and self.method.error == "replications"
+        )
+        return DEFAULT_REPLICATIONS if replicated else 1
+
+    @property
+    def first_level(self) -> int:
+        return 0 if self.levels.coarsest == "auto" else self.levels.coarsest
+
+    @property
+    def has_tolerance(self) -> bool:
+        return any(self.tolerance.gives(kind) for kind in ("rmse", "absolute", "relative"))
+
+    @property
+    def has_budget(self) -> bool:
+        return self.budget.cost is not None or self.budget.seconds is not None
+
+    @property
+    def rereads_samples(self) -> bool:
+        """Whether the planner needs the samples themselves, not only their moments."""
+        return bool(self.derived) or self.method.error == "bayesian"
+
+    @property
+    def confidence(self) -> float | None:
+        """None when errors are root-mean-square errors."""
+        if self.tolerance.gives("absolute") or self.tolerance.gives("relative"):
+            return self.tolerance.confidence or DEFAULT_CONFIDENCE
+        return self.tolerance.confidence
+
+    def as_written(self) -> dict[str, Any]:
+        """The keys that the user gave, shaped like the TOML."""
+        return self.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)

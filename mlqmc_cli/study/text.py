@@ -1,0 +1,123 @@
+"""From the bytes of a study file to a dictionary, in whatever encoding an editor saved it."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mlqmc_cli import limits
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.wording import byte_size
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+# What a line that is not TOML most likely meant; the first match is offered.
+_HINTS = (
+    (r"[\u201c\u201d\u2018\u2019\u201e]", "Replace the curly quotes with straight ones."),
+    (r"[\u00a0\u2009\u202f\u200b\ufeff]", "Replace the invisible character with a plain space."),
+    (r"[\u2212\u2013]", "Replace the typographic dash with a plain minus sign."),
+    (r'=\s*"[^"]*\\', "Write Windows paths with forward slashes or in single quotes."),
+    (r"=\s*[+-]?\d+,\d", "Write numbers with a decimal point and no comma."),
+    (r"=\s*[\d.]+\s*%", 'Put a percentage in quotes: "95%".'),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*[+-]?(\.\d|\d+\.(\D|$))", "Write a digit on each side of the decimal point."),
+    (r"=\s*(#|$)", "The value is missing."),
+    (r"=\s*(?!true|false)[A-Za-z./]", "Put text in quotes."),
+    (r"^\s*[\w.]+\s*:", "Write key = value, not key: value."),
+    (r"^\s*(;|//)", "Start a comment with #."),
+)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.STUDY_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. `mlqmc init` writes a starter study.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the study: {error.strerror}.") from None
+    if content.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is a run file, not a study. Open it with `mlqmc report`.")
+    if len(content) > limits.STUDY_BYTES:
+        raise InputError(
+            f"{path} is larger than the limit of {byte_size(limits.STUDY_BYTES)} for a study. "
+            "Let the model read large data from a file of its own."
+        )
+    try:
+        text = _decode(content)
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file in a known encoding. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding)
+    if content.count(0) > len(content) // 4:
+        zeros_come_last = content[1::2].count(0) > content[::2].count(0)
+        return content.decode("utf-16-le" if zeros_come_last else "utf-16-be")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252")
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise too_deep(source) from None
+    except ValueError as error:
+        lines = text.rstrip("\n").split("\n")
+        position = re.search(r"at line (\d+)", str(error))
+        line_number = min(int(position[1]), len(lines)) if position else len(lines)
+        line = lines[line_number - 1]
+        reason = re.sub(r" \(at .*\)$", "", str(error))
+        if "overwrite" in reason or "twice" in reason:
+            hint = "This key or table is given twice: keep one."
+        else:
+            hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "")
+        raise InputError(
+            f"{source}, line {line_number}: not valid TOML: {reason}. {hint}".rstrip()
+            + f"\n    {line.strip()[:200]}"
+        ) from None
+
+
+def too_deep(source: str) -> InputError:
+    return InputError(f"{source}: tables and lists nest deeper than the limit of {limits.NESTING}.")
+
+
+def plain_key(key: str) -> str:
+    """A key as the schema spells it, whatever its letter case and spacing."""
+    return re.sub(r"[\s-]+", "_", key.strip().lower())
+
+
+def line_of(text: str, dotted_key: str) -> int | None:
+    """The line that sets the key, or else the nearest table or inline table around it."""
+    wanted = [plain_key(part) for part in dotted_key.split(".")]
+    table: list[str] = []
+    best, best_length = None, 0
+    for line_number, line in enumerate(text.split("\n"), start=1):
+        if header := re.match(r"\s*\[+([^\[\]=,]+)\]+\s*(#|$)", line):
+            path = table = _parts(header[1])
+        elif assignment := re.match(r"([^=#]+)=", line):
+            path = table + _parts(assignment[1])
+        else:
+            continue
+        if len(path) > best_length and path == wanted[: len(path)]:
+            best, best_length = line_number, len(path)
+    return best
+
+
+def _parts(key: str) -> list[str]:
+    return [plain_key(part.strip().strip("\"'")) for part in key.split(".")]

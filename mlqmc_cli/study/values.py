@@ -1,0 +1,114 @@
+"""Value types that accept what people really write: 1e6 for a count, "0.5", "95%", C:\\paths."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from mlqmc_cli import limits
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_CLOCK = re.compile(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)")
+_UNITS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+
+
+def as_number(value: Any) -> int | float:
+    if isinstance(value, str):
+        text = value.strip().replace("\N{MINUS SIGN}", "-")
+        if _NUMBER.fullmatch(text):
+            return int(text) if text.lstrip("+-").isdigit() else float(text)
+        if re.fullmatch(r"[+-]?[\d.]*,[\d.,eE+-]+", text):
+            raise ValueError(f"{value!r} is ambiguous: use a decimal point and no comma")
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    raise ValueError(f"expected a number, not {value!r}")
+
+
+def as_count(value: Any) -> int:
+    count = as_number(value)
+    if isinstance(count, float) and not (count.is_integer() and abs(count) <= 2**53):
+        raise ValueError(f"expected a whole number, not {value!r}")
+    return int(count)
+
+
+def as_flag(value: Any) -> bool:
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return value.strip().lower() == "true"
+    if not isinstance(value, bool):
+        raise ValueError(f"expected true or false, not {value!r}")
+    return value
+
+
+def _as_fraction(value: Any) -> float:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        return float(f"{as_number(value.strip()[:-1]) / 100:.15g}")
+    return as_number(value)
+
+
+def _as_confidence(value: Any) -> float:
+    confidence = _as_fraction(value)
+    if 50 <= confidence < 100:
+        confidence = float(f"{confidence / 100:.15g}")
+    if not 0.5 <= confidence < 1:
+        raise ValueError(
+            f'{value!r} is not a confidence from 50% to below 100%: write 0.95 or "95%"'
+        )
+    return confidence
+
+
+def _as_seconds(value: Any) -> float:
+    if hasattr(value, "hour") and not hasattr(value, "year"):  # TOML reads 01:30:00 as a time
+        return float(3600 * value.hour + 60 * value.minute + value.second)
+    if isinstance(value, str):
+        text = value.strip().lower()
+        if clock := _CLOCK.fullmatch(text):
+            days, hours, minutes, seconds = (int(part or 0) for part in clock.groups())
+            return 86400 * days + 3600 * hours + 60 * minutes + seconds
+        if with_unit := re.fullmatch(r"(.*\d)\s*(s|min|h|d)", text):
+            return as_number(with_unit[1]) * _UNITS[with_unit[2]]
+        if not _NUMBER.fullmatch(text):
+            raise ValueError(f'expected seconds, "90 min", "2 h" or "HH:MM:SS", not {value!r}')
+    return as_number(value)
+
+
+def _as_path(value: Any) -> str:
+    if hasattr(value, "__fspath__"):
+        value = value.__fspath__()
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"expected text in quotes, not {value!r}")
+    if any(character < " " for character in value):
+        raise ValueError(
+            f"{value!r} holds a control character, because TOML reads a backslash between "
+            "double quotes as an escape: use forward slashes or single quotes"
+        )
+    return value.strip().replace("\\", "/")
+
+
+def _as_choice(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+_finite = Field(allow_inf_nan=False)
+Number = Annotated[float, _finite, BeforeValidator(as_number)]
+Positive = Annotated[float, _finite, Field(gt=0), BeforeValidator(as_number)]
+NonNegative = Annotated[float, _finite, Field(ge=0), BeforeValidator(as_number)]
+Fraction = Annotated[float, _finite, Field(ge=0, le=1), BeforeValidator(_as_fraction)]
+Relative = Annotated[float, _finite, Field(gt=0, lt=1), BeforeValidator(_as_fraction)]
+Confidence = Annotated[float, BeforeValidator(_as_confidence)]
+Seconds = Annotated[float, _finite, Field(gt=0), BeforeValidator(_as_seconds)]
+Interval = Annotated[float, _finite, Field(ge=0), BeforeValidator(_as_seconds)]
+Count = Annotated[int, Field(ge=1, le=limits.POINTS), BeforeValidator(as_count)]
+Level = Annotated[int, Field(ge=0, le=limits.LEVEL), BeforeValidator(as_count)]
+Dimension = Annotated[int, Field(ge=1, le=limits.DIMENSION), BeforeValidator(as_count)]
+Replications = Annotated[int, Field(ge=1, le=limits.REPLICATIONS), BeforeValidator(as_count)]
+Workers = Annotated[int, Field(ge=1, le=limits.WORKERS), BeforeValidator(as_count)]
+Interlacing = Annotated[int, Field(ge=1, le=4), BeforeValidator(as_count)]
+Seed = Annotated[int, Field(ge=0, le=2**63 - 1), BeforeValidator(as_count)]
+Flag = Annotated[bool, BeforeValidator(as_flag)]
+PathText = Annotated[str, BeforeValidator(_as_path)]
+Names = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
+Choice = BeforeValidator(_as_choice)

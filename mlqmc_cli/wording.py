@@ -1,0 +1,59 @@
+"""Small helpers for messages."""
+
+import difflib
+import math
+from collections.abc import Iterable
+
+
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.6)
+    return by_lower_case[matches[0]] if matches else None
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or else all of them."""
+    choices = list(choices)
+    if match := nearest(word, choices):
+        return f"Did you mean '{match}'?"
+    return f"Choose from: {', '.join(choices)}." if choices else "There are none."
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelled out, so that it cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds:.2g} s"
+
+
+def byte_size(count: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= size:
+            return f"{count / size:.3g} {unit}"
+    return f"{count / 1e3:.3g} kB"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    return "-" if value is None or not math.isfinite(value) else f"{value:.{digits}g}"
+
+
+def rounded_to_error(value: float | None, error: float | None) -> str:
+    """`value` with the digits that two digits of `error` support."""
+    if value is None:
+        return "-"
+    if not error:
+        return f"{value:.12g}"
+    last_place = math.floor(math.log10(error)) - 1
+    if -12 <= last_place <= 0 and abs(value) < 1e15:
+        return f"{value:.{-last_place}f}"
+    first_place = math.floor(math.log10(max(abs(value), error)))
+    return f"{value:.{min(max(first_place - last_place, 0), 16)}e}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

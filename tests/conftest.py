@@ -1,0 +1,23 @@
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from mlqmc_cli.execute.environment import default_to_one_thread
+
+default_to_one_thread()
+os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
+os.environ.setdefault("MLQMC_CACHE_DIR", tempfile.mkdtemp(prefix="mlqmc-tests-"))
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty working directory."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -1,0 +1,70 @@
+"""What the tests share: running the real program, and reading run files with h5py alone."""
+
+import json
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import h5py
+import numpy as np
+import tomli_w
+
+from mlqmc_cli.running.method import fitted_to, load_model
+from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.study.loading import load_study
+
+ROOT = Path(__file__).parent.parent
+MLQMC = str(Path(sys.executable).parent / "mlqmc")
+
+
+def command(*arguments, ranks=None):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
+    return [*launcher, MLQMC, *map(str, arguments)]
+
+
+def mlqmc(*arguments, ranks=None, expect=0, **options):
+    """Runs the program, and checks its exit code and that it shows no traceback of ours."""
+    done = subprocess.run(
+        command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=300, **options
+    )
+    assert expect is None or done.returncode == expect, done.stderr
+    assert "mlqmc_cli/" not in done.stderr or "Fatal Python error" in done.stderr, done.stderr
+    return done
+
+
+def mlqmc_json(*arguments, **options):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return json.loads(mlqmc(*arguments, "--json", **options).stdout, parse_constant=refuse)
+
+
+def write_model(source, name="model.py"):
+    Path(name).write_text("import numpy as np\n" + textwrap.dedent(source))
+
+
+def write_study(path="study.toml", **tables):
+    Path(path).write_text(tomli_w.dumps(tables))
+    return path
+
+
+def steps(study, seeds):
+    """The last step of an in-memory run for each seed."""
+    loaded = load_study(study)
+    simulation = load_model(loaded)
+    loaded = fitted_to(loaded, simulation)
+    return [run_in_memory(loaded, simulation, seed)[0] for seed in seeds]
+
+
+def estimate_from_file(path, output="q"):
+    with h5py.File(path, "r") as file:
+        groups = [level[output] for level in file["levels"].values()]
+        return sum(
+            np.nanmean(g["fine"][()] - (g["coarse"][()] if "coarse" in g else 0), axis=(0, 1))
+            for g in groups
+        )
+
+
+def counts(summary):
+    return [(level["level"], level["points"]) for level in summary["levels"]]
