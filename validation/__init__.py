@@ -1,0 +1,1 @@
+"""Long statistical studies: `make validate`, or `python -m validation.<name>` for one."""

@@ -1,0 +1,48 @@
+"""Problems with known answers, and the tolerances that each is run at."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from mlqmc_cli.running.method import load_model
+from mlqmc_cli.study.loading import load_study
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    entry: str
+    iid: tuple[float, float]  # a loose and a tight root-mean-square error
+    qmc: tuple[float, float]
+    parameters: dict = field(default_factory=dict)
+    jumps: bool = False
+    held_out: bool = False  # written after the method was tuned
+
+    def study(self, sampler="sobol", **tables):
+        model = {"entry": self.entry, "parameters": self.parameters}
+        return {"model": model, "sampler": {"kind": sampler}, **tables}
+
+    def tolerances(self, sampler):
+        return self.iid if sampler == "iid" else self.qmc
+
+    @cached_property
+    def simulation(self):
+        return load_model(load_study(self.study(tolerance={"rmse": 1.0})))
+
+    @cached_property
+    def exact(self):
+        return float(self.simulation.model.exact)
+
+
+PROBLEMS = (
+    Problem("asian", "asian-option", (0.1, 0.03), (0.02, 0.005)),
+    Problem("lookback", "lookback-option", (0.5, 0.2), (0.4, 0.15)),
+    Problem("euler call", "european-call", (0.15, 0.04), (0.03, 0.01)),
+    Problem("euler digital", "digital-call", (0.01, 0.003), (0.005, 0.0015), jumps=True),
+    Problem("parametric integral", "parametric-integral", (3e-4, 3e-5), (1e-5, 5e-7)),
+    Problem("elliptic", "elliptic-1d", (3e-3, 6e-4), (1e-3, 1e-4)),
+    Problem("sumxex", "sumxex", (0.2, 0.03), (0.01, 5e-4)),
+    Problem("ridge kink", "ridge-kink", (0.01, 0.002), (0.002, 2e-4)),
+    Problem("ridge johnson", "ridge-johnson", (0.1, 0.02), (0.02, 0.002)),
+    Problem("genz", "genz-corner-peak", (0.003, 4e-4), (4e-4, 2e-5)),
+    Problem("sign change", "validation.models:SignChange", (0.025, 0.005), (0.02, 0.002)),
+)

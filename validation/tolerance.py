@@ -1,0 +1,132 @@
+"""Is the tolerance kept? Many seeds of the default method on every problem and point set."""
+
+import argparse
+import itertools
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.execute.environment import cores_allowed
+from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.study.loading import load_study
+from validation.problems import PROBLEMS
+
+SAMPLERS = ("sobol", "lattice", "iid")
+MOST_RMSE, LEAST_COVERAGE = 1.1, 0.92
+# Bounds at 95% are asked for at this multiple of each root-mean-square error: about as much work.
+BOUND_OVER_RMSE = 2.5
+BY_NAME = {problem.name: problem for problem in PROBLEMS}
+
+
+@dataclass(frozen=True)
+class Cell:
+    problem: str
+    sampler: str
+    tight: bool
+    bound: bool  # an absolute tolerance at 95% confidence, in place of an rmse
+
+    @property
+    def tolerance(self):
+        rmse = BY_NAME[self.problem].tolerances(self.sampler)[self.tight]
+        return rmse * BOUND_OVER_RMSE if self.bound else rmse
+
+
+@dataclass(frozen=True)
+class Measured:
+    rmse: float  # over the tolerance
+    coverage: float  # of the run's own 95% interval
+    cost: float
+    rounds: float
+    finest: float
+    unconverged: int
+    seconds: float
+
+
+def measure(cell, seeds):
+    problem, began = BY_NAME[cell.problem], time.process_time()
+    tolerance = {"absolute" if cell.bound else "rmse": cell.tolerance}
+    loaded = load_study(problem.study(cell.sampler, tolerance=tolerance))
+    rows = []
+    for seed in seeds:
+        step, rounds = run_in_memory(loaded, problem.simulation, seed)
+        rows.append(
+            (
+                step.assessment.estimate[0] - problem.exact,
+                step.assessment.error[0] * (1 if cell.bound else 1.96),
+                step.evidence.spent,
+                rounds,
+                step.evidence.levels[-1].level,
+                step.decision.status != "converged",
+            )
+        )
+    miss, half_width, cost, rounds, finest, unconverged = np.array(rows).T
+    return Measured(
+        float(np.sqrt(np.mean(miss**2)) / cell.tolerance),
+        float(np.mean(np.abs(miss) <= half_width)),
+        *(float(np.median(each)) for each in (cost, rounds, finest)),
+        int(unconverged.sum()),
+        time.process_time() - began,
+    )
+
+
+def misses_target(cell, measured):
+    too_large = not cell.bound and measured.rmse > MOST_RMSE
+    return too_large or measured.coverage < LEAST_COVERAGE or measured.unconverged > 0
+
+
+def print_table(results, names, samplers):
+    """Each entry is the worse of the two tolerances."""
+    print("\n| Problem | " + " | ".join(samplers) + " |\n|---" + "|---" * len(samplers) + "|")
+    for name in names:
+        entries = []
+        for sampler in samplers:
+            own = {c: m for c, m in results.items() if (c.problem, c.sampler) == (name, sampler)}
+            ratio = max((m.rmse for c, m in own.items() if not c.bound), default=np.nan)
+            coverage = [
+                min((m.coverage for c, m in own.items() if c.bound == bound), default=np.nan)
+                for bound in (False, True)
+            ]
+            entries.append(f"{ratio:.2f}, {100 * coverage[0]:.1f}%, {100 * coverage[1]:.1f}%")
+        print(f"| {name}{' (held out)' * BY_NAME[name].held_out} | {' | '.join(entries)} |")
+
+
+def main(arguments=()):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--problems", nargs="+", choices=BY_NAME, default=list(BY_NAME))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
+    parser.add_argument("--kinds", nargs="+", choices=("rmse", "bound"), default=("rmse", "bound"))
+    parser.add_argument("--workers", type=int, default=cores_allowed())
+    options = parser.parse_args(arguments)
+    bounds = [kind == "bound" for kind in options.kinds]
+    cells = [
+        Cell(*each)
+        for each in itertools.product(options.problems, options.samplers, (False, True), bounds)
+    ]
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    results = {}
+    print("problem              points  kind  tolerance  RMSE  covers     cost rounds finest  CPU s")
+    with ProcessPoolExecutor(options.workers) as pool:
+        for cell, m in zip(cells, pool.map(measure, cells, itertools.repeat(seeds)), strict=True):
+            results[cell] = m
+            print(
+                f"{cell.problem:20} {cell.sampler:7} {'bound' if cell.bound else 'rmse':5} "
+                f"{cell.tolerance:9.2g} {m.rmse:5.2f} {m.coverage:7.1%} {m.cost:8.2g} "
+                f"{m.rounds:6.0f} {m.finest:6.0f} {m.seconds:6.1f}"
+                + f" {m.unconverged} unconverged" * bool(m.unconverged)
+                + " MISSED" * misses_target(cell, m),
+                flush=True,
+            )
+    print_table(results, options.problems, options.samplers)
+    missed = sum(misses_target(cell, m) for cell, m in results.items())
+    print(f"\n{missed} of {len(cells)} cases miss RMSE <= {MOST_RMSE} or coverage >= {LEAST_COVERAGE:.0%}.")
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    import sys
+
+    sys.exit(main(sys.argv[1:]))
