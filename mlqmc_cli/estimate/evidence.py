@@ -95,6 +95,7 @@ class LevelEvidence:
     correction: Series  # on the coarsest level, the same as `fine`
     fine: Series
     coarse: Series | None
+    doubt: str = ""  # why the Bayesian error of `correction` may not be credible
 
     @property
     def samples(self) -> int:

@@ -1,6 +1,6 @@
-"""Sorokin et al.'s Algorithms 1 and 2: double the level that gains most for its cost."""
+"""Sorokin et al.'s Algorithms 1 to 4: double the level that gains most for its cost."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.goal import ratio
+from mlqmc_cli.estimate.planners.auto import AutoPlanner
 from mlqmc_cli.estimate.planners.base import (
     CONVERGED,
     Assessment,
@@ -31,6 +32,12 @@ class GreedyPlanner(Planner):
         levels = self.first_levels(stock, corrections=2)
         return {level: max(self._warmup, stock.get(level, 0)) for level in levels}
 
+    def assess(self, evidence: Evidence) -> Assessment:
+        """A process fitted to corrections that are all zero is sure of them: that needs guards."""
+        if self.setting.bayesian:
+            return AutoPlanner(self.setting).assess(evidence)
+        return super().assess(evidence)
+
     def decide(self, evidence: Evidence, assessment: Assessment) -> Decision:
         have, size = evidence.points, assessment.criteria.size
         bias, std_error = size(assessment.bias), size(assessment.std_error)
@@ -47,35 +54,78 @@ class GreedyPlanner(Planner):
                     return Decision(points, reason="the bias exceeds the sampling error")
             elif self.goal.has_tolerance and not bias[worst] < 0.95 * assessment.yardstick[worst]:
                 return self.out_of_levels(assessment, worst)
-        level = self._best_doubling(evidence, self._parts(assessment))
+        level = self._best_doubling(evidence, self._curves(evidence, assessment))
         if level is not None:
             return Decision({**have, level: 2 * have[level]}, reason=f"doubling level {level}")
         if all(2 * count > self.counts.most for count in have.values()):
             return self.out_of_points(assessment)
         return self.out_of_budget(assessment)
 
-    def _parts(self, assessment: Assessment) -> Floats:
-        variance = assessment.criteria.variance(assessment.level_variance)
-        return np.asarray(ratio(variance, assessment.yardstick**2)[:, assessment.worst])
+    def _curves(self, evidence: Evidence, assessment: Assessment) -> list[Floats]:
+        """By level, its part of the worst criterion's variance after 0, 1, ... doublings."""
+        gain = 4.0 ** max(assessment.rates.lambda_ or 0.5, 0.5)
+        curves = []
+        for level, now in zip(evidence.levels, assessment.level_variance, strict=True):
+            series = level.correction
+            if series.projected is None:
+                rows = np.array([now, now / gain])
+            else:
+                rows = np.vstack([series.error_variance, series.projected])
+                # Variance that only the guards suspect falls as that of independent samples.
+                halving = np.outer(0.5 ** np.arange(len(rows)), np.ones_like(now))
+                rows = now * np.divide(rows, rows[0], out=halving, where=rows[0] > 0)
+            parts = ratio(assessment.criteria.variance(rows), assessment.yardstick**2)
+            curves.append(parts[:, assessment.worst])
+        return curves
 
-    def _best_doubling(self, evidence: Evidence, parts: Floats) -> int | None:
-        """The utility is V / (n^2 C): a doubling buys V / 2n for n C."""
-        utility = {}
-        for level, part in zip(evidence.levels, parts, strict=True):
+    def _best_doubling(self, evidence: Evidence, curves: Sequence[Floats]) -> int | None:
+        feasible = {}
+        for level, curve in zip(evidence.levels, curves, strict=True):
             price = self.price({level.level: 2 * level.points}, evidence)
             if 2 * level.points <= self.counts.most and price <= evidence.allowance:
-                utility[level.level] = (part / price, -price)
+                feasible[level.level] = (price, curve)
+        if self.setting.bayesian:
+            return by_projected_variance(feasible)
+        # The utility is V / (n^2 C): a doubling buys V / 2n for n C.
+        utility = {level: (curve[0] / price, -price) for level, (price, curve) in feasible.items()}
         return max(utility, key=utility.__getitem__, default=None)
 
     def forecast(self, evidence: Evidence, assessment: Assessment) -> Forecast:
-        parts = self._parts(assessment)
-        gain = 4.0 ** max(assessment.rates.lambda_ or 0.5, 0.5)
+        curves = self._curves(evidence, assessment)
         target = np.max(assessment.quantile) ** -2 if self.goal.has_tolerance else 0.0
-        while parts.sum() > target and (level := self._best_doubling(evidence, parts)) is not None:
+        while sum(curve[0] for curve in curves) > target:
+            if (level := self._best_doubling(evidence, curves)) is None:
+                break
             position = level - evidence.levels[0].level
             levels = list(evidence.levels)
             levels[position] = replace(levels[position], points=2 * levels[position].points)
             price = self.price({level: levels[position].points}, evidence)
             evidence = replace(evidence, levels=tuple(levels), allowance=evidence.allowance - price)
-            parts[position] /= gain
+            curve = curves[position]
+            curves[position] = np.append(curve[1:], variance_at(curve, 2.0 ** len(curve)))
         return Forecast(evidence.points, {lv: float(n) for lv, n in evidence.points.items()})
+
+
+def by_projected_variance(feasible: Mapping[int, tuple[float, Floats]]) -> int | None:
+    """Algorithm 4. Each level has the price of its doubling, and its variance after each doubling.
+
+    From the dearest down, a level takes over if the holder's price would gain as much on it.
+    """
+    best = None
+    for level in sorted(feasible, key=lambda level: -feasible[level][0]):
+        price, curve = feasible[level]
+        if best is not None:
+            held_price, held = feasible[best]
+            if curve[0] - variance_at(curve, 1 + held_price / price) < held[0] - held[1]:
+                continue
+        best = level
+    return best
+
+
+def variance_at(curve: Floats, growth: float) -> float:
+    """At `growth` times the points: log-log interpolation, and the last slope beyond the curve."""
+    doublings = np.log2(growth)
+    below = min(int(doublings), len(curve) - 2)
+    if not curve[below] > 0:
+        return 0.0
+    return float(curve[below] * (curve[below + 1] / curve[below]) ** (doublings - below))
