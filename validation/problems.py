@@ -19,7 +19,8 @@ class Problem:
 
     def study(self, sampler="sobol", **tables):
         model = {"entry": self.entry, "parameters": self.parameters}
-        return {"model": model, "sampler": {"kind": sampler}, **tables}
+        padding = {} if sampler == "iid" else {"padding": True}
+        return {"model": model, "sampler": {"kind": sampler, **padding}, **tables}
 
     def tolerances(self, sampler):
         return self.iid if sampler == "iid" else self.qmc

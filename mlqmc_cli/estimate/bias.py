@@ -17,7 +17,8 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 
-WINDOW = 6
+# The last corrections are used; earlier ones too, until a few are clear of their noise.
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _CLEAR_CORRECTIONS = 6, 14, 3
 # Arrays with more entries than this are judged by the explanations that fit their largest ones.
 _LEADING_COLUMNS = 12
 _SHORTLIST = 16
@@ -28,12 +29,14 @@ _RATES = np.concatenate(
     [np.arange(0.1, 1.19, 0.1), np.arange(1.25, 2.6, 0.125), np.arange(2.75, 4.1, 0.25), [5, 6, 8]]
 )
 # Numerical methods have whole or half orders more often than not.
-_USUAL_RATES = {0.5: 0.06, 1.0: 0.22, 1.5: 0.02, 2.0: 0.16, 3.0: 0.02, 4.0: 0.02}
-# (size of c, size of d, delta, prior weight), in units of the largest correction
+_USUAL_RATES = {0.5: 0.16, 1.0: 0.36, 1.5: 0.03, 2.0: 0.2, 3.0: 0.03, 4.0: 0.02}
+# (size of c, size of d, delta, prior weight), in units of the largest correction. Below first
+# order, delta is in units of alpha: an expansion in powers of sqrt(h) goes on in such powers.
 _TERMS = (
-    (1.0, 0.0, 1.0, 0.20),
-    (1.0, 0.1, 0.5, 0.05),
-    (1.0, 0.1, 1.0, 0.20),
+    (1.0, 0.0, 1.0, 0.10),
+    (1.0, 0.3, 0.5, 0.05),
+    (1.0, 0.05, 1.0, 0.10),
+    (1.0, 0.3, 1.0, 0.20),
     (1.0, 1.0, 0.5, 0.05),
     (1.0, 1.0, 1.0, 0.20),
     (1.0, 1.0, 2.0, 0.08),
@@ -66,6 +69,22 @@ class BiasEstimate:
 
 
 @dataclass(frozen=True)
+class Hints:
+    """What the corrections' spread says about the rate of their means."""
+
+    beta: float | None
+    mean_over_spread: float
+
+    def log_weight(self, alpha: Floats) -> Floats:
+        # Errors that mostly cancel in the mean have a weak order above their pathwise one.
+        one_sided = np.interp(self.mean_over_spread, (0.1, 0.3), (-1.2, 0.5))
+        weight = np.where(alpha < 0.75, one_sided, 0.0)
+        if self.beta is not None:  # and means fall at least as fast as the spread, as a rule
+            weight -= 3 * np.clip((self.beta / 2 - 0.3 - alpha) / 0.4, 0, 1)
+        return weight
+
+
+@dataclass(frozen=True)
 class _Explanations:
     log_prior: Floats
     alpha: Floats
@@ -83,7 +102,9 @@ class _Explanations:
     @functools.cached_property
     def by_level(self) -> Floats:
         """(term, level, explanation)"""
-        return np.asarray(self.sizes[:, None] * self.ratios[:, None] ** np.arange(WINDOW)[:, None])
+        return np.asarray(
+            self.sizes[:, None] * self.ratios[:, None] ** np.arange(_LONGEST_WINDOW)[:, None]
+        )
 
 
 @functools.cache
@@ -98,13 +119,13 @@ def _explanations(given_alpha: float | None) -> _Explanations:
         rates = [(given_alpha, 1.0)]
     table = np.array(
         [
-            (p * q * r, alpha, c, d, rough, 2**-alpha, 2 ** -(alpha + delta), fade * 2**-alpha)
+            (p * q * r, alpha, c, d, rough, 1.0, 2 ** -(delta * min(max(alpha, 0.5), 1)), fade)
             for (alpha, p), (c, d, delta, q), (rough, fade, r) in itertools.product(
                 rates, _TERMS, _IRREGULARITY
             )
         ]
     ).T.copy()
-    return _Explanations(np.log(table[0]), table[1], table[2:5], table[5:])
+    return _Explanations(np.log(table[0]), table[1], table[2:5], table[5:] * 2 ** -table[1])
 
 
 def _fit(explanations: _Explanations, means: Floats, noise: Floats) -> Floats:
@@ -120,7 +141,7 @@ def _fit(explanations: _Explanations, means: Floats, noise: Floats) -> Floats:
     c, d = (pdd * bc - pcd * bd) / determinant, (pcc * bd - pcd * bc) / determinant
     residual = means - c[..., None, :] * lead - d[..., None, :] * second
     misfit = (weight * residual**2).sum(-2) + c**2 + d**2
-    log_likelihood = 0.5 * (np.log(weight.prod(-2) / determinant) - misfit)
+    log_likelihood = 0.5 * (np.log(weight).sum(-2) - np.log(determinant) - misfit)
     return np.array(
         [log_likelihood, c, d, pdd / determinant, -pcd / determinant, pcc / determinant]
     )
@@ -145,31 +166,34 @@ def _tails(explanations: _Explanations, fit: Floats, weights: Floats, unseen: Fl
     return np.array([np.abs(mean).T, np.sqrt(np.maximum(variance, 0)).T])
 
 
+def _window(means: Floats, std_errors: Floats) -> int:
+    clear = np.cumsum((np.abs(means) >= 8 * std_errors)[::-1])
+    wanted = int(np.searchsorted(clear, _CLEAR_CORRECTIONS)) + 1
+    return min(max(wanted, _SHORTEST_WINDOW), _LONGEST_WINDOW, len(means))
+
+
 def estimate_bias(
     means: Floats,
     std_errors: Floats,
     levels_ahead: int = 0,
     *,
     alpha: float | None = None,
-    beta: float | None = None,
+    hints: Hints | None = None,
     importance: Floats | None = None,
 ) -> BiasEstimate:
     """`means` and `std_errors` are (correction, column), from coarse to fine."""
-    means, std_errors = means[-WINDOW:].T, std_errors[-WINDOW:].T
-    seen = means.shape[1]
-    upper = np.abs(means) + std_errors
-    scale = upper.max(axis=1)
+    recent = (np.abs(means[-2:]) + std_errors[-2:]).max(axis=0)
+    ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
+    seen = _window(means[:, ranked[0]], std_errors[:, ranked[0]])
+    means, std_errors = means[-seen:].T, std_errors[-seen:].T
+    scale = (np.abs(means) + std_errors).max(axis=1)
     divisor = np.where(scale > 0, scale, 1.0)[:, None]
     means, noise = means / divisor, std_errors / divisor
     explanations = _explanations(alpha)
-    log_prior = explanations.log_prior
-    if beta is not None:  # a correction's mean falls at least as fast as its spread, as a rule
-        log_prior = log_prior - 3.0 * np.clip((beta / 2 - 0.2 - explanations.alpha) / 0.4, 0, 1)
+    log_prior = explanations.log_prior + (hints.log_weight(explanations.alpha) if hints else 0)
 
     unseen = seen + np.arange(levels_ahead + 1.0)
     tails, alphas = np.zeros((2, len(unseen), len(means))), np.zeros(len(means))
-    recent = upper[:, -2:].max(axis=1)
-    ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
     leading, others = ranked[:_LEADING_COLUMNS], ranked[_LEADING_COLUMNS:]
     fit = _fit(explanations, means[leading], noise[leading])
     weights = _weights(log_prior + fit[0])

@@ -16,8 +16,14 @@ from mlqmc_cli.estimate.evidence import LevelEvidence, Series
 # Corrections that are all alike may hide rare jumps: assume jumps as large as the output's
 # spread in one sample of this many, until enough samples have shown none.
 _RARITY_OF_UNSEEN_JUMPS = 64.0
+# A small sample understates the kurtosis: this over the count is added to it.
+_UNSEEN_KURTOSIS = 400.0
 _RUNGS_FOR_DECAY = 6
-_RUNGS_POOLED = 3
+_RUNGS_POOLED = 4
+# An estimator that is exactly on target misses it in half of all checks. This keeps it below.
+_SAFETY = 1.08
+# The most that unseen tails may add to a rule's variance, so that a smooth peak keeps its rate.
+_MOST_FOR_TAILS = 6.0
 
 
 @dataclass(frozen=True)
@@ -76,20 +82,26 @@ def guard(
         gain = np.divide(shown, later, out=np.full_like(shown, 4.0), where=later > 0)
         decay = np.clip(np.log2(np.maximum(gain, 1)) / 2, 1, steepest)
     elif series.rungs:
-        shown, freedom, decay = _along_points(series, level.replications, steepest)
+        shown, freedom, decay = _along_points(series, count, level.replications, steepest)
         if lambda_ is not None:
             decay = np.full_like(decay, 2 * lambda_)
     else:
-        # One standard deviation of the variance estimate.
-        shown = series.error_variance * (1 + np.sqrt((kurtosis - 1) / count))
+        shown = _upper_variance(series, count) / count
         freedom = np.maximum(np.minimum(2 * count / (kurtosis - 1), count - 1), 2)
         decay = np.ones_like(shown)
-    total = shown + hidden / count
+    total = _SAFETY * shown + hidden / count
     suspected = np.divide(hidden / count, total, out=np.zeros_like(total), where=total > 0)
     return Guarded(series.variance + hidden, total, freedom, decay, suspected)
 
 
-def _along_points(series: Series, replications: int, steepest: float) -> tuple[Floats, ...]:
+def _upper_variance(series: Series, count: int) -> Floats:
+    """The sample variance plus its standard deviation."""
+    return np.asarray(series.variance * (1 + np.sqrt((np.maximum(series.kurtosis, 3) - 1) / count)))
+
+
+def _along_points(
+    series: Series, count: int, replications: int, steepest: float
+) -> tuple[Floats, ...]:
     """The error variance pooled over the last few sizes of the rule, its freedom and its decay."""
     present = series.rungs[-1]
     sizes = np.array([rung.points for rung in series.rungs[-_RUNGS_FOR_DECAY:]], float)
@@ -103,14 +115,25 @@ def _along_points(series: Series, replications: int, steepest: float) -> tuple[F
     decay = _decay(sizes, variances, steepest)
 
     carried = variances * (sizes[:, None] / present.points) ** decay
-    weights = (freedoms * np.sqrt(sizes / present.points))[-_RUNGS_POOLED:]
-    pooled = weights @ carried[-_RUNGS_POOLED:] / weights.sum()
-    variance = np.maximum(present.variance, pooled)
+    weights = freedoms[-_RUNGS_POOLED:]
+    variance = np.maximum(present.variance, weights @ carried[-_RUNGS_POOLED:] / weights.sum())
     # On a step, all replications can agree by chance for several doublings.
     agreed = present.variance <= 1e-6 * carried.max(axis=0)
     variance = np.where(agreed, np.maximum(variance, carried.mean(axis=0)), variance)
+    # With a heavy tail, a rule's error is mostly that of its one most extreme point, and a few
+    # replications usually miss it: that point adds about (excess kurtosis / 2) V / n^2.
+    excess = np.maximum(series.kurtosis - 3, 0) + _UNSEEN_KURTOSIS / count
+    tails = excess / 2 * series.variance / present.points**2
+    tails = np.minimum(tails, _upper_variance(series, count) / present.points)
+    variance = np.clip(tails, variance, _MOST_FOR_TAILS * variance)
     freedom = present.degrees_of_freedom * (1 + 0.5 * min(len(sizes) - 1, 2))
-    return variance * (1 + 1 / freedom) / replications, np.full_like(variance, freedom), decay
+    return variance / replications, np.full_like(variance, freedom), decay
+
+
+def widening(degrees_of_freedom: Floats) -> Floats:
+    """Student's 95% quantile over the normal one, by the Cornish-Fisher series."""
+    inverse = 1 / np.maximum(degrees_of_freedom, 2)
+    return np.asarray(1 + inverse * (1.21 + inverse * (1.44 + inverse * 1.3)))
 
 
 def _decay(sizes: Floats, variances: Floats, steepest: float) -> Floats:

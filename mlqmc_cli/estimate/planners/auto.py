@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.estimate.bias import BiasEstimate, estimate_bias
+from mlqmc_cli.estimate.bias import BiasEstimate
 from mlqmc_cli.estimate.diagnosis import constant_outputs
 from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence
 from mlqmc_cli.estimate.goal import Criteria, ratio
-from mlqmc_cli.estimate.guards import Guarded, guard, guard_corrections
+from mlqmc_cli.estimate.guards import Guarded, guard, guard_corrections, widening
 from mlqmc_cli.estimate.planners.base import (
     CONVERGED,
     Assessment,
@@ -38,7 +38,7 @@ _STAGES = ((1.0, 0.25), (0.0, 0.75))
 _MOST_GROWTH = 16.0
 _MOST_LEVELS_A_ROUND = 3
 # Aiming a little below the tolerance saves a string of tiny last rounds.
-_MARGIN = 1.02
+_MARGIN = 1.01
 _DROP_BELOW = 0.85
 _FLAT_CORRECTIONS = 6
 _SURE_OF_DECAY = 2**20
@@ -67,7 +67,7 @@ class AutoPlanner(Planner):
     @property
     def _steepest(self) -> float:
         """The fastest that a rule's variance is taken to fall with its points."""
-        return 2 * self.setting.interlacing + 0.5
+        return 2 * self.setting.interlacing + 0.25
 
     def assess(self, evidence: Evidence) -> GuardedAssessment:
         corrections = guard_corrections(
@@ -78,6 +78,11 @@ class AutoPlanner(Planner):
             *corrections[len(evidence.retired) :],
         )
         variance = np.array([level.error_variance for level in guarded])
+        freedom = _pooled_freedom(variance, guarded)
+        if self.goal.confidence is None:  # so that twice the error is a 95% interval
+            factor = widening(freedom) ** 2
+            variance = variance * factor
+            guarded = tuple(replace(g, error_variance=g.error_variance * factor) for g in guarded)
         spread = np.sqrt(evidence.levels[0].fine.variance)
         assessment = GuardedAssessment(
             self.goal,
@@ -85,7 +90,7 @@ class AutoPlanner(Planner):
             evidence.estimate,
             variance,
             bias=np.zeros_like(spread),
-            quantile=self.goal.quantile(_pooled_freedom(variance, guarded)),
+            quantile=self.goal.quantile(freedom),
             spread=spread,
             guarded=guarded,
         )
@@ -96,31 +101,19 @@ class AutoPlanner(Planner):
         if not corrections:
             return replace(assessment, bias=np.full_like(spread, np.nan))
         noise = np.sqrt([level.error_variance for level in corrections])
-        tail = self._tail(evidence, assessment, noise)
+        tail = self.weigh_bias(evidence, noise, assessment)
         assessment = replace(assessment, bias=self._cautious(tail)[0], noise=noise, tail=tail)
         if len(corrections) > 1 and tail.rms[0, assessment.worst_column] > 0:
             rates = replace(rates, alpha=float(tail.alpha[assessment.worst_column]))
         return replace(assessment, rates=self.setting.rates.or_else(rates))
 
-    def _tail(self, evidence: Evidence, assessment: Assessment, noise: Floats) -> BiasEstimate:
-        importance = np.zeros_like(evidence.estimate)
-        yardstick = assessment.yardstick
-        if len(yardstick) == len(assessment.criteria.columns):
-            importance[assessment.criteria.columns] = 1 / np.where(yardstick > 0, yardstick, np.inf)
-        else:
-            importance[assessment.criteria.columns] = 1
-        return estimate_bias(
-            np.array([level.correction.mean for level in evidence.corrections]),
-            noise,
-            self.setting.last - evidence.levels[-1].level,
-            alpha=self.setting.rates.alpha,
-            beta=assessment.rates.beta,
-            importance=importance + 1e-9 * importance.max(),
-        )
-
     def _cautious(self, tail: BiasEstimate) -> Floats:
-        """The bias to count: its root mean square in a mean-square error, more in a bound."""
-        return tail.rms if self.goal.confidence is None else tail.centre + tail.spread
+        """The bias to count. Above its root mean square, since a run stops when it looks small."""
+        # The slower the rate, the more an error in it is magnified, and always one way.
+        raised = np.interp(tail.alpha, (0.7, 1.1), (1.5, 0.5)) * tail.spread
+        if self.goal.confidence is None:
+            return np.hypot(tail.centre + raised, 0.8 * tail.spread)
+        return np.asarray(tail.centre + np.maximum(raised, tail.spread))
 
     def _biases(self, assessment: GuardedAssessment, doubt: float | None = None) -> Floats:
         """(more levels, criterion): as counted, or lowered by `doubt` standard deviations."""
@@ -237,7 +230,9 @@ class AutoPlanner(Planner):
             return None
         noise = assessment.noise.copy()
         noise[-len(finest) :] /= 2
-        bias = assessment.criteria.size(self._cautious(self._tail(evidence, assessment, noise))[:1])
+        bias = assessment.criteria.size(
+            self._cautious(self.weigh_bias(evidence, noise, assessment))[:1]
+        )
         if bias[0, assessment.worst] > 0.9 * self._biases(assessment)[0, assessment.worst]:
             return None
         at_least = {level.level: self.counts.up(4 * level.points) for level in finest}

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
-from mlqmc_cli.estimate.bias import BiasEstimate, estimate_bias
+from mlqmc_cli.estimate.bias import BiasEstimate, Hints, estimate_bias
 from mlqmc_cli.estimate.counts import Counts
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.goal import Criteria, Goal, ratio
@@ -137,25 +137,47 @@ class Planner(ABC):
         variance = np.array([level.correction.error_variance for level in evidence.levels])
         criteria = Criteria(self.goal, evidence.layout)
         spread = np.sqrt(evidence.levels[0].fine.variance)
-        known = (self.goal, criteria, evidence.estimate, variance)
-        unbiased = Assessment(*known, np.zeros_like(spread), self.goal.quantile(), spread)
-        rates = self.rates(evidence, unbiased.worst_column)
-        bias = unbiased.bias if self.setting.exact_levels else self.bias(evidence, rates)
-        return Assessment(*known, bias, self.goal.quantile(), spread, rates)
+        unbiased = Assessment(
+            self.goal,
+            criteria,
+            evidence.estimate,
+            variance,
+            np.zeros_like(spread),
+            self.goal.quantile(),
+            spread,
+        )
+        unbiased = replace(unbiased, rates=self.rates(evidence, unbiased.worst_column))
+        if self.setting.exact_levels:
+            return unbiased
+        return replace(unbiased, bias=self.bias(evidence, unbiased))
 
     def rates(self, evidence: Evidence, column: int) -> Rates:
         return self.setting.rates.or_else(fit_rates(evidence, column, self.setting.iid))
 
-    def bias(self, evidence: Evidence, rates: Rates) -> Floats:
+    def bias(self, evidence: Evidence, assessment: Assessment) -> Floats:
         if not evidence.corrections:
             return np.full_like(evidence.estimate, np.nan)
-        return np.asarray(self.weigh_bias(evidence, rates).rms[0])
+        noise = np.nan_to_num([level.correction.error_variance for level in evidence.corrections])
+        return np.asarray(self.weigh_bias(evidence, np.sqrt(noise), assessment).rms[0])
 
-    def weigh_bias(self, evidence: Evidence, rates: Rates) -> BiasEstimate:
-        series = [level.correction for level in evidence.corrections]
-        noise = np.sqrt(np.nan_to_num([each.error_variance for each in series]))
+    def weigh_bias(self, evidence: Evidence, noise: Floats, assessment: Assessment) -> BiasEstimate:
+        """For the present finest level and each finer one; `noise` is (correction, column)."""
+        series, column = [lv.correction for lv in evidence.corrections], assessment.worst_column
         means = np.array([each.mean for each in series])
-        return estimate_bias(means, noise, alpha=self.setting.rates.alpha, beta=rates.beta)
+        columns, yardstick = assessment.criteria.columns, assessment.yardstick
+        importance = np.zeros_like(evidence.estimate)
+        by_column = len(yardstick) == len(columns)
+        importance[columns] = 1 / np.where(yardstick > 0, yardstick, np.inf) if by_column else 1
+        significant = np.maximum(np.abs(means[:, column]) - noise[:, column], 0)
+        spreads = np.sqrt(np.nan_to_num([each.variance[column] for each in series]))
+        return estimate_bias(
+            means,
+            noise,
+            self.setting.last - evidence.levels[-1].level,
+            alpha=self.setting.rates.alpha,
+            hints=Hints(assessment.rates.beta, float(ratio(significant, spreads).max())),
+            importance=importance + 1e-9 * importance.max(),
+        )
 
     def first_levels(self, stock: Mapping[int, int], corrections: int) -> range:
         setting = self.setting

@@ -43,11 +43,13 @@ class FormulaPlanner(Planner):
     def _alpha(self, rates: Rates) -> float:
         return self.setting.rates.alpha or max(rates.alpha or 1.0, _SLOWEST_RATE)
 
-    def bias(self, evidence: Evidence, rates: Rates) -> Floats:
+    def bias(self, evidence: Evidence, assessment: Assessment) -> Floats:
         if not evidence.corrections:
-            return super().bias(evidence, rates)
+            return super().bias(evidence, assessment)
         means = np.array([level.correction.mean for level in evidence.corrections])
-        return extrapolated_bias(means, self._alpha(rates), points=3 if self._giles else 1)
+        return extrapolated_bias(
+            means, self._alpha(assessment.rates), points=3 if self._giles else 1
+        )
 
     def shares(self, bias: Floats, tolerance: Floats) -> tuple[Floats, Floats]:
         """The parts of the tolerance for bias and for statistical error."""
