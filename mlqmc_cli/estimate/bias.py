@@ -77,7 +77,7 @@ class Hints:
 
     def log_weight(self, alpha: Floats) -> Floats:
         # Errors that mostly cancel in the mean have a weak order above their pathwise one.
-        one_sided = np.interp(self.mean_over_spread, (0.1, 0.3), (-1.2, 0.5))
+        one_sided = np.interp(self.mean_over_spread, (0.1, 0.3), (-1.2, 1.6))
         weight = np.where(alpha < 0.75, one_sided, 0.0)
         if self.beta is not None:  # and means fall at least as fast as the spread, as a rule
             weight -= 3 * np.clip((self.beta / 2 - 0.3 - alpha) / 0.4, 0, 1)

@@ -51,7 +51,7 @@ def guard_corrections(
             rarity = np.where(series.variance > 0, 1.0, _RARITY_OF_UNSEEN_JUMPS)
         else:
             expected = guarded[-1].sample_variance * _variance_ratio(guarded)
-        doubt = np.exp(-level.count / (3 * rarity))
+        doubt = np.exp(-level.count / (5 * rarity))
         hidden = doubt * np.maximum(expected - series.variance, 0)
         guarded.append(guard(level, hidden, steepest, lambda_))
         # Jumps get rarer on finer levels, and a small sample cannot show a large kurtosis.

@@ -110,7 +110,7 @@ class AutoPlanner(Planner):
     def _cautious(self, tail: BiasEstimate) -> Floats:
         """The bias to count. Above its root mean square, since a run stops when it looks small."""
         # The slower the rate, the more an error in it is magnified, and always one way.
-        raised = np.interp(tail.alpha, (0.7, 1.1), (1.5, 0.5)) * tail.spread
+        raised = np.interp(tail.alpha, (0.7, 1.1), (1.2, 0.5)) * tail.spread
         if self.goal.confidence is None:
             return np.hypot(tail.centre + raised, 0.8 * tail.spread)
         return np.asarray(tail.centre + np.maximum(raised, tail.spread))

@@ -170,12 +170,17 @@ class Planner(ABC):
         importance[columns] = 1 / np.where(yardstick > 0, yardstick, np.inf) if by_column else 1
         significant = np.maximum(np.abs(means[:, column]) - noise[:, column], 0)
         spreads = np.sqrt(np.nan_to_num([each.variance[column] for each in series]))
+        counts = np.array([level.count for level in evidence.corrections])
+        beta = assessment.rates.beta
+        if beta is not None and self.setting.rates.beta is None:  # the least that fits
+            beta -= 12 / np.sqrt(counts[-1]) / (len(counts) - 1)
         return estimate_bias(
             means,
-            noise,
+            # Few samples of a skewed correction tend to show a small mean and spread together.
+            noise * (1 + 5 / counts[:, None]),
             self.setting.last - evidence.levels[-1].level,
             alpha=self.setting.rates.alpha,
-            hints=Hints(assessment.rates.beta, float(ratio(significant, spreads).max())),
+            hints=Hints(beta, float(ratio(significant, spreads).max())),
             importance=importance + 1e-9 * importance.max(),
         )
 
