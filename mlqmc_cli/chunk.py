@@ -10,6 +10,8 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.estimate.tally import Tally, tally_of
 from mlqmc_cli.layout import Layout
 
+Key = tuple[int, bool]  # a level, and whether its samples are pairs
+
 
 class Window(NamedTuple):
     """Samples [start, stop) of a level; with their coarse partners if `paired`."""
@@ -26,6 +28,14 @@ class Window(NamedTuple):
     def part(self, start: int, stop: int) -> "Window":
         return Window(self.level, self.paired, start, stop)
 
+    @property
+    def key(self) -> Key:
+        return self.level, self.paired
+
+    def overlap(self, other: "Window") -> "Window":
+        """Its size is zero or less if there is none."""
+        return self.part(max(self.start, other.start), min(self.stop, other.stop))
+
 
 class Timing(NamedTuple):
     level: int
@@ -35,6 +45,9 @@ class Timing(NamedTuple):
     began: float  # seconds since 1970
     seconds: float
     cold: bool  # the worker's first batch of the level, which includes compiling and set-up
+    cores: int = 1  # workers that shared each sample, numbered from `worker` on
+    pool: int = 0  # in the identity's list of pools
+    start: int = -1  # the first sample's number; -1 if the batch only timed a pool
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,17 @@ class Chunk:
         if self.tally is not None or self.fine is None:
             return self.tally
         return tally_of(self.window.start, self.fine, self.coarse, replications)
+
+    def part(self, start: int, stop: int) -> "Chunk":
+        """Moments alone cannot be cut."""
+        if (start, stop) == self.window[2:]:
+            return self
+        rows = slice(start - self.window.start, stop - self.window.start)
+        fine, coarse, inputs = (
+            None if array is None else array[rows]
+            for array in (self.fine, self.coarse, self.inputs)
+        )
+        return Chunk(self.window.part(start, stop), self.layout, fine, coarse, inputs)
 
     def fine_alone(self) -> "Chunk":
         return replace(

@@ -11,3 +11,15 @@ class InputError(MlqmcError):
     """A study, option or file is invalid."""
 
     exit_code = 2
+
+
+class ModelUnavailable(MlqmcError):
+    """No sample can be evaluated just now, so no sample is to blame and none may be skipped."""
+
+
+class SampleError(Exception):
+    """One evaluation failed; the study's [failures] policy says what follows."""
+
+    def __init__(self, kind: str, message: str) -> None:
+        super().__init__(message)
+        self.kind, self.message = kind, message

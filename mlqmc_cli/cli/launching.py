@@ -14,13 +14,14 @@ from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.watching import Watcher
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.processes import WorkerProcess
-from mlqmc_cli.execute.ranks import World
+from mlqmc_cli.execute.servant import serve
 from mlqmc_cli.execute.stopping import STOP_SIGNALS, Interrupted, StopRequest
+from mlqmc_cli.execute.world import World
 from mlqmc_cli.result import EXIT_CODES
+from mlqmc_cli.running.context import Context
 from mlqmc_cli.running.launch import join_world
 
 if TYPE_CHECKING:
-    from mlqmc_cli.running.session import Context
     from mlqmc_cli.study.loading import LoadedStudy
 
 
@@ -42,7 +43,7 @@ class Outcome:
     exit_code: int = 0
 
 
-Work = Callable[["LoadedStudy", "Context"], Outcome]
+Work = Callable[["LoadedStudy", Context], Outcome]
 
 
 def launch(invocation: Invocation, work: Work) -> None:
@@ -51,7 +52,7 @@ def launch(invocation: Invocation, work: Work) -> None:
         terminal.reserve_stdout()
         world = join_world()
         if world and world.rank > 0:
-            exit_code = world.serve(stop).exit_code
+            exit_code = serve(world, stop, head_start=True).exit_code
         else:
             exit_code = 1
             try:
@@ -69,12 +70,21 @@ def launch(invocation: Invocation, work: Work) -> None:
     raise typer.Exit(exit_code)
 
 
+def _load(invocation: Invocation) -> LoadedStudy:
+    from mlqmc_cli.study.loading import load_study
+
+    settings = list(invocation.settings or [])
+    if invocation.workers:
+        # -j overrides a study's serial strategy, and leaves any other alone.
+        serial = load_study(invocation.study, settings).study.resources.strategy == "serial"
+        settings += ["resources.strategy=dynamic"] * (serial and invocation.workers > 1)
+        settings.append(f"resources.workers={invocation.workers}")
+    return load_study(invocation.study, settings)
+
+
 def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: World | None) -> int:
     # Started first: it loads numba while this process reads the study.
     head_start = WorkerProcess(quiet=world is not None)
-
-    from mlqmc_cli.running.session import Context
-    from mlqmc_cli.study.loading import load_study
 
     watcher = Watcher()
     context = Context(
@@ -87,13 +97,8 @@ def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: Wo
         isolate=True,
         head_start=head_start,
     )
-    settings = list(invocation.settings or [])
-    if invocation.workers:
-        settings += [f"resources.workers={invocation.workers}", "resources.strategy=dynamic"][
-            : 1 + (invocation.workers > 1)
-        ]
     try:
-        outcome = work(load_study(invocation.study, settings), context)
+        outcome = work(_load(invocation), context)
     except MlqmcError as error:
         watcher.close()
         terminal.complain(error)

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mlqmc_cli import limits
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.errors import InputError, MlqmcError
 
 if TYPE_CHECKING:
     from mlqmc_cli.cli.launching import Outcome
     from mlqmc_cli.result import Result
-    from mlqmc_cli.running.session import Context
+    from mlqmc_cli.running.context import Context
     from mlqmc_cli.study.loading import LoadedStudy
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's TOML file.")]
@@ -81,6 +82,10 @@ def plan(
     settings: Settings = None,
     fresh: Fresh = False,
     accept: Accept = False,
+    ranks: Annotated[
+        int | None,
+        typer.Option(min=1, max=limits.RANKS, metavar="N", help="Predict for this many MPI ranks."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Predict a run's samples, cost and time.
@@ -92,7 +97,7 @@ def plan(
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
         from mlqmc_cli.running.plan import plan_study
 
-        return _outcome_of(plan_study(loaded, context))
+        return _outcome_of(plan_study(loaded, context, ranks))
 
     launch(Invocation(study, output, workers, settings, fresh, accept, as_json), work)
 

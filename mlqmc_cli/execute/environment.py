@@ -22,6 +22,12 @@ _LAUNCHERS = (
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 _MPI_CONNECTION = ("PMI_FD", "PMI_PORT", "PMI_ID", "PMI_SIZE", "PMIX_", "OMPI_", "HYDI_", "PRTE_")
+_LAUNCHERS_TRACES = (
+    *("PMI_", "PMIX_", "OMPI_", "HYDI_", "PRTE_", "MV2_COMM_WORLD_", "MPI_LOCAL", "PALS_"),
+    *("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_STEP"),
+    *("SLURM_CPU_BIND", "SLURM_SRUN_COMM_"),
+)
+_USERS_MPI_SETTINGS = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_btl", "OMPI_MCA_pml", "OMPI_MCA_coll")
 
 
 @dataclass(frozen=True)
@@ -58,11 +64,25 @@ def worker_environment() -> dict[str, str]:
     environment = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(_MPI_CONNECTION) or (name.endswith("_RANK") and name != "PMIX_RANK")
+        if not name.startswith(_MPI_CONNECTION)
+        or name.startswith(_USERS_MPI_SETTINGS)
+        or (name.endswith("_RANK") and name != "PMIX_RANK")
     }
     if not user_sets_threads():
         environment.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     return environment
+
+
+def program_environment() -> dict[str, str]:
+    """For an external program, which may start an MPI job of its own.
+
+    Slurm's job variables stay, since srun and mpiexec find the allocation through them.
+    """
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_LAUNCHERS_TRACES) or name.startswith(_USERS_MPI_SETTINGS)
+    }
 
 
 def cores_allowed() -> int:

@@ -1,6 +1,8 @@
 """From addresses to samples: what every worker runs."""
 
+import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -9,13 +11,14 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.chunk import Chunk, Failure, Window
+from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.estimate.counts import call_size
-from mlqmc_cli.execute.messages import Evaluated, Job
+from mlqmc_cli.execute.messages import Evaluated, Fatal, Job
 from mlqmc_cli.layout import Layout
 from mlqmc_cli.model.outputs import ShapeError, shapes
 from mlqmc_cli.model.simulation import Pair, Simulation
 from mlqmc_cli.model.source import model_traceback
-from mlqmc_cli.points import PointStream, open_stream
+from mlqmc_cli.points import PointStream, limits, open_stream
 
 _CACHE_VALUES = 2**16
 _MOST_BLOCK_VALUES = 2**22
@@ -23,11 +26,9 @@ _MOST_FAILURES_DESCRIBED = 100
 _LONGEST_INPUT_STORED = 2**16
 # The tally of a few wide samples is larger than they are, so it is made where they arrive.
 _WIDE, _FEW = 1024, 16
-
-
-class _SampleError(Exception):
-    def __init__(self, kind: str, message: str) -> None:
-        self.kind, self.message = kind, message
+# A probe longer than this is its own timing; a shorter one is repeated for at least so long.
+_LONG_PROBE, _REHEARSAL_SECONDS = 10.0, 0.03
+_LARGEST_REHEARSAL = 2**14
 
 
 class _Stopped(Exception):
@@ -70,6 +71,9 @@ class Evaluator:
         self._levels: dict[int, _Level] = {}
         # Told which samples are in the model (or an empty range), so a crash has an address.
         self.announce: Callable[[int, int], None] = lambda start, stop: None
+        # Around each call of the model: brings in the other ranks that share the sample.
+        self.company: Callable[[Window], contextlib.AbstractContextManager[object]]
+        self.company = contextlib.nullcontext
 
     def _level(self, level: int) -> _Level:
         if level not in self._levels:
@@ -92,7 +96,7 @@ class Evaluator:
             return drawn[start - first : stop - first].copy()
         return self.simulation.inputs.draw(state.stream, start, stop)
 
-    def evaluate(self, window: Window) -> Evaluated:
+    def evaluate(self, window: Window, most_seconds: float = math.inf) -> Evaluated:
         state = self._level(window.level)
         result = Evaluated(began=time.time(), cold=not state.warm)
         state.warm, started = True, time.perf_counter()
@@ -100,10 +104,31 @@ class Evaluator:
         try:
             for block in self._blocks(window, state):
                 self._evaluate_block(block, pieces, result.failures)
+                if block.stop < window.stop and time.perf_counter() - started > most_seconds:
+                    result.unfinished = window.part(block.stop, window.stop)
+                    break
         except _Stopped:
             pass
+        except ModelUnavailable as error:
+            result.fatal = Fatal.of(error)
+            reached = pieces[-1].window.stop if pieces else window.start
+            result.unfinished = window.part(reached, window.stop)
         result.seconds = time.perf_counter() - started
         result.chunks = [self._finished(run, state.layout) for run in _adjacent(pieces)]
+        return result
+
+    def probe(self, sample: Window) -> Evaluated:
+        """The sample, and the pace once set-up is done and calls are of a useful size."""
+        result, size, capacity = self.evaluate(sample), 1, limits(self.job.points)
+        room = capacity.points * self.job.points.replications - sample.start
+        most = min(room, _LARGEST_REHEARSAL) if capacity.extensible else 1
+        while result.seconds < _LONG_PROBE and not (result.failures or result.fatal):
+            again = self.evaluate(sample.part(sample.start, sample.start + size))
+            if again.failures or again.fatal:
+                break
+            result.rehearsal = (size, again.seconds)
+            if again.seconds >= _REHEARSAL_SECONDS or (size := 4 * size) > most:
+                break
         return result
 
     def _blocks(self, window: Window, state: _Level) -> Iterator[Window]:
@@ -122,20 +147,33 @@ class Evaluator:
                 yield from (window.part(number, number + 1) for number in range(start, stop))
             start = stop
 
-    def call_model(self, window: Window, x: Floats | None) -> Pair:
-        if x is not None:
-            return self.simulation.evaluate(window.level, x, window.paired)
+    def _own_call(self, window: Window) -> tuple[Window, np.random.Generator]:
+        """The call around `window`, for a model that draws its own numbers."""
         size = call_size(window.start)
         first = window.start - window.start % size
         # The last key keeps these streams apart from those of the point sets.
         seeds = np.random.SeedSequence(self.job.points.seed, spawn_key=(window.level, first, 0, 1))
-        pair = self.simulation.sample(
-            window.level, size, np.random.default_rng(seeds), window.paired
-        )
-        rows = slice(window.start - first, window.stop - first)
+        return window.part(first, first + size), np.random.default_rng(seeds)
+
+    def call_model(self, window: Window, x: Floats | None) -> Pair:
+        if x is not None:
+            return self.simulation.evaluate(window.level, x, window.paired)
+        call, rng = self._own_call(window)
+        pair = self.simulation.sample(window.level, call.size, rng, window.paired)
+        rows = slice(window.start - call.start, window.stop - call.start)
         fine, coarse = (side and {name: a[rows] for name, a in side.items()} for side in pair)
         assert fine is not None
         return fine, coarse
+
+    def assist(self, window: Window) -> None:
+        """The same calls on the other ranks of a group, whose outputs do not count."""
+        x = self.inputs(window.level, window.start, window.stop)
+        with _blaming_the_sample():
+            if x is not None:
+                self.simulation.assist(window.level, x, window.paired)
+            else:
+                call, rng = self._own_call(window)
+                self.simulation.assist_sample(window.level, call.size, rng)
 
     def _compute(self, window: Window) -> Chunk:
         state = self._level(window.level)
@@ -143,20 +181,13 @@ class Evaluator:
         kept = x.copy() if x is not None and self.job.keep_inputs else None
         self.announce(window.start, window.stop)
         try:
-            fine, coarse = self.call_model(window, x)
-            state.layout = state.layout or Layout.of(fine)
-            if shapes(fine) != dict(state.layout):
-                raise ShapeError(f"the outputs were {state.layout} and are now {Layout.of(fine)}")
-        except ShapeError as error:
-            raise _SampleError("shape", f"Wrong output: {error}.") from None
-        except SystemExit as error:
-            message = f"The model called sys.exit({error.code!r}).\n{model_traceback(error)}"
-            raise _SampleError("exit", message) from None
-        except Exception as error:
-            raise _SampleError("exception", model_traceback(error)) from None
+            with self.company(window), _blaming_the_sample():
+                fine, coarse = self.call_model(window, x)
+                layout = state.layout = state.layout or Layout.of(fine)
+                if shapes(fine) != dict(layout):
+                    raise ShapeError(f"the outputs were {layout} and are now {Layout.of(fine)}")
         finally:
             self.announce(0, 0)
-        layout = state.layout
         return Chunk(
             window, layout, layout.pack(fine), layout.pack(coarse) if coarse else None, kept
         )
@@ -164,7 +195,7 @@ class Evaluator:
     def _evaluate_block(self, window: Window, pieces: list[Chunk], failures: list[Failure]) -> None:
         try:
             chunk = self._compute(window)
-        except _SampleError as error:
+        except SampleError as error:
             self._narrow_down(window, error, pieces, failures)
             return
         bad = _not_finite(chunk)
@@ -172,22 +203,22 @@ class Evaluator:
         for row in bad:
             number = window.start + int(row)
             if number > start:
-                pieces.append(_rows(chunk, start, number))
+                pieces.append(chunk.part(start, number))
             start = number + 1
             try:
-                sample = _rows(chunk, number, number + 1)
+                sample = chunk.part(number, number + 1)
                 self._settle(sample.window, _describe_not_finite(sample), pieces, failures)
             except _Stopped:
                 stopped = True  # but the block's other samples are finished, so keep them
                 if len(failures) >= _MOST_FAILURES_DESCRIBED:
                     raise
         if start < window.stop:
-            pieces.append(_rows(chunk, start, window.stop) if len(bad) else chunk)
+            pieces.append(chunk.part(start, window.stop) if len(bad) else chunk)
         if stopped:
             raise _Stopped
 
     def _narrow_down(
-        self, window: Window, error: _SampleError, pieces: list[Chunk], failures: list[Failure]
+        self, window: Window, error: SampleError, pieces: list[Chunk], failures: list[Failure]
     ) -> None:
         if window.size == 1:
             self._settle(window, error, pieces, failures)
@@ -206,14 +237,14 @@ class Evaluator:
                 raise _Stopped
 
     def _settle(
-        self, sample: Window, error: _SampleError, pieces: list[Chunk], failures: list[Failure]
+        self, sample: Window, error: SampleError, pieces: list[Chunk], failures: list[Failure]
     ) -> None:
         """Applies the policy to one failed sample."""
         outcome, chunk = "skipped" if self.job.skip_failed else "stopped", Chunk(sample)
         for _ in range(self.job.retries):
             try:
                 again = self._compute(sample)
-            except _SampleError as next_error:
+            except SampleError as next_error:
                 error = next_error
                 continue
             if not len(_not_finite(again)):
@@ -225,7 +256,7 @@ class Evaluator:
             raise _Stopped
         pieces.append(chunk)
 
-    def _failure(self, window: Window, error: _SampleError, outcome: str) -> Failure:
+    def _failure(self, window: Window, error: SampleError, outcome: str) -> Failure:
         return describe_failure(self, window, error.kind, error.message, outcome)
 
     def _finished(self, run: list[Chunk], layout: Layout | None) -> Chunk:
@@ -242,6 +273,21 @@ class Evaluator:
             if self.job.keep_samples
             else Chunk(window, layout, tally=tally)
         )
+
+
+@contextlib.contextmanager
+def _blaming_the_sample() -> Iterator[None]:
+    try:
+        yield
+    except (SampleError, ModelUnavailable):
+        raise
+    except ShapeError as error:
+        raise SampleError("shape", f"Wrong output: {error}.") from None
+    except SystemExit as error:
+        message = f"The model called sys.exit({error.code!r}).\n{model_traceback(error)}"
+        raise SampleError("exit", message) from None
+    except Exception as error:
+        raise SampleError("exception", model_traceback(error)) from None
 
 
 def describe_failure(
@@ -262,24 +308,17 @@ def _not_finite(chunk: Chunk) -> Floats:
     return np.flatnonzero(~functools.reduce(np.logical_and, finite).all(axis=1)).astype(float)
 
 
-def _describe_not_finite(sample: Chunk) -> _SampleError:
+def _describe_not_finite(sample: Chunk) -> SampleError:
     assert sample.layout is not None and sample.fine is not None
     in_fine = not np.isfinite(sample.fine).all() or sample.coarse is None
     values = sample.fine[0] if in_fine or sample.coarse is None else sample.coarse[0]
     column = int(np.argmin(np.isfinite(values)))
     value = "NaN" if np.isnan(values[column]) else "infinity"
-    return _SampleError(
+    return SampleError(
         "nan",
         f"The model returned {value} for {sample.layout.label(column)} on level "
         f"{sample.window.level - (not in_fine)}; outputs must be finite.",
     )
-
-
-def _rows(chunk: Chunk, start: int, stop: int) -> Chunk:
-    rows = slice(start - chunk.window.start, stop - chunk.window.start)
-    parts = (None if a is None else a[rows] for a in (chunk.fine, chunk.coarse, chunk.inputs))
-    fine, coarse, inputs = parts
-    return Chunk(chunk.window.part(start, stop), chunk.layout, fine, coarse, inputs)
 
 
 def _adjacent(pieces: list[Chunk]) -> Iterator[list[Chunk]]:

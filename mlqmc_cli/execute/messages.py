@@ -1,15 +1,18 @@
-"""What passes between the coordinator and its workers, and the interface of a pool of them."""
+"""What passes between the coordinator and its workers."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
+from mlqmc_cli.errors import MlqmcError
+
 if TYPE_CHECKING:
     from mlqmc_cli.chunk import Chunk, Failure, Window
-    from mlqmc_cli.errors import MlqmcError
     from mlqmc_cli.execute.evaluator import Evaluator
-    from mlqmc_cli.model.simulation import ModelSpec
+    from mlqmc_cli.model.spec import ModelSpec
     from mlqmc_cli.points.spec import PointSpec
 
 
@@ -25,6 +28,8 @@ class Job:
     skip_failed: bool = False
     timeout: float | None = None
     import_path: tuple[str, ...] = ()
+    environment: Mapping[str, str] = field(default_factory=dict)
+    pool: str | None = None
 
 
 class Task(Protocol):
@@ -34,9 +39,21 @@ class Task(Protocol):
 @dataclass(frozen=True)
 class Batch:
     window: Window
+    # Samples that prove slower than expected must not keep finished ones from the disk.
+    most_seconds: float = math.inf
 
     def perform(self, evaluator: Evaluator) -> Evaluated:
-        return evaluator.evaluate(self.window)
+        return evaluator.evaluate(self.window, self.most_seconds)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One sample that every pool evaluates, to compare their speeds and their results."""
+
+    window: Window
+
+    def perform(self, evaluator: Evaluator) -> Evaluated:
+        return evaluator.probe(self.window)
 
 
 @dataclass
@@ -46,6 +63,14 @@ class Evaluated:
     began: float = 0.0
     seconds: float = 0.0  # in the points and the model
     cold: bool = False
+    unfinished: Window | None = None
+    rehearsal: tuple[int, float] | None = None  # samples and seconds of a probe's timing run
+    fatal: Fatal | None = None  # what ended the batch, after these chunks
+
+
+@dataclass(frozen=True)
+class Ready:
+    max_level: int | None
 
 
 @dataclass(frozen=True)
@@ -55,6 +80,7 @@ class Lost:
     kind: str
     message: str
     suspects: tuple[int, int] | None = None
+    final: bool = False  # MPI ranks are stuck in the model, and cannot be replaced
 
 
 @dataclass(frozen=True)
@@ -63,36 +89,16 @@ class Fatal:
 
     error: MlqmcError
 
+    @classmethod
+    def of(cls, error: MlqmcError, place: str = "") -> Fatal:
+        """As a plain error, since subclasses do not survive pickling."""
+        plain = MlqmcError(f"{place}{error}")
+        plain.exit_code = error.exit_code
+        return cls(plain)
+
 
 @dataclass(frozen=True)
 class Reply:
     worker: int
     task: Any
     outcome: Any
-
-
-class Pool(Protocol):
-    @property
-    def capacity(self) -> int:
-        """How many workers there are, or may be."""
-
-    @property
-    def evaluates_inline(self) -> bool:
-        """Whether `submit` does the work itself, in this process."""
-
-    @property
-    def idle(self) -> int: ...
-
-    @property
-    def busy(self) -> int: ...
-
-    def submit(self, task: Task) -> None:
-        """To an idle worker."""
-
-    def collect(self, patience: float) -> list[Reply]:
-        """Waits up to `patience` seconds for a reply."""
-
-    def expect(self, seconds: float) -> None:
-        """This much work is waiting: start the workers that it is worth."""
-
-    def close(self) -> None: ...

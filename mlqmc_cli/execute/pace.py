@@ -1,9 +1,11 @@
 """How long a level's samples take, and so how many belong in one batch."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from mlqmc_cli.chunk import Timing
+from mlqmc_cli.chunk import Key, Timing
 
 # Long enough to hide a message, short enough to balance the load and to stop promptly.
 BATCH_SECONDS = 0.1
@@ -13,9 +15,9 @@ _MOST_GROWTH = 32
 @dataclass
 class Pace:
     samples: int = 0
-    seconds: float = 0.0
+    seconds: float = 0.0  # summed over the workers that share a sample
     warm: bool = False
-    latest: float | None = None  # seconds a sample
+    latest: float | None = None  # wall seconds a sample
     largest: int = 0
     quickest: float = math.inf  # the shortest batch: at most what a call costs by itself
     gains_from_batching: bool | None = None
@@ -27,7 +29,7 @@ class Pace:
             self.samples, self.seconds, self.warm = 0, 0.0, True
         seconds = max(timing.seconds, 1e-7)
         self.samples += timing.samples
-        self.seconds += seconds
+        self.seconds += seconds * timing.cores
         if self.latest is None or timing.samples >= self.largest / 4 or seconds > BATCH_SECONDS:
             self.latest = seconds / timing.samples
         if timing.samples > 1 and self.warm and self.quickest < math.inf:
@@ -39,12 +41,33 @@ class Pace:
     def per_sample(self) -> float | None:
         return self.seconds / self.samples if self.samples else None
 
-    def batch_size(self, longest: float, fair_share: float, vectorized: bool) -> int:
+    def batch_size(self, usual: float, longest: float, vectorized: bool) -> int:
         if self.latest is None:
             return 1
-        seconds = BATCH_SECONDS
         if vectorized and self.warm and self.gains_from_batching is not False:
             # A model with a high cost per call needs large batches; a pair of samples finds out.
-            seconds = max(seconds, self.quickest * (8 if self.gains_from_batching else 2.5))
-        size = min(seconds, longest, fair_share) / self.latest
+            usual = max(usual, self.quickest * (8 if self.gains_from_batching else 2.5))
+        size = min(usual, longest) / self.latest
         return int(max(min(size, _MOST_GROWTH * self.largest), 1))
+
+
+class Paces:
+    """By pool and level."""
+
+    def __init__(self, history: Iterable[Timing] = ()) -> None:
+        self._paces: dict[tuple[int, Key], Pace] = defaultdict(Pace)
+        for timing in history:
+            self.observe(timing)
+
+    def of(self, pool: int, key: Key) -> Pace:
+        return self._paces[pool, key]
+
+    def observe(self, timing: Timing) -> None:
+        self.of(timing.pool, (timing.level, timing.paired)).observe(timing)
+
+    def seconds(self, pool: int, level: int, paired: bool) -> float | None:
+        """Worker-seconds of one sample. A fine half that was never timed alone is inferred."""
+        seconds = self.of(pool, (level, paired)).per_sample
+        if seconds is None and not paired and (pair := self.seconds(pool, level, True)):
+            return max(pair - (self.seconds(pool, level - 1, False) or 0), pair / 2)
+        return seconds

@@ -10,18 +10,23 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.crew import Crew
 from mlqmc_cli.execute.environment import worker_environment
-from mlqmc_cli.execute.messages import Fatal, Job, Lost, Reply, Task
+from mlqmc_cli.execute.messages import Fatal, Job, Lost, Ready, Reply, Task
+from mlqmc_cli.execute.pool import Pool
 from mlqmc_cli.execute.stopping import STOP_SIGNALS
-from mlqmc_cli.execute.worker import BREADCRUMB, READY, receive, send
+from mlqmc_cli.execute.wire import receive, send
+from mlqmc_cli.execute.worker import BREADCRUMB
+from mlqmc_cli.process_tree import kill_group, kill_tree
 
 # Starting a worker costs about this much, so it takes this much waiting work to be worth one.
 _SECONDS_WORTH_A_WORKER = 1.5
+_WATCH_SECONDS = 0.04
 _PROGRAM = (
     "import sys; sys.path.append(sys.argv[1]); from mlqmc_cli.execute.worker import main; "
     "main(*map(int, sys.argv[2:5]))"
@@ -31,9 +36,10 @@ _PROGRAM = (
 class WorkerProcess:
     """Starts loading its libraries at once; it may be given its job later."""
 
-    def __init__(self, quiet: bool) -> None:
+    def __init__(self, quiet: bool, variables: Mapping[str, str] | None = None) -> None:
         self.channel, far_end = socket.socketpair()
         environment = worker_environment() | ({"MLQMC_QUIET_COMPILE": "1"} if quiet else {})
+        environment.update(variables or {})
         memory = os.memfd_create("mlqmc") if hasattr(os, "memfd_create") else None
         with (
             far_end,
@@ -58,8 +64,6 @@ class WorkerProcess:
                 raise MlqmcError(f"Cannot start a worker: {error.strerror}. Lower -j.") from None
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        self.ready = False
-        self.task: Task | None = None
 
     def give(self, message: Job | Task) -> None:
         with contextlib.suppress(ConnectionError):  # a death shows when its reply is read
@@ -79,8 +83,7 @@ class WorkerProcess:
         self.channel.close()
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(grace)
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._process.pid, signal.SIGKILL)
+        (kill_group if self.has_ended else kill_tree)(self._process.pid)
         code = self._process.wait()
         if code >= 0:
             return f"exited with code {code}"
@@ -88,7 +91,7 @@ class WorkerProcess:
         return f"was killed by signal {-code}, {signal.strsignal(-code)}{hint}"
 
 
-class ProcessPool:
+class ProcessPool(Pool):
     """Up to `most` workers; without `eager`, only as many as the work is worth.
 
     `inline` evaluates in this process until a worker is ready, which spares small jobs the wait.
@@ -99,32 +102,26 @@ class ProcessPool:
         job: Job,
         most: int,
         *,
+        crew: Crew | None = None,
         eager: bool = False,
         inline: Callable[[Task], Any] | None = None,
         started: WorkerProcess | None = None,
         quiet: bool = False,
     ) -> None:
-        self._job, self.capacity, self._eager, self._quiet = job, most, eager, quiet
+        super().__init__(most)
+        self._job, self._crew, self._eager, self._quiet = job, crew, eager, quiet
         self._inline, self._spare = inline, started
         self._workers: dict[int, WorkerProcess] = {}
         self._selector = selectors.DefaultSelector()
-        self._inline_replies: list[Reply] = []
+        self._inline_outcomes: list[Any] = []
         self._first_task: float | None = None
+        self._last_watched = 0.0
+        if inline:
+            self._arrive(0, Ready(None))
 
     @property
     def evaluates_inline(self) -> bool:
         return self._inline is not None
-
-    @property
-    def idle(self) -> int:
-        if self._inline:
-            return 0 if self._inline_replies else 1
-        return sum(worker.ready and worker.task is None for worker in self._workers.values())
-
-    @property
-    def busy(self) -> int:
-        working = sum(worker.task is not None for worker in self._workers.values())
-        return working + len(self._inline_replies)
 
     def expect(self, seconds: float) -> None:
         wanted = 1 + int(min(seconds / _SECONDS_WORTH_A_WORKER, self.capacity))
@@ -134,75 +131,93 @@ class ProcessPool:
         if lasting and seconds > 0.05:
             wanted = max(wanted, 2)
         wanted = self.capacity if self._eager else min(wanted, self.capacity)
-        if wanted > 1 or not self._inline:
+        if wanted > len(self._workers) and (wanted > 1 or not self._inline):
             for number in range(wanted):
                 if number not in self._workers:
                     self._start(number)
 
     def _start(self, number: int) -> None:
-        worker, self._spare = self._spare or WorkerProcess(self._quiet or number > 0), None
+        job = self._crew.job_of(number, self._job) if self._crew else self._job
+        if self._spare and not job.environment:
+            worker, self._spare = self._spare, None
+        else:
+            worker = WorkerProcess(self._quiet or number > 0, job.environment)
         self._workers[number] = worker
         self._selector.register(worker.channel, selectors.EVENT_READ, number)
-        worker.give(self._job)
+        worker.give(job)
 
-    def submit(self, task: Task) -> None:
+    def _deliver(self, task: Task, workers: range) -> None:
         self._first_task = self._first_task or time.monotonic()
-        if self._inline:
-            self._inline_replies.append(Reply(0, task, self._inline(task)))
+        if not self._inline:
+            self._workers[workers.start].give(task)
             return
-        worker = next(w for w in self._workers.values() if w.ready and w.task is None)
-        worker.task = task
-        worker.give(task)
+        try:
+            self._inline_outcomes.append(self._inline(task))
+        except BaseException:
+            self._reply(0, None)  # nothing is left to wait for
+            raise
 
     def collect(self, patience: float) -> list[Reply]:
-        replies, self._inline_replies = self._inline_replies, []
+        replies = [self._reply(0, self._inline_outcomes.pop())] if self._inline_outcomes else []
         if not self._workers:
             return replies
-        heard = {key.data for key, _ in self._selector.select(0 if replies else patience)}
-        for number, worker in list(self._workers.items()):
-            if reply := self._hear(number) if number in heard else self._watch(number, worker):
-                replies.append(reply)
-        return replies
+        events = self._selector.select(0 if replies else patience)
+        found = [self._hear(key.data) for key, _ in events]
+        if time.monotonic() - self._last_watched > _WATCH_SECONDS:
+            self._last_watched = time.monotonic()
+            found += [self._watch(*each) for each in list(self._workers.items())]
+        return replies + list(filter(None, found))
 
     def _hear(self, number: int) -> Reply | None:
-        worker = self._workers[number]
         try:
-            outcome = receive(worker.channel)
+            outcome = receive(self._workers[number].channel)
         except (EOFError, ConnectionError):
             return self._bury(number, None)
-        if outcome == READY:
-            worker.ready, self._inline = True, None
-            return None
-        task, worker.task = worker.task, None
-        return Reply(number, task, outcome)
+        if not isinstance(outcome, Ready):
+            if isinstance(outcome, Fatal) and number not in self.loaded:
+                self._remove(number, grace=1)
+            return self._reply(number, outcome)
+        if self._inline:
+            self._inline = None
+            self._leave(0)
+        self._arrive(number, outcome)
+        return None
 
     def _watch(self, number: int, worker: WorkerProcess) -> Reply | None:
         if worker.has_ended:  # a process that it forked may hold the channel open
-            return self._bury(number, None)
+            worker.channel.shutdown(socket.SHUT_RD)
+            return self._hear(number)
         timeout = self._job.timeout
-        if timeout and worker.task and worker.in_model()[1] > timeout:
+        if timeout and number in self._tasks and worker.in_model()[1] > timeout:
             return self._bury(number, f"The sample took longer than the timeout of {timeout:g} s.")
         return None
 
-    def _bury(self, number: int, timed_out: str | None) -> Reply | None:
+    def _remove(self, number: int, grace: float) -> str:
         worker = self._workers.pop(number)
         self._selector.unregister(worker.channel)
-        ending = worker.end(grace=0 if timed_out else 1)
-        if not worker.ready:
+        self._leave(number)
+        return worker.end(grace)
+
+    def _bury(self, number: int, timed_out: str | None) -> Reply | None:
+        suspects = self._workers[number].in_model()[0]
+        had_loaded = number in self.loaded and not self._inline
+        ending = self._remove(number, grace=0 if timed_out else 1)
+        if not had_loaded:
             error = MlqmcError(f"A worker process {ending} while it was loading the model.")
             return Reply(number, None, Fatal(error))
         self._start(number)
-        if worker.task is None:
+        if number not in self._tasks:
             return None
         message = timed_out or f"The worker process died: it {ending}."
-        lost = Lost("timeout" if timed_out else "crash", message, worker.in_model()[0])
-        return Reply(number, worker.task, lost)
+        return self._reply(number, Lost("timeout" if timed_out else "crash", message, suspects))
 
     def close(self) -> None:
-        workers = [*self._workers.values(), *filter(None, [self._spare])]
         self._selector.close()
-        for worker in workers:
+        for worker in self._workers.values():
             worker.channel.close()
-        for worker in workers:  # an idle one gets to run the model's own clean-up
-            worker.end(grace=2.0 if worker.ready and worker.task is None else 0.0)
+        for number, worker in self._workers.items():
+            # An idle one gets to run the model's own clean-up.
+            worker.end(grace=2.0 if number in self.loaded and number not in self._tasks else 0.0)
+        if self._spare:
+            self._spare.end()
         self._workers, self._spare = {}, None

@@ -7,7 +7,6 @@ import ctypes
 import faulthandler
 import mmap
 import os
-import pickle
 import signal
 import socket
 import struct
@@ -17,68 +16,39 @@ import traceback
 from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.execute.messages import Fatal, Job, Task
+from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
 from mlqmc_cli.execute.stopping import STOP_SIGNALS
+from mlqmc_cli.execute.wire import receive, send
+from mlqmc_cli.process_tree import kill_tree
 
 if TYPE_CHECKING:
     from mlqmc_cli.execute.evaluator import Evaluator
 
 # The samples now in the model, and since when. Shared memory outlives a crash.
 BREADCRUMB = struct.Struct("qqd")
-READY = "ready"
 _PR_SET_PDEATHSIG = 1
-_LENGTH = struct.Struct("<Q")
-
-
-def send(channel: socket.socket, message: Any) -> None:
-    """Arrays go straight from their own memory."""
-    buffers: list[pickle.PickleBuffer] = []
-    body = pickle.dumps(message, protocol=5, buffer_callback=buffers.append)
-    head = pickle.dumps((body, [buffer.raw().nbytes for buffer in buffers]))
-    channel.sendall(_LENGTH.pack(len(head)) + head)
-    for buffer in buffers:
-        channel.sendall(buffer.raw())
-
-
-def receive(channel: socket.socket) -> Any:
-    def read(length: int) -> bytearray:
-        data = bytearray(length)
-        left = memoryview(data)
-        while len(left):
-            if not (count := channel.recv_into(left)):
-                raise EOFError
-            left = left[count:]
-        return data
-
-    body, lengths = pickle.loads(read(*_LENGTH.unpack(read(_LENGTH.size))))
-    return pickle.loads(body, buffers=[read(length) for length in lengths])
 
 
 def prepare(job: Job) -> Evaluator | Fatal:
     from mlqmc_cli.execute.evaluator import Evaluator
 
     sys.path += [folder for folder in job.import_path if folder not in sys.path]
+    os.environ.update(job.environment)
     try:
         return Evaluator(job)
     except MlqmcError as error:
-        return Fatal(_portable(error))
+        return Fatal.of(error, f"In pool '{job.pool}': " if job.pool else "")
 
 
 def perform(task: Task, evaluator: Evaluator) -> Any:
     try:
         return task.perform(evaluator)
     except MlqmcError as error:
-        return Fatal(_portable(error))
+        return Fatal.of(error)
     except MemoryError:
         return Fatal(MlqmcError("A worker ran out of memory. Use fewer workers, or fewer levels."))
     except Exception:
         return Fatal(MlqmcError(f"A worker failed outside the model:\n{traceback.format_exc()}"))
-
-
-def _portable(error: MlqmcError) -> MlqmcError:
-    plain = MlqmcError(str(error))
-    plain.exit_code = error.exit_code
-    return plain
 
 
 def main(channel_descriptor: int, breadcrumb_descriptor: int, parent: int) -> None:
@@ -86,8 +56,7 @@ def main(channel_descriptor: int, breadcrumb_descriptor: int, parent: int) -> No
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, frame: None)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    _on_parents_death(signal.SIGKILL)
     if os.getppid() != parent:
         return
     faulthandler.enable()
@@ -100,14 +69,22 @@ def main(channel_descriptor: int, breadcrumb_descriptor: int, parent: int) -> No
         if isinstance(evaluator, Fatal):
             send(channel, evaluator)
             return
+        if evaluator.job.model.command:  # a killed run must not leave its solvers running
+            signal.signal(signal.SIGHUP, lambda number, frame: kill_tree(os.getpid()))
+            _on_parents_death(signal.SIGHUP)
         evaluator.announce = lambda start, stop: BREADCRUMB.pack_into(
             breadcrumb, 0, start, stop, time.monotonic()
         )
-        send(channel, READY)
+        send(channel, Ready(evaluator.simulation.max_level))
         while True:
             outcome = perform(receive(channel), evaluator)
             sys.stdout.flush()
             send(channel, outcome)
+
+
+def _on_parents_death(number: signal.Signals) -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, number)
 
 
 def _load_kernels() -> None:

@@ -22,6 +22,8 @@ def bind(target: Callable[..., Any], given: Mapping[str, Any], leading: int) -> 
     if len(named) < leading and inspect.Parameter.VAR_POSITIONAL not in kinds:
         raise ModelKeyError("entry", "a function must take (level, x) as its first arguments")
     accepted = {parameter.name: parameter for parameter in named[leading:]}
+    if leading:
+        accepted.pop("comm", None)
     bound: dict[str, Any] = {}
     for written, value in given.items():
         name = _matching_name(written, accepted)
@@ -40,6 +42,13 @@ def bind(target: Callable[..., Any], given: Mapping[str, Any], leading: int) -> 
         if parameter.default is parameter.empty and name not in bound:
             raise ModelKeyError(f"parameters.{name}", "is missing, and the model has no default")
     return bound
+
+
+def takes_comm(function: Any) -> bool:
+    try:
+        return "comm" in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
 
 
 def defaults_of(target: Callable[..., Any]) -> dict[str, Any]:

@@ -4,8 +4,6 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,32 +21,26 @@ from mlqmc_cli.model.outputs import (
     shapes,
     stacked,
 )
-from mlqmc_cli.model.parameters import bind, defaults_of
+from mlqmc_cli.model.parameters import bind, defaults_of, takes_comm
 from mlqmc_cli.model.source import ModelKeyError, fingerprints, load_source, model_traceback
+from mlqmc_cli.model.spec import ModelSpec
 
 Pair = tuple[Named, Named | None]
-
-
-@dataclass(frozen=True)
-class ModelSpec:
-    """The study's [model] table, in a form that travels to workers."""
-
-    entry: str
-    folder: Path
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    dimension: int | list[int] | None = None
-    inputs: Any = None
-    cost: list[float] | None = None
-    vectorized: bool | None = None
-    max_level: int | None = None
-    batch_size: int | None = None
 
 
 class Simulation:
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
-        self._source = load_source(spec.entry, spec.folder)
-        self.model, self.parameters, self._evaluate = _instantiate(self._source.target, spec)
+        self._source = load_source(spec.entry, spec.folder) if spec.entry else None
+        self.model, self.parameters, evaluate = (
+            _instantiate(self._source.target, spec) if self._source else _adapter(spec)
+        )
+        self.comm: Any = None  # of the ranks that share the sample in hand, if there are several
+        pair, sample = (getattr(self.model, name, None) for name in ("evaluate_pair", "sample"))
+        self.takes_comm = any(map(takes_comm, (evaluate, pair, sample)))
+        self._evaluate, self._evaluate_pair, self._sample = map(
+            self._with_comm, (evaluate, pair, sample)
+        )
         self.draws_own_numbers = self._has("sample") and not self._evaluates_points
         if not (self._evaluates_points or self.draws_own_numbers):
             raise ModelKeyError(
@@ -67,6 +59,13 @@ class Simulation:
                 "dimension", "is missing. Say how many random inputs the model takes"
             )
         self.max_level = self._last_level()
+
+    def _with_comm(self, function: Any) -> Any:
+        if not takes_comm(function):
+            return function
+        return lambda *arguments: function(
+            *arguments, comm=_lone_comm() if self.comm is None else self.comm
+        )
 
     def _has(self, member: str) -> bool:
         return getattr(self.model, member, None) is not None
@@ -91,9 +90,14 @@ class Simulation:
 
     def identity(self) -> dict[str, Any]:
         """What determines the samples, apart from the points."""
-        defaults = defaults_of(self._source.target)
+        source = self._source
+        defaults = defaults_of(source.target) if source else {}
         return {
-            "name": self._source.attribute,
+            **(
+                {"name": source.attribute, "sources": fingerprints(source.module)}
+                if source
+                else self.model.identity()
+            ),
             "parameters": {
                 name: value
                 for name, value in self.parameters.items()
@@ -103,13 +107,18 @@ class Simulation:
             },
             "dimension": self.spec.dimension,
             "inputs": _lower_case(self.spec.inputs or "uniform"),
-            "sources": fingerprints(self._source.module),
         }
+
+    def check_parameters(self, changes: Mapping[str, Any]) -> None:
+        """Their names only: constructing a pool's model may need that pool's hardware."""
+        if self._source and callable(target := self._source.target):
+            leading = 0 if isinstance(target, type) else 2
+            bind(target, {**self.spec.parameters, **changes}, leading)
 
     @property
     def lives_in_main(self) -> bool:
         """Defined in a script or notebook, where no worker process can import it."""
-        return self._source.module.__name__ == "__main__"
+        return self._source is not None and self._source.module.__name__ == "__main__"
 
     def dimension(self, level: int) -> int:
         if self.draws_own_numbers:
@@ -149,6 +158,8 @@ class Simulation:
             return given[level] if np.ndim(given) else given
         try:
             return given(level)
+        except MlqmcError:
+            raise
         except Exception as error:
             raise MlqmcError(
                 f"The model's {member}({level}) failed. If it has no such level, set its "
@@ -164,25 +175,43 @@ class Simulation:
         return fine, stacked([coarse for _, coarse in rows if coarse]) if paired else None
 
     def _call(self, level: int, x: Floats, paired: bool, count: int | None) -> Pair:
-        if self._has("evaluate_pair") and (paired or self._evaluate is None):
-            returned = self.model.evaluate_pair(level, x)
+        if self._uses_pair(paired):
+            returned = self._evaluate_pair(level, x)
             return self._from_pair(level, as_pair(returned, "evaluate_pair"), paired, count)
-        assert self._evaluate is not None
         if not paired:
             return named_arrays(self._evaluate(level, x), count), None
-        # Taken first, and as a copy: the model may change x in place.
-        if self._has("restrict"):
-            coarse_x = np.array(self.model.restrict(level, x.copy()), order="C")
-        else:
-            if (taken := self.dimension(level - 1)) > x.shape[-1]:
-                raise ShapeError(f"level {level - 1} takes more inputs than level {level}")
-            coarse_x = x[..., :taken].copy()
+        coarse_x = self._coarse_input(level, x)
         fine = named_arrays(self._evaluate(level, x), count)
         coarse = named_arrays(self._evaluate(level - 1, coarse_x), count)
         return fine, _matching(level, fine, self.prolong(level, coarse))
 
+    def _coarse_input(self, level: int, x: Floats) -> Floats:
+        """A copy, to be taken first: the model may change x in place."""
+        if self._has("restrict"):
+            return np.array(self.model.restrict(level, x.copy()), order="C")
+        if (taken := self.dimension(level - 1)) > x.shape[-1]:
+            raise ShapeError(f"level {level - 1} takes more inputs than level {level}")
+        return x[..., :taken].copy()
+
+    def assist(self, level: int, x: Floats, paired: bool) -> None:
+        """The calls of `evaluate`, on a rank whose outputs do not count and may be None."""
+        for rows in [x] if self.vectorized else x:
+            if self._uses_pair(paired):
+                self._evaluate_pair(level, rows)
+                continue
+            coarse_rows = self._coarse_input(level, rows) if paired else None
+            self._evaluate(level, rows)
+            if coarse_rows is not None:
+                self._evaluate(level - 1, coarse_rows)
+
+    def assist_sample(self, level: int, count: int, rng: np.random.Generator) -> None:
+        self._sample(level, count, rng)
+
+    def _uses_pair(self, paired: bool) -> bool:
+        return self._evaluate_pair is not None and (paired or self._evaluate is None)
+
     def sample(self, level: int, count: int, rng: np.random.Generator, paired: bool) -> Pair:
-        returned = as_pair(self.model.sample(level, count, rng), "sample")
+        returned = as_pair(self._sample(level, count, rng), "sample")
         return self._from_pair(level, returned, paired, count)
 
     def _from_pair(
@@ -233,6 +262,23 @@ class Simulation:
             if (dimension := self.dimension(level)) > min(most_dimensions, limits.DIMENSION):
                 return level - 1, dimension
         return last, None
+
+
+@functools.cache
+def _lone_comm() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError):
+        return None
+    return MPI.COMM_SELF
+
+
+def _adapter(spec: ModelSpec) -> tuple[Any, dict[str, Any], Callable[[int, Floats], Any]]:
+    from mlqmc_cli.model.program import Program
+    from mlqmc_cli.model.server import Server
+
+    model = Program(spec) if spec.command else Server(spec)
+    return model, dict(spec.parameters), model.evaluate
 
 
 def _matching(level: int, fine: Named, coarse: Named) -> Named:

@@ -18,6 +18,7 @@ from mlqmc_cli.wording import suggest
 
 ENTRY_POINT_GROUP = "mlqmc.models"
 _OUR_CODE = str(Path(__file__).parent.parent) + "/"
+_LARGEST_TEXT = 2**24
 
 # Modules that came from a study's folder. Another study may use the same names.
 _local_modules: set[str] = set()
@@ -144,7 +145,10 @@ def fingerprints(module: ModuleType) -> dict[str, str]:
 
 
 def file_hash(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    if path.stat().st_size < _LARGEST_TEXT:  # a checkout on Windows changes no result
+        return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _imported_files(start: Path, root: Path, package: str | None) -> set[Path]:

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 
-from mlqmc_cli.chunk import Chunk, Failure, Timing
+from mlqmc_cli.chunk import Chunk, Failure, Timing, Window
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.layout import Layout
+from mlqmc_cli.running.agreement import Agreement
 from mlqmc_cli.running.ledger import Ledger
 from mlqmc_cli.store.writing import MemoryStore
 
@@ -29,6 +30,8 @@ class Intake:
         self._prolongs, self._max_fraction = prolongs, max_fraction
         self.ledgers: dict[int, Ledger] = {}  # of the round in progress
         self.on_new_layout: Callable[[Layout], None] = lambda layout: None
+        self.on_doubt: Callable[[str], None] = lambda warning: None
+        self._agreement = Agreement(replications)
         self.setbacks: list[str] = []
         self.failures_seen = 0
 
@@ -50,9 +53,18 @@ class Intake:
     def accept(self, chunk: Chunk, timing: Timing | None) -> None:
         is_new = chunk.layout is not None and self.layout(chunk.window.level) is None
         self._store.keep(chunk, timings=[timing] if timing else [])
-        self.ledgers[chunk.window.level].add(chunk)
+        if ledger := self.ledgers.get(chunk.window.level):
+            ledger.add(chunk)
         if is_new and chunk.layout:
             self.on_new_layout(chunk.layout)
+
+    def probed(self, pool: str, window: Window, found: Chunk | str, timing: Timing | None) -> None:
+        if timing:
+            self._store.note(timings=[timing])
+        known = self._store.record.diagnostics.get("pools", {})
+        if (doubt := self._agreement.doubt(pool, window, found)) and doubt[0] not in known:
+            self._store.note(diagnostics={"pools": {**known, doubt[0]: doubt[1]}})
+            self.on_doubt(doubt[1])
 
     def note_setback(self, message: str) -> None:
         self.setbacks.append(message)

@@ -7,8 +7,9 @@ from typing import Any
 
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.environment import Launch, detect_launch
-from mlqmc_cli.execute.ranks import World, connect
+from mlqmc_cli.execute.servant import serve
 from mlqmc_cli.execute.stopping import Interrupted, StopRequest
+from mlqmc_cli.execute.world import World, connect
 from mlqmc_cli.result import EXIT_CODES, Result
 
 
@@ -26,8 +27,8 @@ def run_from_python(study: Any, fresh: bool, accept_model_change: bool) -> Resul
         world = join_world()
 
         def run() -> Result:
+            from mlqmc_cli.running.context import Context
             from mlqmc_cli.running.run import run_study
-            from mlqmc_cli.running.session import Context
             from mlqmc_cli.study.loading import load_study
 
             context = Context(
@@ -49,7 +50,7 @@ def run_from_python(study: Any, fresh: bool, accept_model_change: bool) -> Resul
 
 def _on_all_ranks(world: World, stop: StopRequest, run: Callable[[], Result]) -> Result:
     if world.rank > 0:
-        dismissal = world.serve(stop)
+        dismissal = serve(world, stop)
         if isinstance(dismissal.result, Result):
             return dismissal.result
         error = MlqmcError(dismissal.result)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from mlqmc_cli import limits, points
 from mlqmc_cli.errors import InputError
@@ -15,8 +16,9 @@ from mlqmc_cli.estimate.planners.greedy import GreedyPlanner
 from mlqmc_cli.estimate.planners.preset import AprioriPlanner, FixedPlanner
 from mlqmc_cli.estimate.rates import Rates
 from mlqmc_cli.execute.messages import Job
-from mlqmc_cli.model.simulation import ModelSpec, Simulation
+from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.source import ModelKeyError
+from mlqmc_cli.model.spec import ModelSpec
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import Study
 
@@ -54,14 +56,31 @@ class Method:
         )
 
 
-def load_model(loaded: LoadedStudy) -> Simulation:
+def load_model(loaded: LoadedStudy, workspace: Path | None = None) -> Simulation:
     if (table := loaded.study.model) is None:
         raise loaded.error("model", "is missing. Only `mlqmc plan` works without one")
+    study = loaded.study
+    spec = ModelSpec(
+        folder=loaded.folder, workspace=workspace, timeout=study.failures.timeout, **vars(table)
+    )
+    if cores := study.resources.cores_per_sample:
+        spec = replace(spec, cores=(cores[0],) * study.first_level + tuple(cores))
     try:
-        simulation = Simulation(ModelSpec(folder=loaded.folder, **vars(table)))
+        simulation = Simulation(spec)
         simulation.dimension(min(loaded.study.first_level, simulation.max_level or 0))
     except ModelKeyError as error:
         raise loaded.error(error.key, error.reason) from None
+    for position, pool in enumerate(study.resources.pools):
+        try:
+            simulation.check_parameters(pool.parameters)
+        except ModelKeyError as error:
+            key = error.key.replace("model", f"resources.pools[{position}]", 1)
+            raise loaded.error(key, error.reason) from None
+    if max(spec.cores) > 1 and not (simulation.takes_comm or spec.command):
+        raise loaded.error(
+            "resources.cores_per_sample",
+            "the model cannot use several ranks. Give its evaluate a comm parameter",
+        )
     return simulation
 
 
@@ -74,7 +93,8 @@ def job_for(loaded: LoadedStudy, simulation: Simulation, seed: int) -> Job:
         keep_inputs=study.output.inputs,
         retries=failures.retries or _DEFAULT_RETRIES * (failures.policy == "retry"),
         skip_failed=failures.policy == "skip",
-        timeout=failures.timeout,
+        # A program is timed where it is started, so that its folder can be kept.
+        timeout=None if simulation.spec.command else failures.timeout,
     )
 
 
@@ -155,6 +175,8 @@ def method_for(loaded: LoadedStudy, simulation: Simulation | None) -> Method:
         setting = _within_dimension(
             loaded, setting, simulation, capacity.dimension, last is not None
         )
+    if study.resources.pools:
+        setting = _within_pools(loaded, setting, last is not None)
     if fixed:
         _check_fixed_counts(loaded, fixed, counts, notes)
         return Method(loaded, FixedPlanner(setting, fixed), tuple(notes))
@@ -203,6 +225,22 @@ def _within_model(
         exact_levels=setting.exact_levels or unknowable,
         beyond_last="Give the model finer levels (its max_level is reached)",
     )
+
+
+def _within_pools(loaded: LoadedStudy, setting: Setting, required: bool) -> Setting:
+    resources = loaded.study.resources
+    cores = resources.cores_per_sample or [1]
+    if len(resources.pools) > 1:
+        setting = replace(setting, cost=None)  # the model's own says nothing of their speeds
+    for position, level in enumerate(range(setting.coarsest, setting.last + 1)):
+        width = cores[min(position, len(cores) - 1)]
+        if any(level in (p.levels or [level]) and width <= p.workers for p in resources.pools):
+            continue
+        problem = f"may take level {level}" + f" and has the {width} workers for it" * (width > 1)
+        if required or setting.exact_levels or not position:
+            raise loaded.error("resources.pools", f"none {problem}")
+        return replace(setting, last=level - 1, beyond_last=f"Add a pool that {problem}")
+    return setting
 
 
 def _within_dimension(

@@ -8,6 +8,7 @@ from mlqmc_cli.chunk import Window
 from mlqmc_cli.driver import Step
 from mlqmc_cli.estimate.derived import Derived, extended_layout
 from mlqmc_cli.estimate.goal import Criteria
+from mlqmc_cli.estimate.planners.base import Points
 from mlqmc_cli.layout import Layout
 from mlqmc_cli.running.method import Method
 from mlqmc_cli.running.progress import Progress
@@ -16,6 +17,7 @@ from mlqmc_cli.store.sealing import sealed_bytes
 from mlqmc_cli.wording import byte_size
 
 _PROGRESS_SECONDS = 0.25
+_WARMUPS_AHEAD = 8
 
 
 class Monitor:
@@ -24,6 +26,7 @@ class Monitor:
         self.sampling = session.sampling(method)
         self.sampling.tick = self._tick
         self.sampling.intake.on_new_layout = self._inspect_layout
+        self.sampling.intake.on_doubt = session.context.observer.warn
         self.on_checkpoint: Callable[[], None] = lambda: None
         self.warnings: list[str] = []
         self._step: Step | None = None
@@ -46,6 +49,16 @@ class Monitor:
     def round_finished(self, step: Step) -> None:
         self._step = step
         self._show(milestone=True)
+
+    def outlook(self) -> Points:
+        """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
+        method, step, counts = self._method, self._step, self._method.setting.counts
+        if method.loaded.study.method.allocation in ("fixed", "apriori"):
+            return {}
+        if step is None:
+            return {lv: counts.down(_WARMUPS_AHEAD * n) for lv, n in self.sampling.asked.items()}
+        forecast = method.planner.forecast(step.evidence, step.assessment)
+        return {level: counts.down(count / 2) for level, count in forecast.points.items()}
 
     def _show(self, milestone: bool) -> None:
         self._last_shown = time.monotonic()

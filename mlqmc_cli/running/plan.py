@@ -1,14 +1,18 @@
 """`mlqmc plan`: the counts, cost and time that a run is expected to take."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.estimate import pools
 from mlqmc_cli.estimate.planners.base import Forecast, Points
 from mlqmc_cli.estimate.planners.formula import ASSUMED_LAMBDA, FormulaPlanner
-from mlqmc_cli.execute.environment import cores_allowed
+from mlqmc_cli.execute.crew import Crew
 from mlqmc_cli.execute.stopping import Interrupted
 from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.result import Result
@@ -16,8 +20,11 @@ from mlqmc_cli.running import summary as summaries
 from mlqmc_cli.running.intake import SampleFailed
 from mlqmc_cli.running.method import Method, method_for
 from mlqmc_cli.running.monitor import Monitor, disk_warning
+from mlqmc_cli.running.pricing import working_lambda
+from mlqmc_cli.running.resources import as_asked, crew_on_paper
 from mlqmc_cli.running.run import DRAIN_SECONDS, earlier_stock, replay_advice
 from mlqmc_cli.running.sampling import OutOfTime, Sampling
+from mlqmc_cli.running.schedule import Speeds, schedule
 from mlqmc_cli.running.session import Context, Session, open_session
 from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
@@ -47,13 +54,17 @@ def sealed_afterwards(session: Session, sampling: Sampling | None = None) -> Ite
     store.seal()
 
 
-def plan_study(loaded: LoadedStudy, context: Context) -> Result:
+def plan_study(loaded: LoadedStudy, context: Context, ranks: int | None = None) -> Result:
+    """For `ranks` MPI ranks, or else for the workers at hand."""
     if loaded.study.estimates or loaded.study.model is None:
-        return _plan_without_model(method_for(loaded, None), context)
+        method = method_for(loaded, None)
+        ranks = ranks or (context.world.size if context.world else None)
+        return _plan_without_model(method, crew_on_paper(method, ranks))
     with open_session(loaded, context) as session:
         monitor = Monitor(session, session.method, f"{loaded.name}, warm-up")
         with sealed_afterwards(session, monitor.sampling):
-            return _plan_from_warm_up(session, monitor)
+            crew = crew_on_paper(session.method, ranks) if ranks else session.dispatcher.crew
+            return _plan_from_warm_up(session, monitor, crew)
 
 
 def _warm_up_counts(method: Method, stock: Points) -> Points:
@@ -66,20 +77,31 @@ def _warm_up_counts(method: Method, stock: Points) -> Points:
     }
 
 
-def _plan_from_warm_up(session: Session, monitor: Monitor) -> Result:
+def _plan_from_warm_up(session: Session, monitor: Monitor, crew: Crew) -> Result:
     method, sampling, store = session.method, monitor.sampling, session.store
     planner, stock = method.planner, earlier_stock(store.record, sampling)
     evidence = sampling.take(_warm_up_counts(method, stock))
     assessment = planner.assess(evidence)
     forecast = planner.forecast(evidence, assessment)
     costs = {level: planner.sample_cost(level, evidence) for level in forecast.points}
-    seconds: dict[int, float] = {}
+    seconds: dict[int, Floats] = {}
+    pricing = sampling.pricing if len(crew.teams) > 1 else None
     for level, cost in costs.items():
-        measured = sampling.measured_seconds(level, level > min(costs))
-        seconds[level] = measured or seconds.get(level - 1, 0) * cost / costs.get(level - 1, cost)
-    summary = _summary(
-        method, session.seed, forecast, costs, seconds, session.dispatcher.pool.capacity
-    )
+        paired = level > min(costs)
+        if level not in evidence.points:
+            allowed = [team.allows(level) for team in crew.teams]
+            grown = seconds[level - 1] * cost / costs[level - 1]
+            seconds[level] = np.where(allowed & np.isfinite(grown), grown, np.inf)
+            if not np.isfinite(seconds[level]).any():
+                seconds[level] = np.where(allowed, grown.min(), np.inf)
+        elif pricing:
+            seconds[level] = pricing.seconds(level, paired, declared=True)
+        else:
+            seconds[level] = np.array([sampling.measured_seconds(level, paired) or 1e-9])
+    weights, lambda_ = (pricing.weights, pricing.lambda_) if pricing else (np.ones(1), 0.5)
+    timing = Speeds(crew, np.array(list(seconds.values())), weights, lambda_)
+    summary = _summary(method, session.seed, forecast, costs, timing)
+    summary["warnings"] += store.record.diagnostics.get("pools", {}).values()
     answer = summaries.answer(evidence, assessment)
     summary |= {"outputs": answer["outputs"], "rates": answer["rates"], "seconds": monitor.seconds}
     for position, entry in enumerate(summary["levels"][: len(evidence.levels)]):
@@ -88,7 +110,8 @@ def _plan_from_warm_up(session: Session, monitor: Monitor) -> Result:
     summary["warnings"] += disk_warning(session, sampling.windows(forecast.points))
     summary = jsonable(summary)
     if not store.record.progress.get("aim"):  # a run's own summary is never replaced by a plan
-        by_level = summaries.level_diagnostics(evidence, assessment.worst_column, seconds)
+        timed = {w.level: sampling.measured_seconds(*w.key) for w in sampling.present_windows()}
+        by_level = summaries.level_diagnostics(evidence, assessment.worst_column, timed)
         store.note(
             study=session.study_as_run(),
             summary=summary,
@@ -98,7 +121,7 @@ def _plan_from_warm_up(session: Session, monitor: Monitor) -> Result:
     return Result(summary, store.path)
 
 
-def _plan_without_model(method: Method, context: Context) -> Result:
+def _plan_without_model(method: Method, crew: Crew) -> Result:
     loaded, setting = method.loaded, method.setting
     study, estimates = loaded.study, loaded.study.estimates
     levels = range(setting.coarsest, setting.last + 1)
@@ -109,14 +132,16 @@ def _plan_without_model(method: Method, context: Context) -> Result:
     forecast = method.planner.forecast_without_samples()
     if forecast is None and study.method.allocation == "apriori":
         raise loaded.error("rates", 'without a warm-up, "apriori" needs alpha, gamma and lambda')
-    forecast = forecast or _from_estimates(method)
-    if estimates and estimates.cost:
-        costs = dict(zip(levels, estimates.cost, strict=True))
+    speeds = None
+    if estimates:
+        speeds, cost = _estimated_speeds(method, crew, levels)
+        forecast = forecast or _from_estimates(method, cost)
     else:
-        costs = {level: 2 ** ((setting.rates.gamma or 0) * level) for level in levels}
-    workers = context.world.size if context.world else study.resources.workers or cores_allowed()
-    summary = _summary(method, study.seed, forecast, costs, costs if estimates else {}, workers)
-    summary["cost_unit"] = "model units"
+        cost = 2 ** ((setting.rates.gamma or 0) * np.array(levels, float))
+    assert forecast is not None
+    summary = _summary(method, study.seed, forecast, dict(zip(levels, cost, strict=True)), speeds)
+    summary["cost_unit"] = "seconds" if estimates and study.resources.pools else "model units"
+    summary["workers"] = crew.size
     for entry, variance in zip(
         summary["levels"], estimates.variance if estimates else (), strict=False
     ):
@@ -126,7 +151,22 @@ def _plan_without_model(method: Method, context: Context) -> Result:
     return Result(jsonable(summary), None)
 
 
-def _from_estimates(method: Method) -> Forecast:
+def _estimated_speeds(method: Method, crew: Crew, levels: range) -> tuple[Speeds, Floats]:
+    """With the cost of a sample, in seconds of an average worker."""
+    estimates, lambda_ = method.loaded.study.estimates, working_lambda(method.setting, None)
+    assert estimates is not None
+    if estimates.cost:
+        cost = np.array(estimates.cost)
+        return Speeds(crew, cost[:, None], np.ones(1), lambda_), cost
+    crew = as_asked(method.loaded)
+    seconds = np.array([team.cost for team in crew.teams]).T
+    seconds[[[not team.allows(level) for team in crew.teams] for level in levels]] = np.inf
+    times = seconds / [len(team.workers) for team in crew.teams]
+    weights = pools.pool_weights(np.array(estimates.variance), times, lambda_)
+    return Speeds(crew, seconds, weights, lambda_), pools.prices(weights, times) * crew.size
+
+
+def _from_estimates(method: Method, cost: Floats) -> Forecast:
     loaded, setting = method.loaded, method.setting
     goal, estimates, budget = setting.goal, loaded.study.estimates, loaded.study.budget.cost
     assert estimates is not None
@@ -138,7 +178,7 @@ def _from_estimates(method: Method) -> Forecast:
         raise loaded.error(
             "estimates", "planning from them needs one rmse or absolute tolerance, or budget.cost"
         )
-    formula, cost = FormulaPlanner(setting), np.array(estimates.cost)
+    formula = FormulaPlanner(setting)
     for_bias, for_sampling = formula.shares(np.zeros(()), np.ones(()))
     allowed = (goal.absolute or 1.0) * for_sampling / goal.quantile()
     optimal = formula.proposal(
@@ -168,8 +208,7 @@ def _summary(
     seed: int | None,
     forecast: Forecast,
     costs: Mapping[int, float],
-    seconds: Mapping[int, float],
-    workers: int,
+    speeds: Speeds | None,
 ) -> Json:
     replications = method.setting.replications
     reason = "Predicted from the warm-up, which a run reuses. A run refines it as it goes."
@@ -179,19 +218,15 @@ def _summary(
         | {"optimal": forecast.optimal[level]}
         for level, count in forecast.points.items()
     ]
-
-    def wall_time(counts: Mapping[int, float]) -> float | None:
-        if not seconds:
-            return None
-        return (
-            replications * sum(count * seconds[level] for level, count in counts.items()) / workers
-        )
-
-    return summaries.with_levels(summary, levels) | {
+    summary = summaries.with_levels(summary, levels) | {
         "total_cost": sum(level["samples"] * level["cost"] for level in levels),
         "warnings": summary["warnings"] + ([forecast.note] if forecast.note else []),
         "split": summaries.split_in_words(method.setting.goal, forecast.theta),
-        "workers": workers,
-        "wall_time": wall_time(forecast.optimal),
-        "predicted_seconds": wall_time(forecast.points),
+        **dict.fromkeys(("wall_time", "predicted_seconds", "efficiency")),
     }
+    if speeds:
+        if method.loaded.study.method.allocation in ("fixed", "apriori"):
+            speeds = replace(speeds, lambda_=math.inf)
+        entries, warnings = schedule(forecast, replications, speeds)
+        summary |= {**entries, "warnings": summary["warnings"] + warnings}
+    return summary

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mlqmc_cli.chunk import Window
-from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.model.outputs import ShapeError
 from mlqmc_cli.model.source import model_traceback
@@ -30,8 +30,11 @@ def stored_study(archive: Archive, folder: Path | None = None) -> LoadedStudy:
     recorded = Path(archive.record.launches[-1]["study_folder"])
     if folder is None:  # after a move, the study is most likely here, or beside runs/
         candidates = (recorded, Path.cwd(), archive.path.absolute().parent.parent)
-        file = loaded.study.model.entry.rpartition(":")[0] if loaded.study.model else ""
-        folder = next((each for each in candidates if (each / file).is_file()), recorded)
+        files = list(archive.record.identity["model"]["sources"])
+        if loaded.study.model and loaded.study.model.entry:
+            files = [loaded.study.model.entry.rpartition(":")[0]]
+        found = (each for each in candidates if all((each / file).is_file() for file in files))
+        folder = next(found, recorded)
     return replace(loaded, folder=folder, origin=Origin(f"the study in {archive.path}"))
 
 
@@ -58,6 +61,8 @@ def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -
     document: Json = {**vars(address), "input": None if x is None else x[0].copy()}
     try:
         fine, coarse = evaluator.call_model(Window(address.level, paired, number, number + 1), x)
+    except (SampleError, ModelUnavailable) as error:
+        raise MlqmcError(f"The sample failed.\n{error}") from None
     except ShapeError as error:
         raise MlqmcError(f"Wrong output: {error}.") from None
     except (Exception, SystemExit) as error:

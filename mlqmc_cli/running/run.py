@@ -3,10 +3,12 @@
 import json
 
 from mlqmc_cli import points as point_sets
+from mlqmc_cli.chunk import Timing, Window
 from mlqmc_cli.driver import Step, drive
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.planners.base import Assessment, Points
+from mlqmc_cli.execute.crew import DEFAULT_POOL
 from mlqmc_cli.execute.stopping import Interrupted
 from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.report.text import replay_command
@@ -23,6 +25,7 @@ from mlqmc_cli.wording import counted
 
 # How long samples that are about to finish are waited for, once a run has to stop.
 DRAIN_SECONDS = 1.5
+_NO_POOLS = {"name": DEFAULT_POOL, "parameters": {}}
 _DECIDING_TABLES = ("tolerance", "budget", "method", "levels", "rates", "derived")
 
 
@@ -61,6 +64,7 @@ class Run:
         self._monitor = Monitor(session, session.method, session.method.loaded.name)
         self._monitor.on_checkpoint = lambda: self._store.note(**self._snapshot("running", ""))
         self._sampling = self._monitor.sampling
+        self._sampling.outlook = self._monitor.outlook
         progress = self._store.record.progress
         self._earlier_seconds = progress.get("seconds", 0.0)
         self._sampling.earlier_seconds = progress.get("sampling_seconds", 0.0)
@@ -169,6 +173,9 @@ class Run:
                 entry |= summaries.level_statistics(position, evidence, assessment)
             levels.append(entry)
         summary = summaries.with_levels(summary, levels)
+        if (pools := self._store.record.identity["pools"]) != [_NO_POOLS]:
+            windows = sampling.windows(sampling.present_points())
+            summary["pools"] = _samples_by_pool(pools, self._store.record.timings, windows)
         summary["total_cost"] = (
             evidence.spent if evidence else sampling.spent(sampling.present_points())
         )
@@ -212,6 +219,7 @@ class Run:
         intake = self._sampling.intake
         if intake.setbacks and not intake.failures_seen:
             found.append(f"{intake.setbacks[0]} Its samples were evaluated again, without fault.")
+        found += self._store.record.diagnostics.get("pools", {}).values()
         return found + self._padding_note(summary) + self._monitor.warnings
 
     def _padding_note(self, summary: Json) -> list[str]:
@@ -255,6 +263,17 @@ class Run:
             summary = self._snapshot("failed", message)["summary"]
             message, result = f"{message}\n{further}", Result(summary, self._store.path)
         return RunFailed(message, error.exit_code, result)
+
+
+def _samples_by_pool(pools: list[Json], timings: list[Timing], windows: list[Window]) -> list[Json]:
+    by_level = {window.level: window for window in windows}
+    counts = {pool["name"]: dict.fromkeys(by_level, 0) for pool in pools}
+    for timing in timings:
+        window = by_level.get(timing.level)
+        if window and timing.start >= 0 and timing.paired >= window.paired:
+            used = window.overlap(window.part(timing.start, timing.start + timing.samples))
+            counts[pools[timing.pool]["name"]][timing.level] += max(used.size, 0)
+    return [{"name": name, "samples": list(each.values())} for name, each in counts.items()]
 
 
 def replay_advice(session: Session, failure: Json) -> str:

@@ -21,6 +21,7 @@ from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.source import model_traceback
 from mlqmc_cli.running.intake import Intake
 from mlqmc_cli.running.ledger import Ledger
+from mlqmc_cli.running.pricing import Pricing
 from mlqmc_cli.store.writing import MemoryStore
 from mlqmc_cli.study.schema import Study
 
@@ -44,7 +45,9 @@ class Sampling:
         simulation: Simulation,
         store: MemoryStore,
         dispatcher: Dispatcher,
+        pricing: Pricing | None = None,
     ) -> None:
+        self.pricing = pricing
         self._study, self._setting, self._simulation = study, setting, simulation
         self._stock, self.dispatcher = store.stock, dispatcher
         self._replications = setting.replications
@@ -56,6 +59,8 @@ class Sampling:
         self.rounds: list[Points] = []
         self.asked: Points = {}
         self.tick: Callable[[], None] = lambda: None
+        # The counts that later rounds are expected to reach.
+        self.outlook: Callable[[], Points] = dict
         self.earlier_seconds = 0.0
         self._clock_started: float | None = None
 
@@ -72,7 +77,8 @@ class Sampling:
         """With all that the store has of `window`."""
         ledger = self._ledgers.get(window[:3])
         if ledger is None or ledger.reached > window.stop or ledger.has_gaps:
-            ledger = self._ledgers[window[:3]] = Ledger(window.start, self._replications)
+            ledger = self._ledgers[window[:3]] = Ledger(window, self._replications)
+        ledger.window = window
         if ledger.reached < window.stop:
             rest = window.part(ledger.reached, window.stop)
             unbroken = next((gap.start for gap in self._stock.gaps(rest)), rest.stop)
@@ -94,7 +100,7 @@ class Sampling:
                 window.part(self.intake.ledgers[window.level].reached, window.stop)
             )
         ]
-        self.dispatcher.run(gaps, self.intake, self._tick)
+        self.dispatcher.run(gaps, self.intake, self._tick, self._gaps_ahead)
         for level, ledger in self.intake.ledgers.items():
             if ledger.skipped and ledger.samples - ledger.skipped < max(2, ledger.samples / 4):
                 raise MlqmcError(
@@ -106,6 +112,15 @@ class Sampling:
         evidence = self.evidence()
         assert evidence is not None
         return evidence
+
+    def _gaps_ahead(self) -> list[Window]:
+        if self._study.budget.cost or not self._setting.counts.extensible:
+            return []
+        outlook, first = self.outlook(), min(self.asked)
+        windows = [self._window(lv, lv > first, n) for lv, n in outlook.items() if lv >= first]
+        starts = (self.asked.get(window.level, 0) * self._replications for window in windows)
+        further = (w.part(start, w.stop) for w, start in zip(windows, starts, strict=True))
+        return [gap for window in further for gap in self._stock.gaps(window)]
 
     @property
     def seconds(self) -> float:
@@ -151,14 +166,14 @@ class Sampling:
     def cost(self, level: int, paired: bool) -> float:
         if self._setting.cost:
             return self._setting.cost(level, paired)
-        return self.measured_seconds(level, paired) or 1e-9
+        shared = self.pricing and self.pricing.price(level, paired, declared=True)
+        return shared or self.measured_seconds(level, paired) or 1e-9
 
     def measured_seconds(self, level: int, paired: bool) -> float | None:
-        paces = self.dispatcher.paces
-        seconds = paces[level, paired].per_sample if (level, paired) in paces else None
-        if seconds is None and not paired and (pair := self.measured_seconds(level, True)):
-            return max(pair - (self.measured_seconds(level - 1, False) or 0), pair / 2)
-        return seconds
+        """Summed over the workers that share a sample."""
+        if self.pricing and (shared := self.pricing.price(level, paired, declared=False)):
+            return shared
+        return self.dispatcher.paces.seconds(self.dispatcher.crew.teams[0].number, level, paired)
 
     def spent(self, *further: Points) -> float:
         """The cost of the finished rounds and of `further` ones, each sample counted once."""
@@ -200,12 +215,11 @@ class Sampling:
             self._level_evidence(window, ledger, finest)
             for window, ledger in zip(retired + windows, ledgers, strict=True)
         ]
-        spent = self.spent(self.present_points() if self._setting.counts.extensible else {})
         evidence = Evidence(
             self._stock.layouts[finest],
             tuple(levels[len(retired) :]),
             tuple(levels[: len(retired)]),
-            spent,
+            self._spent_so_far(),
         )
         if self._setting.bayesian:
             evidence = self._posteriors.attach(evidence, retired + windows, self._lifted_chunks)
@@ -214,7 +228,22 @@ class Sampling:
                 functools.partial(self._lifted_chunks, w, finest) for w in retired + windows
             ]
             evidence = with_derived(evidence, self._derived, by_level, self._setting.iid)
+        if self.pricing:
+            self.pricing.rebalance(evidence)
+            evidence = replace(
+                evidence,
+                levels=tuple(map(self._repriced, evidence.levels)),
+                retired=tuple(map(self._repriced, evidence.retired)),
+                spent=self._spent_so_far(),
+            )
         return replace(evidence, allowance=self._allowance(evidence))
+
+    def _spent_so_far(self) -> float:
+        return self.spent(self.present_points() if self._setting.counts.extensible else {})
+
+    def _repriced(self, level: LevelEvidence) -> LevelEvidence:
+        cost = self.cost(level.level, level.coarse is not None)
+        return replace(level, cost=cost, fine_cost=self.cost(level.level, False))
 
     @functools.cached_property
     def _posteriors(self) -> "Posteriors":

@@ -14,6 +14,9 @@ TIMING = np.dtype(
         ("began", "<f8"),
         ("seconds", "<f8"),
         ("cold", "?"),
+        ("cores", "<i4"),
+        ("pool", "<i4"),
+        ("start", "<i8"),
     ]
 )
 

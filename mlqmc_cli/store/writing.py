@@ -31,11 +31,7 @@ class MemoryStore:
 
     def keep(self, chunk: Chunk, **change: object) -> None:
         def load(part: Window) -> Chunk:
-            if part == chunk.window:
-                return chunk
-            rows = slice(part.start - chunk.window.start, part.stop - chunk.window.start)
-            fine, coarse = (None if a is None else a[rows] for a in (chunk.fine, chunk.coarse))
-            return Chunk(part, chunk.layout, fine, coarse)
+            return chunk.part(part.start, part.stop)
 
         self.record.apply(change)
         self.stock.add(Extent(chunk.window, chunk.layout, load, divisible=chunk.fine is not None))
@@ -50,7 +46,6 @@ class RunStore(MemoryStore):
         self._tell = tell
         self._archive: Archive | None = None
         self._journal: Journal | None = None
-        self.was_killed = False
         if path.exists():
             _refuse_foreign(path)
         try:
@@ -79,7 +74,6 @@ class RunStore(MemoryStore):
         self.record, self.stock = self._archive.record, self._archive.stock
         self._journal, self._archive.journal = self._archive.journal, None
         if self._journal:
-            self.was_killed = True
             self._journal.drop_torn_end()
 
     def _set_aside(self) -> None:

@@ -59,7 +59,7 @@ def _tidy_value(value: Any, annotation: Any, problems: list[Problem], where: str
     if inner is None:
         return value
     if isinstance(value, list) and get_origin(annotation) is list:
-        return [_tidy_value(item, inner, problems, where) for item in value]
+        return [_tidy_value(item, inner, problems, f"{where}[{i}]") for i, item in enumerate(value)]
     if not isinstance(value, Mapping):
         return value
     if get_origin(annotation) is dict:

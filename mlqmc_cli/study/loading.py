@@ -182,6 +182,8 @@ def _reason(detail: Mapping[str, Any]) -> str:
             return f"{given} is not a valid choice. {suggest(str(detail['input']), choices)}"
         case "model_type" | "dict_type":
             return f"expected a table of keys, not {given}"
+        case "list_type" if detail["loc"][-1] == "pools":
+            return "expected a list of tables. Write [[resources.pools]], with double brackets"
         case "less_than_equal":
             return f"{given} is above the limit of {detail['ctx']['le']:,}"
         case _:

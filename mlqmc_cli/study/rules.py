@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from mlqmc_cli import limits
 from mlqmc_cli.study.schema import Study
 
 Problems = Iterator[tuple[str, str]]
@@ -13,17 +14,36 @@ _SAMPLER_KEYS = {
     "weights": ("lattice", "ipl"),
     "padding": ("sobol", "lattice", "halton", "ipl", "net"),
 }
+_MODEL_KEYS = {
+    "entry": ("vectorized", "batch_size"),
+    "command": ("template", "input_file", "output_file", "output_pattern", "files"),
+    "url": ("name", "config", "retries"),
+}
 _DERIVED_KEYS = {"over": "ratio", "log_weight": "weighted_mean", "threshold": "exceedance"}
 
 
 def conflicts(study: Study) -> list[tuple[str, str]]:
-    rules = (_model, _sampler, _levels, _tolerance, _method, _estimates, _running, _derived)
-    return [problem for rule in rules for problem in rule(study)]
+    found = (
+        *(_model(study), _sampler(study), _levels(study), _tolerance(study), _method(study)),
+        *(_estimates(study), _strategy(study), _pools(study), _running(study), _derived(study)),
+    )
+    return [problem for problems in found for problem in problems]
 
 
 def _model(study: Study) -> Problems:
     if study.model is None and study.estimates is None and study.method.allocation != "apriori":
         yield "model", 'is missing. Add [model] with entry = "file.py:name" or a bundled model'
+    if (model := study.model) is None:
+        return
+    kinds = [kind for kind in _MODEL_KEYS if model.gives(kind)]
+    if not kinds:
+        yield "model.entry", 'is missing. Give "file.py:name" or a bundled model; or command or url'
+    elif len(kinds) > 1:
+        yield f"model.{kinds[1]}", f"does not go with {kinds[0]}. Keep one"
+    else:
+        for kind, names in _MODEL_KEYS.items():
+            for name in filter(model.gives, () if kind in kinds else names):
+                yield f"model.{name}", f"applies to a model with {kind}, not {kinds[0]}"
 
 
 def _sampler(study: Study) -> Problems:
@@ -146,7 +166,13 @@ def _estimates(study: Study) -> Problems:
     if (estimates := study.estimates) is None:
         return
     count = len(estimates.variance)
-    if estimates.cost is None:
+    if pools := study.resources.pools:
+        if estimates.cost is not None:
+            yield "estimates.cost", "does not apply with pools: each has its own cost. Remove it"
+        for position, pool in enumerate(pools):
+            if len(pool.cost or ()) != count:
+                yield f"resources.pools[{position}].cost", f"needs {count} entries, as variance has"
+    elif estimates.cost is None:
         yield "estimates.cost", "is missing. Give the cost of one correction on each level"
     elif len(estimates.cost) != count:
         yield "estimates.cost", f"has {len(estimates.cost)} entries but variance has {count}"
@@ -158,12 +184,46 @@ def _estimates(study: Study) -> Problems:
         )
 
 
+def _strategy(study: Study) -> Problems:
+    resources = study.resources
+    counts, cores = resources.workers_per_level, resources.cores_per_sample or ()
+    if not counts:
+        return
+    if resources.strategy == "dynamic":
+        yield "resources.workers_per_level", 'applies to strategy = "full"'
+    if len(cores) > len(counts):
+        yield (
+            "resources.cores_per_sample",
+            f"has more entries than workers_per_level's {len(counts)}",
+        )
+    levels = len(study.method.points or ())
+    if study.levels.finest is not None:
+        levels = study.levels.finest - study.first_level + 1
+    if levels and len(counts) != levels:
+        yield "resources.workers_per_level", f"has {len(counts)} entries for {levels} levels"
+
+
+def _pools(study: Study) -> Problems:
+    resources = study.resources
+    if not (pools := resources.pools):
+        return
+    if len(pools) > limits.POOLS:
+        yield "resources.pools", f"{len(pools)} is above the limit of {limits.POOLS}"
+    names = [pool.name for pool in pools]
+    for name in sorted({name for name in names if names.count(name) > 1}):
+        yield "resources.pools", f"two are called '{name}'. Give each its own name"
+    if resources.strategy == "full":
+        yield "resources.strategy", 'pools share the levels by their speed. Use "dynamic"'
+    if study.budget.cost and len(pools) > 1:
+        yield "budget.cost", "a sample's cost differs among pools. Use budget.seconds"
+
+
 def _running(study: Study) -> Problems:
     failures, resources = study.failures, study.resources
     if resources.strategy == "serial":
         if (resources.workers or 1) > 1:
             yield "resources.workers", 'strategy = "serial" has one worker. Remove one of them'
-        if failures.timeout is not None:
+        if failures.timeout is not None and not (study.model and study.model.command):
             yield "failures.timeout", 'needs a worker process to end. Remove strategy = "serial"'
     if failures.policy == "stop" and failures.retries is not None:
         yield "failures.retries", 'applies to policy = "retry" or "skip"'

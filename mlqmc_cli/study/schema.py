@@ -28,7 +28,9 @@ class Table(BaseModel):
 
 
 class ModelTable(Table):
-    entry: v.PathText = key(..., 'A bundled model, "package.module:name" or "file.py:name".')
+    entry: v.PathText | None = key(
+        None, 'A bundled model, "package.module:name" or "file.py:name".'
+    )
     parameters: dict[str, Any] = key(
         {}, "Passed to a class's constructor, or as keywords to a function."
     )
@@ -44,6 +46,28 @@ class ModelTable(Table):
     vectorized: v.Flag | None = key(None, "false: the model takes one point a call.")
     max_level: v.Level | None = key(None, "The finest level that exists.")
     batch_size: v.Count | None = key(None, "The most samples to pass in one call.")
+    command: v.Command | None = key(None, "In place of entry: a program and its arguments.")
+    template: v.PathText | None = key(None, "With command: an input file with placeholders.")
+    input_file: v.InnerPath | None = key(
+        None, "With command: where the input goes. Default: the template's name, or stdin."
+    )
+    output_file: v.InnerPath | None = key(
+        None, "With command: where the outputs are read. Default: stdout."
+    )
+    output_pattern: str | None = key(
+        None, "With command: a regular expression whose groups hold the outputs."
+    )
+    files: v.Paths | None = key(
+        None, "With command: files and folders to copy into each working folder."
+    )
+    url: v.Url | None = key(None, "In place of entry: a UM-Bridge server.")
+    name: str | None = key(None, "With url: the server's model. Default: its only one.")
+    config: dict[str, Any] | Annotated[list[dict[str, Any]], Field(min_length=1)] | None = key(
+        None, "With url: a table for each level, or one table, to which level is added."
+    )
+    retries: v.Retries | None = key(
+        None, "With url: further tries while the server cannot be reached. Default: 3."
+    )
 
 
 class WeightsTable(Table):
@@ -132,14 +156,37 @@ class EstimatesTable(Table):
     cost: list[v.Positive] | None = key(None, "Cost of one correction, per level.")
 
 
+class PoolTable(Table):
+    name: str = key(..., "Names the pool in plans and reports.", min_length=1)
+    workers: v.Ranks = key(..., "Its processes or MPI ranks.")
+    parameters: dict[str, Any] = key({}, "Added to the model's parameters on this pool.")
+    env: v.Environment = key(
+        {}, "Environment variables, set before the model loads. A list gives one value a worker."
+    )
+    levels: Annotated[list[v.Level], Field(min_length=1)] | None = key(
+        None, "The levels that it may take. Default: all."
+    )
+    cost: Annotated[list[v.Positive], Field(min_length=1)] | None = key(
+        None, "Seconds of one correction on one worker, per level. Default: measured."
+    )
+
+
 class ResourcesTable(Table):
-    strategy: Annotated[Literal["dynamic", "serial"], v.Choice] = key(
-        "dynamic", "serial: evaluate in the main process, as a debugger needs."
+    strategy: Annotated[Literal["dynamic", "full", "serial"], v.Choice] = key(
+        "dynamic",
+        "full: each level has its own workers. serial: the main process alone, for a debugger.",
     )
     workers: v.Workers | None = key(
         None, "Local processes. Default: what the job is worth, up to the cores allowed."
     )
     walltime: v.Seconds | None = key(None, "Save and exit with code 75 after this long.")
+    workers_per_level: v.PerLevel | None = key(
+        None, "With full: each level's workers. Default: in proportion to its work."
+    )
+    cores_per_sample: v.PerLevel | None = key(
+        None, "Ranks that share one sample, per level. The last entry holds for finer levels."
+    )
+    pools: list[PoolTable] = key([], "Kinds of workers that differ in speed.")
 
 
 class OutputTable(Table):

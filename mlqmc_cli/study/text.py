@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -104,12 +105,16 @@ def plain_key(key: str) -> str:
 
 def line_of(text: str, dotted_key: str) -> int | None:
     """The line that sets the key, or else the nearest table or inline table around it."""
-    wanted = [plain_key(part) for part in dotted_key.split(".")]
+    wanted = [plain_key(part) for part in re.findall(r"[^.\[\]]+", dotted_key)]
     table: list[str] = []
+    repeats: Counter[tuple[str, ...]] = Counter()
     best, best_length = None, 0
     for line_number, line in enumerate(text.split("\n"), start=1):
         if header := re.match(r"\s*\[+([^\[\]=,]+)\]+\s*(#|$)", line):
             path = table = _parts(header[1])
+            if line.lstrip().startswith("[[") and any(part.isdigit() for part in wanted):
+                repeats[name := tuple(table)] += 1
+                table.append(str(repeats[name] - 1))
         elif assignment := re.match(r"([^=#]+)=", line):
             path = table + _parts(assignment[1])
         else:

@@ -92,6 +92,52 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _as_inner_path(value: Any) -> str:
+    path = _as_path(value)
+    if path.startswith("/") or ".." in path.split("/"):
+        raise ValueError(f"{value!r} is not inside the sample's working folder: give a plain name")
+    return path
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float) or "\0" in str(value):
+        raise ValueError(f"expected text in quotes, not {value!r}")
+    return str(value)
+
+
+def _as_command(value: Any) -> list[str]:
+    if isinstance(value, str) and len(value.split()) == 1:
+        return [value.strip()]
+    if not isinstance(value, list) or not value or value[0] == "":
+        raise ValueError(
+            'expected a list such as ["./solver", "--level", "{level}"], since no shell splits it'
+        )
+    return [_as_text(item) for item in value]
+
+
+def _as_url(value: Any) -> str:
+    url = _as_text(value).strip()
+    if not re.fullmatch(r"https?://[^\s/?#]+(/\S*)?", url, re.IGNORECASE):
+        raise ValueError(f'expected an address such as "http://localhost:4242", not {value!r}')
+    return url
+
+
+def _as_environment(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    for name, given in value.items():
+        if not re.fullmatch(r"[^=\s\0]+", name) or given == []:
+            raise ValueError(f"{name!r} = {given!r} cannot be an environment variable")
+    return {
+        name: [_as_text(item) for item in (given if isinstance(given, list) else [given])]
+        for name, given in value.items()
+    }
+
+
+def _as_per_level(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
 _finite = Field(allow_inf_nan=False)
 Number = Annotated[float, _finite, BeforeValidator(as_number)]
 Positive = Annotated[float, _finite, Field(gt=0), BeforeValidator(as_number)]
@@ -106,9 +152,17 @@ Level = Annotated[int, Field(ge=0, le=limits.LEVEL), BeforeValidator(as_count)]
 Dimension = Annotated[int, Field(ge=1, le=limits.DIMENSION), BeforeValidator(as_count)]
 Replications = Annotated[int, Field(ge=1, le=limits.REPLICATIONS), BeforeValidator(as_count)]
 Workers = Annotated[int, Field(ge=1, le=limits.WORKERS), BeforeValidator(as_count)]
+Ranks = Annotated[int, Field(ge=1, le=limits.RANKS), BeforeValidator(as_count)]
+PerLevel = Annotated[list[Ranks], Field(min_length=1), BeforeValidator(_as_per_level)]
+Retries = Annotated[int, Field(ge=0, le=100), BeforeValidator(as_count)]
 Interlacing = Annotated[int, Field(ge=1, le=4), BeforeValidator(as_count)]
 Seed = Annotated[int, Field(ge=0, le=2**63 - 1), BeforeValidator(as_count)]
 Flag = Annotated[bool, BeforeValidator(as_flag)]
 PathText = Annotated[str, BeforeValidator(_as_path)]
+InnerPath = Annotated[str, BeforeValidator(_as_inner_path)]
+Paths = Annotated[list[PathText], BeforeValidator(_as_list)]
+Command = Annotated[list[str], BeforeValidator(_as_command)]
+Url = Annotated[str, BeforeValidator(_as_url)]
+Environment = Annotated[dict[str, list[str]], BeforeValidator(_as_environment)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
 Choice = BeforeValidator(_as_choice)

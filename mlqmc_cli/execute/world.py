@@ -1,0 +1,149 @@
+"""The MPI job: joining it, passing messages without spinning, and leaving it."""
+
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.execute import wire
+from mlqmc_cli.execute.environment import Launch
+
+TO_COORDINATOR, TO_SERVANT, TO_LEADER, FORMING_GROUP = range(1, 5)
+GOODBYE = "goodbye"
+_PIECES = 10  # added to a tag
+_LONGEST_NAP = 0.025
+_GRACE_SECONDS = 3.0
+
+
+@dataclass(frozen=True)
+class Dismissal:
+    exit_code: int
+    result: Any = None
+
+
+class SilentExit(MlqmcError):
+    """An error that another rank reports."""
+
+
+def nap(waited: float) -> float:
+    """Blocking MPI calls spin on a core. Naps that grow with the wait do not, and add 1% to it."""
+    return min(max(waited / 50, 1e-4), _LONGEST_NAP)
+
+
+class Post:
+    """One thread's messages."""
+
+    def __init__(self, mpi: Any, comm: Any) -> None:
+        self._mpi, self._comm = mpi, comm
+        self._status = mpi.Status()
+        self._under_way: list[Any] = []
+
+    def send(self, message: Any, rank: int, tag: int) -> None:
+        """Returns at once; `poll` and `flush` move a large message along."""
+        head, pieces = wire.pack(message)
+        requests = [self._comm.Isend(head, rank, tag)]
+        requests += [self._comm.Isend(piece, rank, tag + _PIECES) for piece in pieces]
+        if not self._mpi.Request.Testall(requests):
+            self._under_way += requests
+
+    def _all_sent(self) -> bool:
+        if self._under_way and self._mpi.Request.Testall(self._under_way):
+            self._under_way = []
+        return not self._under_way
+
+    def flush(self) -> None:
+        since = time.monotonic()
+        while not self._all_sent():
+            time.sleep(nap(time.monotonic() - since))
+
+    def poll(self, tag: int) -> tuple[int, Any] | None:
+        self._all_sent()
+        comm, status = self._comm, self._status
+        # Twice: the first probe may only pull a waiting message off the network.
+        message = comm.Improbe(tag=tag, status=status) or comm.Improbe(tag=tag, status=status)
+        if not message:
+            return None
+        source = status.Get_source()
+        message.Recv(head := bytearray(status.Get_count()))
+        return source, wire.unpack(head, lambda piece: comm.Recv(piece, source, tag + _PIECES))
+
+
+class World:
+    def __init__(self, mpi: Any) -> None:
+        self.mpi = mpi
+        self.comm = mpi.COMM_WORLD.Dup()  # a model's own messages cannot meet ours
+        self.rank, self.size = self.comm.Get_rank(), self.comm.Get_size()
+        self.post = Post(mpi, self.comm)
+        self.own_servant: threading.Thread | None = None  # rank 0's share of the groups
+        self.may_be_stuck = False  # ranks may be inside the model, where no message reaches them
+
+    @property
+    def has_threads(self) -> bool:
+        return bool(self.mpi.Query_thread() == self.mpi.THREAD_MULTIPLE)
+
+    def dismiss(self, exit_code: int, result: Any = None, last_words: str = "") -> None:
+        """Rank 0's last act. Ranks that are deep in a sample can only be ended by force."""
+        ranks = range(0 if self.own_servant else 1, self.size)
+        for rank in ranks:
+            self.post.send(Dismissal(exit_code, result), rank, TO_SERVANT)
+        remaining, since = len(ranks), time.monotonic()
+        while remaining:
+            if heard := self.post.poll(TO_COORDINATOR):
+                remaining -= heard[1] == GOODBYE
+            elif self.may_be_stuck and time.monotonic() - since > _GRACE_SECONDS:
+                print(last_words, file=sys.stderr)
+                self.abort(exit_code)
+            else:
+                time.sleep(0.001)
+        self.post.flush()
+        if self.own_servant:
+            self.own_servant.join()
+
+    def abort(self, exit_code: int) -> None:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to forward what was printed
+        self.mpi.COMM_WORLD.Abort(exit_code)
+
+
+def connect(launch: Launch) -> World | None:
+    """Raises before anything is written if launcher and MPI library do not belong together."""
+    advice = (
+        "Use the mpiexec of the MPI that mpi4py loads (`mlqmc doctor` shows it), or load your "
+        "site's MPI module and uninstall the mpich wheel. Without mpiexec, -j uses local cores."
+    )
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        reason = str(error).splitlines()[0]
+        raise _once(
+            launch,
+            MlqmcError(
+                f"Started by {launch.launcher}, but no MPI library can be loaded ({reason}). Load "
+                "your site's MPI module, or `pip install mpich`. Without mpiexec, "
+                "-j uses local cores."
+            ),
+        ) from None
+    size = MPI.COMM_WORLD.Get_size()
+    if size == 1 and (launch.size or launch.rank):
+        hint = " With srun, try --mpi=pmix or --mpi=pmi2." if launch.launcher == "srun" else ""
+        raise _once(
+            launch,
+            InputError(
+                f"{launch.launcher} started {launch.size or 'several'} processes, but each sees "
+                f"itself as rank 0 of 1: the launcher is from another MPI than the library in "
+                f"use ({MPI.get_vendor()[0]}). Nothing was written. {advice}{hint}"
+            ),
+        )
+    return World(MPI) if size > 1 else None
+
+
+def _once(launch: Launch, error: MlqmcError) -> MlqmcError:
+    if launch.rank == 0:
+        return error
+    time.sleep(2)  # a launcher may end all ranks when the first exits: let rank 0 speak
+    silent = SilentExit()
+    silent.exit_code = error.exit_code
+    return silent
