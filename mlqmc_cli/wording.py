@@ -39,18 +39,18 @@ def byte_size(count: float) -> str:
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    return "-" if value is None or not math.isfinite(value) else f"{value:.{digits}g}"
+    return "-" if value is None or not math.isfinite(value) else f"{value:z.{digits}g}"
 
 
 def rounded_to_error(value: float | None, error: float | None) -> str:
     """`value` with the digits that two digits of `error` support."""
-    if value is None:
+    if value is None or not math.isfinite(value):
         return "-"
-    if not error:
+    if not error or not math.isfinite(error):
         return f"{value:.12g}"
     last_place = math.floor(math.log10(error)) - 1
     if -12 <= last_place <= 0 and abs(value) < 1e15:
-        return f"{value:.{-last_place}f}"
+        return f"{value:z.{-last_place}f}"
     first_place = math.floor(math.log10(max(abs(value), error)))
     return f"{value:.{min(max(first_place - last_place, 0), 16)}e}"
 

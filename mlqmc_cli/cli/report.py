@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,14 +13,33 @@ import typer
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.sampling import AsJson
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.report.tables import paragraph
+from mlqmc_cli.wording import nearest, suggest
 
 if TYPE_CHECKING:
+    from mlqmc_cli.report.stats import Questions
     from mlqmc_cli.store.reading import Archive
 
 app = typer.Typer(help="Show a stored run; by default its summary.", rich_markup_mode=None)
 
 RunFile = Annotated[
     Path | None, typer.Argument(metavar="[RUN]", help="A run file. Default: the newest in runs/.")
+]
+Outputs = Annotated[
+    list[str] | None,
+    typer.Option("--of", metavar="OUTPUT", help="Only this output; repeatable. Default: all."),
+]
+Quantiles = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--quantiles", "--quantile", "-q", metavar="P,...", help="Default: 0.05,0.5,0.95."
+    ),
+]
+Thresholds = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--exceed", "--threshold", metavar="X,...", help="The probability of a value above each X."
+    ),
 ]
 
 
@@ -29,8 +49,20 @@ def with_default_subcommand(arguments: list[str]) -> list[str]:
         each.name or getattr(each.callback, "__name__", "") for each in app.registered_commands
     }
     if arguments[:1] == ["report"] and not set(arguments[1:2]) & {*names, "-h", "--help"}:
+        word = "".join(arguments[1:2])
+        if word.isalpha() and not Path(word).exists() and nearest(word, names):
+            raise InputError(f"There is no report or run file '{word}'. {suggest(word, names)}")
         return ["report", "summary", *arguments[1:]]
     return arguments
+
+
+def _stored_runs() -> list[Path]:
+    runs = sorted(path for path in Path("runs").glob("*.h5") if path.is_file())
+    if not runs:
+        raise InputError(
+            "There is no run in runs/. Name a run file, or start with `mlqmc run STUDY`."
+        )
+    return runs
 
 
 def newest_run() -> Path:
@@ -41,12 +73,7 @@ def newest_run() -> Path:
             return journal_path(path).stat().st_mtime
         return path.stat().st_mtime
 
-    runs = [path for path in Path("runs").glob("*.h5") if path.is_file()]
-    if not runs:
-        raise InputError(
-            "There is no run in runs/. Name a run file, or start with `mlqmc run STUDY`."
-        )
-    return max(runs, key=last_written)
+    return max(_stored_runs(), key=last_written)
 
 
 @contextlib.contextmanager
@@ -115,3 +142,194 @@ def failures(run: RunFile = None, as_json: AsJson = False) -> None:
         terminal.put_json({"failures": failed})
     else:
         terminal.put(failures_text(failed, archive.path, terminal.width()))
+
+
+def _numbers(option: str, given: list[str] | None) -> list[float]:
+    from mlqmc_cli.study.values import as_number
+
+    def parse(word: str) -> float:
+        value = float(as_number(word.removesuffix("%")))
+        if not math.isfinite(value):
+            raise ValueError(f"{word} is too large")
+        return float(f"{value / 100:.15g}") if word.endswith("%") else value
+
+    try:
+        numbers = [parse(word.strip()) for item in given or () for word in item.split(",")]
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{option}: {error}.") from None
+    return list(dict.fromkeys(numbers))
+
+
+def _questions(outputs: Outputs, quantiles: Quantiles, thresholds: Thresholds) -> Questions:
+    from mlqmc_cli.report.stats import QUANTILES, Questions
+
+    probabilities = _numbers("--quantiles", quantiles) or list(QUANTILES)
+    if outside := [p for p in probabilities if not 0 < p < 1]:
+        raise InputError(f"--quantiles: {outside[0]:g} is not between 0 and 1. Write 0.95 or 95%.")
+    return Questions(outputs or (), probabilities, _numbers("--exceed", thresholds))
+
+
+@app.command()
+def stats(
+    run: RunFile = None,
+    outputs: Outputs = None,
+    quantiles: Quantiles = None,
+    thresholds: Thresholds = None,
+    as_json: AsJson = False,
+) -> None:
+    """Variance, quantiles and probabilities, from the stored samples."""
+    from mlqmc_cli.report.stats import statistics
+    from mlqmc_cli.report.stats_text import stats_text
+
+    questions = _questions(outputs, quantiles, thresholds)
+    with opened(run) as archive:
+        document = statistics(archive, questions)
+    if as_json:
+        terminal.put_json(document)
+    else:
+        terminal.put(stats_text(document, terminal.width()))
+
+
+@app.command()
+def plot(
+    run: RunFile = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            help="A .png, .svg or .pdf file for all plots, or a folder for one file each. "
+            "Default: a folder beside the run file.",
+        ),
+    ] = None,
+    kinds: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--kind",
+            metavar="KIND",
+            help="distribution, field, levels, sampling, history, check, verify or workers; "
+            "repeatable. Default: all that the run can show.",
+        ),
+    ] = None,
+    form: Annotated[
+        str | None, typer.Option("--format", metavar="FORMAT", help="png (default), svg or pdf.")
+    ] = None,
+    outputs: Outputs = None,
+    quantiles: Quantiles = None,
+) -> None:
+    """Plots of the outputs, the levels and the run's course."""
+    from mlqmc_cli.report.destination import format_of, writing
+    from mlqmc_cli.report.plots.canvas import FORMATS, save
+    from mlqmc_cli.report.plots.catalogue import gallery
+    from mlqmc_cli.report.stats import statistics
+
+    one_file = output if output and output.suffix and not output.is_dir() else None
+    form, questions = format_of(one_file, form, FORMATS), _questions(outputs, quantiles, None)
+    with opened(run) as archive:
+        found = gallery(archive.record, lambda: statistics(archive, questions), kinds or ())
+    if not found.plots or (kinds and found.missing):
+        reasons = "".join(f"\n  {kind}: {why}" for kind, why in found.missing.items())
+        raise InputError(f"{archive.path} lacks what these plots need:{reasons}")
+    folder = output or archive.path.with_name(f"{archive.path.stem}-plots")
+    files = {folder / f"{kind}.{form}": [each] for kind, each in found.plots.items()}
+    for path, plots in ({one_file: list(found.plots.values())} if one_file else files).items():
+        with writing(path) as file:
+            save(plots, archive.record.summary["name"], file, form)
+        terminal.put(f"Wrote {path}")
+    for kind, why in found.missing.items():
+        terminal.say(paragraph(f"No {kind} plot. {why}", terminal.width(), indent="  "))
+
+
+@app.command()
+def html(
+    run: RunFile = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Default: beside the run file.")
+    ] = None,
+    outputs: Outputs = None,
+    quantiles: Quantiles = None,
+    thresholds: Thresholds = None,
+) -> None:
+    """One self-contained page with the answer, warnings, plots and tables."""
+    from mlqmc_cli.report.destination import writing
+    from mlqmc_cli.report.page import html_page
+
+    questions = _questions(outputs, quantiles, thresholds)
+    with opened(run) as archive:
+        path = output or archive.path.with_suffix(".html")
+        if path.is_dir():
+            path /= f"{archive.path.stem}.html"
+        with writing(path) as file:
+            file.write(html_page(archive, questions).encode())
+    terminal.put(f"Wrote {path}")
+
+
+@app.command()
+def compare(
+    runs: Annotated[
+        list[Path] | None, typer.Argument(metavar="[RUN]...", help="Default: all in runs/.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Also plot cost against accuracy: .png, .svg or .pdf."),
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option("--of", metavar="OUTPUT", help="Default: each run's first.")
+    ] = None,
+    reference: Annotated[
+        float | None, typer.Option(metavar="VALUE", help="The true mean, to measure errors by.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Runs side by side, with the exponent of their cost against accuracy."""
+    from mlqmc_cli.report.compare import comparison, comparison_text
+
+    if reference is not None and not math.isfinite(reference):
+        raise InputError(f"--reference {reference}: give a finite number.")
+    document = comparison(runs or _stored_runs(), name, reference)
+    if output:
+        from mlqmc_cli.report.plots.comparison import write_comparison
+
+        write_comparison(document, output)
+        terminal.say(f"Wrote {output}")
+    if as_json:
+        terminal.put_json(document)
+    else:
+        terminal.put(comparison_text(document, terminal.width()))
+
+
+@app.command()
+def export(
+    run: RunFile = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Its ending sets the format. Default: print it."),
+    ] = None,
+    what: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PART",
+            help="samples (default), inputs (with their samples), levels, or study (for .toml).",
+        ),
+    ] = None,
+    form: Annotated[
+        str | None,
+        typer.Option("--format", metavar="FORMAT", help="csv (default), json, npz or toml."),
+    ] = None,
+    outputs: Outputs = None,
+    level: Annotated[int | None, typer.Option(metavar="N", help="Only this level.")] = None,
+    fixed: Annotated[
+        bool | None,
+        typer.Option(
+            "--fixed/--adaptive",
+            help="Write the run's counts into the study. Default: if they rest on timings.",
+        ),
+    ] = None,
+) -> None:
+    """Samples, inputs or the level table as data, or the study that repeats the run."""
+    from mlqmc_cli.report.export import Request, export_run
+
+    with opened(run) as archive:
+        export_run(archive, Request(output, what, form, outputs or (), level, fixed))
+    if output:
+        terminal.say(f"Wrote {output}")

@@ -1,7 +1,13 @@
 """The results of `mlqmc check` and `mlqmc verify` as text."""
 
 from mlqmc_cli.report.tables import paragraph, sections, table
-from mlqmc_cli.report.text import Json, diagnostics_table, rates_line, warnings_text
+from mlqmc_cli.report.text import (
+    Json,
+    diagnostics_table,
+    factor_in_words,
+    rates_line,
+    warnings_text,
+)
 from mlqmc_cli.wording import number, rounded_to_error
 
 
@@ -23,18 +29,18 @@ def check_text(report: Json, width: int) -> str:
             len(run["samples"]),
             number(run["cost"]),
             number(run["single_level_cost"]),
-            number(run["single_level_cost"] and run["single_level_cost"] / run["cost"]),
+            factor_in_words(plain / run["cost"]) if (plain := run["single_level_cost"]) else "-",
             run["status"],
         ]
         for run in report["runs"]
     ]
-    headings = ["tolerance", "estimate", "levels", "cost", "single-level MC", "saving", "status"]
+    headings = ["tolerance", "estimate", "levels", "cost", "plain MC", "saving", "status"]
     lines = filter(None, (rates_line(report["rates"]), _complexity_line(report["complexity"])))
     return sections(
         f"{report['name']}: check",
-        diagnostics_table(report),
+        diagnostics_table(report, width),
         paragraph("\n".join(lines), width, indent="  "),
-        table(headings, runs, left=[6]) if runs else None,
+        table(headings, runs, [6], width) if runs else None,
         None if report["findings"] else "No problem was found.",
     )
 
@@ -71,7 +77,7 @@ def verify_text(report: Json, width: int) -> str:
             f"{report['reference_source']}.",
             width,
         ),
-        table(headings, rows, left=[0]),
+        table(headings, rows, [0], width),
         paragraph(
             "ratio: achieved RMSE over the tolerance. within: runs whose error is within the "
             f"tolerance. coverage: runs whose own {100 * (report['confidence'] or 0.95):g}% "
@@ -88,7 +94,7 @@ def checks_text(stored: Json, width: int) -> str:
         first = check_text(check, width) + warnings_text(check["findings"], width)
     else:
         own = stored["run"] and sections(
-            "From the run's own samples:", diagnostics_table(stored["run"])
+            "From the run's own samples:", diagnostics_table(stored["run"], width)
         )
         first = sections(own, "`mlqmc check STUDY` has not been run for this file.")
     if verify:

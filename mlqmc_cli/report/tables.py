@@ -1,23 +1,46 @@
 """Plain ASCII tables and paragraphs, which read the same in any terminal or log."""
 
+import itertools
 import textwrap
 from collections.abc import Sequence
 
 from mlqmc_cli.wording import printable
 
+_NARROWEST_TEXT = 10
+
+
+def _fitted(widths: list[int], left: Sequence[int], width: int) -> tuple[list[int], str]:
+    """Column widths and the gap between them: text wraps first, and numbers never do."""
+    for gap in ("  ", " "):
+        fitted = list(widths)
+        while (excess := sum(fitted) + len(gap) * (len(fitted) - 1) - width) > 0 and left:
+            widest = max(left, key=lambda position: fitted[position])
+            if fitted[widest] <= _NARROWEST_TEXT:
+                break
+            fitted[widest] -= 1
+        if excess <= 0:
+            break
+    return fitted, gap
+
 
 def table(
-    headings: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[int] = ()
+    headings: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    left: Sequence[int] = (),
+    width: int | None = None,
 ) -> str:
-    """Columns are right-aligned, but for those at the positions in `left`."""
+    """Columns are right-aligned, but for those at the positions in `left`, which may wrap."""
     lines = [[" ".join(printable(str(cell)).split()) for cell in row] for row in (headings, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    widths, gap = [max(1, *map(len, column)) for column in zip(*lines, strict=True)], "  "
+    if width:
+        widths, gap = _fitted(widths, left, width)
     return "\n".join(
-        "  ".join(
-            cell.ljust(width) if position in left else cell.rjust(width)
-            for position, (cell, width) in enumerate(zip(line, widths, strict=True))
+        gap.join(
+            cell.ljust(size) if position in left else cell.rjust(size)
+            for position, (cell, size) in enumerate(zip(pieces, widths, strict=True))
         ).rstrip()
         for line in lines
+        for pieces in itertools.zip_longest(*map(textwrap.wrap, line, widths), fillvalue="")
     )
 
 

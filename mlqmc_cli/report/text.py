@@ -12,8 +12,10 @@ from mlqmc_cli.wording import counted, duration, number, rounded_to_error
 
 Json = Mapping[str, Any]
 
+OUTPUT_HEADINGS = ("output", "estimate", "error", "std error", "bias")
 _ENTRIES_SHOWN = 8
 _FAILURES_SHOWN = 20
+_LONGEST_MESSAGE = 120
 
 
 def error_meaning(tolerance: Json) -> str:
@@ -28,8 +30,11 @@ def verdict(summary: Json) -> str:
     if not worst or worst["tolerance"] is None or worst["error"] is None:
         return ""
     relation = "within" if worst["error"] <= worst["tolerance"] else "above"
+    name, parts = worst["output"], summary["outputs"].get(worst["output"])
+    if parts and np.size(parts["estimate"]) > 1:
+        name += " (the root mean square over its entries)"
     return (
-        f"The error of {worst['output']}, {number(worst['error'])}, is {relation} the tolerance "
+        f"The error of {name}, {number(worst['error'])}, is {relation} the tolerance "
         f"of {number(worst['tolerance'])}."
     )
 
@@ -39,20 +44,25 @@ def saving(summary: Json) -> float | None:
     return plain / summary["total_cost"] if plain and summary["total_cost"] else None
 
 
+def entry_label(name: str, shape: tuple[int, ...], position: int) -> str:
+    return f"{name}[{', '.join(map(str, np.unravel_index(position, shape)))}]" if shape else name
+
+
 def output_rows(outputs: Json) -> Iterator[list[str]]:
     """Of a long array, the entry with the largest error."""
     for name, parts in outputs.items():
         estimate, error, std_error, bias = (
             np.array(parts[key], float) for key in ("estimate", "error", "std_error", "bias")
         )
-        indices = list(np.ndindex(estimate.shape)) if estimate.size <= _ENTRIES_SHOWN else []
-        for index in indices or [np.unravel_index(np.argmax(np.nan_to_num(error)), error.shape)]:
-            label = f"{name}[{', '.join(map(str, index))}]" if index else name
-            known = float(error[index]) if np.isfinite(error[index]) else None
+        few = estimate.size <= _ENTRIES_SHOWN
+        # Without an error estimate, the largest entry says more than the first.
+        rank = np.nan_to_num(error if np.isfinite(error).any() else np.abs(estimate))
+        for position in range(estimate.size) if few else [int(np.argmax(rank))]:
+            label = entry_label(name, estimate.shape, position)
             yield [
-                label if indices else f"{label} (worst of {estimate.size:,})",
-                rounded_to_error(float(estimate[index]), known),
-                *(number(float(part[index]), 2) for part in (error, std_error, bias)),
+                label if few else f"{label} (1 of {estimate.size:,})",
+                rounded_to_error(estimate.item(position), error.item(position)),
+                *(number(part.item(position), 2) for part in (error, std_error, bias)),
             ]
 
 
@@ -61,7 +71,8 @@ def rates_line(rates: Json) -> str:
     return f"Rates: {', '.join(known)}." if known else ""
 
 
-def _level_table(summary: Json) -> str:
+def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
+    """Headings and rows, without the columns that would say nothing."""
     planned, levels = summary["status"] == "planned", summary["levels"]
     columns: dict[str, Callable[[Json], object]] = {
         "level": lambda lv: lv["level"],
@@ -73,22 +84,55 @@ def _level_table(summary: Json) -> str:
         "cost": lambda lv: number(lv["cost"], 4),
         "failed": lambda lv: f"{lv['failures']:,}",
     }
-    if not (planned and any(lv["optimal"] != lv["points"] for lv in levels)):
+    if not (planned and any(lv.get("optimal", lv["points"]) != lv["points"] for lv in levels)):
         del columns["optimal"]
     if all(lv["replications"] == 1 for lv in levels):
         del columns["points"]
     if not any(lv["failures"] for lv in levels):
         del columns["failed"]
-    return table(list(columns), [[cell(lv) for cell in columns.values()] for lv in levels])
+    for key in ("mean", "variance", "cost"):
+        if all(lv[key] is None for lv in levels):
+            del columns[key]
+    if len(pools := summary.get("pools", [])) > 1:
+        first = levels[0]["level"]
+        for pool in pools:
+            columns[f"on {pool['name']}"] = _share_of(pool, first)
+    return list(columns), [[cell(lv) for cell in columns.values()] for lv in levels]
+
+
+def _share_of(pool: Json, first: int) -> Callable[[Json], str]:
+    by_level = dict(enumerate(pool["samples"], start=first))
+    return lambda level: f"{by_level.get(level['level'], 0):,.0f}"
+
+
+def _error_line(summary: Json) -> str:
+    errors = [np.array(parts["error"], float) for parts in summary["outputs"].values()]
+    if not any(np.isfinite(error).any() for error in errors):
+        return ""
+    line = f"The error is {error_meaning(summary['tolerance'])}."
+    if any(error.size > _ENTRIES_SHOWN for error in errors):
+        line += " Of a long array, the entry with the largest is shown."
+    return line
+
+
+def cost_in_words(summary: Json) -> str:
+    if summary["cost_unit"] == "seconds":
+        return f"{duration(summary['total_cost'])} of model time"
+    return f"{number(summary['total_cost'])} {summary['cost_unit']}"
+
+
+def factor_in_words(factor: float) -> str:
+    """Two digits, which is all that an estimated variance supports."""
+    return f"{float(f'{factor:.2g}'):,g}" if factor < 1e6 else number(factor, 2)
 
 
 def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
     if summary["outputs"] and summary["status"] != "planned":
-        yield f"The error is {error_meaning(summary['tolerance'])}."
+        yield _error_line(summary)
     if split := summary["split"]:
-        yield f"{split['words']} (theta = {split['theta']:.2g})."
+        yield f"With theta = {split['theta']:.2g}, {split['words']}."
     yield rates_line(summary["rates"])
-    cost = f"{number(summary['total_cost'])} {summary['cost_unit']}"
+    cost = cost_in_words(summary)
     if summary["status"] == "planned":
         if summary["levels"]:
             time = summary.get("predicted_seconds")
@@ -97,12 +141,9 @@ def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
                 f", about {duration(time)} on {workers}." if time else "."
             )
     else:
-        factor = saving(summary)
-        gain = (
-            f"; plain Monte Carlo would cost {factor:,.0f} times as much"
-            if (factor or 0) >= 2
-            else ""
-        )
+        factor, gain = saving(summary), ""
+        if factor and factor >= 2:
+            gain = f"; plain Monte Carlo would cost {factor_in_words(factor)} times as much"
         yield f"Cost: {cost} in {duration(summary['seconds'])}{gain}."
     if summary["status"] in ("running", "interrupted", "failed") and "stored_samples" in summary:
         yield f"Kept so far: {counted(summary['stored_samples'], 'sample')}."
@@ -118,15 +159,15 @@ def summary_text(summary: Json, path: Path | None, width: int) -> str:
         headline = f"{headline} {verdict(summary)}".strip()
     outputs = None
     if summary["outputs"] and status != "planned":
-        headings = ["output", "estimate", "error", "std error", "bias"]
-        outputs = table(headings, list(output_rows(summary["outputs"])), left=[0])
+        outputs = table(OUTPUT_HEADINGS, list(output_rows(summary["outputs"])), [0], width)
     elif status != "planned":
         outputs = "There is no estimate yet: some levels have no samples."
     return sections(
         paragraph(headline, width),
         outputs,
-        _level_table(summary) if summary["levels"] else None,
+        table(*level_rows(summary), width=width) if summary["levels"] else None,
         paragraph("\n".join(filter(None, _closing_lines(summary, path))), width, indent="  "),
+        *(paragraph(f"Tip: {tip}", width, indent="  ") for tip in summary.get("advice") or ()),
     )
 
 
@@ -134,23 +175,23 @@ def warnings_text(warnings: list[str], width: int) -> str:
     return "".join(f"\n\n{paragraph(f'Warning: {each}', width, indent='  ')}" for each in warnings)
 
 
-def diagnostics_table(diagnostics: Json) -> str:
+def diagnostics_table(diagnostics: Json, width: int = 80) -> str:
     """Giles' table: the corrections, the output itself, and his two checks."""
     keys = ("mean", "fine_mean", "variance", "fine_variance", "kurtosis", "consistency", "cost")
     rows = [
         [
             level["level"],
-            level["samples"],
+            f"{level['samples']:,}",
             *(number(level[key], 3 - (key == "consistency")) for key in keys),
         ]
         for level in diagnostics["levels"]
     ]
     headings = ["level", "samples", "mean dQ", "mean Q", "var dQ", "var Q", "kurt", "check", "cost"]
     legend = (
-        f"Q is {diagnostics['output']} on a level and dQ its correction; kurt is the kurtosis\n"
+        f"Q is {diagnostics['output']} on a level and dQ its correction; kurt is the kurtosis "
         "of dQ; the consistency check must stay below 1."
     )
-    return sections(table(headings, rows), legend)
+    return sections(table(headings, rows, width=width), paragraph(legend, width))
 
 
 def levels_text(document: Json, width: int) -> str:
@@ -167,11 +208,11 @@ def levels_text(document: Json, width: int) -> str:
     ]
     if not document["levels"]:
         return "This run has no samples on any level yet."
-    plain = _level_table({"status": "", "levels": document["levels"]})
+    plain = table(*level_rows({"status": "", "levels": document["levels"]}), width=width)
     return sections(
-        diagnostics_table(document["diagnostics"]) if document["diagnostics"] else plain,
+        diagnostics_table(document["diagnostics"], width) if document["diagnostics"] else plain,
         paragraph(rates_line(document["rates"]), width),
-        table(["round", "levels", "error", "cost", "time", "why"], rounds, left=[5])
+        table(["round", "levels", "error", "cost", "time", "why"], rounds, [5], width)
         if rounds
         else None,
     )
@@ -184,20 +225,24 @@ def replay_command(run_file: Path, failure: Json) -> str:
     )
 
 
+def _last_line(message: str) -> str:
+    line = message.strip().rpartition("\n")[2]
+    return line if len(line) <= _LONGEST_MESSAGE else line[: _LONGEST_MESSAGE - 3] + "..."
+
+
+def failure_rows(failures: Sequence[Json]) -> tuple[list[str], list[list[object]]]:
+    keys = ["level", "replication", "index", "outcome"]
+    rows = [[*(each[key] for key in keys), _last_line(each["message"])] for each in failures]
+    return [*keys, "message"], rows
+
+
 def failures_text(failures: Sequence[Json], path: Path, width: int) -> str:
     if not failures:
         return "No sample has failed."
-    rows = [
-        [
-            *(each[key] for key in ("level", "replication", "index", "outcome")),
-            each["message"].splitlines()[-1][: max(width - 40, 20)],
-        ]
-        for each in failures[-_FAILURES_SHOWN:]
-    ]
     last = failures[-1]
     return sections(
         f"{counted(len(failures), 'failure')} on record; --json lists all, with their inputs.",
-        table(["level", "replication", "index", "outcome", "message"], rows, left=[3, 4]),
+        table(*failure_rows(failures[-_FAILURES_SHOWN:]), [3, 4], width),
         f"The last in full:\n{last['message']}",
         f"Replay it with:\n    {replay_command(path, last)}",
     )

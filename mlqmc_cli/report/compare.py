@@ -1,0 +1,158 @@
+"""`mlqmc report compare`: runs side by side, and how their cost grows with accuracy."""
+
+import itertools
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.jsonable import jsonable
+from mlqmc_cli.report.repeat import study_of
+from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.tables import paragraph, sections, table
+from mlqmc_cli.result import current_summary
+from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.wording import counted, duration, number, rounded_to_error
+
+Json = dict[str, Any]
+
+# An exponent fitted to errors that are closer together than this is noise.
+_LEAST_ERROR_RANGE = 1.8
+_DISAGREEMENT = 4.0  # root-mean-square errors
+
+
+def _method(archive: Archive, summary: Json) -> str:
+    sampler = archive.record.identity["sampler"]
+    words = [
+        "single-level" * (len(summary["levels"]) == 1),
+        "plain" * (not sampler["randomize"]),
+        sampler["kind"] + (f"-{sampler['interlacing']}" if sampler["interlacing"] > 1 else ""),
+        summary["allocation"] * (summary["allocation"] != "auto"),
+        "Bayesian" * (study_of(archive).get("method", {}).get("error") == "bayesian"),
+    ]
+    return " ".join(filter(None, words))
+
+
+def _root_mean_square(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.array(values, float) ** 2)))
+
+
+def _entry(path: Path, output: str | None, reference: float | None) -> Json:
+    with Archive(path) as archive:
+        summary, study = current_summary(archive), study_of(archive)
+        method = _method(archive, summary)
+    model = [study["model"].get(key) for key in ("entry", "parameters")]
+    entry = {
+        "run": str(path),
+        **{key: summary[key] for key in ("name", "status", "cost_unit", "total_cost", "seconds")},
+        "model": json.dumps(jsonable(model), sort_keys=True),
+        "finest": study.get("levels", {}).get("finest"),
+        "method": method,
+        **dict.fromkeys(("output", "estimate", "error")),
+    }
+    if summary["status"] == "planned" or not summary["outputs"]:
+        return entry
+    names = [*study.get("derived", {}), *summary["outputs"]]
+    name = chosen_outputs([output] if output else [], names)[0]
+    parts = summary["outputs"][name]
+    estimate = np.array(parts["estimate"], float)
+    if reference is None:
+        bias = np.nan_to_num(np.array(parts["bias"], float))
+        error = _root_mean_square(np.hypot(np.array(parts["std_error"], float), bias))
+    elif estimate.size > 1:
+        raise InputError(f"--reference is one number, but {name} is an array. Choose with --of.")
+    else:
+        error = abs(estimate.item() - reference)
+    return entry | {
+        "output": name,
+        "estimate": estimate.item() if estimate.size == 1 else None,
+        "error": error if np.isfinite(error) else None,
+    }
+
+
+def _fits(runs: Sequence[Json]) -> Iterator[Json]:
+    groups: dict[tuple[str, ...], list[Json]] = defaultdict(list)
+    for run in runs:
+        if run["error"] and run["total_cost"]:
+            groups[run["model"], run["output"], run["method"], run["cost_unit"]].append(run)
+    several_models = len({key[:2] for key in groups}) > 1
+    for (_, _, method, unit), members in groups.items():
+        errors, costs = ([run[key] for run in members] for key in ("error", "total_cost"))
+        exponent = factor = None
+        if max(errors) >= _LEAST_ERROR_RANGE * min(errors):
+            slope, intercept = np.polyfit(np.log(errors), np.log(costs), 1)
+            exponent, factor = -slope, np.exp(intercept)
+        yield {
+            "method": f"{members[0]['name']}: {method}" if several_models else method,
+            "runs": [run["run"] for run in members],
+            "cost_unit": unit,
+            "exponent": exponent,
+            "factor": factor,
+        }
+
+
+def _notes(runs: Sequence[Json], measured: bool) -> Iterator[str]:
+    for run in runs:
+        if run["output"] is None:
+            yield f"{run['run']} has no estimate yet."
+        elif run["error"] is None:
+            yield f"{run['run']} has no error estimate. --reference measures its error."
+    known = [run for run in runs if run["error"] is not None]
+    if len({(run["model"], run["output"]) for run in known}) > 1:
+        yield "These runs are of different models, parameters or outputs."
+    if len({run["cost_unit"] for run in known}) > 1:
+        yield "Some costs are seconds and others are in a model's own units."
+    scalars = [run for run in known if run["estimate"] is not None and not measured]
+    for a, b in itertools.combinations(scalars, 2):
+        gap, allowed = abs(a["estimate"] - b["estimate"]), np.hypot(a["error"], b["error"])
+        same_target = all(a[key] == b[key] for key in ("model", "output", "finest"))
+        if same_target and gap > _DISAGREEMENT * allowed:
+            yield (
+                f"{a['run']} and {b['run']} differ by {number(gap, 2)}, which their errors do not "
+                "explain. Test the model with `mlqmc check`."
+            )
+
+
+def comparison(paths: Sequence[Path], output: str | None, reference: float | None) -> Json:
+    runs = [_entry(path, output, reference) for path in dict.fromkeys(paths)]
+    fits, notes = list(_fits(runs)), list(_notes(runs, reference is not None))
+    for run in runs:
+        run["model"] = json.loads(run["model"])[0]
+    return dict(jsonable({"runs": runs, "fits": fits, "reference": reference, "notes": notes}))
+
+
+def comparison_text(document: Json, width: int) -> str:
+    runs = document["runs"]
+    distinct = len({Path(run["run"]).stem for run in runs}) == len(runs)
+    rows = [
+        [
+            Path(run["run"]).stem if distinct else run["run"],
+            run["method"],
+            run["status"],
+            rounded_to_error(run["estimate"], run["error"]),
+            number(run["error"], 2),
+            number(run["total_cost"]),
+            duration(run["seconds"]),
+        ]
+        for run in runs
+    ]
+    fits = [
+        f"{fit['method']}: cost ~ error^{-fit['exponent']:.2f} over "
+        f"{counted(len(fit['runs']), 'run')}."
+        for fit in document["fits"]
+        if fit["exponent"] is not None
+    ] or ["For a fitted exponent, compare runs of one method at tolerances well apart."]
+    meaning = (
+        "The error is each run's own estimate of its root-mean-square error."
+        if document["reference"] is None
+        else "The error is the distance from the reference."
+    )
+    headings = ["run", "method", "status", "estimate", "error", "cost", "time"]
+    return sections(
+        table(headings, rows, left=[0, 1, 2], width=width),
+        paragraph("\n".join([meaning, *fits, *document["notes"]]), width, indent="  "),
+    )

@@ -1,0 +1,254 @@
+"""`mlqmc report export`: samples, inputs and level tables as CSV, JSON or .npz, block by block."""
+
+import csv
+import io
+import math
+import sys
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.jsonable import to_json
+from mlqmc_cli.report.destination import format_of, writing
+from mlqmc_cli.report.repeat import repeating_study
+from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.text import entry_label
+from mlqmc_cli.store.format import link_name
+from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.wording import suggest
+
+_PARTS = ("samples", "inputs", "levels", "study")
+_FORMATS = ("csv", "json", "npz")
+_TEXT_VALUES = 2**16  # turned into text at a time
+_LEVEL_DIAGNOSTICS = ("std_error", "kurtosis", "fine_mean", "fine_variance", "consistency")
+
+
+@dataclass(frozen=True)
+class Column:
+    """One array of a level's samples: an output's fine or coarse values, or the inputs."""
+
+    name: str
+    side: str  # the field of a chunk
+    shape: tuple[int, ...]
+
+    @property
+    def key(self) -> str:
+        return self.name if self.side == "inputs" else f"{self.name}.{self.side}"
+
+    def rows(self, chunk: Chunk) -> Floats:
+        values: Floats | None = getattr(chunk, self.side)
+        if values is None:
+            return np.full((chunk.window.size, math.prod(self.shape)), np.nan)
+        if self.side == "inputs" or chunk.layout is None:
+            return values
+        return values[:, chunk.layout.columns[self.name]]
+
+
+@dataclass(frozen=True)
+class SampleTable:
+    archive: Archive
+    levels: list[tuple[Window, list[Column]]]
+
+    def write(self, file: BinaryIO, form: str) -> None:
+        {"csv": self._csv, "json": self._json, "npz": self._npz}[form](file)
+
+    def _blocks(self, window: Window, column: Column) -> Iterator[Floats]:
+        return map(column.rows, self.archive.stock.chunks(window))
+
+    def _widest(self) -> dict[str, Column]:
+        """The widest form of each column. Fewer inputs are the leading ones; grids differ."""
+        widest: dict[str, Column] = {}
+        for _, columns in self.levels:
+            for column in columns:
+                known = widest.setdefault(column.key, column)
+                if column.side == "inputs":
+                    widest[column.key] = max(known, column, key=lambda each: each.shape)
+                elif known.shape != column.shape:
+                    raise InputError(
+                        f"{column.name} has another grid on each level, which one CSV table cannot "
+                        "hold. Choose one with --level, other outputs with --of, or write .npz."
+                    )
+        return widest
+
+    def _csv(self, file: BinaryIO) -> None:
+        widest, replications = self._widest(), self.archive.record.replications
+        names = [
+            entry_label(key, column.shape, position)
+            for key, column in widest.items()
+            for position in range(math.prod(column.shape))
+        ]
+        _write_csv(file, [["level", "index", "replication", *names]])
+        step = max(_TEXT_VALUES // len(names), 1)
+        for window, columns in self.levels:
+            present = {column.key: column for column in columns}
+            for start in range(window.start, window.stop, step):
+                part = window.part(start, min(start + step, window.stop))
+                for chunk in self.archive.stock.chunks(part):
+                    rows = np.hstack([_padded(present.get(k), c, chunk) for k, c in widest.items()])
+                    lines = (
+                        f"{window.level},{n // replications},{n % replications},"
+                        f"{','.join(map(repr, row))}\n"
+                        for n, row in enumerate(rows.tolist(), chunk.window.start)
+                    )
+                    file.write("".join(lines).replace("nan", "").encode())
+
+    def _json(self, file: BinaryIO) -> None:
+        replications = self.archive.record.replications
+        file.write(b'{"levels": [')
+        for position, (window, columns) in enumerate(self.levels):
+            head = {
+                "level": window.level,
+                "first_index": window.start // replications,
+                "replications": replications,
+            }
+            file.write(f"{',' * bool(position)}\n{to_json(head)[:-1]}".encode())
+            for column in columns:
+                file.write(f",\n{to_json(column.key)}: [".encode())
+                separator = ""
+                for rows in self._blocks(window, column):
+                    file.write(
+                        (separator + to_json(rows.reshape(-1, *column.shape))[1:-1]).encode()
+                    )
+                    separator = ", "
+                file.write(b"]")
+            file.write(b"}")
+        file.write(b"\n]}\n")
+
+    def _npz(self, file: BinaryIO) -> None:
+        replications = self.archive.record.replications
+        with zipfile.ZipFile(file, "w") as bundle:
+            for window, columns in self.levels:
+                for column in columns:
+                    shape = (window.size // replications, replications, *column.shape)
+                    member = f"level{window.level}.{link_name(column.key)}.npy"
+                    with bundle.open(member, "w", force_zip64=True) as array:
+                        np.lib.format.write_array_header_1_0(
+                            array, {"descr": "<f8", "fortran_order": False, "shape": shape}
+                        )
+                        for rows in self._blocks(window, column):
+                            array.write(rows.astype("<f8").tobytes())
+
+
+def _padded(column: Column | None, widest: Column, chunk: Chunk) -> Floats:
+    rows = np.full((chunk.window.size, math.prod(widest.shape)), np.nan)
+    if column:
+        rows[:, : math.prod(column.shape)] = column.rows(chunk)
+    return rows
+
+
+def _sample_table(
+    archive: Archive, inputs: bool, outputs: Sequence[str], level: int | None
+) -> SampleTable:
+    """The samples behind the summary; with `inputs`, each one's input before its outputs."""
+    record, stock = archive.record, archive.stock
+    if not record.identity["output"]["samples"]:
+        raise InputError(
+            "This run kept moments only (output.samples = false), so it has no samples to export. "
+            "Export `--what levels`, or run the study again without that key."
+        )
+    if inputs and not record.identity["output"]["inputs"]:
+        raise InputError(
+            "This run did not store its inputs. Run it afresh with output.inputs = true, or get "
+            "its points from `mlqmc points write` with the run's seed."
+        )
+    windows = [window for window in record.windows if window.level in stock.layouts]
+    if not windows:
+        raise InputError("This run has no samples to export yet. Run the study first.")
+    if level not in (None, *(window.level for window in windows)):
+        have = ", ".join(str(window.level) for window in windows)
+        raise InputError(f"--level {level}: this run has samples on these levels: {have}.")
+    names = chosen_outputs(outputs, stock.layouts[windows[0].level].names)
+
+    def columns(window: Window) -> Iterator[Column]:
+        if inputs:
+            width = max(extent.input_width for _, extent in stock.cover(window)[0])
+            yield Column("x", "inputs", (width,))
+        for name in names:
+            for side in ("fine", "coarse")[: 1 + window.paired]:
+                yield Column(name, side, dict(stock.layouts[window.level])[name])
+
+    return SampleTable(
+        archive, [(w, list(columns(w))) for w in windows if level in (None, w.level)]
+    )
+
+
+def _as_text(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from taking a name for a formula, number or date."""
+    return f"'{cell}" if isinstance(cell, str) and not cell[:1].isalpha() else cell
+
+
+def _write_csv(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:
+    for row in rows:
+        text = io.StringIO()
+        csv.writer(text).writerow(map(_as_text, row))  # its line ending makes it quote CR and LF
+        file.write(text.getvalue().removesuffix("\r\n").encode() + b"\n")
+
+
+def _level_rows(archive: Archive) -> list[dict[str, Any]]:
+    levels = archive.record.summary["levels"]
+    if not levels:
+        raise InputError("This run has no levels to export yet. Run the study first.")
+    diagnostics = archive.record.diagnostics.get("run") or {"levels": [], "output": None}
+    by_level = {each["level"]: each for each in diagnostics["levels"]}
+    rows = []
+    for level in levels:
+        known = by_level.get(level["level"], {})
+        # A row describes one output throughout.
+        own = {key: known[key] for key in ("mean", "variance") if key in known}
+        own |= {"output": diagnostics["output"]} if known else {}
+        rows.append(level | own | {key: known.get(key) for key in _LEVEL_DIAGNOSTICS})
+    return rows
+
+
+def _write_levels(rows: Sequence[dict[str, Any]], file: BinaryIO, form: str) -> None:
+    if form == "csv":
+        _write_csv(file, [list(rows[0]), *(list(row.values()) for row in rows)])
+    elif form == "json":
+        file.write(f"{to_json({'levels': rows}, indent=2)}\n".encode())
+    else:
+        arrays: dict[str, Any] = {
+            key: np.array([np.nan if row[key] is None else row[key] for row in rows])
+            for key in rows[0]
+        }
+        np.savez(file, **arrays | {"output": np.array([row["output"] or "" for row in rows])})
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path | None = None  # None is standard output
+    what: str | None = None
+    form: str | None = None
+    outputs: Sequence[str] = ()
+    level: int | None = None
+    fixed: bool | None = None
+
+
+def export_run(archive: Archive, request: Request) -> None:
+    path = request.path
+    toml = (request.form or (path.suffix if path else "")).lower().lstrip(".") == "toml"
+    what = (request.what or ("study" if toml else "samples")).lower()
+    if what not in _PARTS:
+        raise InputError(f"--what: '{what}' cannot be exported. {suggest(what, _PARTS)}")
+    if what in ("levels", "study") and (request.outputs or request.level is not None):
+        raise InputError("--of and --level apply to samples and inputs. Leave them out.")
+    if what != "study" and request.fixed is not None:
+        raise InputError("--fixed and --adaptive apply to --what study. Leave them out.")
+    form = format_of(path, request.form, ("toml",) if what == "study" else _FORMATS)
+    if form == "npz" and path is None and sys.stdout.isatty():
+        raise InputError("An .npz file is binary. Name a file for it with -o.")
+    with writing(path) as file:
+        if what == "study":
+            folder = path.parent if path else Path()
+            file.write(repeating_study(archive, folder, request.fixed).encode())
+        elif what == "levels":
+            _write_levels(_level_rows(archive), file, form)
+        else:
+            table = _sample_table(archive, what == "inputs", request.outputs, request.level)
+            table.write(file, form)

@@ -1,0 +1,125 @@
+"""`mlqmc report html`: one page that needs no other file, no script and no network."""
+
+import base64
+import re
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup, escape
+
+from mlqmc_cli import __version__
+from mlqmc_cli.report import text
+from mlqmc_cli.report.checks import check_text, verify_text
+from mlqmc_cli.report.plots.canvas import as_svg
+from mlqmc_cli.report.plots.catalogue import gallery
+from mlqmc_cli.report.stats import Json, Questions, statistics
+from mlqmc_cli.report.stats_text import SCOPE, statistic_tables
+from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.wording import counted, duration, printable
+
+_HEADLINES = {
+    "converged": ("good", "The tolerance is met"),
+    "complete": ("neutral", "Complete; no tolerance was set"),
+    "unconverged": ("bad", "The tolerance is not met"),
+    "failed": ("bad", "The run failed"),
+    "interrupted": ("unsure", "The run was interrupted"),
+    "running": ("unsure", "The run is still going"),
+    "planned": ("neutral", "Planned, not yet run"),
+}
+_ANSWERS_IN_LARGE_TYPE = 4
+_FAILURES_SHOWN = 20
+_TEXT_WIDTH = 100
+
+
+def _with_code(sentence: str) -> Markup:
+    """Escaped first, so that the only markup is ours."""
+    return Markup(re.sub(r"`([^`\n]+)`", r"<code>\1</code>", escape(printable(sentence))))
+
+
+def _facts(stats: Json) -> Iterator[tuple[str, str]]:
+    """Pairs of a figure and what it is."""
+    if not stats["levels"]:
+        return
+    planned, levels = stats["status"] == "planned", stats["levels"]
+    if not planned and (factor := text.saving(stats)):
+        if factor >= 1.5:
+            yield f"{text.factor_in_words(factor)} times", "cheaper than plain Monte Carlo"
+        else:
+            yield "No saving", "over plain Monte Carlo"
+    samples = counted(sum(level["samples"] for level in levels), "sample")
+    yield samples, f"{'planned ' * planned}on {counted(len(levels), 'level')}"
+    cost = f"at a cost of {text.cost_in_words(stats)}"
+    if not planned:
+        yield duration(stats["seconds"]), cost
+    elif stats.get("predicted_seconds"):
+        yield duration(stats["predicted_seconds"]), f"predicted, {cost}"
+
+
+def _provenance(archive: Archive) -> Iterator[tuple[str, Any]]:
+    record = archive.record
+    model, sampler = record.identity["model"], record.identity["sampler"]
+    yield "Run file", archive.path.name
+    yield "Seed", record.identity["seed"]
+    yield "Model", model.get("name", "")
+    for source, digest in model.get("sources", {}).items():
+        yield f"Digest of {Path(source).name}", str(digest)[:16]
+    yield "Points", f"{sampler['kind']}, {counted(record.replications, 'replication')}"
+    for position, launch in enumerate(record.launches, start=1):
+        workers = counted(launch["workers"], "worker") + " under MPI" * bool(launch["mpi_ranks"])
+        yield f"Launch {position}", f"{launch['began']}, up to {workers}"
+    for launch in record.launches[-1:]:
+        yield "Versions", ", ".join(f"{name} {at}" for name, at in launch["versions"].items())
+
+
+def html_page(archive: Archive, questions: Questions | None = None) -> str:
+    stats, record = statistics(archive, questions), archive.record
+    status, pictures = stats["status"], gallery(record, lambda: stats)
+    tone, headline = _HEADLINES.get(status, ("neutral", status))
+    outputs = list(text.output_rows(stats["outputs"])) if status != "planned" else []
+    worst = (stats.get("worst") or {}).get("output")
+    check, verify = (record.diagnostics.get(name) for name in ("check", "verify"))
+    warnings = [*stats["warnings"], *(check["findings"] if check else ())]
+    if verify and verify["missed"]:
+        warnings.append("`mlqmc verify` found that this study misses its tolerance; see below.")
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.filters["with_code"] = _with_code
+    template = (resources.files("mlqmc_cli.report") / "page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        name=stats["name"],
+        tone=tone,
+        headline=headline,
+        reason=stats["reason"] if status in ("interrupted", "planned") else "",
+        verdict=text.verdict(stats) if outputs else "",
+        provisional=status in ("failed", "interrupted", "running"),
+        answers=sorted(outputs, key=lambda row: row[0] != worst)[:_ANSWERS_IN_LARGE_TYPE],
+        meaning=text.error_meaning(stats["tolerance"]),
+        facts=list(_facts(stats)),
+        warnings=list(dict.fromkeys(warnings)),
+        advice=stats.get("advice") or [],
+        plots=[(p, base64.b64encode(as_svg(p)).decode()) for p in pictures.plots.values()],
+        missing=pictures.missing,
+        outputs=(text.OUTPUT_HEADINGS, outputs),
+        statistics=list(statistic_tables(stats)),
+        scope=SCOPE,
+        notes=stats["notes"],
+        levels=text.level_rows(stats) if stats["levels"] else None,
+        rates=text.rates_line(stats["rates"]),
+        split=stats["split"],
+        checks=[
+            f(done, _TEXT_WIDTH) for f, done in ((check_text, check), (verify_text, verify)) if done
+        ],
+        failures=text.failure_rows(record.failures[-_FAILURES_SHOWN:]),
+        failure_count=len(record.failures),
+        provenance=list(_provenance(archive)),
+        study=record.study,
+        version=__version__,
+    )

@@ -1,0 +1,43 @@
+"""Every plot of a run, by name."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.report.plots import levels, outputs, progress
+from mlqmc_cli.report.plots.canvas import Missing, Plot
+from mlqmc_cli.report.stats import Json
+from mlqmc_cli.store.record import Record
+from mlqmc_cli.wording import suggest
+
+
+@dataclass(frozen=True)
+class Gallery:
+    plots: dict[str, Plot]
+    missing: dict[str, str]  # why each of the others cannot be drawn
+
+
+def gallery(record: Record, statistics: Callable[[], Json], kinds: Sequence[str] = ()) -> Gallery:
+    """`statistics` reads every sample, so it is called only for a plot that needs it."""
+    summary, stored, stats = record.summary, record.diagnostics, functools.cache(statistics)
+    makers: dict[str, Callable[[], Plot]] = {
+        "distribution": lambda: outputs.distribution_plot(stats()),
+        "field": lambda: outputs.field_plot(stats()),
+        "levels": lambda: levels.levels_plot(summary, stored.get("run"), record.rounds),
+        "sampling": lambda: levels.sampling_plot(summary, stored.get("run") or stored.get("check")),
+        "history": lambda: progress.history_plot(summary, record.rounds),
+        "check": lambda: levels.check_plot(summary, stored.get("check")),
+        "verify": lambda: progress.verify_plot(stored.get("verify")),
+        "workers": lambda: progress.workers_plot(record),
+    }
+    for kind in kinds:
+        if kind.lower() not in makers:
+            raise InputError(f"--kind: there is no plot '{kind}'. {suggest(kind, makers)}")
+    found = Gallery({}, {})
+    for kind in map(str.lower, kinds or makers):
+        try:
+            found.plots[kind] = makers[kind]()
+        except Missing as reason:
+            found.missing[kind] = str(reason)
+    return found

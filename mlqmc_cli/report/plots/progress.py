@@ -1,0 +1,163 @@
+"""How a run went: its error round by round, its workers over time, and its verification."""
+
+from collections import defaultdict
+from datetime import datetime
+
+import numpy as np
+from matplotlib.figure import SubFigure
+from matplotlib.patches import Patch
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.chunk import Timing
+from mlqmc_cli.report.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    ROW_HEIGHT,
+    Missing,
+    Plot,
+    column,
+    in_decades,
+    legend,
+    level_colours,
+    literal,
+    positive,
+    say_instead,
+    whole_ticks,
+)
+from mlqmc_cli.report.text import Json, error_meaning
+from mlqmc_cli.store.record import Record
+
+_TIME_BINS = 240
+_MOST_OUTPUTS = 6
+
+
+def history_plot(summary: Json, rounds: list[Json]) -> Plot:
+    if len(rounds) < 2:
+        raise Missing("It takes a run of two rounds or more.")
+    steps = np.arange(1, len(rounds) + 1)
+    errors, tolerances = (positive(column(rounds, key)) for key in ("error", "tolerance"))
+    name = rounds[-1]["output"]
+    own = np.array([each["output"] == name for each in rounds])
+
+    def draw(figure: SubFigure) -> None:
+        left, right = figure.subplots(1, 2, sharex=True)
+        left.set(title="Error", xlabel="round")
+        if np.isfinite(errors).any():
+            left.semilogy(steps, errors, "o-", color=BLUE, label="estimated error")
+            if np.isfinite(tolerances).any():
+                left.semilogy(steps, tolerances, "--", color=GREEN, label="tolerance")
+            in_decades(left)
+            legend(left)
+        else:
+            say_instead(left, "There is no error above zero to show.")
+        estimates = column(rounds, "estimate")[own]
+        right.errorbar(steps[own], estimates, errors[own], fmt="o", color=BLUE, capsize=3)
+        right.axhline(estimates[-1], color=GREY, linewidth=1, linestyle=":")
+        right.set(title=f"Estimate of {literal(name)}", xlabel="round")
+        whole_ticks(right)
+
+    caption = (
+        f"After each round, for the output furthest from its tolerance. The error is "
+        f"{error_meaning(summary['tolerance'])}."
+    )
+    return Plot("History", caption, ROW_HEIGHT, draw)
+
+
+def verify_plot(verify: Json | None) -> Plot:
+    if not verify:
+        raise Missing("`mlqmc verify STUDY` adds it.")
+    outputs = list(verify["outputs"].items())[:_MOST_OUTPUTS]
+
+    def draw(figure: SubFigure) -> None:
+        rows = figure.subplots(len(outputs), 2, width_ratios=[4, 1], sharey="row", squeeze=False)
+        for (name, each), (scatter, counts) in zip(outputs, rows, strict=True):
+            errors, reach = (np.array(each[key], float) for key in ("errors", "half_widths"))
+            runs, outside = np.arange(1, len(errors) + 1), np.abs(errors) > reach
+            scatter.plot(runs[~outside], errors[~outside], "o", color=BLUE)
+            if outside.any():
+                label = "outside its own interval"
+                scatter.plot(runs[outside], errors[outside], "X", color=RED, label=label)
+            for sign, label in ((1, "tolerance"), (-1, None)) if each["tolerance"] else ():
+                scatter.axhline(sign * each["tolerance"], color=GREEN, linestyle="--", label=label)
+            scatter.axhline(0, color=GREY, linewidth=1)
+            scatter.set(xlabel="run", ylabel="estimate less reference")
+            scatter.set_title(f"{literal(name)}: root-mean-square error {each['rmse']:.2g}")
+            scatter.margins(y=0.2)
+            whole_ticks(scatter)
+            legend(scatter, ncols=2, loc="upper right")
+            bins = min(int(np.sqrt(len(errors))) + 2, 30) if np.ptp(errors) else 1
+            counts.hist(errors, bins, orientation="horizontal", color=BLUE, alpha=0.6)
+            counts.set_xlabel("runs")
+            whole_ticks(counts)
+
+    caption = (
+        f"The true errors of {verify['runs']} independent runs. The reference is "
+        f"{verify['reference_source']}."
+    )
+    return Plot("Verification", caption, ROW_HEIGHT * len(outputs), draw)
+
+
+def busy_workers(starts: Floats, stops: Floats, edges: Floats) -> Floats:
+    """The mean number of the intervals that are open, between each pair of edges."""
+
+    def time_since(moments: Floats) -> Floats:
+        ordered = np.sort(moments)
+        passed = np.searchsorted(ordered, edges)
+        return np.asarray(passed * edges - np.append(0, np.cumsum(ordered))[passed])
+
+    return np.asarray(np.diff(time_since(starts) - time_since(stops)) / np.diff(edges))
+
+
+def pool_spans(record: Record) -> tuple[dict[str, list[tuple[int, float, float]]], list[float]]:
+    """Each pool's batches as (level, start, stop), and the launches' ends, without the pauses."""
+    began = [datetime.fromisoformat(launch["began"]).timestamp() for launch in record.launches]
+    by_launch: dict[int, list[Timing]] = defaultdict(list)
+    for timing in record.timings:
+        by_launch[max(sum(moment <= timing.began for moment in began) - 1, 0)].append(timing)
+    spans, ends = defaultdict(list), [0.0]
+    for position, timings in sorted(by_launch.items()):
+        pools = record.launches[position].get("pools") or [{"name": "default", "workers": 1}]
+        limits = np.cumsum([pool["workers"] for pool in pools])[:-1]
+        shift = ends[-1] - min(timing.began for timing in timings)
+        for timing in timings:
+            pool, start = pools[int((limits <= timing.worker).sum())], timing.began + shift
+            spans[pool["name"]].append((timing.level, start, start + timing.seconds))
+        ends.append(max(timing.began + shift + timing.seconds for timing in timings))
+    return dict(spans), ends[1:]
+
+
+def workers_plot(record: Record) -> Plot:
+    spans, ends = pool_spans(record)
+    if not ends or ends[-1] <= 0:
+        raise Missing("No sample has finished yet.")
+    unit, size = next(
+        pair
+        for pair in (("hours", 3600), ("minutes", 60), ("seconds", 0))
+        if ends[-1] > 3 * pair[1]
+    )
+    edges = np.linspace(0, ends[-1], _TIME_BINS + 1)
+    times = edges / (size or 1)
+    colours = level_colours(sorted({timing.level for timing in record.timings}))
+
+    def draw(figure: SubFigure) -> None:
+        panels = figure.subplots(len(spans), sharex=True, squeeze=False)[:, 0]
+        for axes, (name, batches) in zip(panels, spans.items(), strict=True):
+            (levels, starts, stops), below = np.transpose(batches), np.zeros(_TIME_BINS)
+            for level, colour in colours.items():
+                above = below + busy_workers(starts[levels == level], stops[levels == level], edges)
+                axes.stairs(above, times, baseline=below, fill=True, color=colour)
+                below = above
+            for end in ends[:-1]:
+                axes.axvline(end / (size or 1), color=RED, linewidth=1, linestyle=":")
+            axes.set(ylabel="busy workers", xlim=(0, times[-1]), ylim=(0, 1.1 * max(*below, 1)))
+            axes.set_title(f"Pool {literal(name)}" if len(spans) > 1 else "")
+        panels[-1].set_xlabel(unit)
+        patches = [Patch(color=colour, label=f"level {lv}") for lv, colour in colours.items()]
+        figure.legend(handles=patches, loc="outside right center")
+
+    caption = "Workers evaluating the model, by level. White space is planning, saving or idling."
+    if len(ends) > 1:
+        caption += " A dotted line is a restart; the pause before it is left out."
+    return Plot("Workers", caption, max(0.8 * ROW_HEIGHT * len(spans), 0.2 * len(colours)), draw)

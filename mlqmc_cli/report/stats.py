@@ -1,0 +1,173 @@
+"""`mlqmc report stats`: the summary, with what the stored samples say beyond the mean."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
+from mlqmc_cli.report.moments import MOMENTS, moments_of, powers_from_tallies
+from mlqmc_cli.report.sums import Average, Source
+from mlqmc_cli.result import current_summary
+from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.wording import counted, suggest
+
+Json = dict[str, Any]
+
+QUANTILES = (0.05, 0.5, 0.95)
+_MOST_ENTRIES_WITH_CURVES, _MOST_ENTRIES_WITH_QUANTILES = 256, 20_000
+_CURVES = ("x", "cdf", "cdf_std_error", "edges", "pdf", "pdf_std_error")
+
+
+@dataclass(frozen=True)
+class Questions:
+    outputs: Sequence[str] = ()  # default: all
+    quantiles: Sequence[float] = QUANTILES
+    thresholds: Sequence[float] = ()
+
+
+def chosen_outputs(wanted: Sequence[str], known: Sequence[str]) -> list[str]:
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"--of: there is no output '{name}' here. {suggest(name, known)}")
+    return list(dict.fromkeys(wanted or known))
+
+
+def statistics(archive: Archive, questions: Questions | None = None) -> Json:
+    """What cannot be known is None or NaN, and `notes` says why."""
+    questions, summary = questions or Questions(), current_summary(archive)
+    if not summary["outputs"]:
+        note = "There are no statistics yet: some levels have no samples. Run the study."
+        return {**summary, "notes": [note]}
+    notes = _general_notes(archive, summary)
+    outputs = {}
+    for name in chosen_outputs(questions.outputs, list(summary["outputs"])):
+        estimate = np.array(summary["outputs"][name]["estimate"], float)
+        found = _of_output(archive, name, estimate, questions, notes)
+        outputs[name] = {**summary["outputs"][name], **_document(found, estimate.shape, questions)}
+    return {**summary, "outputs": outputs, "notes": notes}
+
+
+def _general_notes(archive: Archive, summary: Json) -> list[str]:
+    notes, record = [], archive.record
+    if summary["status"] == "planned":
+        notes.append("The study has only been planned: these figures come from its warm-up.")
+    elif summary["status"] in ("running", "interrupted", "failed"):
+        notes.append("The run is not finished: these figures come from the samples so far.")
+    if not record.identity["output"]["samples"]:
+        notes.append(
+            "This run kept moments only, so there are no quantiles, probabilities or standard "
+            "errors beyond the mean's. Run it without output.samples = false to get them."
+        )
+    elif record.replications == 1 and record.identity["sampler"]["kind"] != "iid":
+        notes.append(
+            "One QMC rule cannot show the error of these statistics. Their standard errors need "
+            "randomised replications (sampler.replications = 8) or iid points."
+        )
+    if failed := sum(level["failures"] for level in summary["levels"]):
+        notes.append(f"Left out, which can bias every figure: {counted(failed, 'failed sample')}.")
+    return notes
+
+
+def _of_output(
+    archive: Archive, name: str, estimate: Floats, questions: Questions, notes: list[str]
+) -> Json:
+    record, layouts = archive.record, archive.stock.layouts
+    windows = record.windows
+    if name not in layouts[windows[-1].level].columns:
+        notes.append(f"{name} is derived from means, so it has no distribution of its own.")
+        return {}
+    iid = record.identity["sampler"]["kind"] == "iid"
+    source = Source(archive.stock, windows, name, record.replications, iid)
+    kept, centre = record.identity["output"]["samples"], estimate.ravel()
+
+    def measure(source: Source) -> Json:
+        if kept:
+            return _from_samples(source, centre, questions)
+        powers = powers_from_tallies(source, centre)
+        return {**moments_of(powers, np.ones_like(centre)), "offset": powers.value[:, 0]}
+
+    one_grid = all(dict(layouts[window.level])[name] == estimate.shape for window in windows)
+    found = measure(source) if one_grid else {}
+    if not found or not _adds_up(found, centre):
+        found = measure(replace(source, windows=[windows[-1]._replace(paired=False)]))
+        notes.append(
+            f"Only the model's prolong can add up the levels of {name}, so its statistics beyond "
+            f"the mean come from the {counted(windows[-1].size, 'sample')} of level "
+            f"{windows[-1].level} alone. A [derived] variance or std uses all levels."
+        )
+    if (found["variance"] < 0).any():
+        notes.append(
+            f"The variance of {name} came out negative: the corrections are too noisy for it. "
+            "Put a tolerance on it with [derived], or take more samples."
+        )
+    if kept and "quantiles" not in found:
+        notes.append(
+            f"{name} has more than {_MOST_ENTRIES_WITH_QUANTILES:,} entries, so it gets moments "
+            "only. For quantiles, return the entries of interest as another output."
+        )
+    elif kept and np.isnan(found["quantiles"]).any():
+        notes.append(f"A quantile of {name} lies too far in the tail for these samples to show.")
+    return found
+
+
+def _adds_up(found: Json, estimate: Floats) -> bool:
+    """Whether the stored levels sum to the estimate; a prolong may act on one grid too."""
+    size = np.abs(estimate) + np.sqrt(np.abs(found["variance"]))
+    return not (np.abs(found["offset"]) > 1e-6 * np.nanmax(size, initial=0)).any()
+
+
+def _from_samples(source: Source, centre: Floats, questions: Questions) -> Json:
+    """Arrays with the output's entries in their first axis."""
+    entries = len(centre)
+    count = knot_count(source.windows[0].size) if entries <= _MOST_ENTRIES_WITH_QUANTILES else 0
+    blocks, atoms = [], None
+    for block in source.blocks(entries, count):
+        pilot = source.pilot(block)
+        scale = np.abs(pilot - centre[block]).max(axis=0)
+        scale[scale == 0] = 1.0
+        knots = place_knots(pilot, count, questions.thresholds)
+        levels = source.sums(block, centre[block], scale, knots)
+        powers = Average.total(
+            [Average.of_groups(lv.powers, lv.counts, source.independent) for lv in levels]
+        )
+        found = {**moments_of(powers, scale), "offset": powers.value[:, 0] * scale}
+        if count:
+            distribution = Distribution.of(levels, knots, source.independent, len(pilot))
+            for key, pair in (
+                ("quantiles", distribution.quantiles(questions.quantiles)),
+                ("exceedance", distribution.exceedance(questions.thresholds)),
+            ):
+                found[key], found[f"{key}_std_error"] = pair
+            found |= distribution.curves() if entries <= _MOST_ENTRIES_WITH_CURVES else {}
+            atoms = distribution.atoms(0) if entries == 1 else None
+        blocks.append(found)
+    return {key: np.concatenate([b[key] for b in blocks]) for key in blocks[0]} | {"atoms": atoms}
+
+
+def key_of(number: float) -> str:
+    return repr(float(number)).removesuffix(".0")
+
+
+def _document(found: Json, shape: tuple[int, ...], questions: Questions) -> Json:
+    document: Json = {}
+    for suffix in ("", "_std_error"):
+        for key in (name + suffix for name in MOMENTS):
+            document[key] = found[key].reshape(shape) if key in found else None
+        for name, asked in (
+            ("quantiles", questions.quantiles),
+            ("exceedance", questions.thresholds),
+        ):
+            table = found.get(name + suffix)
+            document[name + suffix] = {
+                key_of(each): None if table is None else table[:, position].reshape(shape)
+                for position, each in enumerate(asked)
+            }
+    document["distribution"] = None
+    if "edges" in found:
+        curves = {key: found[key].reshape(*shape, -1) for key in _CURVES}
+        document["distribution"] = {**curves, "atoms": found["atoms"]}
+    return document

@@ -1,0 +1,128 @@
+"""Sums over one output's stored samples, level by level, in independent groups."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.chunk import Window
+from mlqmc_cli.store.stock import Stock
+
+_MOST_GROUPS = 64
+_PILOT_VALUES = 2**19  # on each level
+_BLOCK_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Average:
+    """An estimate with its noise: a linear function's variance is its sum of squares over `noise`.
+
+    `noise` has one more axis in front, and is NaN where the points cannot tell.
+    """
+
+    value: Floats
+    noise: Floats
+
+    @classmethod
+    def of_groups(cls, sums: Floats, counts: Floats, independent: bool) -> "Average":
+        value, used = sums.sum(axis=0) / counts.sum(), int((counts > 0).sum())
+        if used < 2 or not independent:
+            return cls(value, np.full((1, *value.shape), np.nan))
+        deviations = sums - counts[:, None, None] * value
+        return cls(value, deviations * (np.sqrt(used / (used - 1)) / counts.sum()))
+
+    @classmethod
+    def total(cls, levels: Sequence["Average"]) -> "Average":
+        value = np.sum([level.value for level in levels], axis=0)
+        return cls(value, np.concatenate([level.noise for level in levels]))
+
+
+def std_error(noise: Floats) -> Floats:
+    return np.asarray(np.sqrt((noise**2).sum(axis=0)))
+
+
+@dataclass(frozen=True)
+class LevelSums:
+    """Fine less coarse. counting.py describes `powers` and `cells`."""
+
+    paired: bool
+    counts: Floats  # by group
+    powers: Floats
+    cells: Floats
+    extremes: Floats
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one output's samples are."""
+
+    stock: Stock
+    windows: Sequence[Window]
+    name: str
+    replications: int
+    iid: bool
+
+    @property
+    def independent(self) -> bool:
+        """Whether the groups are independent, as the parts of one QMC rule are not."""
+        return self.iid or self.replications > 1
+
+    @property
+    def groups(self) -> int:
+        return _MOST_GROUPS if self.iid else min(self.replications, _MOST_GROUPS)
+
+    def columns_on(self, level: int, block: slice) -> slice:
+        first = self.stock.layouts[level].columns[self.name].start
+        return slice(first + block.start, first + block.stop)
+
+    def blocks(self, width: int, knots: int) -> Iterator[slice]:
+        """As many of the output's entries at a time as fit in a fixed amount of memory."""
+        per_column = (knots + 4) * self.groups * len(self.windows)
+        step = max(min(_BLOCK_VALUES // per_column, _PILOT_VALUES // (4 * knots + 4)), 1)
+        return (slice(start, min(start + step, width)) for start in range(0, width, step))
+
+    def _rows(self, window: Window, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:
+        """The numbers of the samples that did not fail, and their fine and coarse values."""
+        columns = self.columns_on(window.level, block)
+        for chunk in self.stock.chunks(window):
+            if chunk.fine is not None:
+                kept = np.flatnonzero(~np.isnan(chunk.fine[:, 0]))
+                sides = [side for side in (chunk.fine, chunk.coarse) if side is not None]
+                yield (
+                    kept + chunk.window.start,
+                    [np.ascontiguousarray(side[kept, columns]) for side in sides],
+                )
+
+    def pilot(self, block: slice) -> Floats:
+        """The leading fine values of every level."""
+        most = _PILOT_VALUES // (block.stop - block.start)
+        parts = [np.empty((0, block.stop - block.start))]
+        for window in self.windows:
+            left = most
+            for _, (fine, *_) in self._rows(window, block):
+                parts.append(fine[:left])
+                if (left := left - len(fine)) <= 0:
+                    break
+        return np.concatenate(parts)
+
+    def sums(self, block: slice, centre: Floats, scale: Floats, knots: Floats) -> list[LevelSums]:
+        from mlqmc_cli.report.counting import add_samples
+
+        found = []
+        for window in self.windows:
+            level = LevelSums(
+                window.paired,
+                np.zeros(self.groups),
+                np.zeros((self.groups, len(knots), 4)),
+                np.zeros((self.groups, *knots.shape, 2)),
+                np.tile([np.inf, -np.inf], (len(knots), 1)),
+            )
+            into = (level.powers, level.cells, level.extremes)
+            for numbers, sides in self._rows(window, block):
+                groups = (numbers if self.iid else numbers % self.replications) % self.groups
+                level.counts[:] += np.bincount(groups, minlength=self.groups)
+                for sign, values in zip((1.0, -1.0), sides, strict=False):
+                    add_samples(values, groups, sign, centre, scale, knots, *into)
+            found.append(level)
+        return found
