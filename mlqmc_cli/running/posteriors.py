@@ -94,12 +94,14 @@ class Posteriors:
             series = outputs.with_posterior(series, fit, level.points, level.count)
             return series, "" if fine else outputs.doubt(fit, series, watched, layout, level.level)
 
-        levels = []
+        levels: list[LevelEvidence] = []
+        retired = len(evidence.retired)
         for level, window in zip(evidence.retired + evidence.levels, windows, strict=True):
             correction, doubt = fitted(level, window, fine=False)
             fine = fitted(level, window, fine=True)[0] if window.paired else correction
+            if len(levels) > retired:  # its fine side competes with the coarsest level
+                fine = outputs.no_steeper_than(fine, levels[retired].fine)
             levels.append(replace(level, correction=correction, fine=fine, doubt=doubt))
-        retired = len(evidence.retired)
         return replace(evidence, retired=tuple(levels[:retired]), levels=tuple(levels[retired:]))
 
     def _posterior(

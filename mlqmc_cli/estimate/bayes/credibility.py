@@ -9,8 +9,8 @@ from mlqmc_cli.arrays import Flags, Floats
 
 _NEIGHBOURS = 8
 _WIDER_THAN_NEIGHBOURS = 10.0
-# A normal tail shows a Hill index of up to about 0.3. From 0.5 on, the variance is infinite.
-_HEAVY_INDEX, _WILD_INDEX, _LARGEST_INDEX = 0.3, 0.5, 0.8
+# A tail's index is negative if it ends, 0 if it is exponential, and 0.5 for infinite variance.
+_HEAVY_INDEX, _WILD_INDEX, _LARGEST_INDEX = 0.1, 1 / 3, 0.7
 _POINTS_TO_JUDGE_A_TAIL = 256
 
 
@@ -20,12 +20,13 @@ class Hazards:
 
     points: int
     jump: Floats
-    tail: Floats  # the spread to expect of the most extreme sample
+    tail: Floats  # the mean excess to expect of the most extreme sample
     tail_index: Floats
 
     @property
     def wild_tail(self) -> Flags:
-        return (self.tail_index > _WILD_INDEX) & (self.points >= _POINTS_TO_JUDGE_A_TAIL)
+        noise = 1 / math.sqrt(_tail_count(self.points))
+        return (self.tail_index - noise > _WILD_INDEX) & (self.points >= _POINTS_TO_JUDGE_A_TAIL)
 
     def least_variance(self, sizes: Floats) -> Floats:
         """(size, column): however even the points, one cell holds the jump and one the tail.
@@ -59,16 +60,18 @@ def _jump(ordered: Floats) -> Floats:
 
 
 def _tail(ordered: Floats) -> tuple[Floats, Floats]:
-    """Hill's estimate on each side, from the sqrt(n) samples furthest from the median."""
-    points = ordered.shape[1]
-    count = math.isqrt(points)
-    median = ordered[:, points // 2, None]
-    sides = np.stack([ordered[:, : -count - 2 : -1] - median, median - ordered[:, : count + 1]])
-    threshold = sides[..., -1]
-    # Ratios to a threshold inside the bulk of the samples say nothing about a tail.
-    usable = threshold > 0.5 * np.abs(ordered - median).mean(axis=1)
-    ratios = sides[..., :-1] / np.where(usable, threshold, np.inf)[..., None]
-    index = np.minimum(np.log(np.maximum(ratios, 1)).mean(axis=-1), _LARGEST_INDEX)
-    spread = np.where(index > _HEAVY_INDEX, threshold * count**index * index / (1 - index), 0.0)
+    """A generalised Pareto law for the furthest samples on each side, fitted by L-moments."""
+    count = _tail_count(ordered.shape[1])
+    sides = np.stack([ordered[:, -count - 1 :], -ordered[:, count::-1]])
+    excess = sides[..., 1:] - sides[..., :1]
+    mean, dispersion = excess.mean(axis=-1), excess @ np.linspace(-1, 1, count) / count
+    # Beyond a repeated value lies a jump or a kink, which is no tail.
+    usable = (excess[..., 0] > 0) & (dispersion > 0)
+    index = np.clip(2 - mean / np.where(usable, dispersion, np.inf), 0, _LARGEST_INDEX) * usable
+    spread = np.where(index > _HEAVY_INDEX, mean * count**index, 0.0)
     worse = spread.argmax(axis=0), np.arange(len(ordered))
     return spread[worse], np.where(spread[worse] > 0, index[worse], 0.0)
+
+
+def _tail_count(points: int) -> int:
+    return min(2 * math.isqrt(points), points // 4)

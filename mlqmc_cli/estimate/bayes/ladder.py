@@ -10,7 +10,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.estimate.bayes.design import Design
-from mlqmc_cli.estimate.bayes.likelihood import EPSILON, Kernel, fit
+from mlqmc_cli.estimate.bayes.likelihood import EPSILON, Kernel, fit, screened
 
 FEWEST_POINTS, MOST_POINTS = 2**4, 2**22
 EVERY_DOUBLING = tuple(
@@ -20,6 +20,7 @@ EVERY_DOUBLING = tuple(
 # High rungs start near their optimum, and get fewer of their costly evaluations.
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 6, 25
 _WORK_A_RUNG = 2**23
+_FEWEST_TO_SCREEN = 64
 _TRANSFORM_AS_COORDINATES = 12
 
 
@@ -44,7 +45,10 @@ class Ladder:
         evaluations = min(max(_WORK_A_RUNG // work, _FEWEST_EVALUATIONS), _MOST_EVALUATIONS)
         # No frequency is known to be smaller than the rounding of the samples.
         power = self.design.spectrum(values[size > 0]) ** 2 + points * EPSILON**2
-        return fit(self.design, self._kernels[-1], power, evaluations)
+        best = fit(self.design, self._kernels[-1], power, evaluations)
+        if points >= _FEWEST_TO_SCREEN and (other := screened(self.design, best[1], power)):
+            best = min(best, fit(self.design, other, power, evaluations), key=lambda pair: pair[0])
+        return best[1]
 
 
 def standardised(samples: Floats) -> tuple[Floats, Floats]:

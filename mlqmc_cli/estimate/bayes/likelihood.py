@@ -10,7 +10,7 @@ closed form, which leaves the parameters in `Kernel`.
 
 import contextlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -33,8 +33,16 @@ _CENTRE = (-1.0, 1.5, -1.0, 0.0, 0.0, 0.0, 0.0)
 _SPREAD = (2.0, 1.0, 3.0, 2.0, 2.0, 2.0, 2.0)
 _OWN_SPREAD = 1.5
 _LARGEST_LOG = 60.0
+# Main effects, as shares of the strongest, and the part of its share below which a weight is low.
+_CLEAR_EFFECT, _FAINT_EFFECT, _NEGLECTED = 0.1, 1e-3, 0.05
+_MEDIAN_OF_NOISE = 0.455  # of a squared standard normal
 # Log-likelihoods that differ by less than this, or by this much a point, fit equally well.
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_GAIN_A_POINT = 0.05, 2e-4
+
+
+@lru_cache(maxsize=32)
+def _prior(dimension: int) -> tuple[Floats, Floats]:
+    return np.append(_CENTRE, np.zeros(dimension)), np.append(_SPREAD, [_OWN_SPREAD] * dimension)
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,7 @@ class Kernel:
 
     @staticmethod
     def typical(dimension: int) -> "Kernel":
-        return Kernel(np.concatenate([_CENTRE, np.zeros(dimension)]))
+        return Kernel(_prior(dimension)[0].copy())
 
     @cached_property
     def log_ranks(self) -> Floats:
@@ -116,18 +124,46 @@ def negative_log_likelihood(design: Design, kernel: Kernel, power: Floats) -> tu
     return float(value) / 2, gradient
 
 
+def negative_log_posterior(design: Design, kernel: Kernel, power: Floats) -> tuple[float, Floats]:
+    value, gradient = negative_log_likelihood(design, kernel, power)
+    centre, spread = _prior(design.dimension)
+    deviation = (kernel.parameters - centre) / spread
+    return value + float(deviation @ deviation) / 2, gradient + deviation / spread
+
+
+def screened(design: Design, kernel: Kernel, power: Floats) -> Kernel | None:
+    """`kernel` with weights that follow the main effects, if it neglects a coordinate with one.
+
+    With few points, one coordinate's effect can pass for an interaction of others. Its weight is
+    then too small to have a gradient, and warm starts would keep the mistake for good.
+    """
+    relative = (power / power[:, 1:].sum(axis=1, keepdims=True)).mean(axis=0)
+    relative[0] = 0
+    relative[1:] -= np.median(relative) / _MEDIAN_OF_NOISE
+    effects = design.sensitivity(np.zeros(design.dimension), kernel.mix, design.synthesis(relative))
+    if not (strongest := effects[:, 0].max()) > 0:
+        return None
+    effects = effects[:, 0] / strongest
+    weights = kernel.weights / kernel.weights.max()
+    if not ((effects > _CLEAR_EFFECT) & (weights < _NEGLECTED * effects)).any():
+        return None
+    parameters = kernel.parameters.copy()
+    wanted = np.log(np.maximum(effects, _FAINT_EFFECT) * min(kernel.weights.max(), 1.0))
+    parameters[_LEVEL], parameters[_DECAY] = wanted.mean(), 0
+    parameters[_OWN] = wanted - wanted.mean()
+    return Kernel(parameters)
+
+
 class _Enough(Exception):
     """SciPy's own limit on evaluations does not interrupt a line search."""
 
 
-def fit(design: Design, start: Kernel, power: Floats, evaluations: int) -> Kernel:
-    """The most probable kernel that L-BFGS finds from `start` in so many evaluations."""
+def fit(design: Design, start: Kernel, power: Floats, evaluations: int) -> tuple[float, Kernel]:
+    """The least negative log-posterior that L-BFGS finds from `start`, and its kernel."""
     from scipy.optimize import minimize
 
     points = power.shape[1]
-    centre = Kernel.typical(design.dimension).parameters
-    spread = np.concatenate([_SPREAD, np.full(design.dimension, _OWN_SPREAD)])
-    unit = _step_sizes(start, spread, points)
+    unit = _step_sizes(start, points)
     seen: list[tuple[float, Kernel]] = []
     accepted: list[float] = []
 
@@ -135,10 +171,9 @@ def fit(design: Design, start: Kernel, power: Floats, evaluations: int) -> Kerne
         if len(seen) == evaluations:
             raise _Enough
         kernel = Kernel(start.parameters + unit * step)
-        value, gradient = negative_log_likelihood(design, kernel, power)
-        deviation = (kernel.parameters - centre) / spread
-        seen.append((value + deviation @ deviation / 2, kernel))
-        return seen[-1][0], unit * (gradient + deviation / spread)
+        value, gradient = negative_log_posterior(design, kernel, power)
+        seen.append((value, kernel))
+        return value, unit * gradient
 
     def stop_when_level(_: Floats) -> None:
         accepted.append(seen[-1][0])
@@ -150,11 +185,12 @@ def fit(design: Design, start: Kernel, power: Floats, evaluations: int) -> Kerne
         minimize(
             objective, np.zeros_like(unit), jac=True, method="L-BFGS-B", callback=stop_when_level
         )
-    return min(seen, key=lambda pair: pair[0])[1]
+    return min(seen, key=lambda pair: pair[0])
 
 
-def _step_sizes(kernel: Kernel, spread: Floats, points: int) -> Floats:
+def _step_sizes(kernel: Kernel, points: int) -> Floats:
     """Roughly each parameter's posterior spread, relative to the level's: a preconditioner."""
+    spread = _prior(len(kernel.weights))[1]
     influence = np.full_like(spread, 0.05)
     presence = np.sqrt(kernel.shares / kernel.shares.max())
     influence[_LEVEL] = 0.2

@@ -10,6 +10,7 @@ from mlqmc_cli.estimate.bayes.design import Design
 from mlqmc_cli.estimate.bayes.ladder import Ladder
 from mlqmc_cli.estimate.bayes.posterior import SIZES, Posterior, Process, posterior
 from mlqmc_cli.estimate.evidence import Series
+from mlqmc_cli.estimate.goal import ratio
 from mlqmc_cli.layout import Layout
 
 # The samples of the given columns, as (column, point).
@@ -106,6 +107,14 @@ def as_independent(series: Series, count: int) -> Series:
 
 def _independent(variance: Floats, count: int) -> Floats:
     return np.outer(1 / (count * SIZES[: PROJECTED_DOUBLINGS + 1]), variance)
+
+
+def no_steeper_than(series: Series, other: Series) -> Series:
+    """Projections are noisy, and chance differences between two should not decide between them."""
+    if series.projected is None or other.projected is None:
+        return series
+    falls = np.nan_to_num(ratio(other.projected, other.error_variance))
+    return replace(series, projected=np.maximum(series.projected, falls * series.error_variance))
 
 
 def doubt(fit: Posterior, series: Series, columns: Ints, layout: Layout, level: int) -> str:

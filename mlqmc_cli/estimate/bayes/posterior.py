@@ -22,8 +22,8 @@ _CHEAP_PROJECTION = 2**18
 _PIECE = 2**16
 _RESOLUTION = 64 * EPSILON
 _BLOCKS = 8
-_MOST_FOR_EXTRAPOLATION = 2.0
-_FOR_JUMPS = 2.0
+# Factors on the variance.
+_MOST_FOR_OVERFITTING, _MOST_FOR_EXTRAPOLATION, _FOR_JUMPS = 8.0, 1.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def _cross_checked(fitted: Process, earlier: Process, power: Floats) -> Floats:
     points = power.shape[1]
     plain = fitted.variance(power)
     # A kernel that has not seen half of the samples cannot have been overfitted to them.
-    held_out = earlier.variance(power)
+    held_out = np.minimum(earlier.variance(power), _MOST_FOR_OVERFITTING * plain)
     # The means of consecutive blocks are replications in all but independence.
     stride = max(points // _BLOCKS, 2)
     between_blocks = fitted.variance(power, slice(stride, None, stride))

@@ -71,7 +71,7 @@ class GreedyPlanner(Planner):
                 rows = np.array([now, now / gain])
             else:
                 rows = np.vstack([series.error_variance, series.projected])
-                # Variance that only the guards suspect falls as that of independent samples.
+                # Where only the guards suspect any variance, it falls as for independent samples.
                 halving = np.outer(0.5 ** np.arange(len(rows)), np.ones_like(now))
                 rows = now * np.divide(rows, rows[0], out=halving, where=rows[0] > 0)
             parts = ratio(assessment.criteria.variance(rows), assessment.yardstick**2)
