@@ -121,8 +121,8 @@ def doubt(fit: Posterior, series: Series, columns: Ints, layout: Layout, level: 
     """A warning about the first of `columns` that the process describes badly, or nothing."""
     columns = columns[series.variance[columns] > 0]
     for flags, finding in (
-        (fit.jumps, "jump between separate values"),
         (fit.wild_tail, "have a very heavy tail"),
+        (fit.jumps, "jump or have an outlier"),
     ):
         if (found := columns[flags[columns]]).size:
             return (
