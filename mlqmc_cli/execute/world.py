@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -115,7 +116,9 @@ def connect(launch: Launch) -> World | None:
         "site's MPI module and uninstall the mpich wheel. Without mpiexec, -j uses local cores."
     )
     try:
-        from mpi4py import MPI
+        # Every rank would warn of the mismatch that one of them explains below.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         reason = str(error).splitlines()[0]
         raise _once(

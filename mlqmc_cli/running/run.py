@@ -196,7 +196,7 @@ class Run:
             "seconds": summary["seconds"],
             "sampling_seconds": sampling.seconds,
         }
-        return dict(jsonable(change))
+        return change
 
     def _warnings(
         self, summary: Json, evidence: Evidence | None, assessment: Assessment | None
@@ -247,21 +247,25 @@ class Run:
             self._store.seal()
         except StorageError as error:
             summary = {**change["summary"], "status": "failed", "reason": str(error)}
-            raise RunFailed(str(error), 1, Result(summary, self._store.path)) from None
+            raise RunFailed(str(error), 1, self._unsaved(summary)) from None
         return Result(self._store.record.summary, self._store.path)
+
+    def _unsaved(self, summary: Json) -> Result:
+        return Result(jsonable(summary), self._store.path)
 
     def _failure(self, error: MlqmcError) -> RunFailed:
         message = str(error)
         if isinstance(error, StorageError):
-            summary = self._snapshot("failed", message)["summary"]
-            return RunFailed(message, 1, Result(summary, self._store.path))
+            return RunFailed(
+                message, 1, self._unsaved(self._snapshot("failed", message)["summary"])
+            )
         if isinstance(error, SampleFailed):
             message += f"\n{replay_advice(self._session, error.address)}"
         try:
             result = self._stop("failed", message)
         except MlqmcError as further:
             summary = self._snapshot("failed", message)["summary"]
-            message, result = f"{message}\n{further}", Result(summary, self._store.path)
+            message, result = f"{message}\n{further}", self._unsaved(summary)
         return RunFailed(message, error.exit_code, result)
 
 

@@ -19,7 +19,6 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.chunk import Chunk, Window
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.estimate.tally import Tally
-from mlqmc_cli.jsonable import to_json
 from mlqmc_cli.layout import Layout
 from mlqmc_cli.store.record import Json, Record
 from mlqmc_cli.store.stock import BLOCK_BYTES, Extent, Stock, tally_arrays, void_extent
@@ -107,7 +106,7 @@ class Journal:
         return self._extent(description, self._append(description, arrays))
 
     def _append(self, description: Json, arrays: dict[str, Floats]) -> int:
-        text = to_json(description).encode()
+        text = json.dumps(description, allow_nan=False).encode()
         payload = [
             np.ascontiguousarray(a, "<f8").reshape(-1).view(np.uint8).data for a in arrays.values()
         ]

@@ -19,7 +19,6 @@ from mlqmc_cli import __version__
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.chunk import Window
 from mlqmc_cli.estimate.tally import merged
-from mlqmc_cli.jsonable import to_json
 from mlqmc_cli.store import format as run_format
 from mlqmc_cli.store.record import JSON_FIELDS, Record
 from mlqmc_cli.store.stock import Extent, Stock, tally_arrays, union
@@ -100,7 +99,7 @@ def _write_record(file: Any, record: Record, generation: int) -> None:
     )
     file["study"] = record.study
     for name in JSON_FIELDS:
-        file[name] = to_json(getattr(record, name))
+        file[name] = json.dumps(getattr(record, name), allow_nan=False)
     file["timings"] = np.array(record.timings, run_format.TIMING)
     for name in ("levels", "spare", "moments"):
         file.create_group(name)

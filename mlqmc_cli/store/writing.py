@@ -103,8 +103,13 @@ class RunStore(MemoryStore):
         if (path := journal_path(self.path)).exists():
             with contextlib.closing(Journal(path, writable=False)) as journal:
                 owner = journal.owner()
-            if owner and (owner[0] != self.record.run_id or owner[1] > self.record.generation):
-                path.rename(aside := path.with_name(f"{path.name}.{owner[0][:8]}-{owner[1]}"))
+            if owner is None:
+                sealed, label = path.stat().st_size == 0, uuid.uuid4().hex[:8]
+            else:
+                sealed = owner[0] == self.record.run_id and owner[1] <= self.record.generation
+                label = f"{owner[0][:8]}-{owner[1]}"
+            if not sealed:
+                path.rename(aside := path.with_name(f"{path.name}.{label}"))
                 self._tell(f"{path} does not continue this run file. Set it aside as {aside}.")
 
     @contextlib.contextmanager
