@@ -44,8 +44,8 @@ def _root_mean_square(values: Any) -> float:
 def _entry(path: Path, output: str | None, reference: float | None) -> Json:
     with Archive(path) as archive:
         summary, study = current_summary(archive), study_of(archive)
-        method = _method(archive, summary)
-    model = [study["model"].get(key) for key in ("entry", "parameters")]
+        method, identity = _method(archive, summary), archive.record.identity["model"]
+    model = {key: value for key, value in identity.items() if key != "sources"}
     entry = {
         "run": str(path),
         **{key: summary[key] for key in ("name", "status", "cost_unit", "total_cost", "seconds")},
@@ -121,7 +121,7 @@ def comparison(paths: Sequence[Path], output: str | None, reference: float | Non
     runs = [_entry(path, output, reference) for path in dict.fromkeys(paths)]
     fits, notes = list(_fits(runs)), list(_notes(runs, reference is not None))
     for run in runs:
-        run["model"] = json.loads(run["model"])[0]
+        run["model"] = json.loads(run["model"])
     return dict(jsonable({"runs": runs, "fits": fits, "reference": reference, "notes": notes}))
 
 

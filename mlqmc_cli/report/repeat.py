@@ -23,11 +23,12 @@ def _counts_depend_on_history(archive: Archive, study: dict[str, Any]) -> bool:
     record = archive.record
     if record.summary["status"] not in ("converged", "complete", "unconverged"):
         return False
-    return study.get("method", {}).get("allocation") != "fixed" and (
-        record.summary["cost_unit"] == "seconds"
-        or "seconds" in study.get("budget", {})
-        or any("earlier run" in each["reason"] for each in record.rounds)
-    )
+    if study.get("method", {}).get("allocation") == "fixed":
+        return False
+    budget, tolerances = study.get("budget", {}), {each["tolerance"] for each in record.rounds}
+    timed = record.summary["cost_unit"] == "seconds" or "seconds" in budget
+    aim_may_have_moved = len(record.launches) > 1 and (bool(budget) or len(tolerances) > 1)
+    return timed or aim_may_have_moved or len(record.identity["pools"]) > 1
 
 
 def _fix_counts(archive: Archive, study: dict[str, Any]) -> None:
@@ -48,15 +49,24 @@ def _relocate(archive: Archive, study: dict[str, Any], folder: Path) -> None:
     origin = Path(archive.record.launches[-1]["study_folder"])
 
     def moved(path: str) -> str:
-        if Path(path).is_absolute() or not (origin / path).is_file():
+        if Path(path).is_absolute() or not os.path.exists(origin / path):  # noqa: PTH110 - never raises
             return path
         return os.path.relpath((origin / path).resolve(), folder.resolve())
 
-    file, colon, attribute = study["model"].get("entry", "").rpartition(":")
+    model = study["model"]
+    file, colon, attribute = model.get("entry", "").rpartition(":")
     if file.endswith(".py"):
-        study["model"]["entry"] = moved(file) + colon + attribute
-    if "file" in study.get("sampler", {}):
-        study["sampler"]["file"] = moved(study["sampler"]["file"])
+        model["entry"] = moved(file) + colon + attribute
+    if isinstance(command := model.get("command"), list):
+        copied = [Path(name).name for name in (model.get("template", ""), *model.get("files", ()))]
+        own = {*copied, model.get("input_file"), model.get("output_file")}
+        model["command"] = [
+            moved(word) if word not in own and os.path.isfile(origin / word) else word  # noqa: PTH113
+            for word in command
+        ]
+    for table, key in ((model, "template"), (model, "files"), (study.get("sampler", {}), "file")):
+        if given := table.get(key):
+            table[key] = list(map(moved, given)) if isinstance(given, list) else moved(given)
 
 
 def repeating_study(archive: Archive, folder: Path, fixed: bool | None) -> str:

@@ -126,20 +126,31 @@ def factor_in_words(factor: float) -> str:
     return f"{float(f'{factor:.2g}'):,g}" if factor < 1e6 else number(factor, 2)
 
 
+def _pools_alone(pools: Sequence[Json]) -> Iterator[str]:
+    for pool in pools if len(pools) > 1 else ():
+        if pool.get("saving") is not None:
+            yield (
+                f"Pool {pool['name']} alone, on {counted(pool['workers'], 'worker')}, would take "
+                f"{duration(pool['wall_time_alone'])}; sharing saves {pool['saving']:z.0%} of that."
+            )
+
+
 def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
     if summary["outputs"] and summary["status"] != "planned":
         yield _error_line(summary)
-    if split := summary["split"]:
+    no_bias = 0 if summary["tolerance"]["confidence"] is None else 1
+    if (split := summary["split"]) and split["theta"] != no_bias:
         yield f"With theta = {split['theta']:.2g}, {split['words']}."
     yield rates_line(summary["rates"])
     cost = cost_in_words(summary)
     if summary["status"] == "planned":
         if summary["levels"]:
             time = summary.get("predicted_seconds")
-            workers = counted(summary.get("workers", 1), "worker")
+            workers = counted(summary.get("workers") or 1, "worker")
             yield f"Predicted cost: {cost}" + (
                 f", about {duration(time)} on {workers}." if time else "."
             )
+            yield from _pools_alone(summary["pools"])
     else:
         factor, gain = saving(summary), ""
         if factor and factor >= 2:

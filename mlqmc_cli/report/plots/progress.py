@@ -111,19 +111,17 @@ def busy_workers(starts: Floats, stops: Floats, edges: Floats) -> Floats:
 
 
 def pool_spans(record: Record) -> tuple[dict[str, list[tuple[int, float, float]]], list[float]]:
-    """Each pool's batches as (level, start, stop), and the launches' ends, without the pauses."""
+    """Each pool's busy spells as (level, start, stop), and the launches' ends, without pauses."""
     began = [datetime.fromisoformat(launch["began"]).timestamp() for launch in record.launches]
     by_launch: dict[int, list[Timing]] = defaultdict(list)
     for timing in record.timings:
         by_launch[max(sum(moment <= timing.began for moment in began) - 1, 0)].append(timing)
     spans, ends = defaultdict(list), [0.0]
-    for position, timings in sorted(by_launch.items()):
-        pools = record.launches[position].get("pools") or [{"name": "default", "workers": 1}]
-        limits = np.cumsum([pool["workers"] for pool in pools])[:-1]
+    for _, timings in sorted(by_launch.items()):
         shift = ends[-1] - min(timing.began for timing in timings)
         for timing in timings:
-            pool, start = pools[int((limits <= timing.worker).sum())], timing.began + shift
-            spans[pool["name"]].append((timing.level, start, start + timing.seconds))
+            name, start = record.identity["pools"][timing.pool]["name"], timing.began + shift
+            spans[name] += [(timing.level, start, start + timing.seconds)] * timing.cores
         ends.append(max(timing.began + shift + timing.seconds for timing in timings))
     return dict(spans), ends[1:]
 
