@@ -34,6 +34,10 @@ class Problem:
         return float(self.simulation.model.exact)
 
 
+def _held_out(name, model, iid, qmc, jumps=False):
+    return Problem(name, f"validation.held_out:{model}", iid, qmc, jumps=jumps, held_out=True)
+
+
 PROBLEMS = (
     Problem("asian", "asian-option", (0.1, 0.03), (0.02, 0.005)),
     Problem("lookback", "lookback-option", (0.5, 0.2), (0.4, 0.15)),
@@ -46,4 +50,20 @@ PROBLEMS = (
     Problem("ridge johnson", "ridge-johnson", (0.1, 0.02), (0.02, 0.002)),
     Problem("genz", "genz-corner-peak", (0.003, 4e-4), (4e-4, 2e-5)),
     Problem("sign change", "validation.models:SignChange", (0.025, 0.005), (0.02, 0.002)),
+    Problem("survival", "validation.models:Survival", (0.04, 0.015), (0.04, 0.015), jumps=True),
+    Problem(
+        "rare exceedance",
+        "validation.models:RareExceedance",
+        (0.005, 0.001),
+        (0.004, 5e-4),
+        jumps=True,
+    ),
+    _held_out("mean reversion", "MeanReversion", (0.01, 0.002), (0.005, 5e-4)),
+    _held_out("logistic", "Logistic", (0.005, 5e-4), (1e-3, 2e-5)),
+    _held_out("nested risk", "NestedRisk", (0.02, 0.005), (0.02, 0.003)),
+    _held_out("heavy alternating", "HeavyAlternating", (0.1, 0.015), (0.05, 0.005)),
+    _held_out("late onset", "LateOnset", (0.08, 0.01), (0.05, 0.003)),
+    _held_out("barrier call", "BarrierCall", (0.4, 0.15), (0.3, 0.1), jumps=True),
+    _held_out("pipe failure", "PipeFailure", (0.01, 0.002), (0.005, 7e-4), jumps=True),
+    _held_out("truncated series", "TruncatedSeries", (0.02, 0.004), (0.01, 0.001)),
 )

@@ -108,7 +108,9 @@ def main(arguments=()):
     ]
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     results = {}
-    print("problem              points  kind  tolerance  RMSE  covers     cost rounds finest  CPU s")
+    print(
+        "problem              points  kind  tolerance  RMSE  covers     cost rounds finest  CPU s"
+    )
     with ProcessPoolExecutor(options.workers) as pool:
         for cell, m in zip(cells, pool.map(measure, cells, itertools.repeat(seeds)), strict=True):
             results[cell] = m
@@ -122,7 +124,9 @@ def main(arguments=()):
             )
     print_table(results, options.problems, options.samplers)
     missed = sum(misses_target(cell, m) for cell, m in results.items())
-    print(f"\n{missed} of {len(cells)} cases miss RMSE <= {MOST_RMSE} or coverage >= {LEAST_COVERAGE:.0%}.")
+    print(
+        f"\n{missed} of {len(cells)} cases miss RMSE <= {MOST_RMSE} or coverage >= {LEAST_COVERAGE:.0%}."
+    )
     return int(missed > 0)
 
 

@@ -73,12 +73,16 @@ class Hints:
     """What the corrections' spread says about the rate of their means."""
 
     beta: float | None
-    mean_over_spread: float
+    one_sidedness: float  # about |E dQ| / E|dQ|
 
-    def log_weight(self, alpha: Floats) -> Floats:
+    def log_weight(self, explanations: "_Explanations") -> Floats:
+        alpha, (leading, second, _) = explanations.alpha, explanations.sizes
         # Errors that mostly cancel in the mean have a weak order above their pathwise one.
-        one_sided = np.interp(self.mean_over_spread, (0.1, 0.3), (-1.2, 1.6))
-        weight = np.where(alpha < 0.75, one_sided, 0.0)
+        one_sided = np.interp(self.one_sidedness, (0.25, 0.55, 0.8), (-1.2, 1.6, 3.0))
+        # A slow term that hides behind a faster one gains nothing from this.
+        weight = np.where(
+            alpha < 0.75, np.where(second < leading, one_sided, min(one_sided, 0.5)), 0.0
+        )
         if self.beta is not None:  # and means fall at least as fast as the spread, as a rule
             weight -= 3 * np.clip((self.beta / 2 - 0.3 - alpha) / 0.4, 0, 1)
         return weight
@@ -186,11 +190,11 @@ def estimate_bias(
     ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
     seen = _window(means[:, ranked[0]], std_errors[:, ranked[0]])
     means, std_errors = means[-seen:].T, std_errors[-seen:].T
-    scale = (np.abs(means) + std_errors).max(axis=1)
+    scale = (np.abs(means) + 2 * std_errors).max(axis=1)
     divisor = np.where(scale > 0, scale, 1.0)[:, None]
     means, noise = means / divisor, std_errors / divisor
     explanations = _explanations(alpha)
-    log_prior = explanations.log_prior + (hints.log_weight(explanations.alpha) if hints else 0)
+    log_prior = explanations.log_prior + (hints.log_weight(explanations) if hints else 0)
 
     unseen = seen + np.arange(levels_ahead + 1.0)
     tails, alphas = np.zeros((2, len(unseen), len(means))), np.zeros(len(means))

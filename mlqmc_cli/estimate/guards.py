@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.estimate.evidence import LevelEvidence, Series
+from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence, Series
 
-# Corrections that are all alike may hide rare jumps: assume jumps as large as the output's
-# spread in one sample of this many, until enough samples have shown none.
-_RARITY_OF_UNSEEN_JUMPS = 64.0
+# Corrections that are all alike may hide jumps. Those down to this rarity are looked for.
+_RARITY_OF_UNSEEN_JUMPS = 48.0
 # A small sample understates the kurtosis: this over the count is added to it.
 _UNSEEN_KURTOSIS = 400.0
+_KURTOSIS_OF_JUMPS = 8.0
 _RUNGS_FOR_DECAY = 6
 _RUNGS_POOLED = 4
 # An estimator that is exactly on target misses it in half of all checks. This keeps it below.
@@ -37,26 +37,43 @@ class Guarded:
     suspected: Floats  # the share of error_variance that the samples have not shown
 
 
-def guard_corrections(
-    corrections: Sequence[LevelEvidence], steepest: float, lambda_: float | None
-) -> list[Guarded]:
-    guarded: list[Guarded] = []
-    rarity = np.ones(())
-    for level in corrections:
-        series = level.correction
-        if not guarded:
-            expected = np.where(
-                series.variance > 0, 0, level.fine.variance / _RARITY_OF_UNSEEN_JUMPS
-            )
-            rarity = np.where(series.variance > 0, 1.0, _RARITY_OF_UNSEEN_JUMPS)
-        else:
-            expected = guarded[-1].sample_variance * _variance_ratio(guarded)
+def guard_levels(
+    evidence: Evidence, steepest: float, lambda_: float | None
+) -> tuple[Guarded, list[Guarded]]:
+    """The coarsest level, and each of `evidence.corrections`."""
+    outputs = [level.fine for level in evidence.levels]
+    # The squared size of a jump, if the output has any: 1 for an indicator of a rare event.
+    jump = np.max([each.variance * each.kurtosis for each in outputs], axis=0)
+    rarity_of_output = np.max([each.kurtosis for each in outputs], axis=0)
+
+    def unseen(level: LevelEvidence, rarity: Floats) -> Floats:
+        """By the rule of succession, while `rarity` leaves room for a first jump."""
         doubt = np.exp(-level.count / (5 * rarity))
-        hidden = doubt * np.maximum(expected - series.variance, 0)
-        guarded.append(guard(level, hidden, steepest, lambda_))
+        return np.where(level.correction.variance > 0, 0, doubt * 2 * jump / level.count)
+
+    rarity = np.maximum(_RARITY_OF_UNSEEN_JUMPS, 2 * rarity_of_output)
+    coarsest = guard(evidence.levels[0], unseen(evidence.levels[0], rarity), steepest, lambda_)
+    guarded: list[Guarded] = []
+    previous_kurtosis = np.ones_like(jump)
+    has_jumps, dense = np.zeros((2, len(jump)), bool)
+    for level in evidence.corrections:
+        series = level.correction
+        varies = series.variance > 0
+        hidden = unseen(level, rarity)
+        doubt = np.exp(-level.count / (7 * previous_kurtosis))
+        if guarded:
+            expected = guarded[-1].sample_variance * _variance_ratio(guarded)
+            hidden = np.maximum(hidden, doubt * (expected - series.variance))
+        # Where every sample had a correction on the level before and none has now, it is exact.
+        guarded.append(guard(level, np.where(dense & ~varies, 0, hidden), steepest, lambda_))
         # Jumps get rarer on finer levels, and a small sample cannot show a large kurtosis.
-        rarity = np.maximum(series.kurtosis * 1.4, np.where(series.variance > 0, doubt, 1) * rarity)
-    return guarded
+        previous_kurtosis = np.maximum(
+            series.kurtosis, np.where(varies, doubt, 1) * previous_kurtosis
+        )
+        has_jumps |= series.kurtosis > min(_KURTOSIS_OF_JUMPS, level.count / 4 + 2)
+        dense = (dense | varies) & ~has_jumps
+        rarity = np.maximum(rarity, 2 * series.kurtosis) * np.where(has_jumps, 2, 1)
+    return coarsest, guarded
 
 
 def _variance_ratio(guarded: Sequence[Guarded]) -> Floats:

@@ -15,7 +15,8 @@ from mlqmc_cli.estimate.rates import variance_decay
 from mlqmc_cli.running.method import Method
 from mlqmc_cli.store.record import Json
 
-_WORTHWHILE_SAVING = 0.25
+_WORTHWHILE_SAVING = 0.2
+_NOISY_CORRECTION = 0.1
 
 
 def blank_summary(method: Method, seed: int | None, status: str, reason: str) -> Json:
@@ -31,6 +32,7 @@ def blank_summary(method: Method, seed: int | None, status: str, reason: str) ->
         "cost_unit": "model units" if method.setting.cost or study.estimates else "seconds",
         "seconds": 0.0,
         "warnings": list(method.notes),
+        "advice": [],
         "seed": seed,
         "pools": [{"name": "default", "samples": []}],
         "sampler": study.sampler.kind,
@@ -136,7 +138,7 @@ def split_in_words(goal: Goal, theta: float | None) -> Json | None:
 
 
 def findings(method: Method, evidence: Evidence, assessment: Assessment) -> list[str]:
-    columns, planner = assessment.criteria.columns, method.planner
+    columns = assessment.criteria.columns
     found = diagnosis.broken_couplings(evidence, columns)
     found += diagnosis.high_kurtosis(evidence, columns)
     if np.isnan(assessment.std_error).any():
@@ -148,15 +150,37 @@ def findings(method: Method, evidence: Evidence, assessment: Assessment) -> list
     found += diagnosis.no_variation(evidence, assessment.criteria.names)
     if np.isnan(assessment.bias).any():
         found.append("One level cannot show the bias, so the error leaves it out.")
-    if not method.setting.drop_coarse and len(evidence.levels) > 1:
-        judge = AutoPlanner(dataclasses.replace(planner.setting, exact_levels=True))
-        level, cost = judge.better_coarsest(evidence, judge.assess(evidence))
-        if cost < 1 - _WORTHWHILE_SAVING:
-            found.append(
-                f"The coarsest levels do harm: starting at level {level} would save about "
-                f'{1 - cost:.0%} of the cost. Set levels.coarsest = {level}, or "auto".'
-            )
-    return found
+    found += [level.doubt for level in evidence.levels if level.doubt][:2]
+    saving, does_harm = _better_coarsest(method, evidence, assessment)
+    return [*found, f"The coarsest levels do harm: {saving}"] if does_harm else found
+
+
+def advice(method: Method, evidence: Evidence, assessment: Assessment) -> list[str]:
+    """Ways to make a sound run cheaper."""
+    if np.isnan(assessment.std_error).any():
+        return []
+    saving, does_harm = _better_coarsest(method, evidence, assessment)
+    return [saving[0].upper() + saving[1:]] if saving and not does_harm else []
+
+
+def _better_coarsest(
+    method: Method, evidence: Evidence, assessment: Assessment
+) -> tuple[str, bool]:
+    """The saving from a finer first level, and whether the first correction is as noisy as Q."""
+    if method.setting.drop_coarse or len(evidence.levels) < 2:
+        return "", False
+    judge = AutoPlanner(dataclasses.replace(method.setting, exact_levels=True))
+    level, cost = judge.prospects(evidence, judge.assess(evidence)).best_coarsest_from_scratch()
+    if cost > 1 - _WORTHWHILE_SAVING:
+        return "", False
+    first, column = evidence.levels[1], assessment.worst_column
+    saving = (
+        f"starting at level {level} would save about {1 - cost:.0%} of the cost. "
+        f'Set levels.coarsest = {level}, or "auto".'
+    )
+    return saving, first.correction.variance[column] > _NOISY_CORRECTION * first.fine.variance[
+        column
+    ]
 
 
 def level_diagnostics(evidence: Evidence, column: int, seconds: Mapping[int, Any]) -> Json:

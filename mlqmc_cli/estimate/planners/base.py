@@ -17,6 +17,9 @@ from mlqmc_cli.wording import number
 
 Points = dict[int, int]  # points per replication, by level
 
+# A mean within this share of its output's spread of zero is given up on as zero.
+_NEGLIGIBLE_MEAN = 2e-3
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -36,6 +39,11 @@ class Setting:
     interlacing: int = 1
     bayesian: bool = False
     cost: Callable[[int, bool], float] | None = None  # of (level, paired), if declared
+
+    @property
+    def steepest(self) -> float:
+        """The fastest that a rule's variance is taken to fall with its points."""
+        return 2 * self.interlacing + 0.25
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,16 @@ class Assessment:
         if self.goal.has_tolerance:
             return self.criteria.tolerance(np.maximum(size(self.estimate), size(self.error)))
         return np.ones_like(size(self.estimate))
+
+    @cached_property
+    def next_tolerance(self) -> Floats:
+        """By criterion: what to plan for. While a mean may be zero, close in on it in steps."""
+        criteria = self.criteria
+        mean, error = criteria.size(self.estimate), criteria.size(self.error)
+        relative = criteria.relative * mean / (1 + criteria.relative)
+        step = np.clip(_NEGLIGIBLE_MEAN * criteria.size(self.spread) / 1.2, error / 4, error / 1.5)
+        relative = np.where(mean > 4 * error, relative, np.maximum(relative, step))
+        return np.maximum(criteria.absolute, np.where(criteria.relative > 0, relative, 0))
 
     @cached_property
     def worst(self) -> int:
@@ -160,16 +178,23 @@ class Planner(ABC):
         noise = np.nan_to_num([level.correction.error_variance for level in evidence.corrections])
         return np.asarray(self.weigh_bias(evidence, np.sqrt(noise), assessment).rms[0])
 
-    def weigh_bias(self, evidence: Evidence, noise: Floats, assessment: Assessment) -> BiasEstimate:
-        """For the present finest level and each finer one; `noise` is (correction, column)."""
+    def weigh_bias(
+        self, evidence: Evidence, noise: Floats, assessment: Assessment, wary: bool = True
+    ) -> BiasEstimate:
+        """For the present finest level and each finer one; `noise` is (correction, column).
+
+        Unless `wary`, slow rates get no benefit of the doubt: a best guess, not a safe one.
+        """
         series, column = [lv.correction for lv in evidence.corrections], assessment.worst_column
         means = np.array([each.mean for each in series])
         columns, yardstick = assessment.criteria.columns, assessment.yardstick
         importance = np.zeros_like(evidence.estimate)
         by_column = len(yardstick) == len(columns)
         importance[columns] = 1 / np.where(yardstick > 0, yardstick, np.inf) if by_column else 1
-        significant = np.maximum(np.abs(means[:, column]) - noise[:, column], 0)
-        spreads = np.sqrt(np.nan_to_num([each.variance[column] for each in series]))
+        # The most that mean / E|dQ| may be, on the level that shows it best.
+        typical = np.sqrt(np.nan_to_num([s.variance[column] / s.kurtosis[column] for s in series]))
+        clearest = np.argmin(ratio(noise[:, column], typical))
+        one_sidedness = ratio(np.abs(means[:, column]) + noise[:, column], typical)[clearest]
         counts = np.array([level.count for level in evidence.corrections])
         beta = assessment.rates.beta
         if beta is not None and self.setting.rates.beta is None:  # the least that fits
@@ -180,7 +205,7 @@ class Planner(ABC):
             noise * (1 + 5 / counts[:, None]),
             self.setting.last - evidence.levels[-1].level,
             alpha=self.setting.rates.alpha,
-            hints=Hints(beta, float(ratio(significant, spreads).max())),
+            hints=Hints(beta, float(one_sidedness) if wary else 0.0),
             importance=importance + 1e-9 * importance.max(),
         )
 
@@ -255,7 +280,9 @@ class Planner(ABC):
             & (size(assessment.estimate) < 2 * error)
             & (
                 error
-                <= np.where(spread > 0, spread * (2e-3 if many else 1e-9), np.inf if many else 0)
+                <= np.where(
+                    spread > 0, spread * (_NEGLIGIBLE_MEAN if many else 1e-9), np.inf if many else 0
+                )
             )
         )
 

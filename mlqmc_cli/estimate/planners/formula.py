@@ -88,13 +88,7 @@ class FormulaPlanner(Planner):
     def _targets(self, assessment: Assessment) -> tuple[Floats, Floats]:
         """By criterion: the bias and the standard error to stay within."""
         size = assessment.criteria.size
-        # A relative tolerance is approached in steps while the mean is uncertain.
-        tolerance = np.where(
-            size(assessment.estimate) > 2 * size(assessment.error),
-            assessment.tolerance,
-            np.maximum(assessment.criteria.absolute, size(assessment.error) / 4),
-        )
-        tolerance = np.where(assessment.criteria.relative > 0, tolerance, assessment.tolerance)
+        tolerance = assessment.next_tolerance
         for_bias, for_sampling = self.shares(np.nan_to_num(size(assessment.bias)), tolerance)
         return for_bias * tolerance, for_sampling * tolerance / assessment.quantile
 

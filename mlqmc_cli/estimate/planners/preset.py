@@ -81,6 +81,8 @@ class AprioriPlanner(Planner):
         return _verdict(assessment)
 
     def forecast(self, evidence: Evidence, assessment: Assessment) -> Forecast:
+        if known := self.forecast_without_samples():
+            return known
         rates, given = assessment.rates, self.setting.rates
         if given.alpha is not None and given.beta is None:
             rates = replace(rates, beta=None)

@@ -11,7 +11,7 @@ from mlqmc_cli.estimate.bias import BiasEstimate
 from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence
 from mlqmc_cli.estimate.frontier import Frontier, Outlook, Purchase
 from mlqmc_cli.estimate.goal import ratio
-from mlqmc_cli.estimate.guards import Guarded
+from mlqmc_cli.estimate.guards import Guarded, guard
 from mlqmc_cli.estimate.planners.base import Assessment, Planner, Points
 
 _WARMUP_SAMPLES = 64
@@ -33,6 +33,22 @@ class GuardedAssessment(Assessment):
     guarded: tuple[Guarded, ...] = ()  # by level in use
     noise: Floats | None = None  # (correction, column): the standard errors behind `tail`
     tail: BiasEstimate | None = None
+
+    def counted_bias(self, tail: BiasEstimate) -> Floats:
+        """Above the expected bias, since a run stops when it happens to look small."""
+        # The slower the rate, the more an error in it is magnified, and always one way.
+        raised = np.interp(tail.alpha, (0.7, 1.1), (1.2, 0.5)) * tail.spread
+        if self.goal.confidence is None:
+            return np.hypot(tail.centre + raised, 0.8 * tail.spread)
+        return np.asarray(tail.centre + np.maximum(raised, tail.spread))
+
+    def biases(self, doubt: float | None = None) -> Floats:
+        """(more levels, criterion): as counted, or lowered by `doubt` standard deviations."""
+        if (tail := self.tail) is None:
+            return self.criteria.size(np.zeros((1, len(self.bias))))
+        if doubt is None:
+            return self.criteria.size(self.counted_bias(tail))
+        return self.criteria.size(np.maximum(tail.centre - doubt * tail.spread, 0))
 
 
 @dataclass(frozen=True)
@@ -121,10 +137,29 @@ class Prospects:
             scored.append((float(error), Option(purchase, frontier, bias)))
         return min(scored, key=lambda pair: pair[0])[1]
 
-    def starting_at(self, position: int, guarded: Guarded) -> "Prospects":
-        """Without the levels before `position`; `guarded` describes its fine outputs."""
-        return replace(
-            self,
-            levels=(self.levels[position].as_coarsest(), *self.levels[position + 1 :]),
-            guarded=(guarded, *self.guarded[position + 1 :]),
-        )
+    def best_coarsest(self, biases: Floats) -> tuple[int, float]:
+        """The best first level, and its remaining cost beside that of the present one."""
+        present, setting = self.cheapest(biases), self.planner.setting
+        if present is None or present.purchase.cost == 0:
+            return self.levels[0].level, 1.0
+        costs = [present.purchase.cost]
+        for position, level in enumerate(self.levels[1:], start=1):
+            if level.count < _WARMUP_SAMPLES:
+                break
+            first = level.as_coarsest()
+            option = replace(
+                self,
+                levels=(first, *self.levels[position + 1 :]),
+                guarded=(
+                    guard(first, 0.0, setting.steepest, setting.rates.lambda_),
+                    *self.guarded[position + 1 :],
+                ),
+            ).cheapest(biases)
+            costs.append(option.purchase.cost if option else np.inf)
+        return self.levels[int(np.argmin(costs))].level, min(costs) / costs[0]
+
+    def best_coarsest_from_scratch(self) -> tuple[int, float]:
+        """The same for a whole run: priced for a much smaller error, so sunk cost drops out."""
+        assessment = self.assessment
+        tighter = assessment.criteria.size(assessment.std_error * assessment.quantile) / 4
+        return replace(self, tolerance=tighter).best_coarsest(np.zeros((1, len(tighter))))
