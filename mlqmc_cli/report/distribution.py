@@ -12,11 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.report.sums import Average, LevelSums, std_error
 
 # The half-width of the window as a share of all knots, times the root of the level's samples.
-_WINDOW, _WIDEST_WINDOW = 0.75, 0.2
+_WINDOW, _WIDEST_WINDOW = 1.5, 0.3
 # A quantile's error is read off the interval of this many standard errors in probability.
 _WOODRUFF_WIDTH = 2.0
 _DENSITY_TAIL = 0.001
@@ -66,10 +66,15 @@ def _cumulative(level: LevelSums, knots: Floats) -> Floats:
     if not level.paired:
         return exact
     share = min(_WINDOW / np.sqrt(level.counts.sum()), _WIDEST_WINDOW)
-    reach = np.minimum(_room(knots), np.ceil(share * knots.shape[1])).astype(int)[None]
+    reach = np.minimum(_room(knots) // 2, np.ceil(share * knots.shape[1] / 2)).astype(int)[None]
     integral, index = np.cumsum(exact - counts + shares, axis=-1), np.arange(knots.shape[1])
-    upper, lower = (np.take_along_axis(integral, index + side, -1) for side in (reach, -reach))
-    return np.where(reach > 0, (upper - lower) / np.maximum(2 * reach, 1), exact)
+
+    def average(reach: Ints) -> Floats:
+        upper, lower = (np.take_along_axis(integral, index + side, -1) for side in (reach, -reach))
+        return np.asarray((upper - lower) / np.maximum(2 * reach, 1))
+
+    # Richardson's extrapolation cancels the bias that averaging has where the correction curves.
+    return np.where(reach > 0, (4 * average(reach) - average(2 * reach)) / 3, exact)
 
 
 def _interpolate(x: Floats, xs: Floats, ys: Floats, side: str = "right") -> Floats:

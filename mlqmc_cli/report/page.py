@@ -1,10 +1,10 @@
 """`mlqmc report html`: one page that needs no other file, no script and no network."""
 
 import base64
+import hashlib
 import re
 from collections.abc import Iterator
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -63,9 +63,10 @@ def _provenance(archive: Archive) -> Iterator[tuple[str, Any]]:
     model, sampler = record.identity["model"], record.identity["sampler"]
     yield "Run file", archive.path.name
     yield "Seed", record.identity["seed"]
-    yield "Model", model.get("name", "")
-    for source, digest in model.get("sources", {}).items():
-        yield f"Digest of {Path(source).name}", str(digest)[:16]
+    yield "Model", model.get("name", "see the study")
+    if sources := model.get("sources"):
+        digest = hashlib.sha256(" ".join(sorted(sources.values())).encode()).hexdigest()
+        yield "Model source", f"{counted(len(sources), 'file')}, digest {digest[:16]}"
     yield "Points", f"{sampler['kind']}, {counted(record.replications, 'replication')}"
     for position, launch in enumerate(record.launches, start=1):
         workers = counted(launch["workers"], "worker") + " under MPI" * bool(launch["mpi_ranks"])

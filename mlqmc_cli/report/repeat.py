@@ -28,7 +28,7 @@ def _counts_depend_on_history(archive: Archive, study: dict[str, Any]) -> bool:
     budget, tolerances = study.get("budget", {}), {each["tolerance"] for each in record.rounds}
     timed = record.summary["cost_unit"] == "seconds" or "seconds" in budget
     aim_may_have_moved = len(record.launches) > 1 and (bool(budget) or len(tolerances) > 1)
-    return timed or aim_may_have_moved or len(record.identity["pools"]) > 1
+    return timed or aim_may_have_moved or len(record.identity.get("pools", ())) > 1
 
 
 def _fix_counts(archive: Archive, study: dict[str, Any]) -> None:

@@ -116,7 +116,7 @@ def _of_output(
 
 def _adds_up(found: Json, estimate: Floats) -> bool:
     """Whether the stored levels sum to the estimate; a prolong may act on one grid too."""
-    size = np.abs(estimate) + np.sqrt(np.abs(found["variance"]))
+    size = np.abs(estimate) + np.nan_to_num(found["std"])
     return not (np.abs(found["offset"]) > 1e-6 * np.nanmax(size, initial=0)).any()
 
 

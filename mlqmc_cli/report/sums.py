@@ -39,7 +39,7 @@ class Average:
 
 
 def std_error(noise: Floats) -> Floats:
-    return np.asarray(np.sqrt((noise**2).sum(axis=0)))
+    return np.asarray(np.hypot.reduce(noise, axis=0, initial=0.0))
 
 
 @dataclass(frozen=True)

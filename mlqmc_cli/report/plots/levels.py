@@ -86,15 +86,15 @@ def _samples(axes: Axes, counts: dict[str, dict[int, int]]) -> None:
     legend(axes)
 
 
-def _cost(axes: Axes, runs: list[Json], plain: Floats, unit: str, label: str) -> None:
+def _cost(axes: Axes, runs: list[Json], plain: Floats, unit: str, labels: list[str]) -> None:
     axes.set_title("Cost against accuracy")
     errors, costs = positive(column(runs, "error")), positive(column(runs, "cost"))
     if not np.isfinite(errors * costs).any():
         say_instead(axes, "There is no error estimate\nto set the cost against.")
         return
     if np.isfinite(errors * plain).any():
-        axes.loglog(errors, plain, "s--", color=ORANGE, label="plain Monte Carlo")
-    axes.loglog(errors, costs, "o-", color=BLUE, label=label)
+        axes.loglog(errors, plain, "s--", color=ORANGE, label=labels[0])
+    axes.loglog(errors, costs, "o-", color=BLUE, label=labels[1])
     axes.set(xlabel="estimated error", ylabel=f"cost ({unit})")
     in_decades(axes)
     legend(axes)
@@ -126,9 +126,11 @@ def levels_plot(summary: Json, diagnostics: Json | None, rounds: list[Json]) -> 
         samples, cost = _panels(figure, diagnostics, summary["rates"])
         label = "planned" if summary["status"] == "planned" else ""
         _samples(samples, {label: {lv["level"]: lv["samples"] for lv in summary["levels"]}})
-        errors = column(rounds, "error")  # on the finest level, as if it had been known
+        errors = column(rounds, "error")
         plain = (summary.get("monte_carlo_cost") or np.nan) * (errors[-1:] / errors) ** 2
-        _cost(cost, rounds, plain, summary["cost_unit"], "this run's rounds")
+        _cost(
+            cost, rounds, plain, summary["cost_unit"], ["plain MC, last level", "this run's rounds"]
+        )
 
     return Plot("Levels", _caption(diagnostics), 2 * ROW_HEIGHT, draw)
 
@@ -147,7 +149,13 @@ def check_plot(summary: Json, check: Json | None) -> Plot:
             for run in runs
         }
         _samples(samples, counts or {"": {lv["level"]: lv["samples"] for lv in check["levels"]}})
-        _cost(cost, runs, column(runs, "single_level_cost"), summary["cost_unit"], "this study")
+        _cost(
+            cost,
+            runs,
+            column(runs, "single_level_cost"),
+            summary["cost_unit"],
+            ["plain MC", "this study"],
+        )
 
     return Plot("Model check", _caption(check), 2 * ROW_HEIGHT, draw)
 

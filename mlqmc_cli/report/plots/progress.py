@@ -116,11 +116,12 @@ def pool_spans(record: Record) -> tuple[dict[str, list[tuple[int, float, float]]
     by_launch: dict[int, list[Timing]] = defaultdict(list)
     for timing in record.timings:
         by_launch[max(sum(moment <= timing.began for moment in began) - 1, 0)].append(timing)
+    pools = record.identity.get("pools") or [{"name": "default"}]
     spans, ends = defaultdict(list), [0.0]
     for _, timings in sorted(by_launch.items()):
         shift = ends[-1] - min(timing.began for timing in timings)
         for timing in timings:
-            name, start = record.identity["pools"][timing.pool]["name"], timing.began + shift
+            name, start = pools[timing.pool]["name"], timing.began + shift
             spans[name] += [(timing.level, start, start + timing.seconds)] * timing.cores
         ends.append(max(timing.began + shift + timing.seconds for timing in timings))
     return dict(spans), ends[1:]
