@@ -4,7 +4,7 @@ import numpy as np
 
 
 class Geometric:
-    """offset + scale * (x0 + bias * r^l + noise * s^l * x1), with a mean of `offset` in the limit."""
+    """offset + scale * (x0 + bias * r^l + noise * s^l * x1), whose limit has mean `offset`."""
 
     inputs = "normal"
 

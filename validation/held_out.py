@@ -83,31 +83,6 @@ class LateOnset(Doubling):
         return x[:, 0] ** 2 + x[:, 1] * x[:, 2] + unresolved * (0.5 + 0.4 * x[:, 3])
 
 
-class BarrierCall(Doubling):
-    """A down-and-out call (spot and strike 100, barrier 85), monitored on 8 * 2^level dates."""
-
-    rate, volatility, barrier = 0.05, 0.2, 85.0
-
-    @property
-    def exact(self):
-        def call(spot):
-            upper = (math.log(spot / 100) + self.rate) / self.volatility + self.volatility / 2
-            strike = 100 * math.exp(-self.rate)
-            return spot * stats.norm.cdf(upper) - strike * stats.norm.cdf(upper - self.volatility)
-
-        reflection = (self.barrier / 100) ** (2 * self.rate / self.volatility**2 - 1)
-        return call(100) - reflection * call(self.barrier**2 / 100)
-
-    def dimension(self, level):
-        return 8 << level
-
-    def evaluate(self, level, x):
-        drift = (self.rate - self.volatility**2 / 2) * np.linspace(0, 1, x.shape[1] + 1)
-        logs = drift + self.volatility * brownian_bridge(x, 1.0)
-        alive = logs.min(axis=1) > math.log(self.barrier / 100)
-        return math.exp(-self.rate) * alive * 100 * np.maximum(np.expm1(logs[:, -1]), 0)
-
-
 class PipeFailure(Doubling):
     """The chance that a decaying wall thickness, by Euler steps, ends below a random limit."""
 
@@ -134,3 +109,16 @@ class TruncatedSeries(Doubling):
 
     def evaluate(self, level, x):
         return np.exp(x @ (0.5 / np.arange(1, x.shape[1] + 1)))
+
+
+class ExitTime(Doubling):
+    """The time until a Brownian path is first seen above 1, or 1 if it never is."""
+
+    exact = integrate.quad(lambda t: 2 * stats.norm.cdf(t**-0.5) - 1, 0, 1)[0]
+
+    def dimension(self, level):
+        return 4 << level
+
+    def evaluate(self, level, x):
+        above = brownian_bridge(x, 1.0) > 1
+        return np.where(above.any(axis=1), above.argmax(axis=1) / x.shape[1], 1.0)

@@ -1,5 +1,7 @@
 """Models with known answers that set traps for an adaptive method."""
 
+import math
+
 import numpy as np
 from mlqmc_models.brownian import brownian_bridge
 from scipy import stats
@@ -47,3 +49,28 @@ class RareExceedance(Doubling):
 
     def evaluate(self, level, x):
         return x[:, :4].sum(axis=1) / 2 + 4.0**-level * (0.3 + 0.5 * x[:, 4]) > 2.05
+
+
+class BarrierCall(Doubling):
+    """A down-and-out call (spot and strike 100, barrier 85), monitored on 8 * 2^level dates."""
+
+    rate, volatility, barrier = 0.05, 0.2, 85.0
+
+    @property
+    def exact(self):
+        def call(spot):
+            upper = (math.log(spot / 100) + self.rate) / self.volatility + self.volatility / 2
+            strike = 100 * math.exp(-self.rate)
+            return spot * stats.norm.cdf(upper) - strike * stats.norm.cdf(upper - self.volatility)
+
+        reflection = (self.barrier / 100) ** (2 * self.rate / self.volatility**2 - 1)
+        return call(100) - reflection * call(self.barrier**2 / 100)
+
+    def dimension(self, level):
+        return 8 << level
+
+    def evaluate(self, level, x):
+        drift = (self.rate - self.volatility**2 / 2) * np.linspace(0, 1, x.shape[1] + 1)
+        logs = drift + self.volatility * brownian_bridge(x, 1.0)
+        alive = logs.min(axis=1) > math.log(self.barrier / 100)
+        return math.exp(-self.rate) * alive * 100 * np.maximum(np.expm1(logs[:, -1]), 0)

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import time
+import zlib
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
@@ -95,7 +96,7 @@ def print_table(results, names, samplers):
 def main(arguments=()):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--problems", nargs="+", choices=BY_NAME, default=list(BY_NAME))
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
     parser.add_argument("--kinds", nargs="+", choices=("rmse", "bound"), default=("rmse", "bound"))
@@ -106,13 +107,15 @@ def main(arguments=()):
         Cell(*each)
         for each in itertools.product(options.problems, options.samplers, (False, True), bounds)
     ]
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    # Each case has seeds of its own, so that one unlucky seed cannot count twice.
+    firsts = (options.first_seed + 1000 * zlib.crc32(repr(cell).encode()) for cell in cells)
+    seeds = [range(first, first + options.seeds) for first in firsts]
     results = {}
     print(
         "problem              points  kind  tolerance  RMSE  covers     cost rounds finest  CPU s"
     )
     with ProcessPoolExecutor(options.workers) as pool:
-        for cell, m in zip(cells, pool.map(measure, cells, itertools.repeat(seeds)), strict=True):
+        for cell, m in zip(cells, pool.map(measure, cells, seeds), strict=True):
             results[cell] = m
             print(
                 f"{cell.problem:20} {cell.sampler:7} {'bound' if cell.bound else 'rmse':5} "
@@ -124,9 +127,8 @@ def main(arguments=()):
             )
     print_table(results, options.problems, options.samplers)
     missed = sum(misses_target(cell, m) for cell, m in results.items())
-    print(
-        f"\n{missed} of {len(cells)} cases miss RMSE <= {MOST_RMSE} or coverage >= {LEAST_COVERAGE:.0%}."
-    )
+    targets = f"RMSE <= {MOST_RMSE} or coverage >= {LEAST_COVERAGE:.0%}"
+    print(f"\n{missed} of {len(cells)} cases miss {targets}.")
     return int(missed > 0)
 
 

@@ -17,7 +17,8 @@ from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence, Series
 _RARITY_OF_UNSEEN_JUMPS = 48.0
 # A small sample understates the kurtosis: this over the count is added to it.
 _UNSEEN_KURTOSIS = 400.0
-_KURTOSIS_OF_JUMPS = 8.0
+_KURTOSIS_OF_JUMPS, _KURTOSIS_OF_RARE_JUMPS = 8.0, 22.0
+_LARGER_THAN_SEEN = 10.0
 _RUNGS_FOR_DECAY = 6
 _RUNGS_POOLED = 4
 # An estimator that is exactly on target misses it in half of all checks. This keeps it below.
@@ -47,9 +48,18 @@ def guard_levels(
     rarity_of_output = np.max([each.kurtosis for each in outputs], axis=0)
 
     def unseen(level: LevelEvidence, rarity: Floats) -> Floats:
-        """By the rule of succession, while `rarity` leaves room for a first jump."""
-        doubt = np.exp(-level.count / (5 * rarity))
-        return np.where(level.correction.variance > 0, 0, doubt * 2 * jump / level.count)
+        """By the rule of succession, while too few jumps are seen to know their size."""
+        series = level.correction
+        nearby = [lv.correction for lv in evidence.corrections if lv.level >= level.level - 1]
+        largest_seen = np.max([each.variance * each.kurtosis for each in (series, *nearby)], axis=0)
+        rare = series.kurtosis > _KURTOSIS_OF_RARE_JUMPS
+        after_a_few = rare * np.exp((1 - level.count / series.kurtosis) / 2)
+        size = np.where(
+            series.variance > 0,
+            after_a_few * np.minimum(jump, _LARGER_THAN_SEEN * largest_seen),
+            np.exp(-level.count / (5 * rarity)) * jump,
+        )
+        return np.asarray(2 * size / level.count)
 
     rarity = np.maximum(_RARITY_OF_UNSEEN_JUMPS, 2 * rarity_of_output)
     coarsest = guard(evidence.levels[0], unseen(evidence.levels[0], rarity), steepest, lambda_)
@@ -108,7 +118,8 @@ def guard(
         decay = np.ones_like(shown)
     total = _SAFETY * shown + hidden / count
     suspected = np.divide(hidden / count, total, out=np.zeros_like(total), where=total > 0)
-    return Guarded(series.variance + hidden, total, freedom, decay, suspected)
+    # What is only suspected fades faster than sampling error, as samples fail to show it.
+    return Guarded(series.variance + hidden, total, freedom, decay + 1.5 * suspected, suspected)
 
 
 def _upper_variance(series: Series, count: int) -> Floats:

@@ -13,6 +13,8 @@ from mlqmc_cli.wording import number
 
 # Corrections may stay flat this long before a model resolves its features.
 _FLAT_CORRECTIONS = 6
+# Above this kurtosis, a few samples' variance is too noisy to show a trend.
+_SPIKY = 20
 # With this many points, the rate at which the error falls is no longer in doubt.
 _SURE_OF_DECAY = 2**20
 
@@ -73,8 +75,9 @@ def corrections_do_not_decay(prospects: Prospects) -> Decision | None:
     criteria, worst = assessment.criteria, assessment.worst
     series = [level.correction for level in corrections[-4:]]
     sizes = criteria.size(np.array([each.mean for each in series]))[:, worst]
-    if not (sizes > 3 * criteria.size(assessment.noise[-4:])[:, worst]).all():
-        if assessment.biases(1.0)[0, worst] == 0:
+    if not (sizes > 6 * criteria.size(assessment.noise[-4:])[:, worst]).all():
+        spiky = max(each.kurtosis[assessment.worst_column] for each in series) > _SPIKY
+        if spiky or assessment.biases(1.0)[0, worst] == 0:
             return None
         sizes = criteria.size(np.sqrt([each.mean**2 + each.variance for each in series]))[:, worst]
     rate = decay(range(len(sizes)), sizes)

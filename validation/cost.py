@@ -1,0 +1,63 @@
+"""Is the default method lean? Its iid cost beside the optimum, and the Asian option's steps."""
+
+import numpy as np
+
+from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.study.loading import load_study
+from validation.tolerance import BY_NAME, Cell, measure
+
+MOST_OVER_OPTIMUM, MOST_ASIAN_STEPS = 1.3, 1.9e6
+SEEDS = 25
+# problem: (rmse, the points on each level of the long run that gives the true variances and bias)
+CASES = {
+    "asian": (0.015, [2**13] * 4 + [2**10] * 4 + [2**7] * 4),
+    "euler call": (0.015, [2**17] * 3 + [2**14] * 2),
+    "parametric integral": (5e-5, [2**12] * 6),
+    "elliptic": (2.5e-4, [2**14] * 4 + [2**10] * 6),
+    "sign change": (6e-4, [2**10] * 18),
+    "ridge johnson": (0.01, [2**17]),
+    "logistic": (2e-4, [2**10] * 11),
+    "nested risk": (0.003, [2**15] * 6 + [2**11] * 5),
+    "euler digital": (0.0015, [2**18] * 3 + [2**16] * 2),
+    "lookback": (0.15, [2**14] * 4 + [2**11] * 4 + [2**8] * 3 + [2**5] * 3),
+}
+
+
+def run(problem, sampler, seed, **tables):
+    return run_in_memory(load_study(problem.study(sampler, **tables)), problem.simulation, seed)[0]
+
+
+def optimum(problem, rmse, points):
+    """The least (sum of sqrt(V C))^2 / (rmse^2 - bias^2) over the finest level, and that level."""
+    levels = run(
+        problem, "sobol", 0, method={"allocation": "fixed", "points": points}
+    ).evidence.levels
+    bias = np.cumsum([level.correction.mean[0] for level in levels]) - problem.exact
+    work = np.cumsum([np.sqrt(level.correction.variance[0] * level.cost) for level in levels]) ** 2
+    cost = np.where(np.abs(bias) < rmse, work / (rmse**2 - bias**2), np.inf)
+    return cost.min(), int(cost.argmin())
+
+
+def main():
+    print(
+        f"| Problem | rmse | Cost over the optimum (median of {SEEDS}) | Finest level | Optimal |"
+    )
+    print("|---|---|---|---|---|")
+    missed = []
+    for name, (rmse, points) in CASES.items():
+        least, best_level = optimum(BY_NAME[name], rmse, points)
+        runs = [run(BY_NAME[name], "iid", seed, tolerance={"rmse": rmse}) for seed in range(SEEDS)]
+        ratio = np.median([step.evidence.spent for step in runs]) / least
+        finest = np.median([step.evidence.levels[-1].level for step in runs])
+        print(f"| {name} | {rmse:g} | {ratio:.2f} | {finest:.0f} | {best_level} |", flush=True)
+        missed += [name] if ratio > MOST_OVER_OPTIMUM else []
+    print(f"\nAbove {MOST_OVER_OPTIMUM} times the optimum: {', '.join(missed) or 'none'}.")
+    steps = measure(Cell("asian", "sobol", tight=True, bound=False), range(200)).cost
+    print(
+        f"Asian option at rmse 5e-3: a median of {steps:.3g} steps (target {MOST_ASIAN_STEPS:g})."
+    )
+    return int(bool(missed) or steps > MOST_ASIAN_STEPS)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
