@@ -23,7 +23,9 @@ _PIECE = 2**16
 _RESOLUTION = 64 * EPSILON
 _BLOCKS = 8
 # Factors on the variance.
-_MOST_FOR_OVERFITTING, _MOST_FOR_EXTRAPOLATION, _FOR_JUMPS = 8.0, 1.5, 2.0
+_MOST_FOR_OVERFITTING, _FOR_JUMPS = 8.0, 2.0
+# Scrambling changes which frequencies a net confuses with 0. A lattice's are the same in every run.
+_MOST_FOR_EXTRAPOLATION_ON_NETS, _MOST_FOR_EXTRAPOLATION_ON_LATTICES = 1.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,9 @@ def _cross_checked(fitted: Process, earlier: Process, power: Floats) -> Floats:
     count = max(points // 16, _BLOCKS - 1)
     quietest = np.argpartition(fitted.eigenvalues[EVEN], count - 1)[:count]
     seen = power[:, EVEN][:, quietest].mean(axis=1) / points**2
-    unconfirmed = np.minimum(seen, _MOST_FOR_EXTRAPOLATION * plain)
+    digital = fitted.design.digital
+    most = _MOST_FOR_EXTRAPOLATION_ON_NETS if digital else _MOST_FOR_EXTRAPOLATION_ON_LATTICES
+    unconfirmed = np.minimum(seen, most * plain)
     return np.asarray(np.max([plain, held_out, between_blocks, unconfirmed], axis=0))
 
 
