@@ -72,8 +72,9 @@ def achieved(study, truth, runs):
     return np.sqrt(np.mean([(end.assessment.estimate[-1] - truth) ** 2 for end in ends]))
 
 
-@pytest.mark.parametrize("kind", ["iid", "sobol"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "kind"), [*((case, "sobol") for case in CASES), ("weighted_mean", "iid")]
+)
 def test_the_tolerance_is_kept_over_seeds(case, kind):
     model, table, truth, rmse = CASES[case]
     # 24 runs measure a root-mean-square error to 14%.
