@@ -1,6 +1,7 @@
 """Cuts a round into batches, keeps every worker fed, and hunts down crashes."""
 
 import functools
+import math
 import time
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Iterable
@@ -23,6 +24,7 @@ from mlqmc_cli.layout import Layout
 # What the coordinator spends on a batch, until that has been measured.
 COORDINATION_SECONDS = 2e-4
 _SHORTEST_BATCH = 0.005
+_PATIENCE = 0.05
 _SUSPECT_GROUPS = 16
 _MOST_SENT_AT_ONCE = 256
 # With fewer workers, or a shorter wait, working ahead of the planner gains too little.
@@ -115,12 +117,15 @@ class Dispatcher:
             usable = flight.keep and self.job.keep_samples
             flight.claimed = self._backlog.remove(flight.window) if usable else []
         self._awaited = sum(flight.awaited for flight in self._flights.values())
+        sized_up = -math.inf
         while self._strategy.pending or self._awaited:
             tick()
-            self.pool.expect(self.backlog())
+            if self._clock() - sized_up > _PATIENCE:
+                self.pool.expect(self.backlog())
+                sized_up = self._clock()
             more_to_send = self._feed(receiver)
             since = self._clock()
-            replies = self.pool.collect(0.0 if more_to_send else 0.05)
+            replies = self.pool.collect(0.0 if more_to_send else _PATIENCE)
             since = since if more_to_send else self._clock()
             # Workers get their next batch before their last is written, unless it went wrong.
             went_well = [self._land(reply) for reply in replies]
@@ -133,10 +138,10 @@ class Dispatcher:
 
     def drain(self, receiver: Receiver, patience: float) -> None:
         """After a stop: keeps the samples that are about to finish."""
-        deadline = self._clock() + patience + (2 * self._coordinated_batch if patience else 0)
+        deadline = self._clock() + (patience and max(patience, 1.5 * self._usual_batch))
         while self._unread or (self.pool.busy and self._clock() < deadline):
             if not self._unread:
-                for reply in self.pool.collect(0.05):
+                for reply in self.pool.collect(_PATIENCE):
                     self._land(reply)
                 continue
             reply, flight = self._unread.popleft()
@@ -169,6 +174,12 @@ class Dispatcher:
     def _coordinated_batch(self) -> float:
         """With shorter batches than this, workers would queue for the coordinator."""
         return min(self.pool.capacity * self._coordination, self._longest)
+
+    @property
+    def _usual_batch(self) -> float:
+        """Batches lengthen with the run, to keep its index small, and with the workers."""
+        for_age = min(max((self._clock() - self._began) / 100, BATCH_SECONDS), 1.0)
+        return min(max(for_age, 16 * self._coordinated_batch), self._longest)
 
     def _feed(self, receiver: Receiver) -> bool:
         """Says whether it broke off, so that early replies can correct the batch sizes."""
@@ -209,9 +220,7 @@ class Dispatcher:
 
     def _cut(self, choice: Choice, backlog: Backlog, receiver: Receiver) -> Batch:
         whole, simulation = backlog.head(choice.key), self._evaluator.simulation
-        # Batches lengthen as the run does, which keeps its index of them small.
-        usual = min(max((self._clock() - self._began) / 100, BATCH_SECONDS), 1.0)
-        usual, longest = max(usual, 4 * self._coordinated_batch), self._longest
+        usual, longest = self._usual_batch, self._longest
         if self.pool.capacity > 1 and not self.pool.evaluates_inline:
             fair = max(choice.fair_seconds, self._coordinated_batch, _SHORTEST_BATCH)
             longest = min(longest, fair)

@@ -26,7 +26,9 @@ from mlqmc_cli.store.stock import BLOCK_BYTES, Extent, Stock, tally_arrays, void
 MAGIC = b"MLQJ"
 # magic, bytes of JSON, bytes of arrays, CRC-32 of each
 _HEADER = struct.Struct("<4sIQII")
+_SMALL_BYTES = 2**16  # written in one call
 _layout_of = functools.lru_cache(maxsize=64)(lambda text: Layout.from_json(json.loads(text)))
+_layout_text = functools.lru_cache(maxsize=64)(lambda layout: json.dumps(layout.outputs))
 
 
 def journal_path(run_file: Path) -> Path:
@@ -101,7 +103,7 @@ class Journal:
             arrays = tally_arrays(chunk.tally)
             description["tally"] = [chunk.tally.count, chunk.tally.first_octave]
         if chunk.layout and arrays:
-            description["layout"] = json.dumps(chunk.layout.outputs)
+            description["layout"] = _layout_text(chunk.layout)
         description["shapes"] = {name: array.shape for name, array in arrays.items()}
         return self._extent(description, self._append(description, arrays))
 
@@ -111,10 +113,12 @@ class Journal:
             np.ascontiguousarray(a, "<f8").reshape(-1).view(np.uint8).data for a in arrays.values()
         ]
         crc = functools.reduce(lambda crc, part: zlib.crc32(part, crc), payload, 0)
-        header = _HEADER.pack(MAGIC, len(text), sum(map(len, payload)), zlib.crc32(text), crc)
+        size = sum(map(len, payload))
+        header = _HEADER.pack(MAGIC, len(text), size, zlib.crc32(text), crc)
         position = self._end
         try:
-            for part in (memoryview(header + text), *payload):
+            parts: list[bytes | memoryview] = [header + text, *payload]
+            for part in map(memoryview, [b"".join(parts)] if size < _SMALL_BYTES else parts):
                 while len(part):
                     written = os.pwrite(self._descriptor, part, position)
                     part, position = part[written:], position + written

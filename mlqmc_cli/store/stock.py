@@ -13,6 +13,7 @@ from mlqmc_cli.estimate.tally import Tally
 from mlqmc_cli.layout import Layout
 
 BLOCK_BYTES = 4 * 2**20
+_CHUNK_OVERHEAD = 1024
 TALLY_ARRAYS = ("moments", "cell_counts", "cell_means")
 
 
@@ -84,7 +85,25 @@ class Stock:
                 yield chunk if window.paired else chunk.fine_alone()
 
     def values(self, window: Window) -> Iterator[Chunk]:
-        """`chunks`, with rows of NaN for every skipped sample."""
+        """`chunks`, with rows of NaN for every skipped sample, and small ones joined."""
+        run: list[Chunk] = []
+        size = 0
+        for chunk in self._filled(window):
+            assert chunk.fine is not None
+            if run and (
+                size + chunk.fine.nbytes > BLOCK_BYTES // 4
+                or run[-1].window.stop != chunk.window.start
+                or run[-1].inputs is not None
+                or chunk.inputs is not None
+            ):
+                yield _joined(run)
+                run, size = [], 0
+            run.append(chunk)
+            size += chunk.fine.nbytes + _CHUNK_OVERHEAD
+        if run:
+            yield _joined(run)
+
+    def _filled(self, window: Window) -> Iterator[Chunk]:
         layout = self.layouts[window.level]
         for chunk in self.chunks(window):
             if chunk.fine is None:
@@ -99,6 +118,15 @@ class Stock:
     def samples_on(self, level: int) -> int:
         either = (w._replace(paired=False) for p in (False, True) for w in self.held(level, p))
         return sum(window.size for window in union(either))
+
+
+def _joined(run: list[Chunk]) -> Chunk:
+    if len(run) == 1:
+        return run[0]
+    window = run[0].window.part(run[0].window.start, run[-1].window.stop)
+    fine = np.concatenate([chunk.fine for chunk in run if chunk.fine is not None])
+    coarse = [chunk.coarse for chunk in run if chunk.coarse is not None]
+    return Chunk(window, run[0].layout, fine, np.concatenate(coarse) if coarse else None)
 
 
 def _cover(

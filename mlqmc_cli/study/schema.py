@@ -223,7 +223,7 @@ class DerivedTable(Table):
 
 class Study(Table):
     name: str | None = key(None, "Names the run. Default: the file's stem.", min_length=1)
-    seed: v.Seed | None = key(None, "Default: drawn once, then stored.")
+    seed: v.Seed | None = key(None, "Determines every sample. Default: drawn once, then stored.")
     model: ModelTable | None = None
     sampler: SamplerTable = Field(default_factory=SamplerTable)
     levels: LevelsTable = Field(default_factory=LevelsTable)

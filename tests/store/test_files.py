@@ -53,7 +53,7 @@ def test_an_unrelated_file_is_never_overwritten(write, fresh):
         mlqmc_cli.run(toy_study(), fresh=fresh)
     with pytest.raises(InputError, match="not an mlqmc run file"):
         mlqmc_cli.load(RUN)
-    assert RUN.read_bytes() == content and os.listdir("runs") == ["study.h5"]
+    assert RUN.read_bytes() == content and list(RUN.parent.iterdir()) == [RUN]
 
 
 def test_an_unrelated_file_with_the_journals_name_is_set_aside():

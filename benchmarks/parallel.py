@@ -1,0 +1,121 @@
+"""Real parallel runs: speed-up on two cores, efficiency on 32 ranks, and two pools against a plan.
+
+It needs two idle cores. Sampling time runs from the start of the first batch to the end of the
+last, so it leaves out starting the processes and sealing the run file; whole times are beside it.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import tomli_w
+
+from mlqmc_cli.cli.studies import bundled_studies
+
+_MPIEXEC = shutil.which("mpiexec") or str(Path(sys.executable).with_name("mpiexec"))
+_RANKS = 32
+_SLEEPER = """
+import time
+
+def seconds(level):
+    return 0.01 * 2**level
+
+def f(level, x):
+    time.sleep(seconds(level) * len(x))
+    return x[:, 0] + 2.0**-level * (x[:, 1] - 0.4) * 2.0**-(level / 2)
+"""
+
+
+@dataclass(frozen=True)
+class Timed:
+    summary: dict[str, Any]
+    whole: float
+    sampling: float
+
+
+def _mlqmc(folder: Path, *arguments: str, ranks: int | None = None) -> Timed:
+    launcher = [_MPIEXEC, "-n", str(ranks)] if ranks else []
+    command = [*launcher, sys.executable, "-m", "mlqmc_cli", *arguments, "-o", "run.h5", "--json"]
+    began = time.time()
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    whole = time.time() - began
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    with h5py.File(folder / "run.h5", "r") as file:
+        batches = file["timings"][()]
+    batches = batches[batches["began"] > began]
+    sampling = np.max(batches["began"] + batches["seconds"]) - batches["began"].min()
+    return Timed(json.loads(done.stdout), whole, float(sampling))
+
+
+def _fixed(*points: int) -> str:
+    return f'method={{allocation="fixed", points={list(points)}}}'
+
+
+def _speed_ups(folder: Path) -> list[tuple[str, str, str, bool]]:
+    (folder / "flow.toml").write_text('seed = 1\nmodel.entry = "darcy"\n')
+    _mlqmc(folder, "run", "flow.toml", "--fresh", "--set", _fixed(1, 1))  # compiles
+    run = ("run", "flow.toml", "--fresh", "--set", _fixed(4096, 2048, 512, 64, 8))
+    one, rows = _mlqmc(folder, *run, "-j", "1"), []
+    for name, two in (
+        ("-j 2", _mlqmc(folder, *run, "-j", "2")),
+        ("2 ranks", _mlqmc(folder, *run, ranks=2)),
+    ):
+        ratio = one.sampling / two.sampling
+        found = f"{ratio:.2f} (whole: {one.whole:.1f} s against {two.whole:.1f} s)"
+        rows.append((f"Flow cell, speed-up of {name}", found, "1.8", ratio >= 1.8))
+    return rows
+
+
+def _efficiency(folder: Path) -> tuple[str, str, str, bool]:
+    """Only the sleep of samples that the estimate uses counts as work."""
+    (folder / "sleeper.py").write_text(_SLEEPER)
+    cost = [0.01 * 2**level for level in range(10)]
+    study = {
+        "seed": 1,
+        "model": {"entry": "sleeper.py:f", "dimension": 2, "cost": cost},
+        "sampler": {"kind": "iid"},
+        "tolerance": {"rmse": 3.5e-3},
+    }
+    (folder / "sleeper.toml").write_text(tomli_w.dumps(study))
+    run = _mlqmc(folder, "run", "sleeper.toml", "--fresh", ranks=_RANKS)
+    ideal = sum(level["samples"] * level["cost"] for level in run.summary["levels"]) / _RANKS
+    found = f"{ideal / run.sampling:.1%} of {run.sampling:.1f} s (whole: {run.whole:.1f} s)"
+    return (
+        f"Adaptive run that sleeps, efficiency of {_RANKS} ranks",
+        found,
+        "90%",
+        ideal >= 0.9 * run.sampling,
+    )
+
+
+def _pools(folder: Path) -> tuple[str, str, str, bool]:
+    study = (str(bundled_studies()["two-pools"]), "--set", "tolerance={}")
+    study += ("--set", _fixed(16384, 16384, 8192, 2048, 512))
+    predicted = _mlqmc(folder, "plan", *study, "--fresh").summary["predicted_seconds"]
+    run = _mlqmc(folder, "run", *study)
+    off = run.sampling / predicted - 1
+    found = f"{off:+.1%}: {run.sampling:.1f} s against {predicted:.1f} s (whole: {run.whole:.1f} s)"
+    return "Two solvers as pools, time against the plan", found, "within 15%", abs(off) <= 0.15
+
+
+def main() -> bool:
+    """Says whether the targets were met."""
+    with tempfile.TemporaryDirectory() as name:
+        rows = [*_speed_ups(Path(name)), _efficiency(Path(name)), _pools(Path(name))]
+    print("| Case | Measured, in sampling time | Target | |\n|---|---|---|---|")
+    for case, found, target, met in rows:
+        print(f"| {case} | {found} | {target} | {'met' if met else 'MISSED'} |")
+    return all(row[-1] for row in rows)
+
+
+if __name__ == "__main__":
+    sys.exit(not main())

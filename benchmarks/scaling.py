@@ -1,0 +1,129 @@
+"""SIMULATED efficiency from 6 to 12,288 ranks, beside Gantner's measured Table 4.
+
+The planner, scheduler, statistics and run file are the real ones, and their processor time counts
+as it is spent. Workers are simulated. Message costs are measured between two ranks on this
+machine, so a cluster's network and file system are not in the figures, nor is start-up.
+Efficiency is the time in the model over ranks times wall time, sealing the run file included.
+"""
+
+import functools
+import json
+import math
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.simulation import Wires, simulate
+from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.execute.messages import Batch, Evaluated
+from mlqmc_cli.execute.servant import Answer, Order
+from mlqmc_cli.execute.world import TO_COORDINATOR, TO_SERVANT, World
+from mlqmc_cli.layout import Layout
+
+GANTNER = {
+    6: (1, 1),
+    48: (0.998, 0.998),
+    384: (0.998, 0.997),
+    3072: (0.969, 0.988),
+    12288: (0.848, 0.913),
+}
+# The paper gives six levels but no times. Here a run has two minutes of work for each rank, a sixth
+# on each level. A sample takes 20 ms on the coarsest level and 20 s on the finest, varying by 10%.
+COARSEST_SECONDS, GROWTH, LEVELS = 20 / 4**5, 4, 6
+REPLICATIONS = 8
+_LAYOUT = Layout((("q", ()),))
+_MESSAGES = 2000
+
+
+@functools.lru_cache(maxsize=256)
+def _values(size: int, paired: bool) -> Chunk:
+    fine = np.random.default_rng(size).random((size, 1))
+    chunk = Chunk(Window(0, paired, 0, size), _LAYOUT, fine, fine / 2 if paired else None)
+    return replace(chunk, tally=chunk.tallied(REPLICATIONS))
+
+
+def _evaluated(evaluator: Evaluator | None, window: Window) -> Evaluated:
+    """Of the right sizes; what the numbers are does not matter to fixed counts."""
+    return Evaluated([replace(_values(window.size, window.paired), window=window)])
+
+
+def _time_messages() -> None:
+    """On two ranks, with the messages of a real run."""
+    from mpi4py import MPI
+
+    world, window = World(MPI), Window(1, True, 0, 64)
+    order, answer = Order(Batch(window), range(1, 2)), Answer(1, _evaluated(None, window))
+    sending, receiving, trips = [], [], []
+    for _ in range(_MESSAGES):
+        if world.rank == 1:
+            while not world.post.poll(TO_SERVANT):
+                time.sleep(0)
+            world.post.send(answer, 0, TO_COORDINATOR)
+            continue
+        began = time.perf_counter()
+        world.post.send(order, 1, TO_SERVANT)
+        sending.append((polled := time.perf_counter()) - began)
+        while not world.post.poll(TO_COORDINATOR):
+            time.sleep(0)
+            polled = time.perf_counter()
+        receiving.append(time.perf_counter() - polled)
+        trips.append(time.perf_counter() - began)
+    if world.rank == 0:
+        # A whole round trip each way, since a rank passes the message on to its child.
+        print(json.dumps([float(np.median(each)) for each in (sending, receiving, trips)]))
+
+
+def measured_wires() -> Wires:
+    launcher = shutil.which("mpiexec") or str(Path(sys.executable).with_name("mpiexec"))
+    program = "from benchmarks.scaling import _time_messages; _time_messages()"
+    command = [launcher, "-n", "2", sys.executable, "-c", program]
+    return Wires(*json.loads(subprocess.run(command, capture_output=True, check=True).stdout))
+
+
+def main() -> bool:
+    """Says whether the target was met."""
+    wires = measured_wires()
+    print(
+        f"SIMULATED, with measured messages: {1e6 * wires.send:.0f} µs to send, "
+        f"{1e6 * wires.receive:.0f} µs to receive, {1e6 * wires.latency:.0f} µs under way.\n"
+    )
+    print("| Ranks | Wall time, s | Batches | Efficiency, simulated | Gantner, strong | weak |")
+    print("|---|---|---|---|---|---|")
+    rng = random.Random(2016)
+
+    def seconds(worker: int, window: Window) -> float:
+        spread = 0.1 / math.sqrt(window.size)
+        return window.size * COARSEST_SECONDS * GROWTH**window.level * rng.gauss(1, spread)
+
+    for ranks, (strong, weak) in GANTNER.items():
+        points = [
+            max(ranks * GROWTH**level // REPLICATIONS, 1) for level in reversed(range(LEVELS))
+        ]
+        with tempfile.TemporaryDirectory() as folder:
+            study = {
+                "model": {"entry": "parametric-integral"},
+                "method": {"allocation": "fixed", "points": points},
+                "output": {"path": f"{folder}/run.h5"},
+            }
+            run = simulate(study, ranks, seconds, wires, _evaluated)
+        efficiency = sum(job.outcome.seconds for job in run.history) / (ranks * run.seconds)
+        print(
+            f"| {ranks:,} | {run.seconds:.0f} | {len(run.history):,} | {efficiency:.3f} "
+            f"| {strong:.3f} | {weak:.3f} |",
+            flush=True,
+        )
+    if efficiency < strong:
+        print(f"\nMISSED: {efficiency:.3f} on {ranks:,} ranks is below {strong}.")
+    return efficiency >= strong
+
+
+if __name__ == "__main__":
+    sys.exit(not main())

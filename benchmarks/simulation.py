@@ -1,0 +1,140 @@
+"""Simulated workers and a simulated clock around the real planner, scheduler and store."""
+
+import functools
+import heapq
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mlqmc_cli.chunk import Window
+from mlqmc_cli.execute.crew import Crew
+from mlqmc_cli.execute.dispatcher import Dispatcher
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.execute.messages import Evaluated, Ready, Reply, Task
+from mlqmc_cli.execute.pool import Pool
+from mlqmc_cli.execute.world import nap
+from mlqmc_cli.running.context import Context
+from mlqmc_cli.running.identity import numbered
+from mlqmc_cli.running.resources import crew_on_ranks
+from mlqmc_cli.running.run import Run
+from mlqmc_cli.running.session import open_session
+from mlqmc_cli.study.loading import load_study
+
+
+@dataclass
+class Clock:
+    """Simulated waiting, plus the processor time that the coordinator's real code takes."""
+
+    counts_real_work: bool = True
+    _offset: float = 0.0
+
+    def __call__(self) -> float:
+        return self._offset + (time.thread_time() if self.counts_real_work else 0.0)
+
+    def set(self, now: float) -> None:
+        self._offset += now - self()
+
+
+@dataclass(frozen=True)
+class Wires:
+    """Seconds that the coordinator spends on one message, and that it takes to arrive."""
+
+    send: float = 0.0
+    receive: float = 0.0
+    latency: float = 0.0
+
+
+@dataclass(frozen=True, order=True)
+class Job:
+    ends: float
+    serial: int
+    starts: float = field(compare=False)
+    workers: range = field(compare=False)
+    window: Window = field(compare=False)
+    outcome: Evaluated = field(compare=False)
+
+
+class SimulatedPool(Pool):
+    """`seconds(worker, window)` is how long a batch takes one worker."""
+
+    def __init__(
+        self,
+        crew: Crew,
+        evaluate: Callable[[Window], Evaluated],
+        seconds: Callable[[int, Window], float],
+        clock: Clock,
+        wires: Wires,
+    ) -> None:
+        super().__init__(crew.size)
+        self._evaluate, self._seconds, self._clock, self._wires = evaluate, seconds, clock, wires
+        self._running: list[Job] = []
+        self._serials = itertools.count()
+        self._free_since = [clock()] * crew.size
+        self.history: list[Job] = []
+        for worker in range(crew.size):
+            self._arrive(worker, Ready(None))
+
+    def _deliver(self, task: Task, workers: range) -> None:
+        now, window = self._clock() + self._wires.send, task.window  # type: ignore[attr-defined]
+        asleep = nap(now - self._free_since[workers.start]) / 2 if self._wires.latency else 0.0
+        starts = now + self._wires.latency + asleep
+        outcome = self._evaluate(window)
+        outcome.began, outcome.cold = starts, False
+        outcome.seconds = self._seconds(workers.start, window) / len(workers)
+        ends = self._free_since[workers.start] = starts + outcome.seconds
+        job = Job(ends + self._wires.latency, next(self._serials), starts, workers, window, outcome)
+        heapq.heappush(self._running, job)
+        self._clock.set(now)
+
+    def collect(self, patience: float) -> list[Reply]:
+        now, replies = self._clock(), []
+        if self._running and self._running[0].ends > now and patience:
+            wait = self._running[0].ends - now
+            # Long waits pass in strides, since the scheduler only looks at the time in between.
+            now += min(
+                wait + (nap(wait) / 2 if self._wires.latency else 0), max(patience, wait / 2)
+            )
+        while self._running and self._running[0].ends <= now + 1e-9 and len(replies) < 64:
+            job = heapq.heappop(self._running)
+            self.history.append(job)
+            replies.append(self._reply(job.workers.start, job.outcome))
+            now += self._wires.receive
+        self._clock.set(now)
+        return replies
+
+    def expect(self, seconds: float) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+@dataclass(frozen=True)
+class Simulated:
+    summary: dict[str, Any]
+    seconds: float  # until the run file is sealed
+    history: list[Job]
+
+
+def simulate(
+    study: Any,
+    ranks: int,
+    seconds: Callable[[int, Window], float],
+    wires: Wires | None = None,
+    evaluate: Callable[[Evaluator, Window], Evaluated] = Evaluator.evaluate,
+) -> Simulated:
+    """A whole run. Without `wires`, coordinating takes no time, and the result is repeatable."""
+    with open_session(load_study(study), Context()) as session:
+        clock, evaluator = Clock(counts_real_work=wires is not None), session.evaluator
+        crew = crew_on_ranks(session.method, ranks)
+        crew = replace(crew, teams=numbered(crew.teams, session.store.record.identity))
+        pool = SimulatedPool(
+            crew, functools.partial(evaluate, evaluator), seconds, clock, wires or Wires()
+        )
+        longest = session.method.loaded.study.output.checkpoint_seconds / 2
+        session.dispatcher = Dispatcher(pool, evaluator, longest, (), crew, clock)
+        began = clock()
+        summary = Run(session).complete().summary()
+        return Simulated(summary, clock() - began, pool.history)
