@@ -22,6 +22,8 @@ LEAST_COVERAGE, MOST_RMSE_OVER_TOLERANCE = 0.9, 1.1
 MOST_RATIO = {"asian": 0.75, "elliptic": 0.75}
 # The Asian option and the elliptic problem have the levels of Sorokin et al.
 FINEST, OTHER_FINEST = {"asian": 7, "elliptic": 3}, 3
+# The elliptic problem's errors have heavy tails, which leave the ratio of 100 seeds very noisy.
+MORE_SEEDS = {"elliptic": 5}
 STUDIES = Path(__file__).parent.parent / "studies"
 DARCY_METHODS = ("mc", "replicated", "bayesian")
 REFERENCE_SEED, REFERENCE_GROWTH = 1, 16
@@ -81,6 +83,7 @@ def at_equal_budget(problem, sampler, seeds):
         for error in ("bayesian", "replications")
     ]
     truth = finest_mean(problem, studies[0])
+    seeds = range(seeds.start, seeds.start + len(seeds) * MORE_SEEDS.get(problem.name, 1))
     return [judged(outcomes(study, seeds), truth) for study in studies]
 
 
@@ -176,7 +179,8 @@ def main(arguments=()):
     print(
         f"\nTargets: a ratio of at most 0.75 on {' and '.join(MOST_RATIO)}; coverage of at least "
         f"{LEAST_COVERAGE:.0%} without jumps; an RMSE of at most {MOST_RMSE_OVER_TOLERANCE} times "
-        "the tolerance."
+        "the tolerance. At equal budget, the elliptic problem has "
+        f"{MORE_SEEDS['elliptic']} times the seeds."
     )
     print("MISSED by " + "; ".join(missed) + "." if missed else "All are met.")
     return int(bool(missed))
