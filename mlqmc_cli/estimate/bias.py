@@ -11,6 +11,7 @@ sign; here each of those leaves the sum of the unseen corrections uncertain, as 
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -220,6 +221,34 @@ def estimate_bias(
         rms = np.hypot(*tails[:, 0])
         tails *= np.minimum(1, _LONGEST_TAIL * recent / np.where(rms > 0, rms, 1.0))
     return BiasEstimate(tails[0], tails[1], alphas)
+
+
+def field_bias(
+    estimate: BiasEstimate,
+    span: slice,
+    means: Floats,
+    std_errors: Floats,
+    l2: bool,
+    weigh: Callable[[Floats, Floats], BiasEstimate],
+) -> None:
+    """Replaces a field's part of `estimate` by the bias in its norm, shaped like its corrections.
+
+    At one node the corrections jump as it passes from interpolated to computed; their norm falls
+    steadily.
+    """
+
+    def norm(values: Floats) -> Floats:
+        squares = values**2
+        return np.asarray(np.sqrt(squares.mean(axis=-1) if l2 else squares.max(axis=-1)))
+
+    means, std_errors = means[:, span], std_errors[:, span]
+    noise = norm(std_errors)
+    whole = weigh(np.sqrt(np.maximum(norm(means) ** 2 - noise**2, 0))[:, None], noise[:, None])
+    shape = np.hypot(means[-2:], std_errors[-2:])
+    shape = (shape / np.maximum(norm(shape), np.finfo(float).tiny)[:, None]).max(axis=0)
+    shape /= max(float(norm(shape)), np.finfo(float).tiny)
+    estimate.centre[:, span], estimate.spread[:, span] = whole.centre * shape, whole.spread * shape
+    estimate.alpha[span] = whole.alpha
 
 
 def extrapolated_bias(means: Floats, alpha: float, points: int) -> Floats:

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
-from mlqmc_cli.estimate.bias import BiasEstimate, Hints, estimate_bias
+from mlqmc_cli.estimate.bias import BiasEstimate, Hints, estimate_bias, field_bias
 from mlqmc_cli.estimate.counts import Counts
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.goal import Criteria, Goal, ratio
@@ -38,6 +38,7 @@ class Setting:
     rates: Rates = field(default_factory=Rates)
     interlacing: int = 1
     bayesian: bool = False
+    prolongs: bool = False  # array outputs are fields, on finer grids at finer levels
     cost: Callable[[int, bool], float] | None = None  # of (level, paired), if declared
 
     @property
@@ -199,15 +200,20 @@ class Planner(ABC):
         beta = assessment.rates.beta
         if beta is not None and self.setting.rates.beta is None:  # the least that fits
             beta -= 12 / np.sqrt(counts[-1]) / (len(counts) - 1)
-        return estimate_bias(
-            means,
-            # Few samples of a skewed correction tend to show a small mean and spread together.
-            noise * (1 + 5 / counts[:, None]),
-            self.setting.last - evidence.levels[-1].level,
+        # Few samples of a skewed correction tend to show a small mean and spread together.
+        noise = noise * (1 + 5 / counts[:, None])
+        weigh = partial(
+            estimate_bias,
+            levels_ahead=self.setting.last - evidence.levels[-1].level,
             alpha=self.setting.rates.alpha,
             hints=Hints(beta, float(one_sidedness) if wary else 0.0),
-            importance=importance + 1e-9 * importance.max(),
         )
+        estimate = weigh(means, noise, importance=importance + 1e-9 * importance.max())
+        if self.goal.l2 or self.setting.prolongs:
+            for span in evidence.layout.columns.values():
+                if span.stop - span.start > 1:
+                    field_bias(estimate, span, means, noise, self.goal.l2, weigh)
+        return estimate
 
     def first_levels(self, stock: Mapping[int, int], corrections: int) -> range:
         setting = self.setting
