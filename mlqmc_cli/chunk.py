@@ -95,6 +95,7 @@ class Failure:
     message: str
     outcome: str  # stopped, skipped or retried
     input: list[float] | None = None
+    pool: str | None = None
 
     def as_json(self, replications: int) -> dict[str, Any]:
         index, replication = divmod(self.number, replications)
@@ -103,6 +104,7 @@ class Failure:
             "replication": replication,
             "index": index,
             "paired": self.paired,
+            "pool": self.pool,
             "kind": self.kind,
             "outcome": self.outcome,
             "message": self.message,

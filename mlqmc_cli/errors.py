@@ -13,6 +13,13 @@ class InputError(MlqmcError):
     exit_code = 2
 
 
+def error_with_code(message: str, exit_code: int) -> MlqmcError:
+    """An error that happened in another process, again."""
+    error = (InputError if exit_code == InputError.exit_code else MlqmcError)(message)
+    error.exit_code = exit_code
+    return error
+
+
 class ModelUnavailable(MlqmcError):
     """No sample can be evaluated just now, so no sample is to blame and none may be skipped."""
 

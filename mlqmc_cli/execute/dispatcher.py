@@ -1,67 +1,30 @@
-"""Cuts a round into batches, keeps every worker fed, and hunts down crashes."""
+"""Cuts a round into batches, and keeps every worker fed."""
 
-import functools
 import math
 import time
-from collections import Counter, OrderedDict, deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Protocol
 
-from mlqmc_cli.chunk import Chunk, Failure, Key, Timing, Window
+from mlqmc_cli.chunk import Key, Timing, Window
 from mlqmc_cli.estimate.counts import call_size
 from mlqmc_cli.execute.backlog import Backlog
-from mlqmc_cli.execute.crew import Crew, Team
-from mlqmc_cli.execute.evaluator import Evaluator, describe_failure
-from mlqmc_cli.execute.messages import Batch, Evaluated, Fatal, Lost, Probe, Reply
+from mlqmc_cli.execute.crew import Crew
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.execute.messages import Batch, Evaluated, Probe, Reply
 from mlqmc_cli.execute.pace import BATCH_SECONDS, Paces
 from mlqmc_cli.execute.pool import Pool
+from mlqmc_cli.execute.replies import Flight, Receiver, ReplyReader, timings
 from mlqmc_cli.execute.sharing import Sharing
 from mlqmc_cli.execute.strategies import Choice, Dynamic, Full, Scene
 from mlqmc_cli.execute.wire import PIECE_BYTES
-from mlqmc_cli.layout import Layout
 
 # What the coordinator spends on a batch, until that has been measured.
 COORDINATION_SECONDS = 2e-4
 _SHORTEST_BATCH = 0.005
 _PATIENCE = 0.05
-_SUSPECT_GROUPS = 16
 _MOST_SENT_AT_ONCE = 256
 # With fewer workers, or a shorter wait, working ahead of the planner gains too little.
 _WORKERS_WORTH_GOING_AHEAD, _WAIT_WORTH_GOING_AHEAD = 4, 0.02
-
-
-class Receiver(Protocol):
-    def layout(self, level: int) -> Layout | None: ...
-
-    def objection(self, chunk: Chunk) -> str | None:
-        """Why the chunk does not fit the samples so far."""
-
-    def accept(self, chunk: Chunk, timing: Timing | None) -> None: ...
-
-    def probed(self, pool: str, window: Window, found: Chunk | str, timing: Timing | None) -> None:
-        """What a pool made of a sample that others evaluate too, or why it failed."""
-
-    def failed(self, failures: list[Failure]) -> None:
-        """Raises if the run must stop."""
-
-    def note_setback(self, message: str) -> None:
-        """A batch was lost, and no one sample is known to be the cause yet."""
-
-
-@dataclass(slots=True)
-class _Flight:
-    window: Window
-    team: Team
-    cores: int
-    began: float
-    keep: bool
-    # None for the round's own batches. Of any other: the parts that the round has come to need.
-    claimed: list[Window] | None = None
-
-    @property
-    def awaited(self) -> bool:
-        return self.claimed != []
 
 
 class Dispatcher:
@@ -91,11 +54,10 @@ class Dispatcher:
         )
         self._backlog, self._ahead = Backlog(), Backlog()
         self._outlook: Callable[[], Iterable[Window]] | None = None
-        self._failed_ahead: set[Key] = set()
-        self._flights: OrderedDict[int, _Flight] = OrderedDict()  # by worker, oldest first
+        self._flights: OrderedDict[int, Flight] = OrderedDict()  # by worker, oldest first
         self._awaited = 0
-        self._unread: deque[tuple[Reply, _Flight | None]] = deque()
-        self._tries: Counter[Window] = Counter()
+        self._unread: deque[tuple[Reply, Flight | None]] = deque()
+        self._reader = ReplyReader(evaluator)
         self.replies = 0
 
     def run(
@@ -109,7 +71,7 @@ class Dispatcher:
 
         Workers that would wait for the round's last samples go ahead to those of `outlook`.
         """
-        self._backlog = Backlog(wanted)
+        self._backlog = self._reader.backlog = Backlog(wanted)
         self._strategy.begin(self._backlog)
         self._outrider.begin(Backlog())
         self._outlook = outlook if self._may_go_ahead else None
@@ -132,7 +94,7 @@ class Dispatcher:
             if replies and all(went_well) and not self.pool.evaluates_inline:
                 self._feed(receiver)
             while self._unread:
-                self._read(*self._unread.popleft(), receiver)
+                self._reader.read(*self._unread.popleft(), receiver)
             if replies:
                 self._learn_coordination(self._clock() - since, len(replies))
 
@@ -144,9 +106,7 @@ class Dispatcher:
                 for reply in self.pool.collect(_PATIENCE):
                     self._land(reply)
                 continue
-            reply, flight = self._unread.popleft()
-            if flight and isinstance(reply.outcome, Evaluated) and self._is_kept(reply, flight):
-                self._keep(reply, flight, receiver)
+            self._reader.salvage(*self._unread.popleft(), receiver)
 
     def backlog(self) -> float:
         """Seconds of work not yet handed out. An untimed level is as slow as the oldest batch."""
@@ -199,11 +159,13 @@ class Dispatcher:
             return False
         if self._outlook and self.pool.idle and self._longest_wait() > _WAIT_WORTH_GOING_AHEAD:
             windows, self._outlook = self._outlook(), None
-            self._ahead = Backlog(each for each in windows if each.key not in self._failed_ahead)
+            self._ahead = Backlog(windows)
             unread = (flight for _, flight in self._unread if flight)
             for flight in (*self._flights.values(), *unread):
                 self._ahead.remove(flight.window)
             self._outrider.begin(self._ahead)
+        for key in self._reader.failed_ahead & self._ahead.left.keys():
+            self._ahead.remove(Window(*key, 0, 2**63))
         return self._outrider.pending
 
     def _send(
@@ -212,7 +174,7 @@ class Dispatcher:
         task: Probe | Batch
         task = Probe(choice.probe) if choice.probe else self._cut(choice, backlog, receiver)
         strategy.sent(choice, task.window)
-        flight = _Flight(task.window, choice.team, len(choice.workers), self._clock(), choice.keep)
+        flight = Flight(task.window, choice.team, len(choice.workers), self._clock(), choice.keep)
         flight.claimed = None if backlog is self._backlog else []
         self._flights[choice.workers.start] = flight
         self._awaited += flight.awaited
@@ -252,129 +214,6 @@ class Dispatcher:
         self._strategy.returned(reply.worker)
         if not isinstance(outcome, Evaluated):
             return False
-        for timing in filter(None, (_timing(reply, flight), _rehearsal(reply, flight))):
+        for timing in timings(reply, flight):
             self.paces.observe(timing)
         return not (outcome.failures or outcome.fatal)
-
-    def _is_kept(self, reply: Reply, flight: _Flight) -> bool:
-        """Failures count only in the round's own batches, so others are kept only if clean."""
-        clean = self.job.keep_samples and not reply.outcome.failures
-        return flight.keep and (flight.claimed is None or clean)
-
-    def _keep(self, reply: Reply, flight: _Flight, receiver: Receiver) -> str | None:
-        chunks, timing = reply.outcome.chunks, _timing(reply, flight)
-        if objection := next(filter(None, map(receiver.objection, chunks)), None):
-            return objection
-        for chunk in chunks:
-            receiver.accept(chunk, timing)
-            timing = None
-        return None
-
-    def _read(self, reply: Reply, flight: _Flight | None, receiver: Receiver) -> None:
-        outcome = reply.outcome
-        if isinstance(outcome, Fatal):
-            raise outcome.error
-        assert flight is not None
-        if isinstance(outcome, Lost) and outcome.final:
-            self._give_up(flight.window, outcome, receiver)
-        if isinstance(reply.task, Probe):
-            _report_probe(reply, flight, receiver)
-        if not flight.keep:
-            return
-        if flight.claimed is not None:
-            self._read_unasked(reply, flight, receiver)
-        elif isinstance(outcome, Lost):
-            self._investigate(flight.window, outcome, receiver)
-        elif objection := self._keep(reply, flight, receiver):
-            self._investigate(flight.window, Lost("shape", objection), receiver)
-        else:
-            if outcome.failures:
-                receiver.failed(outcome.failures)
-            if outcome.fatal:
-                raise outcome.fatal.error
-            if outcome.unfinished:
-                self._backlog.add(outcome.unfinished, first=True)
-
-    def _read_unasked(self, reply: Reply, flight: _Flight, receiver: Receiver) -> None:
-        missing: Window | None = flight.window
-        if (
-            isinstance(reply.outcome, Evaluated)
-            and self._is_kept(reply, flight)
-            and not self._keep(reply, flight, receiver)
-        ):
-            missing = reply.outcome.unfinished
-        else:
-            self._failed_ahead.add(flight.window.key)
-            self._ahead.remove(flight.window.part(0, 2**63))
-        for part in reversed(flight.claimed or ()):
-            if missing:
-                self._backlog.add(part.overlap(missing), first=True)
-
-    def _give_up(self, window: Window, lost: Lost, receiver: Receiver) -> None:
-        suspect = window.part(*lost.suspects) if lost.suspects else window
-        message = lost.message
-        if suspect.size > 1:
-            message += f"\nThe cause may be any of the {suspect.size:,} samples from this one on."
-        receiver.failed([describe_failure(self._evaluator, suspect, lost.kind, message, "stopped")])
-
-    def _investigate(self, window: Window, lost: Lost, receiver: Receiver) -> None:
-        """Sends the suspects again in smaller groups, until one sample is to blame."""
-        start, stop = lost.suspects or (window.start, window.stop)
-        again = functools.partial(self._backlog.add, first=True)
-        if stop > window.stop:  # a probe's rehearsal went beyond it
-            again(window)
-            return
-        again(window.part(stop, window.stop))
-        again(window.part(window.start, start))
-        suspect = window.part(start, stop)
-        if suspect.size > 1:
-            step = -(-suspect.size // _SUSPECT_GROUPS)
-            for first in reversed(range(start, stop, step)):
-                again(group := suspect.part(first, min(first + step, stop)))
-                self._backlog.suspects.add(group)
-            receiver.note_setback(lost.message)
-            return
-        self._tries[suspect] += 1
-        if self._tries[suspect] <= self.job.retries:
-            outcome = "retried"
-            again(suspect)
-            self._backlog.suspects.add(suspect)
-        else:
-            outcome = "skipped" if self.job.skip_failed else "stopped"
-        failure = describe_failure(self._evaluator, suspect, lost.kind, lost.message, outcome)
-        if outcome == "skipped":
-            receiver.accept(Chunk(suspect), None)
-        receiver.failed([failure])
-
-
-def _timing(reply: Reply, flight: _Flight) -> Timing | None:
-    outcome, window = reply.outcome, flight.window
-    if not (samples := sum(chunk.window.size for chunk in outcome.chunks)):
-        return None
-    place = (flight.cores, flight.team.number, window.start if flight.keep else -1)
-    return Timing(
-        *window.key, samples, reply.worker, outcome.began, outcome.seconds, outcome.cold, *place
-    )
-
-
-def _rehearsal(reply: Reply, flight: _Flight) -> Timing | None:
-    if not (reply.outcome.rehearsal and (timing := _timing(reply, flight))):
-        return None
-    samples, seconds = reply.outcome.rehearsal
-    began = timing.began + timing.seconds
-    return timing._replace(samples=samples, began=began, seconds=seconds, cold=False, start=-1)
-
-
-def _report_probe(reply: Reply, flight: _Flight, receiver: Receiver) -> None:
-    outcome, timing = reply.outcome, None
-    found: Chunk | str
-    if isinstance(outcome, Lost):
-        found = outcome.message
-    elif outcome.fatal:
-        found = str(outcome.fatal.error)
-    elif outcome.chunks and outcome.chunks[0].layout:
-        found = outcome.chunks[0]
-        timing = _rehearsal(reply, flight) or (None if flight.keep else _timing(reply, flight))
-    else:
-        found = outcome.failures[0].message
-    receiver.probed(flight.team.name, flight.window, found, timing)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
-from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.errors import MlqmcError, error_with_code
 
 if TYPE_CHECKING:
     from mlqmc_cli.chunk import Chunk, Failure, Window
@@ -92,9 +92,7 @@ class Fatal:
     @classmethod
     def of(cls, error: MlqmcError, place: str = "") -> Fatal:
         """As a plain error, since subclasses do not survive pickling."""
-        plain = MlqmcError(f"{place}{error}")
-        plain.exit_code = error.exit_code
-        return cls(plain)
+        return cls(error_with_code(f"{place}{error}", error.exit_code))
 
 
 @dataclass(frozen=True)

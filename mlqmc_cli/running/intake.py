@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from mlqmc_cli.chunk import Chunk, Failure, Timing, Window
 from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.crew import DEFAULT_POOL
 from mlqmc_cli.layout import Layout
 from mlqmc_cli.running.agreement import Agreement
 from mlqmc_cli.running.ledger import Ledger
@@ -16,9 +17,10 @@ MOST_FAILURES_STORED = 1000
 class SampleFailed(MlqmcError):
     def __init__(self, failure: Failure, replications: int, preface: str = "") -> None:
         self.address = address = failure.as_json(replications)
+        pool = "" if failure.pool == DEFAULT_POOL else f" in pool '{failure.pool}'"
         super().__init__(
             f"{preface}The sample at level {address['level']}, replication "
-            f"{address['replication']}, index {address['index']} failed:\n{failure.message}"
+            f"{address['replication']}, index {address['index']} failed{pool}:\n{failure.message}"
         )
 
 

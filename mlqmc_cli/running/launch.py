@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.errors import error_with_code
 from mlqmc_cli.execute.environment import Launch, detect_launch
 from mlqmc_cli.execute.servant import serve
 from mlqmc_cli.execute.stopping import Interrupted, StopRequest
@@ -53,9 +53,7 @@ def _on_all_ranks(world: World, stop: StopRequest, run: Callable[[], Result]) ->
         dismissal = serve(world, stop)
         if isinstance(dismissal.result, Result):
             return dismissal.result
-        error = MlqmcError(dismissal.result)
-        error.exit_code = dismissal.exit_code
-        raise error
+        raise error_with_code(dismissal.result, dismissal.exit_code)
     try:
         result = run()
     except BaseException as error:

@@ -1,5 +1,6 @@
 """`mlqmc replay`: one sample again, in this process, with nothing between it and a debugger."""
 
+import os
 import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -38,9 +39,25 @@ def stored_study(archive: Archive, folder: Path | None = None) -> LoadedStudy:
     return replace(loaded, folder=folder, origin=Origin(f"the study in {archive.path}"))
 
 
+def _as_in_pool(loaded: LoadedStudy, name: str | None) -> LoadedStudy:
+    """With the parameters of the pool that failed, and its first worker's environment."""
+    pool = next((pool for pool in loaded.study.resources.pools if pool.name == name), None)
+    if pool is None:
+        return loaded
+    os.environ.update({variable: values[0] for variable, values in pool.env.items()})
+    model = loaded.study.as_written()["model"]
+    return loaded.changed(
+        model=model | {"parameters": model.get("parameters", {}) | pool.parameters}
+    )
+
+
 def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -> Json:
     with Archive(run_file) as archive:
         loaded, record = stored_study(archive, folder), archive.record
+    failure = next(
+        (f for f in reversed(record.failures) if vars(address).items() <= f.items()), None
+    )
+    loaded = _as_in_pool(loaded, failure["pool"] if failure else None)
     simulation = load_model(loaded)
     loaded = fitted_to(loaded, simulation)
     setting = method_for(loaded, simulation).setting
@@ -50,9 +67,6 @@ def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -
         raise InputError(f"--level: this run has {setting.coarsest} to {setting.last}.")
     first = min(
         (window.level for window in record.windows if not window.paired), default=setting.coarsest
-    )
-    failure = next(
-        (f for f in reversed(record.failures) if vars(address).items() <= f.items()), None
     )
     paired = failure["paired"] if failure else address.level > first
     number = address.index * setting.replications + address.replication

@@ -5,7 +5,7 @@ import json
 from mlqmc_cli import points as point_sets
 from mlqmc_cli.chunk import Timing, Window
 from mlqmc_cli.driver import Step, drive
-from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.planners.base import Assessment, Points
 from mlqmc_cli.execute.crew import DEFAULT_POOL
@@ -33,6 +33,10 @@ class RunFailed(MlqmcError):
     def __init__(self, message: str, exit_code: int, result: Result) -> None:
         super().__init__(message)
         self.exit_code, self.result = exit_code, result
+
+
+class RunRefused(RunFailed, InputError):
+    """The study proved invalid only once there were samples."""
 
 
 def run_study(loaded: LoadedStudy, context: Context) -> Result:
@@ -266,7 +270,8 @@ class Run:
         except MlqmcError as further:
             summary = self._snapshot("failed", message)["summary"]
             message, result = f"{message}\n{further}", self._unsaved(summary)
-        return RunFailed(message, error.exit_code, result)
+        kind = RunRefused if isinstance(error, InputError) else RunFailed
+        return kind(message, error.exit_code, result)
 
 
 def _samples_by_pool(pools: list[Json], timings: list[Timing], windows: list[Window]) -> list[Json]:

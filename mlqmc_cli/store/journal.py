@@ -117,8 +117,8 @@ class Journal:
         header = _HEADER.pack(MAGIC, len(text), size, zlib.crc32(text), crc)
         position = self._end
         try:
-            parts: list[bytes | memoryview] = [header + text, *payload]
-            for part in map(memoryview, [b"".join(parts)] if size < _SMALL_BYTES else parts):
+            parts = [memoryview(header + text), *payload]
+            for part in [memoryview(b"".join(parts))] if size < _SMALL_BYTES else parts:
                 while len(part):
                     written = os.pwrite(self._descriptor, part, position)
                     part, position = part[written:], position + written

@@ -32,6 +32,7 @@ _HINTS = (
     (r"=\s*(#|$)", "The value is missing."),
     (r"=\s*(?!true|false)[A-Za-z./]", "Put text in quotes."),
     (r"^\s*[\w.]+\s*:", "Write key = value, not key: value."),
+    (r"^\s*```", "Remove the Markdown fence."),
     (r"^\s*(;|//)", "Start a comment with #."),
 )
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from fixtures.runs import assert_same_result, fixed, summary_of, toy_study, undisturbed
 from scipy.optimize import minimize
-from support import ROOT, mlqmc_json, write_model, write_study
+from support import ROOT, mlqmc, mlqmc_json, write_model, write_study
 
 from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.estimate.pools import makespan
@@ -208,3 +209,11 @@ def test_wrong_pools_are_named():
     resources = {"pools": [{"name": "gpu", "workers": 1, "parameters": {"solver": "cuda"}}]}
     with pytest.raises(MlqmcError, match=r"In pool 'gpu': .*solver"):
         summary_of(write_study(model={"entry": "darcy"}, resources=resources, **fixed(1)))
+
+
+def test_a_failure_names_its_pool_and_is_replayed_as_there():
+    pools = [{"name": "gpu", "workers": 1, "env": {"TOY_FAULT": "exception"}}]
+    with pytest.raises(MlqmcError, match="failed in pool 'gpu'") as raised:
+        summary_of(toy_study(resources={"pools": pools}, **fixed(64)))
+    replay = re.search("mlqmc (replay .*)", str(raised.value))[1]
+    assert "the mesh is tangled" in mlqmc(*replay.split(), expect=1).stderr

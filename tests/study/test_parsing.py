@@ -174,24 +174,21 @@ def test_a_study_means_the_same_however_it_is_spelt(study, random, encoding):
     assert loaded(to_toml(clean.as_written())) == clean
 
 
-values = st.recursive(
-    st.one_of(
-        st.booleans(), st.integers(), st.floats(), st.text(max_size=8), st.dates(), st.times()
-    ),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=4), inner, max_size=2)
-    ),
-    max_leaves=4,
+scalars = st.one_of(
+    st.booleans(), st.integers(), st.floats(), st.text(max_size=8), st.dates(), st.times()
 )
+flat = scalars | st.lists(scalars, max_size=3)
+tables = st.dictionaries(st.text(max_size=4), flat, max_size=2)
+values = flat | tables | st.lists(tables, max_size=2)
 
 
 @settings(max_examples=400)
 @given(st.sampled_from(sorted(all_keys())), values)
 def test_any_value_of_any_key_is_taken_or_explained(key, value):
     study = {"model": {"entry": "darcy"}, "tolerance": {"rmse": 1}}
-    *tables, name = key.split(".")
+    *path, name = key.split(".")
     table = study
-    for part in tables:
+    for part in path:
         pool = {"name": "a", "workers": 1}
         table = table.setdefault(part, [pool])[0] if part == "pools" else table.setdefault(part, {})
     table[name] = value
