@@ -63,7 +63,7 @@ def _fixed(*points: int) -> str:
 def _speed_ups(folder: Path) -> list[tuple[str, str, str, bool]]:
     (folder / "flow.toml").write_text('seed = 1\nmodel.entry = "darcy"\n')
     _mlqmc(folder, "run", "flow.toml", "--fresh", "--set", _fixed(1, 1))  # compiles
-    run = ("run", "flow.toml", "--fresh", "--set", _fixed(4096, 2048, 512, 64, 8))
+    run = ("run", "flow.toml", "--fresh", "--set", _fixed(2048, 1024, 256, 32, 4))
     one, rows = _mlqmc(folder, *run, "-j", "1"), []
     for name, two in (
         ("-j 2", _mlqmc(folder, *run, "-j", "2")),
@@ -99,7 +99,7 @@ def _efficiency(folder: Path) -> tuple[str, str, str, bool]:
 
 def _pools(folder: Path) -> tuple[str, str, str, bool]:
     study = (str(bundled_studies()["two-pools"]), "--set", "tolerance={}")
-    study += ("--set", _fixed(16384, 16384, 8192, 2048, 512))
+    study += ("--set", _fixed(65536, 65536, 32768, 8192, 2048))
     predicted = _mlqmc(folder, "plan", *study, "--fresh").summary["predicted_seconds"]
     run = _mlqmc(folder, "run", *study)
     off = run.sampling / predicted - 1

@@ -69,7 +69,7 @@ class Dispatcher:
     ) -> None:
         """`tick` is called often, and ends the round early by raising.
 
-        Workers that would wait for the round's last samples go ahead to those of `outlook`.
+        Workers that would wait for the round's end, and for the planner, go ahead to `outlook`.
         """
         self._backlog = self._reader.backlog = Backlog(wanted)
         self._strategy.begin(self._backlog)
@@ -85,6 +85,7 @@ class Dispatcher:
             if self._clock() - sized_up > _PATIENCE:
                 self.pool.expect(self.backlog())
                 sized_up = self._clock()
+            self._look_ahead()
             more_to_send = self._feed(receiver)
             since = self._clock()
             replies = self.pool.collect(0.0 if more_to_send else _PATIENCE)
@@ -154,16 +155,15 @@ class Dispatcher:
                 return False
         return True
 
-    def _goes_ahead(self) -> bool:
-        if not self._awaited:
-            return False
-        if self._outlook and self.pool.idle and self._longest_wait() > _WAIT_WORTH_GOING_AHEAD:
-            windows, self._outlook = self._outlook(), None
-            self._ahead = Backlog(windows)
-            unread = (flight for _, flight in self._unread if flight)
-            for flight in (*self._flights.values(), *unread):
+    def _look_ahead(self) -> None:
+        """Early in the round, while the workers are busy and the coordinator has time."""
+        if self._outlook and self._longest_wait() > _WAIT_WORTH_GOING_AHEAD:
+            self._ahead, self._outlook = Backlog(self._outlook()), None
+            for flight in self._flights.values():
                 self._ahead.remove(flight.window)
             self._outrider.begin(self._ahead)
+
+    def _goes_ahead(self) -> bool:
         for key in self._reader.failed_ahead & self._ahead.left.keys():
             self._ahead.remove(Window(*key, 0, 2**63))
         return self._outrider.pending

@@ -122,12 +122,18 @@ class Evaluator:
         result, size, capacity = self.evaluate(sample), 1, limits(self.job.points)
         room = capacity.points * self.job.points.replications - sample.start
         most = min(room, _LARGEST_REHEARSAL) if capacity.extensible else 1
+        quickest = math.inf
         while result.seconds < _LONG_PROBE and not (result.failures or result.fatal):
             again = self.evaluate(sample.part(sample.start, sample.start + size))
             if again.failures or again.fatal:
                 break
-            result.rehearsal = (size, again.seconds)
-            if again.seconds >= _REHEARSAL_SECONDS or (size := 4 * size) > most:
+            # A slow call is made twice, since a new size can set off compiling or allocating.
+            confirmed = quickest < math.inf or again.seconds > _LONG_PROBE / 10
+            quickest = min(quickest, again.seconds)
+            result.rehearsal = (size, quickest)
+            if quickest < _REHEARSAL_SECONDS and 4 * size <= most:
+                size, quickest = 4 * size, math.inf
+            elif confirmed:
                 break
         return result
 

@@ -10,6 +10,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.estimate import pools
+from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.planners.base import Forecast, Points
 from mlqmc_cli.estimate.planners.formula import ASSUMED_LAMBDA, FormulaPlanner
 from mlqmc_cli.execute.crew import Crew
@@ -29,7 +30,7 @@ from mlqmc_cli.running.session import Context, Session, open_session
 from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
 
-_TIMING_SAMPLES = 16
+_TIMING_SAMPLES, _TIMING_SECONDS = 16, 0.4
 
 
 @contextlib.contextmanager
@@ -77,10 +78,34 @@ def _warm_up_counts(method: Method, stock: Points) -> Points:
     }
 
 
+def _time_cheap_levels(method: Method, sampling: Sampling, evidence: Evidence) -> bool:
+    """A few quick samples time the call, not the samples. Takes more, which the run will need."""
+    study, planner, counts = method.loaded.study, method.planner, method.setting.counts
+    if study.budget.seconds or not (study.output.samples and counts.extensible):
+        return False
+    expected = planner.forecast(evidence, planner.assess(evidence)).points
+    points, rounds = evidence.points, list(sampling.rounds)
+    for _ in range(2):
+        seconds = {w.level: sampling.measured_seconds(*w.key) for w in sampling.windows(points)}
+        enough = {
+            level: _TIMING_SECONDS / (method.setting.replications * (each or math.inf))
+            for level, each in seconds.items()
+        }
+        points = {
+            level: max(count, counts.down(min(enough[level], expected.get(level, 0) / 8)))
+            for level, count in points.items()
+        }
+        sampling.take(points)
+    sampling.rounds = rounds
+    return True
+
+
 def _plan_from_warm_up(session: Session, monitor: Monitor, crew: Crew) -> Result:
     method, sampling, store = session.method, monitor.sampling, session.store
     planner, stock = method.planner, earlier_stock(store.record, sampling)
-    evidence = sampling.take(_warm_up_counts(method, stock))
+    evidence = sampling.take(warm_up := _warm_up_counts(method, stock))
+    if _time_cheap_levels(method, sampling, evidence):
+        evidence = sampling.take(warm_up)
     assessment = planner.assess(evidence)
     forecast = planner.forecast(evidence, assessment)
     costs = {level: planner.sample_cost(level, evidence) for level in forecast.points}

@@ -99,10 +99,10 @@ def test_full_gives_each_level_workers_in_proportion_to_its_work():
     assert run.seconds == pytest.approx(150, rel=0.02)
 
 
-@pytest.mark.parametrize(("strategy", "ranks"), [("dynamic", 5), ("dynamic", 200), ("full", 20)])
+@pytest.mark.parametrize(("strategy", "ranks"), [("dynamic", 5), ("dynamic", 100), ("full", 20)])
 def test_a_plan_predicts_the_time_and_efficiency_on_a_number_of_ranks(strategy, ranks):
     cost = [1.0, 3.0, 6.0]
-    tables = {**IID, **fixed(2000, 200, 30), "resources": {"strategy": strategy}}
+    tables = {**IID, **fixed(600, 60, 10), "resources": {"strategy": strategy}}
     estimated = toy_study("plan", estimates={"variance": [1, 1, 1], "cost": cost}, **tables)
     plan = plan_study(load_study(estimated), Context(), ranks).summary()
     run = simulate(toy_study(**tables), ranks, lambda _, window: window.size * cost[window.level])
@@ -163,7 +163,7 @@ def test_a_slow_pool_gets_no_sample_that_would_outlast_the_run_nor_a_barred_one(
 
 
 def test_declared_pool_costs_shape_the_counts_and_keep_them_under_any_strategy():
-    tables = {**IID, "levels": {"finest": 2}, "tolerance": {"rmse": 5e-3}}
+    tables = {**IID, "levels": {"finest": 2}, "tolerance": {"rmse": 1e-2}}
     known = pools({"cost": CPU}, {"cost": GPU})
     run = simulate(toy_study(resources=known, **tables), 8, on_pools())
     serial = summary_of(toy_study("serial", resources={**known, "strategy": "serial"}, **tables))

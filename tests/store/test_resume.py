@@ -23,6 +23,9 @@ from support import estimate_from_file, mlqmc, mlqmc_json
 
 import mlqmc_cli
 from mlqmc_cli import InputError
+from mlqmc_cli.running.context import Context
+from mlqmc_cli.running.plan import plan_study
+from mlqmc_cli.study.loading import load_study
 from validation.kills import LAUNCHES, kills
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -199,3 +202,12 @@ def test_fresh_sets_old_runs_aside():
     seeds = [summary_of(toy_study(seed=seed, **fixed(4)), fresh=True)["seed"] for seed in (1, 2, 3)]
     names = ("study.old-1.h5", "study.old-2.h5", "study.h5")
     assert [mlqmc_cli.load(RUN.with_name(name)).summary()["seed"] for name in names] == seeds
+
+
+def test_a_plan_times_cheap_levels_on_more_samples_and_changes_no_result(monkeypatch):
+    monkeypatch.setenv("TOY_LOG", "log")
+    planned = plan_study(load_study(toy_study(**fixed(1024, 256))), Context(), 7).summary()
+    assert planned["workers"] == 7 and 0 < planned["efficiency"] <= 1
+    assert 3 * 16 < len(evaluations()) <= 1024 + 2 * 256
+    assert_same_result(summary_of("study.toml"), undisturbed(**fixed(1024, 256)))
+    assert len(evaluations()) == 8 * (1024 + 2 * 256)
