@@ -26,7 +26,9 @@ class Receiver(Protocol):
     def probed(self, pool: str, window: Window, found: Chunk | str, timing: Timing | None) -> None:
         """What a pool made of a sample that others evaluate too, or why it failed."""
 
-    def failed(self, failures: list[Failure]) -> None:
+    def record(self, failures: list[Failure]) -> None: ...
+
+    def judge(self, failures: list[Failure]) -> None:
         """Raises if the run must stop."""
 
     def note_setback(self, message: str) -> None:
@@ -56,9 +58,10 @@ class ReplyReader:
         self.failed_ahead: set[Key] = set()
 
     def salvage(self, reply: Reply, flight: Flight | None, receiver: Receiver) -> None:
-        """Keeps the reply's samples, and lets everything else go."""
+        """While the run stops: keeps the reply's samples and failures, and acts on none."""
         if flight and isinstance(reply.outcome, Evaluated) and self._is_kept(reply, flight):
             self._keep(reply, flight, receiver)
+            receiver.record(_in_pool(reply.outcome.failures, flight))
 
     def _is_kept(self, reply: Reply, flight: Flight) -> bool:
         """Failures count only in the round's own batches, so others are kept only if clean."""
@@ -152,8 +155,13 @@ class ReplyReader:
         _report([failure], flight, receiver)
 
 
+def _in_pool(failures: list[Failure], flight: Flight) -> list[Failure]:
+    return [replace(failure, pool=flight.team.name) for failure in failures]
+
+
 def _report(failures: list[Failure], flight: Flight, receiver: Receiver) -> None:
-    receiver.failed([replace(failure, pool=flight.team.name) for failure in failures])
+    receiver.record(failures := _in_pool(failures, flight))
+    receiver.judge(failures)
 
 
 def timings(reply: Reply, flight: Flight) -> list[Timing]:

@@ -71,13 +71,14 @@ class Intake:
     def note_setback(self, message: str) -> None:
         self.setbacks.append(message)
 
-    def failed(self, failures: list[Failure]) -> None:
+    def record(self, failures: list[Failure]) -> None:
         self.failures_seen += len(failures)
-        stopping = [failure for failure in failures if failure.outcome == "stopped"]
         room = MOST_FAILURES_STORED - len(self._store.record.failures)
-        if stored := failures[: max(room, 0)] or stopping[:1]:
+        if stored := failures[: max(room, 0)] or _stopping(failures)[:1]:
             self._store.note(failures=[each.as_json(self._replications) for each in stored])
-        if stopping:
+
+    def judge(self, failures: list[Failure]) -> None:
+        if stopping := _stopping(failures):
             raise SampleFailed(stopping[0], self._replications)
         ledger = self.ledgers[failures[0].level]
         expected = (self._max_fraction or 0) * ledger.samples
@@ -88,6 +89,10 @@ class Intake:
                 self._replications,
                 too_many_failures(ledger.skipped, ledger.samples, self._max_fraction) + "\n",
             )
+
+
+def _stopping(failures: list[Failure]) -> list[Failure]:
+    return [failure for failure in failures if failure.outcome == "stopped"]
 
 
 def too_many_failures(skipped: int, samples: int, max_fraction: float | None) -> str:

@@ -1,6 +1,7 @@
 """The real scheduler on simulated workers and a simulated clock, so that nothing is timed."""
 
 import itertools
+import json
 import math
 from collections import Counter
 from pathlib import Path
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 from support import estimate_from_file
 
 from benchmarks.simulation import simulate
+from mlqmc_cli import MlqmcError
 from mlqmc_cli.chunk import Window
 from mlqmc_cli.execute.backlog import Backlog
 from mlqmc_cli.execute.world import nap
@@ -200,3 +202,12 @@ def test_removing_from_a_backlog_neither_loses_nor_repeats_a_sample(edges, data)
     everything = [n for window in windows for n in range(*window[2:])]
     assert removed == [n for n in everything if start <= n < stop]
     assert left == [n for n in everything if not start <= n < stop]
+
+
+def test_failures_that_arrive_while_the_run_stops_are_recorded_too(monkeypatch):
+    monkeypatch.setenv("TOY_FAULT", "nan")
+    with pytest.raises(MlqmcError):
+        simulate(toy_study(**IID, **fixed(1000)), 1001, lambda _, window: 1 + window.start / 1e4)
+    with h5py.File("runs/study.h5") as file:
+        failures, summary = (json.loads(file[name][()]) for name in ("failures", "summary"))
+    assert 1 < len(failures) == 1000 - summary["stored_samples"]
