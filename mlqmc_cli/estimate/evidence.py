@@ -136,6 +136,14 @@ class Evidence:
 
 def level_series(tally: Tally, points: int, iid: bool) -> tuple[Series, Series, Series | None]:
     """The correction, fine and coarse series of `points` whole points."""
+    key = (points, iid)
+    if key not in tally.memo:  # most levels are the same from one round to the next
+        tally.memo[key] = _level_series(tally, points, iid)
+    correction, fine, coarse = tally.memo[key]
+    return correction, fine, coarse
+
+
+def _level_series(tally: Tally, points: int, iid: bool) -> tuple[Series, Series, Series | None]:
     size = np.abs(tally.moments[FINE if tally.paired else 0, 0])
     if not tally.paired:
         fine = _series(tally, 0, points, iid, size)

@@ -123,8 +123,9 @@ def guard(
 
 
 def _upper_variance(series: Series, count: int) -> Floats:
-    """The sample variance plus its standard deviation."""
-    return np.asarray(series.variance * (1 + np.sqrt((np.maximum(series.kurtosis, 3) - 1) / count)))
+    """The sample variance plus two of its standard deviations."""
+    uncertainty = np.sqrt((np.maximum(series.kurtosis, 3) - 1) / count)
+    return np.asarray(series.variance * (1 + 2 * uncertainty))
 
 
 def _along_points(

@@ -1,7 +1,7 @@
 """Mergeable statistics of a run of samples, in memory that does not grow with their number."""
 
-from dataclasses import dataclass, replace
-from typing import Final
+from dataclasses import dataclass, field, replace
+from typing import Any, Final
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Tally:
     first_octave: int
     cell_counts: Floats  # (octave, replication); no octaves when there is one replication
     cell_means: Floats  # (correction and fine channels, octave, replication, column)
+    memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def paired(self) -> bool:

@@ -73,19 +73,22 @@ def corrections_do_not_decay(prospects: Prospects) -> Decision | None:
     if assessment.noise is None or len(corrections) < (3 if at_last_level else _FLAT_CORRECTIONS):
         return None
     criteria, worst = assessment.criteria, assessment.worst
-    series = [level.correction for level in corrections[-4:]]
+    series = [level.correction for level in corrections[-_FLAT_CORRECTIONS:]]
     sizes = criteria.size(np.array([each.mean for each in series]))[:, worst]
-    if not (sizes > 6 * criteria.size(assessment.noise[-4:])[:, worst]).all():
+    if not (sizes > 6 * criteria.size(assessment.noise[-_FLAT_CORRECTIONS:])[:, worst]).all():
         spiky = max(each.kurtosis[assessment.worst_column] for each in series) > _SPIKY
         if spiky or assessment.biases(1.0)[0, worst] == 0:
             return None
         sizes = criteria.size(np.sqrt([each.mean**2 + each.variance for each in series]))[:, worst]
-    rate = decay(range(len(sizes)), sizes)
-    if rate is None or rate > 0.1 or assessment.biases()[0, worst] < prospects.tolerance[worst]:
+    # Both over the window and at its end: a bias that changes sign has a hump in between.
+    rates = [decay(range(len(part)), part) for part in (sizes, sizes[-3:])]
+    if any(rate is None or rate > 0.1 for rate in rates):
+        return None
+    if assessment.biases()[0, worst] < prospects.tolerance[worst]:
         return None
     return unconverged(
         f"The corrections of {criteria.label(worst)} do not decay (the last are "
-        f"{', '.join(number(size) for size in sizes)}), so the bias cannot be bounded. "
+        f"{', '.join(number(size) for size in sizes[-4:])}), so the bias cannot be bounded. "
         "Check the model's convergence with `mlqmc check`; if it sets in later, raise "
         "levels.coarsest; or set levels.finest to aim at one level's mean."
     )

@@ -38,9 +38,11 @@ class GuardedAssessment(Assessment):
         """Above the expected bias, since a run stops when it happens to look small."""
         # The slower the rate, the more an error in it is magnified, and always one way.
         raised = np.interp(tail.alpha, (0.7, 1.1), (1.2, 0.5)) * tail.spread
+        # Noise that makes the corrections look small also moves the estimate the bias's way.
+        linked = 0.7 + np.minimum(ratio(tail.spread, self.std_error), 0.7)
         if self.goal.confidence is None:
-            return np.hypot(tail.centre + raised, 0.8 * tail.spread)
-        return np.asarray(tail.centre + np.maximum(raised, tail.spread))
+            return np.hypot(tail.centre + raised, linked * tail.spread)
+        return np.asarray(tail.centre + np.maximum(raised, np.maximum(linked, 1) * tail.spread))
 
     def biases(self, doubt: float | None = None) -> Floats:
         """(more levels, criterion): as counted, or lowered by `doubt` standard deviations."""
