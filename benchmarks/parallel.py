@@ -63,7 +63,7 @@ def _fixed(*points: int) -> str:
 def _speed_ups(folder: Path) -> list[tuple[str, str, str, bool]]:
     (folder / "flow.toml").write_text('seed = 1\nmodel.entry = "darcy"\n')
     _mlqmc(folder, "run", "flow.toml", "--fresh", "--set", _fixed(1, 1))  # compiles
-    run = ("run", "flow.toml", "--fresh", "--set", _fixed(2048, 1024, 256, 32, 4))
+    run = ("run", "flow.toml", "--fresh", "--set", _fixed(4096, 2048, 512, 64, 8))
     one, rows = _mlqmc(folder, *run, "-j", "1"), []
     for name, two in (
         ("-j 2", _mlqmc(folder, *run, "-j", "2")),
