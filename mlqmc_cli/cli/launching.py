@@ -13,6 +13,7 @@ import typer
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.watching import Watcher
 from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.environment import cores_allowed
 from mlqmc_cli.execute.processes import WorkerProcess
 from mlqmc_cli.execute.servant import serve
 from mlqmc_cli.execute.stopping import STOP_SIGNALS, Interrupted, StopRequest
@@ -83,8 +84,9 @@ def _load(invocation: Invocation) -> LoadedStudy:
 
 
 def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: World | None) -> int:
-    # Started first: it loads numba while this process reads the study.
-    head_start = WorkerProcess(quiet=world is not None)
+    # Started first: they load numba while this process reads the study.
+    early = 1 if world else min(invocation.workers or 1, cores_allowed())
+    head_start = [WorkerProcess(quiet=world is not None or number > 0) for number in range(early)]
 
     watcher = Watcher()
     context = Context(
@@ -115,8 +117,8 @@ def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: Wo
         return EXIT_CODES["interrupted"]
     finally:
         watcher.close()
-        if context.head_start:
-            context.head_start.end()
+        for unused in context.head_start:
+            unused.end()
     if invocation.as_json:
         terminal.put_json(outcome.document)
     else:

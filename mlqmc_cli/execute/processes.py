@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -105,12 +105,12 @@ class ProcessPool(Pool):
         crew: Crew | None = None,
         eager: bool = False,
         inline: Callable[[Task], Any] | None = None,
-        started: WorkerProcess | None = None,
+        started: Iterable[WorkerProcess] = (),
         quiet: bool = False,
     ) -> None:
         super().__init__(most)
         self._job, self._crew, self._eager, self._quiet = job, crew, eager, quiet
-        self._inline, self._spare = inline, started
+        self._inline, self._spares = inline, list(started)
         self._workers: dict[int, WorkerProcess] = {}
         self._selector = selectors.DefaultSelector()
         self._inline_outcomes: list[Any] = []
@@ -138,8 +138,8 @@ class ProcessPool(Pool):
 
     def _start(self, number: int) -> None:
         job = self._crew.job_of(number, self._job) if self._crew else self._job
-        if self._spare and not job.environment:
-            worker, self._spare = self._spare, None
+        if self._spares and not job.environment:
+            worker = self._spares.pop(0)
         else:
             worker = WorkerProcess(self._quiet or number > 0, job.environment)
         self._workers[number] = worker
@@ -218,6 +218,6 @@ class ProcessPool(Pool):
         for number, worker in self._workers.items():
             # An idle one gets to run the model's own clean-up.
             worker.end(grace=2.0 if number in self.loaded and number not in self._tasks else 0.0)
-        if self._spare:
-            self._spare.end()
-        self._workers, self._spare = {}, None
+        for spare in self._spares:
+            spare.end()
+        self._workers, self._spares = {}, []

@@ -28,7 +28,7 @@ class RankPool(Pool):
         crew: Crew,
         stop: StopRequest,
         in_rank: bool,
-        started: WorkerProcess | None,
+        started: list[WorkerProcess],
     ) -> None:
         super().__init__(crew.size)
         self._world, self._stop, self._in_rank = world, stop, in_rank
@@ -37,8 +37,9 @@ class RankPool(Pool):
         self._child = None
         if self._first_rank == 0 and not in_rank:
             self._child = ProcessPool(crew.job_of(0, job), 1, started=started, quiet=True)
-        elif started:
-            started.end()
+        else:
+            for spare in started:
+                spare.end()
         self._assigned = False
         self._waiting_to_start: dict[int, Ready] | None = {}
         self._deadlines: dict[int, float] = {}

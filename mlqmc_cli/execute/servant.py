@@ -133,7 +133,7 @@ class _Servant:
     def _prepare(self, assignment: Assignment) -> None:
         started, self._started = self._started, None
         if not assignment.in_rank:
-            self._child = ProcessPool(assignment.job, 1, started=started)
+            self._child = ProcessPool(assignment.job, 1, started=[started] if started else [])
             self._child.expect(0)
             return
         if started:

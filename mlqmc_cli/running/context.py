@@ -19,4 +19,4 @@ class Context:
     accept_model_change: bool = False
     # Never evaluate in this process unless the study says so: a crash then has an address.
     isolate: bool = False
-    head_start: WorkerProcess | None = None
+    head_start: list[WorkerProcess] = field(default_factory=list)

@@ -163,7 +163,7 @@ def open_pool(
     resources, in_main = study.resources, simulation.lives_in_main
     started = context.head_start
     if context.world and resources.strategy != "serial":
-        context.head_start = None
+        context.head_start = []
         in_rank = simulation.takes_comm or in_main
         return RankPool(context.world, job, crew, context.stop, in_rank, started)
     organised = bool(resources.pools) or crew.full or max(crew.cores_per_sample) > 1
@@ -171,7 +171,7 @@ def open_pool(
     guarded = job.timeout is not None or study.failures.policy != "stop" or resources.walltime
     isolated = context.isolate or guarded or organised or (eager and crew.size > 1)
     if isolated and resources.strategy != "serial" and not in_main:
-        context.head_start = None
+        context.head_start = []
         return ProcessPool(job, crew.size, crew=crew, eager=eager, started=started)
     if not user_sets_threads():
         from threadpoolctl import threadpool_limits
