@@ -1,5 +1,6 @@
 """Signals and the wall-time limit, turned into an orderly stop."""
 
+import math
 import signal
 import threading
 import time
@@ -19,16 +20,21 @@ class StopRequest:
         self.signal: signal.Signals | None = None
         self.started = time.monotonic()
         self.walltime: float | None = None
-        self._may_break_in = False
+        self._may_break_in = self._listening = False
+
+    @property
+    def _seconds_left(self) -> float:
+        return self.started + (self.walltime or math.inf) - time.monotonic()
 
     def check(self) -> None:
         if self.signal:
             raise Interrupted(self.signal.name)
-        if self.walltime and time.monotonic() - self.started >= self.walltime:
+        if self._seconds_left <= 0:
             raise Interrupted("the wall-time limit")
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        self.signal = self.signal or signal.Signals(number)
+        if number != signal.SIGUSR1 or self._seconds_left > 0:  # else it is our own alarm
+            self.signal = self.signal or signal.Signals(number)
         if self._may_break_in:
             self._may_break_in = False
             self.check()
@@ -36,19 +42,29 @@ class StopRequest:
     @contextmanager
     def breakable(self) -> Iterator[None]:
         """Around users' code, which may run for hours. Our own is never broken into."""
-        self._may_break_in = True
+        self._may_break_in, alarm = True, None
         try:
             self.check()
+            if self.walltime and self._listening:
+                wake = (threading.get_ident(), signal.SIGUSR1)
+                alarm = threading.Timer(
+                    min(self._seconds_left, 1e9) + 0.01, signal.pthread_kill, wake
+                )
+                alarm.start()
             yield
         finally:
             self._may_break_in = False
+            if alarm:
+                alarm.cancel()
 
     @contextmanager
     def listening(self) -> Iterator[None]:
         in_main_thread = threading.current_thread() is threading.main_thread()
         previous = {s: signal.signal(s, self._handle) for s in STOP_SIGNALS if in_main_thread}
+        self._listening = in_main_thread
         try:
             yield
         finally:
+            self._listening = False
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import time
 from pathlib import Path
 
 import h5py
@@ -23,6 +24,7 @@ from support import estimate_from_file, mlqmc, mlqmc_json
 
 import mlqmc_cli
 from mlqmc_cli import InputError
+from mlqmc_cli.execute.stopping import Interrupted, StopRequest
 from mlqmc_cli.running.context import Context
 from mlqmc_cli.running.plan import plan_study
 from mlqmc_cli.study.loading import load_study
@@ -61,6 +63,15 @@ def test_a_signal_saves_and_exits_75_though_the_model_hangs(number, ranks):
     assert stopped["stored_samples"] > 0
     Path("hold").unlink()
     assert_same_result(summary_of("study.toml"), undisturbed())
+
+
+def test_the_walltime_limit_breaks_into_a_model_in_the_main_process():
+    stop = StopRequest()
+    with stop.listening(), pytest.raises(Interrupted, match="wall-time"):
+        stop.walltime = 0.3
+        with stop.breakable():
+            time.sleep(200)
+            pytest.fail("it slept through the limit")
 
 
 @pytest.mark.parametrize(
