@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +27,9 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         compiled = None
         with contextlib.suppress(Exception):
-            compiled = super().load_overload(signature, context)
+            # numba would first load all of its compiler, which takes longer than most runs.
+            rtsys.initialize(context)
+            compiled = self._load_overload(signature, context)
         if compiled is None and not _ForgivingCache.announced:
             _ForgivingCache.announced = True
             if not os.environ.get(QUIET_VARIABLE):

@@ -8,6 +8,8 @@ from typing import Any
 
 def jsonable(value: Any) -> Any:
     if hasattr(value, "tolist"):
+        if getattr(value, "size", 0) > 16 and (abs(value) < math.inf).all():
+            return value.tolist()  # a large field need not be walked through
         value = value.tolist()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
@@ -19,4 +21,7 @@ def jsonable(value: Any) -> Any:
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
-    return json.dumps(jsonable(value), allow_nan=False, indent=indent)
+    try:
+        return json.dumps(value, allow_nan=False, indent=indent)
+    except (TypeError, ValueError):
+        return json.dumps(jsonable(value), allow_nan=False, indent=indent)

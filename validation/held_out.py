@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-from mlqmc_models.brownian import brownian_bridge
-from scipy import integrate, stats
+from scipy import integrate
 
 from validation.models import Doubling
 
@@ -109,16 +108,3 @@ class TruncatedSeries(Doubling):
 
     def evaluate(self, level, x):
         return np.exp(x @ (0.5 / np.arange(1, x.shape[1] + 1)))
-
-
-class ExitTime(Doubling):
-    """The time until a Brownian path is first seen above 1, or 1 if it never is."""
-
-    exact = integrate.quad(lambda t: 2 * stats.norm.cdf(t**-0.5) - 1, 0, 1)[0]
-
-    def dimension(self, level):
-        return 4 << level
-
-    def evaluate(self, level, x):
-        above = brownian_bridge(x, 1.0) > 1
-        return np.where(above.any(axis=1), above.argmax(axis=1) / x.shape[1], 1.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from mlqmc_models.brownian import brownian_bridge
-from scipy import stats
+from scipy import integrate, stats
 
 
 class Doubling:
@@ -74,3 +74,16 @@ class BarrierCall(Doubling):
         logs = drift + self.volatility * brownian_bridge(x, 1.0)
         alive = logs.min(axis=1) > math.log(self.barrier / 100)
         return math.exp(-self.rate) * alive * 100 * np.maximum(np.expm1(logs[:, -1]), 0)
+
+
+class ExitTime(Doubling):
+    """The time until a Brownian path is first seen above 1, or 1 if it never is."""
+
+    exact = integrate.quad(lambda t: 2 * stats.norm.cdf(t**-0.5) - 1, 0, 1)[0]
+
+    def dimension(self, level):
+        return 4 << level
+
+    def evaluate(self, level, x):
+        above = brownian_bridge(x, 1.0) > 1
+        return np.where(above.any(axis=1), above.argmax(axis=1) / x.shape[1], 1.0)

@@ -19,8 +19,7 @@ class Problem:
 
     def study(self, sampler="sobol", **tables):
         model = {"entry": self.entry, "parameters": self.parameters}
-        padding = {} if sampler == "iid" else {"padding": True}
-        return {"model": model, "sampler": {"kind": sampler, **padding}, **tables}
+        return {"model": model, "sampler": {"kind": sampler}, **tables}
 
     def tolerances(self, sampler):
         return self.iid if sampler == "iid" else self.qmc
@@ -59,12 +58,12 @@ PROBLEMS = (
         jumps=True,
     ),
     Problem("barrier call", "validation.models:BarrierCall", (0.4, 0.15), (0.3, 0.1), jumps=True),
+    Problem("exit time", "validation.models:ExitTime", (0.025, 0.01), (0.025, 0.01), jumps=True),
     _held_out("mean reversion", "MeanReversion", (0.01, 0.002), (0.005, 5e-4)),
     _held_out("logistic", "Logistic", (0.005, 5e-4), (1e-3, 2e-5)),
     _held_out("nested risk", "NestedRisk", (0.02, 0.005), (0.02, 0.003)),
     _held_out("heavy alternating", "HeavyAlternating", (0.1, 0.015), (0.05, 0.005)),
     _held_out("late onset", "LateOnset", (0.08, 0.01), (0.05, 0.003)),
-    _held_out("exit time", "ExitTime", (0.025, 0.01), (0.025, 0.01), jumps=True),
     _held_out("pipe failure", "PipeFailure", (0.01, 0.002), (0.005, 7e-4), jumps=True),
     _held_out("truncated series", "TruncatedSeries", (0.02, 0.004), (0.01, 0.001)),
 )

@@ -13,7 +13,7 @@ import typer
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.watching import Watcher
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.execute.environment import cores_allowed
+from mlqmc_cli.execute.environment import cores_allowed, without_collection
 from mlqmc_cli.execute.processes import WorkerProcess
 from mlqmc_cli.execute.servant import serve
 from mlqmc_cli.execute.stopping import STOP_SIGNALS, Interrupted, StopRequest
@@ -100,7 +100,10 @@ def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: Wo
         head_start=head_start,
     )
     try:
-        outcome = work(_load(invocation), context)
+        with without_collection():
+            loaded = _load(invocation)
+            import mlqmc_cli.running.session  # noqa: F401
+        outcome = work(loaded, context)
     except MlqmcError as error:
         watcher.close()
         terminal.complain(error)

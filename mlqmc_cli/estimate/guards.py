@@ -64,7 +64,7 @@ def guard_levels(
     rarity = np.maximum(_RARITY_OF_UNSEEN_JUMPS, 2 * rarity_of_output)
     coarsest = guard(evidence.levels[0], unseen(evidence.levels[0], rarity), steepest, lambda_)
     guarded: list[Guarded] = []
-    previous_kurtosis = np.ones_like(jump)
+    previous_kurtosis, blank = np.ones_like(jump), np.zeros_like(jump)
     has_jumps, dense = np.zeros((2, len(jump)), bool)
     for level in evidence.corrections:
         series = level.correction
@@ -74,8 +74,10 @@ def guard_levels(
         if guarded:
             expected = guarded[-1].sample_variance * _variance_ratio(guarded)
             hidden = np.maximum(hidden, doubt * (expected - series.variance))
-        # Where every sample had a correction on the level before and none has now, it is exact.
-        guarded.append(guard(level, np.where(dense & ~varies, 0, hidden), steepest, lambda_))
+        # Many samples without a correction, after a level where most had one: it is exact.
+        blank = np.where(varies, 0, blank + level.count)
+        exact = dense & (blank >= 16 * np.maximum(previous_kurtosis, 3))
+        guarded.append(guard(level, np.where(exact, 0, hidden), steepest, lambda_))
         # Jumps get rarer on finer levels, and a small sample cannot show a large kurtosis.
         previous_kurtosis = np.maximum(
             series.kurtosis, np.where(varies, doubt, 1) * previous_kurtosis

@@ -1,7 +1,9 @@
 """The machine and the launcher, as the environment shows them. Imports nothing heavy."""
 
 import contextlib
+import gc
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,6 +49,17 @@ def detect_launch() -> Launch | None:
         if (rank := os.environ.get(variable, "")).isdigit():
             return Launch("an MPI launcher", int(rank), None)
     return None
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Around imports, which make no garbage but would be searched for it again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def user_sets_threads() -> bool:

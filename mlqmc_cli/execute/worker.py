@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import ctypes
 import faulthandler
+import gc
 import mmap
 import os
 import signal
@@ -16,6 +18,7 @@ import traceback
 from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.environment import without_collection
 from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
 from mlqmc_cli.execute.stopping import STOP_SIGNALS
 from mlqmc_cli.execute.wire import receive, send
@@ -63,7 +66,9 @@ def main(channel_descriptor: int, breadcrumb_descriptor: int, parent: int) -> No
     os.set_inheritable(channel_descriptor, False)
     channel = socket.socket(fileno=channel_descriptor)
     breadcrumb = mmap.mmap(breadcrumb_descriptor, BREADCRUMB.size)
-    _load_kernels()
+    with without_collection():
+        _load_kernels()
+    atexit.register(gc.freeze)  # spares the exit a walk over everything imported
     with contextlib.suppress(EOFError, ConnectionError):
         evaluator = prepare(receive(channel))
         if isinstance(evaluator, Fatal):
@@ -92,5 +97,6 @@ def _load_kernels() -> None:
     import numpy as np
 
     from mlqmc_cli.estimate.tally import tally_of
+    from mlqmc_cli.execute import evaluator  # noqa: F401
 
     tally_of(0, np.zeros((2, 1)), None, 2)

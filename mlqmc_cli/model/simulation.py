@@ -22,7 +22,13 @@ from mlqmc_cli.model.outputs import (
     stacked,
 )
 from mlqmc_cli.model.parameters import bind, defaults_of, takes_comm
-from mlqmc_cli.model.source import ModelKeyError, fingerprints, load_source, model_traceback
+from mlqmc_cli.model.source import (
+    ModelKeyError,
+    fingerprints,
+    imports_mpi4py,
+    load_source,
+    model_traceback,
+)
 from mlqmc_cli.model.spec import ModelSpec
 
 Pair = tuple[Named, Named | None]
@@ -119,6 +125,10 @@ class Simulation:
     def lives_in_main(self) -> bool:
         """Defined in a script or notebook, where no worker process can import it."""
         return self._source is not None and self._source.module.__name__ == "__main__"
+
+    @functools.cached_property
+    def imports_mpi4py(self) -> bool:
+        return self._source is not None and imports_mpi4py(self._source.module)
 
     def dimension(self, level: int) -> int:
         if self.draws_own_numbers:

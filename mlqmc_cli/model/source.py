@@ -129,8 +129,8 @@ def _import_file(path: Path) -> ModuleType:
     return module
 
 
-def fingerprints(module: ModuleType) -> dict[str, str]:
-    """A hash of the model's file and of each file of its folder or package that it imports."""
+def _own_files(module: ModuleType) -> dict[Path, Path]:
+    """The model's file and each file of its folder or package that it imports, with their root."""
     if not (location := getattr(module, "__file__", None)):
         return {}
     path = Path(location)
@@ -138,10 +138,17 @@ def fingerprints(module: ModuleType) -> dict[str, str]:
     root = path.parents[depth]
     installed = depth > 0 or root.name in ("site-packages", "dist-packages")
     package = module.__name__.partition(".")[0] if installed else None
-    return {
-        file.relative_to(root).as_posix(): file_hash(file)
-        for file in sorted(_imported_files(path, root, package))
-    }
+    return dict.fromkeys(sorted(_imported_files(path, root, package)), root)
+
+
+def fingerprints(module: ModuleType) -> dict[str, str]:
+    files = _own_files(module).items()
+    return {file.relative_to(root).as_posix(): file_hash(file) for file, root in files}
+
+
+def imports_mpi4py(module: ModuleType) -> bool:
+    files = _own_files(module).items()
+    return any(parts[:1] == ["mpi4py"] for file, root in files for parts in _imports(file, root))
 
 
 def file_hash(path: Path) -> str:

@@ -161,6 +161,7 @@ def method_for(loaded: LoadedStudy, simulation: Simulation | None) -> Method:
         rates=Rates(**vars(study.rates)),
         interlacing=spec.interlacing,
         bayesian=study.method.error == "bayesian",
+        prolongs=bool(simulation and simulation.prolongs),
     )
     notes: list[str] = []
     if simulation and not spec.randomize and simulation.inputs.unbounded:
@@ -247,8 +248,13 @@ def _within_dimension(
     loaded: LoadedStudy, setting: Setting, simulation: Simulation, most: int, required: bool
 ) -> Setting:
     sampler = loaded.study.sampler
-    most = limits.DIMENSION if sampler.padding else min(most, limits.DIMENSION)
+    most = min(most, limits.DIMENSION)
+    required = required or setting.exact_levels
     try:
+        # A fine level's last inputs matter least, so padding them beats ending unconverged.
+        by_default = not required and simulation.dimension(setting.coarsest) <= most
+        if by_default if sampler.padding is None else sampler.padding:
+            most = limits.DIMENSION
         last, too_many = simulation.usable_levels(setting.coarsest, setting.last, most)
     except ModelKeyError as error:
         raise loaded.error(error.key, error.reason) from None
@@ -262,7 +268,7 @@ def _within_dimension(
             f"takes {too_many:,} inputs, but these {sampler.kind} points have {most:,} dimensions"
         )
         advice = "Set sampler.padding = true to fill the rest with iid numbers"
-    if last < setting.coarsest or required or setting.exact_levels:
+    if last < setting.coarsest or required:
         raise loaded.error("sampler.kind", f"level {last + 1} {problem}. {advice}")
     return replace(setting, last=last, beyond_last=f"Level {last + 1} {problem}. {advice}")
 

@@ -125,6 +125,13 @@ def _local_crew(method: Method, simulation: Simulation, warn: Callable[[str], No
     return _sized(crew, needed if exactly else given or max(cores_allowed(), needed))
 
 
+def _needs_its_rank(loaded: LoadedStudy, simulation: Simulation) -> bool:
+    """In a child process, a model that picks a device by its rank would always see rank 0."""
+    failures = loaded.study.failures
+    needs_child = failures.timeout is not None or failures.policy != "stop"
+    return simulation.takes_comm or (not needs_child and simulation.imports_mpi4py)
+
+
 def crew_for(method: Method, simulation: Simulation, context: Context) -> Crew:
     loaded, world = method.loaded, context.world
     resources, in_main = loaded.study.resources, simulation.lives_in_main
@@ -135,7 +142,7 @@ def crew_for(method: Method, simulation: Simulation, context: Context) -> Crew:
             context.observer.tell(
                 f"Under MPI the {world.size} ranks are the workers; -j is ignored."
             )
-        first_may_work = world.has_threads if simulation.takes_comm else not in_main
+        first_may_work = world.has_threads if _needs_its_rank(loaded, simulation) else not in_main
         return crew_on_ranks(method, world.size, first_may_work)
     crew = _local_crew(method, simulation, context.observer.warn)
     if not in_main:
@@ -164,7 +171,7 @@ def open_pool(
     started = context.head_start
     if context.world and resources.strategy != "serial":
         context.head_start = []
-        in_rank = simulation.takes_comm or in_main
+        in_rank = _needs_its_rank(loaded, simulation) or in_main
         return RankPool(context.world, job, crew, context.stop, in_rank, started)
     organised = bool(resources.pools) or crew.full or max(crew.cores_per_sample) > 1
     eager = organised or resources.workers is not None

@@ -195,6 +195,8 @@ class Run:
             change["diagnostics"] = {"run": by_level}
         if status != "running":
             summary["warnings"] += self._warnings(summary, evidence, assessment)
+        if evidence and assessment and status in ("converged", "complete"):
+            summary["advice"] = summaries.advice(self._method, evidence, assessment)
         change["progress"] = {
             "windows": sampling.present_windows(),
             "seconds": summary["seconds"],

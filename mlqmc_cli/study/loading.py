@@ -86,7 +86,7 @@ class LoadedStudy:
             interlacing=sampler.interlacing or (2 if sampler.kind == "ipl" else 1),
             file=str(self.resolve(sampler.file)) if sampler.file else None,
             weights=weights,
-            padding=sampler.padding,
+            padding=sampler.kind != "iid" and sampler.padding is not False,
         )
 
 

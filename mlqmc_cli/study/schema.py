@@ -93,7 +93,9 @@ class SamplerTable(Table):
     )
     file: v.PathText | None = key(None, "A generating vector or matrices to use.")
     weights: WeightsTable | None = key(None, "Construct the rule for these coordinate weights.")
-    padding: v.Flag = key(False, "Use iid coordinates beyond the point set's dimension.")
+    padding: v.Flag | None = key(
+        None, "Use iid coordinates beyond the set's dimension. Default: on added levels only."
+    )
 
 
 class LevelsTable(Table):

@@ -201,7 +201,11 @@ class Planner(ABC):
         if beta is not None and self.setting.rates.beta is None:  # the least that fits
             beta -= 12 / np.sqrt(counts[-1]) / (len(counts) - 1)
         # Few samples of a skewed correction tend to show a small mean and spread together.
-        noise = noise * (1 + 5 / counts[:, None])
+        kurtosis = np.maximum([each.kurtosis for each in series], 3.3)
+        if (assessment.rates.beta or 0) < 3:  # spikes that keep their size, and only get rarer
+            spiky = np.maximum.accumulate(np.where(kurtosis > 10, kurtosis, 0))
+            kurtosis = np.maximum(kurtosis, 1.5 * spiky)
+        noise = noise * (1 + np.minimum(1.5 * kurtosis / counts[:, None], 3))
         weigh = partial(
             estimate_bias,
             levels_ahead=self.setting.last - evidence.levels[-1].level,

@@ -1,0 +1,89 @@
+"""The study of Robbe, Nuyens and Vandewalle: the 3-D flow cell, to 1e-4 at 90% confidence.
+
+Their settings (lattice, 16 shifts, 16 warm-up points, their algorithms) and our defaults each run
+at a ladder of tolerances, as whole commands on two cores. A run that is predicted to take longer
+than the limit is not made: its cost is extrapolated along the ladder, and marked.
+"""
+
+import argparse
+import json
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.whole_runs import MLQMC, timed
+
+LADDER = (1.6e-3, 8e-4, 4e-4, 2e-4, 1e-4)
+PAPER_MINUTES = 21
+FORMULA = "method.allocation=formula"
+METHODS = {
+    "MLQMC, as in the paper": [FORMULA, "sampler.kind=lattice", "sampler.replications=16"],
+    "MLMC, as in the paper": [FORMULA, "sampler.kind=iid"],
+    "MLQMC, defaults": ["levels.coarsest=auto"],
+    "MLMC, defaults": ["levels.coarsest=auto", "sampler.kind=iid"],
+}
+STUDY = 'seed = 1\n[model]\nentry = "darcy"\n[tolerance]\nabsolute = 0.01\nconfidence = 0.9\n'
+
+
+def run(folder, settings, tolerance):
+    for old in folder.glob("runs/*"):
+        old.unlink()
+    options = [
+        word for each in (*settings, f"tolerance.absolute={tolerance}") for word in ("--set", each)
+    ]
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    seconds, printed = timed(
+        [MLQMC, "run", "darcy.toml", "-j", "2", "--json", *options], cores, folder
+    )
+    return seconds, json.loads(printed)
+
+
+def climb(folder, name, limit):
+    """The seconds and cost at the last tolerance, and whether they were measured."""
+    done = []
+    for tolerance in LADDER:
+        if done and 5 * done[-1][1] > limit and "MLMC" in name:
+            break
+        seconds, summary = run(folder, METHODS[name], tolerance)
+        done.append((tolerance, seconds, summary["total_cost"]))
+        q, levels, rates = summary["outputs"]["q"], summary["levels"], summary["rates"]
+        print(
+            f"| {name} | {tolerance:g} | {q['estimate']:.5f} | {levels[0]['level']}-{levels[-1]['level']} | "
+            f"{summary['total_cost']:.2g} | {seconds:.0f} | "
+            f"{', '.join('-' if rate is None else f'{rate:.2f}' for rate in rates.values())} |",
+            flush=True,
+        )
+    tolerances, _, costs = np.log(done).T
+    exponent = -np.polyfit(tolerances, costs, 1)[0]
+    growth = (done[-1][0] / LADDER[-1]) ** exponent
+    return exponent, done[-1][1] * growth, done[-1][2] * growth, len(done) == len(LADDER)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--limit", type=float, default=400, help="seconds, for an MLMC run")
+    limit = parser.parse_args().limit
+    print(
+        "| Method | Tolerance | Estimate | Levels | Cells | Seconds | alpha, beta, gamma, lambda |"
+    )
+    print("|---" * 7 + "|")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "darcy.toml").write_text(STUDY)
+        for settings in METHODS.values():  # compiles
+            run(folder, [*settings, "levels.finest=2"], 0.01)
+        results = {name: climb(folder, name, limit) for name in METHODS}
+    print(f"\n| Method | Cost exponent | Cells at {LADDER[-1]:g} | Seconds |\n" + "|---" * 4 + "|")
+    for name, (exponent, seconds, cost, measured) in results.items():
+        mark = "" if measured else " (extrapolated)"
+        print(f"| {name} | {exponent:.2f} | {cost:.2g}{mark} | {seconds:.0f}{mark} |")
+    slowest = max(seconds for name, (_, seconds, *_) in results.items() if "MLQMC" in name)
+    missed = slowest > 60 * PAPER_MINUTES
+    print(f"\nMLQMC within {PAPER_MINUTES} minutes on two cores: {'MISSED' if missed else 'yes'}.")
+    return int(missed)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

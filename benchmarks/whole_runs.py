@@ -1,0 +1,120 @@
+"""Whole processes beside QMCPy: the Asian option, a tiny study, and `--help`.
+
+Both sides run in turns, pinned to the same cores. A ratio is the peer's wall time over ours:
+the median of the rounds, then their range.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from mlqmc_models.options import AsianOption
+
+MLQMC = str(Path(sys.executable).parent / "mlqmc")
+EXACT = AsianOption().exact
+PEER = """
+import sys, warnings, qmcpy
+warnings.simplefilter("ignore")
+kind, rmse, seed = sys.argv[1], float(sys.argv[2]), int(sys.argv[3])
+iid = kind == "iid"
+points = qmcpy.IIDStdUniform(seed=seed) if iid else qmcpy.DigitalNetB2(seed=seed, replications=32)
+option = qmcpy.FinancialOption(
+    points, volatility=0.2, start_price=100, strike_price=100, interest_rate=0.05, d_coarsest=8,
+    asian_mean="GEOMETRIC", asian_mean_quadrature_rule="RIGHT",
+)
+method = qmcpy.CubMLMC if iid else qmcpy.CubMLQMC
+print(float(method(option, rmse_tol=rmse, levels_max=12).integrate()[0]))
+"""
+
+
+def timed(command, cores, folder):
+    began = time.perf_counter()
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        check=True,
+        preexec_fn=lambda: os.sched_setaffinity(0, cores),
+    )
+    return time.perf_counter() - began, done.stdout
+
+
+def print_row(work, cores, pairs, target, note=""):
+    ours, theirs = np.transpose(pairs)
+    ratios = theirs / ours
+    ratio = statistics.median(ratios)
+    print(
+        f"| {work} | {len(cores)} | {statistics.median(ours):.2f} s | "
+        f"{statistics.median(theirs):.2f} s | {ratio:.1f} ({ratios.min():.1f}-{ratios.max():.1f}) | "
+        f"{target}{'' if ratio >= target else ' MISSED'} | {note} |",
+        flush=True,
+    )
+    return ratio < target
+
+
+def asian_option(kind, rmse, target, cores, folder, rounds):
+    study = (
+        f'[model]\nentry = "asian-option"\n[sampler]\nkind = "{kind}"\n[tolerance]\nrmse = {rmse}'
+    )
+    (folder / "asian.toml").write_text(study)
+    pairs, errors = [], []
+    for seed in range(rounds):
+        for old in folder.glob("runs/*"):
+            old.unlink()
+        command = [MLQMC, "run", "asian.toml", "--json", "--set", f"seed={seed}"]
+        ours, printed = timed(command, cores, folder)
+        theirs, answer = timed(
+            [sys.executable, "-c", PEER, kind, str(rmse), str(seed)], cores, folder
+        )
+        pairs.append((ours, theirs))
+        errors.append(
+            (json.loads(printed)["outputs"]["q"]["estimate"] - EXACT, float(answer) - EXACT)
+        )
+    achieved = np.sqrt(np.mean(np.square(errors), axis=0)) / rmse
+    note = f"error over tolerance: ours {achieved[0]:.2f}, theirs {achieved[1]:.2f}"
+    return print_row(f"Asian option, {kind}, rmse {rmse:g}", cores, pairs, target, note)
+
+
+def beside_import(work, command, target, cores, folder):
+    pairs = []
+    for _ in range(9):
+        for old in folder.glob("runs/*"):
+            old.unlink()
+        ours = timed(command, cores, folder)[0]
+        pairs.append((ours, timed([sys.executable, "-c", "import qmcpy"], cores, folder)[0]))
+    return print_row(work, cores, pairs, target, "beside `import qmcpy`")
+
+
+def main():
+    allowed = sorted(os.sched_getaffinity(0))
+    one, two = allowed[:1], allowed[:2]
+    print("| Work | Cores | mlqmc | QMCPy | Times faster | Target | |\n" + "|---" * 7 + "|")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        timed([MLQMC, "init"], two, folder)
+        timed([MLQMC, "init", "asian-option"], two, folder)
+        for settings in ([], ["--set", "sampler.kind=iid", "--set", "tolerance.rmse=0.1"]):
+            timed(
+                [MLQMC, "run", "asian-option.toml", "--fresh", *settings], two, folder
+            )  # compiles
+        missed = []
+        for cores in (one, two):
+            missed += [
+                beside_import("A tiny study", [MLQMC, "run", "study.toml"], 1, cores, folder),
+                beside_import("`mlqmc --help`", [MLQMC, "--help"], 4, cores, folder),
+            ]
+        if "--start-up" not in sys.argv:
+            missed.append(asian_option("iid", 5e-3, 5, two, folder, rounds=3))
+            missed.append(asian_option("sobol", 2e-3, 15, two, folder, rounds=3))
+    return int(any(missed))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
