@@ -50,7 +50,8 @@ def climb(folder, name, limit):
         done.append((tolerance, seconds, summary["total_cost"]))
         q, levels, rates = summary["outputs"]["q"], summary["levels"], summary["rates"]
         print(
-            f"| {name} | {tolerance:g} | {q['estimate']:.5f} | {levels[0]['level']}-{levels[-1]['level']} | "
+            f"| {name} | {tolerance:g} | {q['estimate']:.5f} | "
+            f"{levels[0]['level']}-{levels[-1]['level']} | "
             f"{summary['total_cost']:.2g} | {seconds:.0f} | "
             f"{', '.join('-' if rate is None else f'{rate:.2f}' for rate in rates.values())} |",
             flush=True,

@@ -79,7 +79,8 @@ def main():
                 ratio = statistics.median(ratios)
                 missed |= ratio > TARGET
                 print(
-                    f"| {inputs} | {len(cores)} | {np.median(bare):.2f} s | {np.median(driven):.2f} s | "
+                    f"| {inputs} | {len(cores)} | {np.median(bare):.2f} s | "
+                    f"{np.median(driven):.2f} s | "
                     f"{ratio:.2f} ({ratios.min():.2f}-{ratios.max():.2f}) | "
                     f"{TARGET}{' MISSED' if ratio > TARGET else ''} |",
                     flush=True,

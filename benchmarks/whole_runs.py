@@ -52,7 +52,8 @@ def print_row(work, cores, pairs, target, note=""):
     ratio = statistics.median(ratios)
     print(
         f"| {work} | {len(cores)} | {statistics.median(ours):.2f} s | "
-        f"{statistics.median(theirs):.2f} s | {ratio:.1f} ({ratios.min():.1f}-{ratios.max():.1f}) | "
+        f"{statistics.median(theirs):.2f} s | {ratio:.1f} "
+        f"({ratios.min():.1f}-{ratios.max():.1f}) | "
         f"{target}{'' if ratio >= target else ' MISSED'} | {note} |",
         flush=True,
     )

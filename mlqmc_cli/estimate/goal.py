@@ -14,6 +14,19 @@ from mlqmc_cli.wording import suggest
 PerOutput = float | Mapping[str, float] | None
 
 
+def student_over_normal(normal: float, degrees_of_freedom: Floats) -> Floats:
+    """The ratio of two quantiles by the Cornish-Fisher series: to 0.1% above normal^2 degrees."""
+    square = normal**2
+    series = (
+        np.polyval([79, 776, 1482, -1920, -945], square) / 92160,
+        np.polyval([3, 19, 17, -15], square) / 384,
+        np.polyval([5, 16, 3], square) / 96,
+        (square + 1) / 4,
+        1,
+    )
+    return np.asarray(np.polyval(series, 1 / degrees_of_freedom))
+
+
 @dataclass(frozen=True)
 class Goal:
     absolute: PerOutput = None  # a root-mean-square error when there is no confidence
@@ -31,8 +44,11 @@ class Goal:
         """Standard errors in the bound: normal, or Student's t."""
         if self.confidence is None:
             return np.ones(())
+        normal = NormalDist().inv_cdf((1 + self.confidence) / 2)
         if degrees_of_freedom is None:
-            return np.array(NormalDist().inv_cdf((1 + self.confidence) / 2))
+            return np.array(normal)
+        if np.all(degrees_of_freedom >= max(normal**2, 3)):  # spares a short run SciPy's import
+            return normal * student_over_normal(normal, degrees_of_freedom)
         from scipy.special import stdtrit
 
         return np.asarray(stdtrit(degrees_of_freedom, (1 + self.confidence) / 2))

@@ -161,12 +161,6 @@ def _along_points(
     return variance / replications, np.full_like(variance, freedom), decay
 
 
-def widening(degrees_of_freedom: Floats) -> Floats:
-    """Student's 95% quantile over the normal one, by the Cornish-Fisher series."""
-    inverse = 1 / np.maximum(degrees_of_freedom, 2)
-    return np.asarray(1 + inverse * (1.21 + inverse * (1.44 + inverse * 1.3)))
-
-
 def _decay(sizes: Floats, variances: Floats, steepest: float) -> Floats:
     """The least-squares slope, drawn towards a typical one while the sizes are few."""
     typical, weight_of_typical = 1.4, 1.0

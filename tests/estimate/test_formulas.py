@@ -10,7 +10,7 @@ from mlqmc_cli.estimate.allocation import apriori_points, optimal_points
 from mlqmc_cli.estimate.bias import estimate_bias, extrapolated_bias
 from mlqmc_cli.estimate.counts import Counts, call_size
 from mlqmc_cli.estimate.frontier import Frontier, Outlook
-from mlqmc_cli.estimate.guards import widening
+from mlqmc_cli.estimate.goal import Goal
 from mlqmc_cli.estimate.rates import Rates, complexity
 
 VARIANCE, COST = np.array([1, 0.1, 0.01, 0.001]), np.array([1.0, 8, 64, 512])
@@ -121,8 +121,8 @@ def test_whole_calls_round_to_the_nearest_boundaries(points):
     assert below % call_size(below) == above % call_size(above) == 0
 
 
-@pytest.mark.parametrize("freedom", [3, 7, 14, 100])
-def test_widening_is_students_quantile(freedom):
-    assert widening(np.array(freedom)) == pytest.approx(
-        stats.t.ppf(0.975, freedom) / 1.959964, rel=0.01
-    )
+@pytest.mark.parametrize("freedom", [1, 2.5, 3, 3.9, 7, 11, 100])
+@pytest.mark.parametrize("confidence", [0.5, 0.9, 0.95, 0.999])
+def test_the_quantile_is_students(freedom, confidence):
+    quantile = Goal(confidence=confidence).quantile(np.array([freedom]))
+    assert quantile[0] == pytest.approx(stats.t.ppf((1 + confidence) / 2, freedom), rel=1e-3)

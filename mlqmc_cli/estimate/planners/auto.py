@@ -11,8 +11,8 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.estimate.diagnosis import constant_outputs
 from mlqmc_cli.estimate.evidence import Evidence
-from mlqmc_cli.estimate.goal import Criteria, ratio
-from mlqmc_cli.estimate.guards import Guarded, guard_levels, widening
+from mlqmc_cli.estimate.goal import Criteria, ratio, student_over_normal
+from mlqmc_cli.estimate.guards import Guarded, guard_levels
 from mlqmc_cli.estimate.planners.base import (
     CONVERGED,
     Assessment,
@@ -57,7 +57,7 @@ class AutoPlanner(Planner):
         guarded = (coarsest, *corrections[len(evidence.retired) :])
         freedom = _pooled_freedom(guarded)
         if self.goal.confidence is None:  # so that twice the error is a 95% interval
-            factor = widening(freedom) ** 2
+            factor = student_over_normal(1.96, np.maximum(freedom, 2)) ** 2
             guarded = tuple(replace(g, error_variance=g.error_variance * factor) for g in guarded)
         spread = np.sqrt(evidence.levels[0].fine.variance)
         assessment = GuardedAssessment(

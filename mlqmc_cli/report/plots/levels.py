@@ -1,5 +1,6 @@
 """Giles' panels, and how each level's error falls with its points."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ def _samples(axes: Axes, counts: dict[str, dict[int, int]]) -> None:
     legend(axes)
 
 
-def _cost(axes: Axes, runs: list[Json], plain: Floats, unit: str, labels: list[str]) -> None:
+def _cost(axes: Axes, runs: Sequence[Json], plain: Floats, unit: str, labels: list[str]) -> None:
     axes.set_title("Cost against accuracy")
     errors, costs = positive(column(runs, "error")), positive(column(runs, "cost"))
     if not np.isfinite(errors * costs).any():
@@ -118,7 +119,7 @@ def _caption(diagnostics: Json) -> str:
     )
 
 
-def levels_plot(summary: Json, diagnostics: Json | None, rounds: list[Json]) -> Plot:
+def levels_plot(summary: Json, diagnostics: Json | None, rounds: Sequence[Json]) -> Plot:
     if not diagnostics:
         raise Missing(_NO_LEVELS)
 

@@ -1,7 +1,9 @@
 """How a run went: its error round by round, its workers over time, and its verification."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import SubFigure
@@ -33,7 +35,7 @@ _TIME_BINS = 240
 _MOST_OUTPUTS = 6
 
 
-def history_plot(summary: Json, rounds: list[Json]) -> Plot:
+def history_plot(summary: Json, rounds: Sequence[Json]) -> Plot:
     if len(rounds) < 2:
         raise Missing("It takes a run of two rounds or more.")
     steps = np.arange(1, len(rounds) + 1)
@@ -79,8 +81,9 @@ def verify_plot(verify: Json | None) -> Plot:
             if outside.any():
                 label = "outside its own interval"
                 scatter.plot(runs[outside], errors[outside], "X", color=RED, label=label)
-            for sign, label in ((1, "tolerance"), (-1, None)) if each["tolerance"] else ():
-                scatter.axhline(sign * each["tolerance"], color=GREEN, linestyle="--", label=label)
+            if tolerance := each["tolerance"]:
+                scatter.axhline(tolerance, color=GREEN, linestyle="--", label="tolerance")
+                scatter.axhline(-tolerance, color=GREEN, linestyle="--")
             scatter.axhline(0, color=GREY, linewidth=1)
             scatter.set(xlabel="run", ylabel="estimate less reference")
             scatter.set_title(f"{literal(name)}: root-mean-square error {each['rmse']:.2g}")
@@ -117,7 +120,8 @@ def pool_spans(record: Record) -> tuple[dict[str, list[tuple[int, float, float]]
     for timing in record.timings:
         by_launch[max(sum(moment <= timing.began for moment in began) - 1, 0)].append(timing)
     pools = record.identity.get("pools") or [{"name": "default"}]
-    spans, ends = defaultdict(list), [0.0]
+    spans: dict[Any, list[Any]] = defaultdict(list)
+    ends = [0.0]
     for _, timings in sorted(by_launch.items()):
         shift = ends[-1] - min(timing.began for timing in timings)
         for timing in timings:
