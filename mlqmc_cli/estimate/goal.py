@@ -17,12 +17,15 @@ PerOutput = float | Mapping[str, float] | None
 def student_over_normal(normal: float, degrees_of_freedom: Floats) -> Floats:
     """The ratio of two quantiles by the Cornish-Fisher series: to 0.1% above normal^2 degrees."""
     square = normal**2
-    series = (
-        np.polyval([79, 776, 1482, -1920, -945], square) / 92160,
-        np.polyval([3, 19, 17, -15], square) / 384,
-        np.polyval([5, 16, 3], square) / 96,
-        (square + 1) / 4,
-        1,
+    series = np.array(
+        [
+            np.polyval([79, 776, 1482, -1920, -945], square) / 92160,
+            np.polyval([3, 19, 17, -15], square) / 384,
+            np.polyval([5, 16, 3], square) / 96,
+            (square + 1) / 4,
+            1,
+        ],
+        float,
     )
     return np.asarray(np.polyval(series, 1 / degrees_of_freedom))
 

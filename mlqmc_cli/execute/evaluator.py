@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Floats, keep_freed_memory
 from mlqmc_cli.chunk import Chunk, Failure, Window
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.estimate.counts import call_size
@@ -66,6 +66,7 @@ class _Level:
 
 class Evaluator:
     def __init__(self, job: Job, simulation: Simulation | None = None) -> None:
+        keep_freed_memory()
         self.job = job
         self.simulation = simulation or Simulation(job.model)
         self._levels: dict[int, _Level] = {}

@@ -27,6 +27,8 @@ from mlqmc_cli.process_tree import kill_group, kill_tree
 # Starting a worker costs about this much, so it takes this much waiting work to be worth one.
 _SECONDS_WORTH_A_WORKER = 1.5
 _WATCH_SECONDS = 0.04
+# A worker should not wait while its results are read.
+_SOCKET_BYTES = 2**22
 _PROGRAM = (
     "import sys; sys.path.append(sys.argv[1]); from mlqmc_cli.execute.worker import main; "
     "main(*map(int, sys.argv[2:5]))"
@@ -38,6 +40,7 @@ class WorkerProcess:
 
     def __init__(self, quiet: bool, variables: Mapping[str, str] | None = None) -> None:
         self.channel, far_end = socket.socketpair()
+        far_end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
         environment = worker_environment() | ({"MLQMC_QUIET_COMPILE": "1"} if quiet else {})
         environment.update(variables or {})
         memory = os.memfd_create("mlqmc") if hasattr(os, "memfd_create") else None

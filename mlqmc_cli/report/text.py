@@ -150,7 +150,7 @@ def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
             yield f"Predicted cost: {cost}" + (
                 f", about {duration(time)} on {workers}." if time else "."
             )
-            if (efficiency := summary.get("efficiency")) and summary["workers"] > 1:
+            if (efficiency := summary.get("efficiency")) and summary["workers"] > 2:
                 yield f"Predicted parallel efficiency: {efficiency:.0%}."
             yield from _pools_alone(summary["pools"])
     else:

@@ -31,6 +31,7 @@ from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
 
 _TIMING_SAMPLES, _TIMING_SECONDS = 16, 0.4
+_SLIGHT_SHARE, _SLIGHT_SECONDS = 0.05, 10.0
 
 
 @contextlib.contextmanager
@@ -78,6 +79,26 @@ def _warm_up_counts(method: Method, stock: Points) -> Points:
     }
 
 
+def _first_rounds(method: Method, sampling: Sampling, evidence: Evidence) -> Evidence:
+    """A small warm-up gives poor rates, so the run's next rounds are taken while slight."""
+    planner, study = method.planner, method.loaded.study
+    while study.method.allocation == "auto" and not study.budget.seconds:
+        assessment = planner.assess(evidence)
+        if (points := planner.decide(evidence, assessment).points) is None:
+            break
+        cost = evidence.spent + planner.price(points, evidence)
+        whole = evidence.spent + planner.price(
+            planner.forecast(evidence, assessment).points, evidence
+        )
+        if (
+            cost > _SLIGHT_SHARE * whole
+            or cost * sampling.seconds_per_cost(evidence) > _SLIGHT_SECONDS
+        ):
+            break
+        evidence = sampling.take(points)
+    return evidence
+
+
 def _time_cheap_levels(method: Method, sampling: Sampling, evidence: Evidence) -> bool:
     """A few quick samples time the call, not the samples. Takes more, which the run will need."""
     study, planner, counts = method.loaded.study, method.planner, method.setting.counts
@@ -103,7 +124,8 @@ def _time_cheap_levels(method: Method, sampling: Sampling, evidence: Evidence) -
 def _plan_from_warm_up(session: Session, monitor: Monitor, crew: Crew) -> Result:
     method, sampling, store = session.method, monitor.sampling, session.store
     planner, stock = method.planner, earlier_stock(store.record, sampling)
-    evidence = sampling.take(warm_up := _warm_up_counts(method, stock))
+    evidence = _first_rounds(method, sampling, sampling.take(_warm_up_counts(method, stock)))
+    warm_up = evidence.points
     if _time_cheap_levels(method, sampling, evidence):
         evidence = sampling.take(warm_up)
     assessment = planner.assess(evidence)

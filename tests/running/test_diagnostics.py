@@ -4,7 +4,7 @@ import os
 
 import h5py
 import pytest
-from support import ROOT, counts, estimate_from_file, mlqmc, mlqmc_json, write_study
+from support import ROOT, counts, estimate_from_file, mlqmc, mlqmc_json, write_model, write_study
 from synthetic import study
 
 import mlqmc_cli
@@ -199,3 +199,35 @@ def test_verify_computes_a_reference_for_fixed_levels():
     report = verify_study(loaded, Context(), VerifyOptions(20))
     assert report["outputs"]["q"]["reference"] == pytest.approx(0.5, abs=0.006)
     assert not report["missed"]
+
+
+def test_levels_that_the_bias_adds_are_padded_and_reported():
+    write_model("def f(level, x): return x[:, 0] * (1 + 0.5**level)")
+    model = {
+        "entry": "model.py:f",
+        "dimension": [1, 2, 3] + [21_202] * 5,
+        "cost": [2**k for k in range(8)],
+    }
+    tables = {"seed": 1, "model": model, "tolerance": {"rmse": 0.02}}
+    padded = mlqmc_cli.run(tables).summary()
+    assert padded["status"] == "converged" and "From level 3 on" in " ".join(padded["warnings"])
+    refused = mlqmc_cli.run({**tables, "sampler": {"padding": False}}, fresh=True).summary()
+    assert refused["status"] == "unconverged" and "sampler.padding" in refused["reason"]
+
+
+def test_a_model_that_imports_mpi4py_sees_its_true_rank():
+    write_model(
+        """
+        import time
+        from mpi4py import MPI
+
+        def f(level, x):
+            time.sleep(0.02)
+            return MPI.COMM_WORLD.Get_rank()
+        """
+    )
+    model = {"entry": "model.py:f", "dimension": 1, "vectorized": False}
+    write_study(model=model, method={"allocation": "fixed", "points": [8]})
+    mlqmc("run", "study.toml", ranks=2)
+    with h5py.File("runs/study.h5") as file:
+        assert set(file["levels/0/q/fine"][()].ravel()) == {0, 1}

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import SubFigure
@@ -120,7 +119,7 @@ def pool_spans(record: Record) -> tuple[dict[str, list[tuple[int, float, float]]
     for timing in record.timings:
         by_launch[max(sum(moment <= timing.began for moment in began) - 1, 0)].append(timing)
     pools = record.identity.get("pools") or [{"name": "default"}]
-    spans: dict[Any, list[Any]] = defaultdict(list)
+    spans: dict[str, list[tuple[int, float, float]]] = defaultdict(list)
     ends = [0.0]
     for _, timings in sorted(by_launch.items()):
         shift = ends[-1] - min(timing.began for timing in timings)
