@@ -12,6 +12,7 @@ $(INSTALLED): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -e '.[dev]'
 	command -v mpiexec >/dev/null || $(BIN)/python -m pip install --quiet -e '.[mpich]'
+	$(BIN)/python -m compileall -q mlqmc_cli models
 	touch $@
 
 demo: $(INSTALLED)

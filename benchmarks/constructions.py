@@ -1,4 +1,4 @@
-"""The cost of the fast constructions: `python benchmarks/constructions.py`.
+"""The cost of the fast constructions: `python -m benchmarks.constructions`.
 
 Times are process CPU time: the median of the rounds, then their range. Cost that grows as N log N
 keeps the last column level, once the fixed cost of a step has faded; a plain search over all

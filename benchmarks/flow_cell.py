@@ -1,6 +1,6 @@
 """One flow-cell sample beside pyamg's Ruge-Stüben multigrid with conjugate gradients.
 
-    python benchmarks/flow_cell.py [--sides 32 64 128] [--samples 5]
+    python -m benchmarks.flow_cell [--sides 32 64 128] [--samples 5]
 
 Our time is a whole sample: random field, assembly, set-up, solution and output. pyamg is handed
 the assembled matrix and the same first guess, is timed for set-up and solution only, and stops

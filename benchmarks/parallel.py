@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,7 @@ def _fixed(*points: int) -> str:
 def _speed_ups(folder: Path) -> list[tuple[str, str, str, bool]]:
     (folder / "flow.toml").write_text('seed = 1\nmodel.entry = "darcy"\n')
     _mlqmc(folder, "run", "flow.toml", "--fresh", "--set", _fixed(1, 1))  # compiles
-    run = ("run", "flow.toml", "--fresh", "--set", _fixed(4096, 2048, 512, 64, 8))
+    run = ("run", "flow.toml", "--fresh", "--set", _fixed(8192, 4096, 1024, 128, 16))
     one, rows = _mlqmc(folder, *run, "-j", "1"), []
     for name, two in (
         ("-j 2", _mlqmc(folder, *run, "-j", "2")),
@@ -72,7 +73,13 @@ def _speed_ups(folder: Path) -> list[tuple[str, str, str, bool]]:
         ratio = one.sampling / two.sampling
         found = f"{ratio:.2f} (whole: {one.whole:.1f} s against {two.whole:.1f} s)"
         rows.append((f"Flow cell, speed-up of {name}", found, "1.8", ratio >= 1.8))
-    return rows
+    # Two cores that share a cache or a physical core cannot give 2, whatever the scheduler does.
+    (other := folder / "other").mkdir()
+    shutil.copy(folder / "flow.toml", other)
+    with ThreadPoolExecutor(2) as both:
+        apart = list(both.map(lambda place: _mlqmc(place, *run, "-j", "1"), (folder, other)))
+    ceiling = sum(one.sampling / each.sampling for each in apart)
+    return [*rows, ("The machine's own: two separate runs at once", f"{ceiling:.2f}", "none", True)]
 
 
 def _efficiency(folder: Path) -> tuple[str, str, str, bool]:

@@ -1,4 +1,4 @@
-"""Point generation beside SciPy and QMCPy: `python benchmarks/points.py`.
+"""Point generation beside SciPy and QMCPy: `python -m benchmarks.points`.
 
 Every contender runs on one thread at the best of several batch sizes, in turns, and is timed by
 process CPU time. A ratio is the peer's time over ours: the median of the rounds, then their range.

@@ -29,9 +29,9 @@ def run(problem, sampler, seed, **tables):
 
 def optimum(problem, rmse, points):
     """The least (sum of sqrt(V C))^2 / (rmse^2 - bias^2) over the finest level, and that level."""
-    levels = run(
-        problem, "sobol", 0, method={"allocation": "fixed", "points": points}
-    ).evidence.levels
+    study = problem.study(method={"allocation": "fixed", "points": points})
+    study["sampler"]["padding"] = True
+    levels = run_in_memory(load_study(study), problem.simulation, 0)[0].evidence.levels
     bias = np.cumsum([level.correction.mean[0] for level in levels]) - problem.exact
     work = np.cumsum([np.sqrt(level.correction.variance[0] * level.cost) for level in levels]) ** 2
     cost = np.where(np.abs(bias) < rmse, work / (rmse**2 - bias**2), np.inf)
