@@ -30,8 +30,10 @@ class Pace:
         seconds = max(timing.seconds, 1e-7)
         self.samples += timing.samples
         self.seconds += seconds * timing.cores
-        if self.latest is None or timing.samples >= self.largest / 4 or seconds > BATCH_SECONDS:
-            self.latest = seconds / timing.samples
+        # A small batch may be all overhead, so it can only show that samples are quicker.
+        each = seconds / timing.samples
+        telling = timing.samples >= self.largest / 4 or seconds > BATCH_SECONDS
+        self.latest = each if self.latest is None or telling else min(each, self.latest)
         if timing.samples > 1 and self.warm and self.quickest < math.inf:
             self.gains_from_batching = seconds < 0.7 * timing.samples * self.quickest
         self.largest = max(self.largest, timing.samples)

@@ -35,6 +35,14 @@ def work(run):
     return sum(job.outcome.seconds * len(job.workers) for job in run.history)
 
 
+def test_one_stalled_batch_does_not_leave_the_rest_in_single_samples():
+    def seconds(worker, window):
+        return window.size * 1e-5 + (30 if window.start <= 100 < window.stop else 0)
+
+    run = simulate(toy_study(**IID, **fixed(20_000)), 1, seconds)
+    assert len(run.history) < 20
+
+
 def test_long_samples_go_first_and_cheap_ones_fill_the_gaps_in_batches():
     run = simulate(toy_study(**IID, **fixed(40_000, 400, 11)), 8, growing(1e-3, 100))
     finest = sorted(job.starts for job in run.history if job.window.level == 2)
