@@ -52,36 +52,41 @@ def _scramble(out: Words, columns: Words, first: int, key: np.uint64, comb: np.u
 
 
 @kernel()
-def _walk(out: Floats, skip: int, first: int, state: Words, at: Ints, steps: Words) -> None:
-    """Writes rows from number `first` on, less the first `skip` values.
+def _walk(samples: Floats, start: int, state: Words, at: Ints, steps: Words) -> None:
+    """Writes the samples from number `start` on, as a stretch of rows.
 
     Row n is position n // lanes of lane n % lanes. A lane's `state` is at the even position
     2 * `at`; steps[0] leads to the odd one after it, and steps[k] is the sum of columns 1 to k.
     """
     lanes, width = state.shape
-    position = first // lanes
-    lane = first - position * lanes
-    done = 0
+    out = samples.reshape(-1)
+    first, skip = divmod(start * samples.shape[1], width)
+    position, lane = divmod(first, lanes)
+    done, pitch, twins = 0, lanes * width, False
     # Unsigned indices and no slices: either would cost as much as a short row does.
     while done < out.size:
+        if lane == 0:  # an even position and the next are written in one pass, if both are wanted
+            twins = skip == 0 and not position & 1 and out.size - done >= 2 * pitch
         flips = at[lane] ^ (position >> 1)
         flips ^= flips >> 1  # the Gray code says which running sums make up the change
         at[lane] = position >> 1
         count = min(width - skip, out.size - done)
         source, target = np.uint64(skip), np.uint64(done)
-        fuse = count == width and not position & 1 and flips != 0
         k = 1
-        while flips > fuse:
+        while flips > twins:  # twins take the last change along in their pass
             if flips & 1:
                 for j in range(np.uint64(width)):
                     state[lane, j] ^= steps[k, lane, j]
             flips >>= 1
             k += 1
-        if fuse:
+        if twins:
+            k, mask, second = k * flips, np.uint64(-flips), np.uint64(done + pitch)
             for j in range(np.uint64(width)):
-                word = state[lane, j] ^ steps[k, lane, j]
-                state[lane, j] = word
-                out[target + j] = np.uint64(word).view(np.float64) - BELOW_ONE
+                even = state[lane, j] ^ (steps[k, lane, j] & mask)
+                odd = even ^ steps[0, lane, j]
+                state[lane, j] = even
+                out[target + j] = np.uint64(even).view(np.float64) - BELOW_ONE
+                out[second + j] = np.uint64(odd).view(np.float64) - BELOW_ONE
         elif position & 1:
             for j in range(np.uint64(count)):
                 word = state[lane, source + j] ^ steps[0, lane, source + j]
@@ -93,8 +98,7 @@ def _walk(out: Floats, skip: int, first: int, state: Words, at: Ints, steps: Wor
         skip = 0
         lane += 1
         if lane == lanes:
-            lane = 0
-            position += 1
+            lane, position, done = 0, position + 1 + twins, done + pitch * twins
 
 
 class DigitalNet:
@@ -138,17 +142,16 @@ class DigitalNet:
         self._state[:] = state
         self._at = np.zeros(len(state), np.int64)
         self._steps = np.empty((0, *state.shape), np.uint64)
+        self._reach = replications << self._bundle_bits  # the samples that these steps lead to
 
     def fill(self, out: Floats, start: int) -> None:
-        replications, dimension = self._shape
-        last_index = (start + len(out) - 1) // replications
-        needed = (last_index >> self._bundle_bits).bit_length()
-        if needed > len(self._steps):
-            self._extend_steps(needed)
-        first, skip = divmod(start * dimension, self._state.shape[1])
-        _walk(out.reshape(-1), skip, first, self._state, self._at, self._steps)
+        if start + len(out) > self._reach:
+            self._extend_steps(start + len(out) - 1)
+        _walk(out, start, self._state, self._at, self._steps)
 
-    def _extend_steps(self, needed: int) -> None:
+    def _extend_steps(self, last_sample: int) -> None:
+        replications = self._shape[0]
+        needed = (last_sample // replications >> self._bundle_bits).bit_length()
         known, bits = len(self._steps), self._bundle_bits
         fresh = self._randomised_columns(bits + known, bits + needed)
         steps = aligned_empty((needed, *self._state.shape), np.uint64)
@@ -156,7 +159,7 @@ class DigitalNet:
         steps[known:].reshape(len(fresh), 2**bits, -1)[:] = fresh.reshape(len(fresh), 1, -1)
         for k in range(max(known, 2), needed):
             steps[k] ^= steps[k - 1]
-        self._steps = steps
+        self._steps, self._reach = steps, replications << bits + needed
 
     def _randomised_columns(self, first: int, stop: int) -> Words:
         table = self._columns(stop)

@@ -1,7 +1,5 @@
 """Independent uniform points from NumPy's PCG64DXSM, one generator stream per replication."""
 
-from typing import Any
-
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
@@ -10,6 +8,8 @@ from mlqmc_cli.points.seeding import random_bits
 
 # Seeding is the slow part of making a generator, and its state is replaced before every draw.
 _PLACEHOLDER_SEED = np.random.SeedSequence(0)
+# Fewer numbers than this at a time are not worth loading a kernel for.
+_MANY = 2**12
 
 
 class IndependentPoints:
@@ -19,28 +19,31 @@ class IndependentPoints:
         self._dimension = dimension
         self._bits = np.random.PCG64DXSM(_PLACEHOLDER_SEED)
         self._generator = np.random.Generator(self._bits)
-        self._origins = [_origin(seed, level, replication) for replication in range(replications)]
+        # Of each replication: 128 bits of state, then 128 of its odd increment.
+        self._origins = [random_bits(256, "iid", seed, level, r) | 1 for r in range(replications)]
+        halves = b"".join(origin.to_bytes(32) for origin in self._origins)
+        self._words = np.frombuffer(halves, ">u8").astype(np.uint64).reshape(replications, 4)
 
     def fill(self, out: Floats, start: int) -> None:
         replications = len(self._origins)
         for row in range(min(replications, len(out))):
             index, replication = divmod(start + row, replications)
-            self._bits.state = self._origins[replication]
-            self._bits.advance(index * self._dimension)
-            rows = out[row::replications]
-            if rows.flags.c_contiguous:
-                self._generator.random(out=rows)
+            rows, skipped = out[row::replications], index * self._dimension
+            if rows.size >= _MANY and rows.flags.c_contiguous and skipped < 2**63:
+                from mlqmc_cli.points.pcg import draw
+
+                draw(rows.reshape(-1), self._words[replication], skipped)
             else:
-                rows[:] = self._generator.random(rows.shape)
-        if out.min() == 0.0:
-            np.maximum(out, ABOVE_ZERO, out=out)
+                drawn = self._generator_at(replication, skipped).random(rows.shape)
+                np.maximum(drawn, ABOVE_ZERO, out=rows)
 
-
-def _origin(seed: int, level: int, replication: int) -> Any:
-    state, increment = divmod(random_bits(256, "iid", seed, level, replication), 2**128)
-    return {
-        "bit_generator": "PCG64DXSM",
-        "state": {"state": state, "inc": increment | 1},
-        "has_uint32": 0,
-        "uinteger": 0,
-    }
+    def _generator_at(self, replication: int, skipped: int) -> np.random.Generator:
+        state, increment = divmod(self._origins[replication], 2**128)
+        self._bits.state = {
+            "bit_generator": "PCG64DXSM",
+            "state": {"state": state, "inc": increment},
+            "has_uint32": 0,
+            "uinteger": 0,
+        }
+        self._bits.advance(skipped)
+        return self._generator

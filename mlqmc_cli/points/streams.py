@@ -18,12 +18,17 @@ class Stream:
         self._source = source
         self._dimension = dimension
         self._bounds = bounds
+        indices = (0, bounds.points)
+        if not bounds.extensible:
+            indices = (bounds.fewest_points, 2 * bounds.points)
+        self._first, self._end = (index * spec.replications for index in indices)
 
     def uniform(self, start: int, stop: int) -> Floats:
         start, stop = int(start), int(stop)
-        if start == stop:
-            return np.empty((0, self._dimension))
-        self._check_range(start, stop)
+        if not self._first <= start < stop <= self._end:
+            if start == stop:
+                return np.empty((0, self._dimension))
+            raise self._out_of_range(start, stop)
         out = aligned_empty((stop - start, self._dimension), np.float64)
         self._source.fill(out, start)
         if self._spec.periodize:
@@ -37,23 +42,21 @@ class Stream:
 
         return to_normal(self.uniform(start, stop))
 
-    def _check_range(self, start: int, stop: int) -> None:
+    def _out_of_range(self, start: int, stop: int) -> InputError:
         spec, bounds = self._spec, self._bounds
         if not 0 <= start <= stop:
-            raise InputError(f"Samples {start} to {stop} are no range: use 0 <= start <= stop.")
+            return InputError(f"Samples {start} to {stop} are no range: use 0 <= start <= stop.")
         first, last = start // spec.replications, (stop - 1) // spec.replications
         if bounds.extensible:
-            if last >= bounds.points:
-                raise InputError(
-                    f"Point {last + 1:,} was asked for, but {_describe(spec)} has "
-                    f"{bounds.points:,}. Use more replications or a larger point set."
-                )
-        elif first < bounds.fewest_points or last >= 2 * bounds.points:
-            raise InputError(
-                f"Indices {first:,} to {last:,} were asked for, but {_describe(spec)} has rules of "
-                f"{bounds.fewest_points:,} to {bounds.points:,} points, and the rule with n points "
-                "has the indices n to 2n - 1. Use a rule of one of those sizes."
+            return InputError(
+                f"Point {last + 1:,} was asked for, but {_describe(spec)} has "
+                f"{bounds.points:,}. Use more replications or a larger point set."
             )
+        return InputError(
+            f"Indices {first:,} to {last:,} were asked for, but {_describe(spec)} has rules of "
+            f"{bounds.fewest_points:,} to {bounds.points:,} points, and the rule with n points "
+            "has the indices n to 2n - 1. Use a rule of one of those sizes."
+        )
 
 
 def _describe(spec: PointSpec) -> str:

@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points import PointSpec, Weights, check_spec, open_stream, unshifted_integers
 from mlqmc_cli.points.normal import to_normal
+from mlqmc_cli.points.seeding import random_bits
 from mlqmc_cli.points.sobol import sobol_columns
 from mlqmc_cli.points.vectors import shipped_lattice
 
@@ -154,3 +155,14 @@ def test_normal_quantiles_refuse_an_array_they_could_not_overwrite():
 def test_options_that_do_not_fit_are_refused(spec, message):
     with pytest.raises(InputError, match=message):
         check_spec(spec)
+
+
+@pytest.mark.parametrize(("first", "dimension"), [(0, 1), (3, 7), (2**39, 4097)])
+def test_short_and_long_iid_draws_are_numpys_numbers(first, dimension):
+    state, increment = divmod(random_bits(256, "iid", 5, 1, 0), 2**128)
+    bits, rows = np.random.PCG64DXSM(), 5000 // dimension + 2
+    bits.state = bits.state | {"state": {"state": state, "inc": increment | 1}}
+    expected = np.random.Generator(bits.advance(first * dimension)).random((rows, dimension))
+    stream = open_stream(PointSpec("iid", 5), 1, dimension)
+    assert np.array_equal(stream.uniform(first, first + 1), expected[:1])
+    assert np.array_equal(stream.uniform(first, first + rows), expected)
