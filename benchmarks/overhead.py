@@ -1,7 +1,8 @@
 """What the driver adds to a cheap NumPy model, with 10^7 samples all stored.
 
 The bare loop draws from NumPy's generator, calls the model and keeps sums, at its best batch
-size. Start-up is left out of both: it is the time of the same study with 1,000 samples.
+size. Our time runs from the first batch until the process has ended, with the run file on disk,
+less that of the same study with 1,000 samples, which is all start-up.
 """
 
 import os
@@ -11,11 +12,12 @@ import tempfile
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from benchmarks.whole_runs import MLQMC, timed
 
-SAMPLES, DIMENSION, ROUNDS, TARGET = 10**7, 8, 5, 1.3
+SAMPLES, DIMENSION, ROUNDS, TARGET = 10**7, 8, 11, 1.3
 MODEL = """
 import numpy as np
 
@@ -51,8 +53,12 @@ def ours(folder, cores):
     for samples in (1000, SAMPLES):
         for old in folder.glob("runs/*"):
             old.unlink()
+        os.sync()  # deleting the last run is not this one's work
         command = [MLQMC, "run", "cheap.toml", "-j", "1", "--set", f"method.points=[{samples}]"]
-        seconds.append(timed(command, cores, folder)[0])
+        timed(command, cores, folder)
+        ended = time.time()
+        with h5py.File(folder / "runs/cheap.h5") as file:
+            seconds.append(ended - file["timings"]["began"].min())
     return seconds[1] - seconds[0]
 
 
@@ -70,6 +76,7 @@ def main():
         for inputs in ("normal", "uniform"):
             (folder / "cheap.toml").write_text(STUDY.format(dimension=DIMENSION, inputs=inputs))
             batch = min((2**10, 2**12, 2**14, 2**16), key=lambda n: bare_loop(growth, inputs, n))
+            ours(folder, allowed)  # compiles
             for cores in (allowed[:1], allowed[:2]):
                 pairs = [
                     (bare_loop(growth, inputs, batch), ours(folder, cores)) for _ in range(ROUNDS)

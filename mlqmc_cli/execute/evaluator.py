@@ -45,11 +45,14 @@ class _BlockSize:
     rows: int
     most: int
     _previous: tuple[int, float] | None = None
+    _warm: bool = False
 
     def observe(self, rows: int, seconds: float) -> None:
         if rows < self.rows or self.rows > self.most:
             return
-        if self._previous and seconds / rows > 0.7 * self._previous[1]:
+        if not self._warm:  # a first call may load or compile, and make any next one look fast
+            self._warm = True
+        elif self._previous and seconds / rows > 0.7 * self._previous[1]:
             self.rows, self.most = self._previous[0], 0
         elif self.rows < self.most:
             self._previous, self.rows = (rows, seconds / rows), min(4 * rows, self.most)

@@ -86,7 +86,9 @@ class Journal:
         self._append({"run_id": record.run_id, "generation": record.generation}, {})
 
     def drop_torn_end(self) -> None:
-        os.ftruncate(self._descriptor, self._end)
+        # ext4 writes out a file that was ever cut to nothing when it is closed, even if deleted.
+        if os.fstat(self._descriptor).st_size != self._end:
+            os.ftruncate(self._descriptor, self._end)
 
     def note(self, change: Json) -> None:
         self._append({"change": change}, {})

@@ -21,7 +21,7 @@ from mlqmc_cli.chunk import Window
 from mlqmc_cli.estimate.tally import merged
 from mlqmc_cli.store import format as run_format
 from mlqmc_cli.store.record import JSON_FIELDS, Record
-from mlqmc_cli.store.stock import Extent, Stock, tally_arrays, union
+from mlqmc_cli.store.stock import BLOCK_BYTES, Extent, Stock, tally_arrays, union
 
 
 def sealed_bytes(stock: Stock) -> int:
@@ -65,6 +65,7 @@ class _FailsOnce(io.FileIO):
     def __init__(self, path: Path) -> None:
         super().__init__(path, "x+")
         self._error: OSError | None = None
+        self._unflushed = 0
 
     def write(self, data: Any) -> int:
         left = whole = memoryview(data).cast("B")
@@ -73,6 +74,7 @@ class _FailsOnce(io.FileIO):
                 left = left[super().write(left) :]
         except OSError as error:
             self._error = error
+        self._unflushed += len(whole)
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
@@ -85,6 +87,13 @@ class _FailsOnce(io.FileIO):
     def check(self) -> None:
         if self._error:
             raise self._error
+
+    def write_behind(self) -> None:
+        """Lets the disk work while the rest is copied, and keeps the copy out of the page cache."""
+        if self._unflushed >= BLOCK_BYTES and hasattr(os, "posix_fadvise"):
+            self._unflushed = 0
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(self.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _write_record(file: Any, record: Record, generation: int) -> None:
@@ -180,6 +189,7 @@ def _copy(
                 inputs, len(lead), position, missing if chunk.inputs is None else chunk.inputs
             )
         raw.check()
+        raw.write_behind()
 
 
 def _write_rows(dataset: Any, lead: int, position: int, rows: Floats) -> None:
