@@ -160,12 +160,16 @@ class ProcessPool(Pool):
             self._reply(0, None)  # nothing is left to wait for
             raise
 
+    def wake_on(self, descriptor: int) -> None:
+        """`collect` will return early while this has something to read."""
+        self._selector.register(descriptor, selectors.EVENT_READ)
+
     def collect(self, patience: float) -> list[Reply]:
         replies = [self._reply(0, self._inline_outcomes.pop())] if self._inline_outcomes else []
         if not self._workers:
             return replies
         events = self._selector.select(0 if replies else patience)
-        found = [self._hear(key.data) for key, _ in events]
+        found = [self._hear(key.data) for key, _ in events if key.data is not None]
         if time.monotonic() - self._last_watched > _WATCH_SECONDS:
             self._last_watched = time.monotonic()
             found += [self._watch(*each) for each in list(self._workers.items())]

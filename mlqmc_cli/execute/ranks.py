@@ -4,6 +4,7 @@ import threading
 import time
 
 from mlqmc_cli.execute.crew import Crew
+from mlqmc_cli.execute.doorbell import Doorbell
 from mlqmc_cli.execute.messages import Batch, Fatal, Job, Lost, Ready, Reply, Task
 from mlqmc_cli.execute.pool import Pool
 from mlqmc_cli.execute.processes import ProcessPool, WorkerProcess
@@ -35,8 +36,10 @@ class RankPool(Pool):
         self._job, self._crew = job, crew
         self._first_rank = world.size - crew.size
         self._child = None
+        self._bell, self._awaits_message = Doorbell(), False
         if self._first_rank == 0 and not in_rank:
             self._child = ProcessPool(crew.job_of(0, job), 1, started=started, quiet=True)
+            self._child.wake_on(self._bell.fileno())
         else:
             for spare in started:
                 spare.end()
@@ -56,7 +59,8 @@ class RankPool(Pool):
             self._world.own_servant = threading.Thread(target=serve, args=arguments, daemon=True)
             self._world.own_servant.start()
         for worker in range(1 if self._child else 0, self.capacity):
-            assignment = Assignment(self._crew.job_of(worker, self._job), self._in_rank)
+            job = self._crew.job_of(worker, self._job)
+            assignment = Assignment(job, self._in_rank, self._bell.address)
             self._world.post.send(assignment, worker + self._first_rank, TO_SERVANT)
 
     def _deliver(self, task: Task, workers: range) -> None:
@@ -74,14 +78,26 @@ class RankPool(Pool):
     def collect(self, patience: float) -> list[Reply]:
         deadline, loaded = time.monotonic() + patience, len(self.loaded)
         while True:
+            self._awaits_message |= self._bell.has_rung()
             replies, now = self._from_ranks() + self._overdue(), time.monotonic()
-            pause = 0.0 if replies else max(min(nap(now - self._last_heard), deadline - now), 0.0)
+            pause = 0.0 if replies else max(deadline - now, 0.0)
+            if not (rung_for := self._will_be_rung_for()):
+                pause = min(pause, nap(now - self._last_heard))
             if self._child:
                 replies += self._from_child(self._child, pause)
             elif pause:
-                time.sleep(pause)
+                (self._bell.wait if rung_for else time.sleep)(pause)
             if replies or len(self.loaded) > loaded or time.monotonic() >= deadline:
                 return replies
+
+    def _will_be_rung_for(self) -> bool:
+        """Whether nothing can need this rank before the bell rings. If so, it need not look."""
+        servants = self.capacity - bool(self._child)
+        return (
+            self._bell.ringers >= servants
+            and not self._awaits_message
+            and self._world.post.all_sent()
+        )
 
     def _ready(self, worker: int, ready: Ready) -> None:
         """No sample until every rank has loaded the model: one that cannot must end the job."""
@@ -108,7 +124,7 @@ class RankPool(Pool):
             heard := self._world.post.poll(TO_COORDINATOR)
         ):
             rank, message = heard
-            self._last_heard = time.monotonic()
+            self._last_heard, self._awaits_message = time.monotonic(), False
             if isinstance(message, Signalled):
                 self._stop.signal = self._stop.signal or message.signal
             elif isinstance(message, Ready):
@@ -142,3 +158,4 @@ class RankPool(Pool):
         self._world.may_be_stuck |= self._in_rank and bool(self.busy or loading)
         if self._child:
             self._child.close()
+        self._bell.close()

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from signal import Signals
 from typing import Any
 
-from mlqmc_cli.execute import worker
+from mlqmc_cli.execute import doorbell, worker
 from mlqmc_cli.execute.groups import Groups, Stranded, Summons
 from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
 from mlqmc_cli.execute.processes import ProcessPool, WorkerProcess
@@ -28,6 +28,7 @@ _WHILE_CHILD_WORKS = 0.05
 class Assignment:
     job: Job
     in_rank: bool
+    doorbell: str | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class _Servant:
         self._child: ProcessPool | None = None
         self._evaluator: Any = None
         self._groups: Any = None
+        self._doorbell: str | None = None
         self._order: Order | None = None  # waits while a child is being replaced
         self._announced = self._signal_passed_on = False
 
@@ -92,6 +94,8 @@ class _Servant:
 
     def _tell(self, message: Any) -> None:
         self._post.send(message, 0, TO_COORDINATOR)
+        if self._doorbell:
+            doorbell.ring(self._doorbell, self._world.rank)
 
     def _pass_signal_on(self) -> None:
         if self._stop.signal and not self._signal_passed_on:
@@ -103,7 +107,9 @@ class _Servant:
         if child.idle and self._order:
             child.submit(self._order.task)
             self._order = None
-        replies = child.collect(_WHILE_CHILD_WORKS if child.busy else pause)
+        if child.idle:  # waiting for the child would round the pause up to a millisecond
+            time.sleep(pause)
+        replies = child.collect(_WHILE_CHILD_WORKS if child.busy else 0 if child.idle else pause)
         for reply in replies:
             self._tell(Answer(self._world.rank, reply.outcome))
         if child.idle and not self._announced:
@@ -131,7 +137,7 @@ class _Servant:
             self._tell(Answer(leader, None))
 
     def _prepare(self, assignment: Assignment) -> None:
-        started, self._started = self._started, None
+        started, self._started, self._doorbell = self._started, None, assignment.doorbell
         if not assignment.in_rank:
             self._child = ProcessPool(assignment.job, 1, started=[started] if started else [])
             self._child.expect(0)

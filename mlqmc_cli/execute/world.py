@@ -49,18 +49,18 @@ class Post:
         if not self._mpi.Request.Testall(requests):
             self._under_way += requests
 
-    def _all_sent(self) -> bool:
+    def all_sent(self) -> bool:
         if self._under_way and self._mpi.Request.Testall(self._under_way):
             self._under_way = []
         return not self._under_way
 
     def flush(self) -> None:
         since = time.monotonic()
-        while not self._all_sent():
+        while not self.all_sent():
             time.sleep(nap(time.monotonic() - since))
 
     def poll(self, tag: int) -> tuple[int, Any] | None:
-        self._all_sent()
+        self.all_sent()
         comm, status = self._comm, self._status
         # Twice: the first probe may only pull a waiting message off the network.
         message = comm.Improbe(tag=tag, status=status) or comm.Improbe(tag=tag, status=status)
