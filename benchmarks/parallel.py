@@ -2,6 +2,7 @@
 
 It needs two idle cores. Sampling time runs from the start of the first batch to the end of the
 last, so it leaves out starting the processes and sealing the run file; whole times are beside it.
+A figure is the median of several rounds, then their range.
 """
 
 import json
@@ -18,11 +19,13 @@ from typing import Any
 import h5py
 import numpy as np
 import tomli_w
+from numpy.typing import ArrayLike
 
 from mlqmc_cli.cli.studies import bundled_studies
 
 _MPIEXEC = shutil.which("mpiexec") or str(Path(sys.executable).with_name("mpiexec"))
-_RANKS = 32
+_RANKS, _ROUNDS = 32, 5
+Row = tuple[str, str, str, bool]
 _SLEEPER = """
 import time
 
@@ -61,28 +64,37 @@ def _fixed(*points: int) -> str:
     return f'method={{allocation="fixed", points={list(points)}}}'
 
 
-def _speed_ups(folder: Path) -> list[tuple[str, str, str, bool]]:
+def _spread(values: ArrayLike, form: str) -> str:
+    return f"{np.median(values):{form}} ({np.min(values):{form}} to {np.max(values):{form}})"
+
+
+def _speed_ups(folder: Path) -> list[Row]:
     (folder / "flow.toml").write_text('seed = 1\nmodel.entry = "darcy"\n')
-    _mlqmc(folder, "run", "flow.toml", "--fresh", "--set", _fixed(1, 1))  # compiles
-    run = ("run", "flow.toml", "--fresh", "--set", _fixed(8192, 4096, 1024, 128, 16))
-    one, rows = _mlqmc(folder, *run, "-j", "1"), []
-    for name, two in (
-        ("-j 2", _mlqmc(folder, *run, "-j", "2")),
-        ("2 ranks", _mlqmc(folder, *run, ranks=2)),
-    ):
-        ratio = one.sampling / two.sampling
-        found = f"{ratio:.2f} (whole: {one.whole:.1f} s against {two.whole:.1f} s)"
-        rows.append((f"Flow cell, speed-up of {name}", found, "1.8", ratio >= 1.8))
-    # Two cores that share a cache or a physical core cannot give 2, whatever the scheduler does.
     (other := folder / "other").mkdir()
     shutil.copy(folder / "flow.toml", other)
-    with ThreadPoolExecutor(2) as both:
-        apart = list(both.map(lambda place: _mlqmc(place, *run, "-j", "1"), (folder, other)))
-    ceiling = sum(one.sampling / each.sampling for each in apart)
-    return [*rows, ("The machine's own: two separate runs at once", f"{ceiling:.2f}", "none", True)]
+    _mlqmc(folder, "run", "flow.toml", "--fresh", "--set", _fixed(4, 4))  # compiles
+    run = ("run", "flow.toml", "--fresh", "--set", _fixed(8192, 4096, 1024, 128, 16))
+    rounds: dict[str, list[tuple[float, float]]] = {"-j 2": [], "2 ranks": []}
+    ceilings = []
+    for _ in range(_ROUNDS):
+        local = _mlqmc(folder, *run, "-j", "2")
+        one = _mlqmc(folder, *run, "-j", "1")  # between them, since a machine's speed drifts
+        for name, two in zip(rounds, (local, _mlqmc(folder, *run, ranks=2)), strict=True):
+            rounds[name].append((one.sampling / two.sampling, one.whole / two.whole))
+        # Two cores that share a cache or a physical core cannot give 2, whatever we do.
+        with ThreadPoolExecutor(2) as both:
+            apart = both.map(lambda place: _mlqmc(place, *run, "-j", "1"), (folder, other))
+            ceilings.append(sum(one.sampling / each.sampling for each in apart))
+    rows = []
+    for name, ratios in rounds.items():
+        sampling, whole = np.transpose(ratios)
+        found = f"{_spread(sampling, '.2f')}; whole: {_spread(whole, '.2f')}"
+        rows.append((f"Flow cell, speed-up of {name}", found, "1.8", np.median(sampling) >= 1.8))
+    control = "The machine's own: two separate runs at once"
+    return [*rows, (control, _spread(ceilings, ".2f"), "none", True)]
 
 
-def _efficiency(folder: Path) -> tuple[str, str, str, bool]:
+def _efficiency(folder: Path) -> Row:
     """Only the sleep of samples that the estimate uses counts as work."""
     (folder / "sleeper.py").write_text(_SLEEPER)
     cost = [0.01 * 2**level for level in range(10)]
@@ -93,25 +105,28 @@ def _efficiency(folder: Path) -> tuple[str, str, str, bool]:
         "tolerance": {"rmse": 3.5e-3},
     }
     (folder / "sleeper.toml").write_text(tomli_w.dumps(study))
-    run = _mlqmc(folder, "run", "sleeper.toml", "--fresh", ranks=_RANKS)
-    ideal = sum(level["samples"] * level["cost"] for level in run.summary["levels"]) / _RANKS
-    found = f"{ideal / run.sampling:.1%} of {run.sampling:.1f} s (whole: {run.whole:.1f} s)"
-    return (
-        f"Adaptive run that sleeps, efficiency of {_RANKS} ranks",
-        found,
-        "90%",
-        ideal >= 0.9 * run.sampling,
+    runs = [_mlqmc(folder, "run", "sleeper.toml", "--fresh", ranks=_RANKS) for _ in range(3)]
+    ideal = sum(level["samples"] * level["cost"] for level in runs[0].summary["levels"]) / _RANKS
+    sampling, whole = np.transpose([(run.sampling, run.whole) for run in runs])
+    found = (
+        f"{_spread(ideal / sampling, '.1%')} of {np.median(sampling):.0f} s; "
+        f"whole: {np.median(whole):.0f} s"
     )
+    case = f"Adaptive run that sleeps, efficiency of {_RANKS} ranks"
+    return case, found, "90%", np.median(ideal / sampling) >= 0.9
 
 
-def _pools(folder: Path) -> tuple[str, str, str, bool]:
+def _pools(folder: Path) -> Row:
     study = (str(bundled_studies()["two-pools"]), "--set", "tolerance={}")
     study += ("--set", _fixed(65536, 65536, 32768, 8192, 2048))
-    predicted = _mlqmc(folder, "plan", *study, "--fresh").summary["predicted_seconds"]
-    run = _mlqmc(folder, "run", *study)
-    off = run.sampling / predicted - 1
-    found = f"{off:+.1%}: {run.sampling:.1f} s against {predicted:.1f} s (whole: {run.whole:.1f} s)"
-    return "Two solvers as pools, time against the plan", found, "within 15%", abs(off) <= 0.15
+    off = []
+    for _ in range(_ROUNDS):
+        predicted = _mlqmc(folder, "plan", *study, "--fresh").summary["predicted_seconds"]
+        run = _mlqmc(folder, "run", *study, "--fresh")  # the prediction includes the warm-up
+        off.append(run.sampling / predicted - 1)
+    found = f"{_spread(off, '+.0%')} of {predicted:.0f} s"
+    met = np.median(np.abs(off)) <= 0.15
+    return "Two solvers as pools, time against the plan", found, "within 15%", met
 
 
 def main() -> bool:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import time
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.estimate.goal import Goal
+from mlqmc_cli.execute.crew import Team
 from mlqmc_cli.execute.messages import Fatal, Lost
 from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.model.source import model_traceback
@@ -95,6 +96,19 @@ def _by_name(reference: Mapping[Any, Any], outputs: Json) -> dict[str, Floats]:
     return {name: value for name, value in named.items() if name in outputs}
 
 
+def _teams_for_whole_runs(session: Session) -> Sequence[Team]:
+    """One worker makes a whole run, so its pool should be open to every level."""
+    setting, teams = session.method.setting, session.dispatcher.crew.teams
+    levels = range(setting.coarsest, setting.last + 1)
+    if unbarred := [team for team in teams if all(map(team.allows, levels))]:
+        return unbarred
+    session.context.observer.warn(
+        f"No pool takes all of levels {levels[0]} to {levels[-1]}, but verify makes each run on "
+        "one worker. It sets the pools' levels aside."
+    )
+    return teams
+
+
 def _perform(session: Session, trials: list[Trial]) -> list[Json]:
     """Each finished run is stored at once, so that an interrupted verification continues."""
     store, pool, context = session.store, session.dispatcher.pool, session.context
@@ -106,13 +120,14 @@ def _perform(session: Session, trials: list[Trial]) -> list[Json]:
 
     done = store.record.diagnostics
     waiting = deque(trial for trial in trials if key(trial) not in done)
-    began, to_do = time.monotonic(), len(waiting)
+    began, to_do, teams = time.monotonic(), len(waiting), _teams_for_whole_runs(session)
     while waiting or pool.busy:
         context.stop.check()
         session.checkpoint_if_due()
         pool.expect(10.0 * len(waiting))
-        while waiting and pool.idle:
-            pool.submit(waiting.popleft())
+        for team in teams:
+            while waiting and (worker := pool.find(team.workers)):
+                pool.submit(waiting.popleft(), worker)
         for reply in pool.collect(0.1):
             if isinstance(reply.outcome, Fatal):
                 raise reply.outcome.error

@@ -217,3 +217,20 @@ def test_a_failure_names_its_pool_and_is_replayed_as_there():
         summary_of(toy_study(resources={"pools": pools}, **fixed(64)))
     replay = re.search("mlqmc (replay .*)", str(raised.value))[1]
     assert "the mesh is tangled" in mlqmc(*replay.split(), expect=1).stderr
+
+
+def test_verify_keeps_a_barred_pool_from_its_runs():
+    write_model("""
+        def f(level, x, finest=1):
+            assert level <= finest
+            return x[:, 0] + level
+    """)
+    small = {"name": "small", "workers": 1, "levels": [0], "parameters": {"finest": 0}}
+    tables = {"model": {"entry": "model.py:f", "dimension": 1}, **fixed(16, 4)}
+    arguments = ("--runs", "6", "--reference", "1.5")
+    study = write_study(resources={"pools": [small, {"name": "large", "workers": 1}]}, **tables)
+    assert mlqmc_json("verify", study, *arguments)["outputs"]["q"]["rmse"] < 0.01
+
+    pools = [{"name": name, "workers": 1, "levels": [level]} for level, name in enumerate("ab")]
+    study = write_study("split.toml", resources={"pools": pools}, **tables)
+    assert "No pool takes all of levels 0 to 1" in mlqmc("verify", study, *arguments).stderr
