@@ -1,5 +1,6 @@
 """The MPI job: joining it, passing messages without spinning, and leaving it."""
 
+import os
 import sys
 import threading
 import time
@@ -118,6 +119,10 @@ def connect(launch: Launch) -> World | None:
     try:
         # Every rank would warn of the mismatch that one of them explains below.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            if by_pmix := "PMIX_NAMESPACE" in os.environ and "PMI_RANK" not in os.environ:
+                import mpi4py
+
+                mpi4py.rc(initialize=False, finalize=True)
             from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         reason = str(error).splitlines()[0]
@@ -129,6 +134,17 @@ def connect(launch: Launch) -> World | None:
                 "-j uses local cores."
             ),
         ) from None
+    if by_pmix and not MPI.Is_initialized():
+        if _is_the_wheel(MPI):  # it would abort, in its own words
+            hint = " With srun, try --mpi=pmi2." if launch.launcher == "srun" else ""
+            raise _once(
+                launch,
+                InputError(
+                    f"{launch.launcher} speaks PMIx, and the library in use, from the mpich "
+                    f"wheel, does not. Nothing was written. {advice}{hint}"
+                ),
+            )
+        MPI.Init_thread()
     size = MPI.COMM_WORLD.Get_size()
     if size == 1 and (launch.size or launch.rank):
         hint = " With srun, try --mpi=pmix or --mpi=pmi2." if launch.launcher == "srun" else ""
@@ -141,6 +157,18 @@ def connect(launch: Launch) -> World | None:
             ),
         )
     return World(MPI) if size > 1 else None
+
+
+def _is_the_wheel(mpi: Any) -> bool:
+    from importlib.metadata import distributions
+
+    vendor, numbers = mpi.get_vendor()
+    release = ".".join(map(str, numbers))
+    return (
+        vendor == "MPICH"
+        and "pmix" not in mpi.Get_library_version().lower()
+        and any(wheel.version.startswith(release) for wheel in distributions(name="mpich"))
+    )
 
 
 def _once(launch: Launch, error: MlqmcError) -> MlqmcError:

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib.metadata import distributions
 from pathlib import Path
 
 import h5py
@@ -91,6 +92,13 @@ def test_a_launcher_from_another_mpi_is_noticed_before_anything_is_written(varia
     assert "each sees itself as rank 0 of 1" in first and not second
     assert [copy.returncode for copy in copies] == [2, 2]
     assert not Path("runs").exists()
+
+
+@pytest.mark.skipif(not list(distributions(name="mpich")), reason="needs the mpich wheel")
+def test_the_wheel_under_open_mpis_launcher_is_explained_before_it_aborts():
+    launcher = {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2", "PMIX_NAMESPACE": "1"}
+    message = mlqmc("run", toy_study(), expect=2, env=os.environ | launcher).stderr
+    assert "speaks PMIx" in message and not Path("runs").exists()
 
 
 def test_without_an_mpi_library_only_mpiexec_fails():
