@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from mlqmc_cli.driver import drive
 from mlqmc_cli.errors import InputError
@@ -13,7 +12,7 @@ from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.running import summary as summaries
 from mlqmc_cli.running.method import method_for
 from mlqmc_cli.running.monitor import Monitor
-from mlqmc_cli.running.plan import sealed_afterwards
+from mlqmc_cli.running.rehearsal import mark_as_only_checked, scaled_tolerance, sealed_afterwards
 from mlqmc_cli.running.session import Context, Session, open_session
 from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
@@ -28,23 +27,6 @@ class CheckOptions:
     finest: int | None = None
     seconds: float = 10.0
     factors: Sequence[float] = (16, 8, 4, 2)  # of the study's tolerance, for the runs
-
-
-def scaled_tolerance(loaded: LoadedStudy, factor: float) -> LoadedStudy:
-    def scaled(value: Any, most: float) -> Any:
-        if isinstance(value, dict):
-            return {name: scaled(item, most) for name, item in value.items()}
-        return min(value * factor, most)
-
-    table = dict(loaded.study.as_written()["tolerance"])
-    for kind in {"rmse", "absolute", "relative"} & set(table):
-        table[kind] = scaled(table[kind], 0.5 if kind == "relative" else 1e300)
-    return loaded.changed(tolerance=table, budget={})
-
-
-def mark_as_only_checked(session: Session) -> None:
-    progress = session.store.record.progress
-    session.store.note(progress={"only_checked": progress.get("only_checked", not progress)})
 
 
 def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) -> Json:

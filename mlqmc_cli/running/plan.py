@@ -1,30 +1,27 @@
 """`mlqmc plan`: the counts, cost and time that a run is expected to take."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.estimate import pools
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.planners.base import Forecast, Points
 from mlqmc_cli.estimate.planners.formula import ASSUMED_LAMBDA, FormulaPlanner
 from mlqmc_cli.execute.crew import Crew
-from mlqmc_cli.execute.stopping import Interrupted
 from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.result import Result
 from mlqmc_cli.running import summary as summaries
-from mlqmc_cli.running.intake import SampleFailed
 from mlqmc_cli.running.method import Method, method_for
 from mlqmc_cli.running.monitor import Monitor, disk_warning
 from mlqmc_cli.running.pricing import working_lambda
+from mlqmc_cli.running.rehearsal import sealed_afterwards
 from mlqmc_cli.running.resources import as_asked, crew_on_paper
-from mlqmc_cli.running.run import DRAIN_SECONDS, earlier_stock, replay_advice
-from mlqmc_cli.running.sampling import OutOfTime, Sampling
+from mlqmc_cli.running.run import earlier_stock
+from mlqmc_cli.running.sampling import Sampling
 from mlqmc_cli.running.schedule import Speeds, schedule
 from mlqmc_cli.running.session import Context, Session, open_session
 from mlqmc_cli.store.record import Json
@@ -32,28 +29,6 @@ from mlqmc_cli.study.loading import LoadedStudy
 
 _TIMING_SAMPLES, _TIMING_SECONDS = 16, 0.4
 _SLIGHT_SHARE, _SLIGHT_SECONDS = 0.05, 10.0
-
-
-@contextlib.contextmanager
-def sealed_afterwards(session: Session, sampling: Sampling | None = None) -> Iterator[None]:
-    """For commands that add samples to a run file without running its study."""
-    store = session.store
-    if not store.record.progress:
-        reason = "The study has not been run yet."
-        store.note(summary={**store.record.summary, "status": "planned", "reason": reason})
-    try:
-        yield
-    except (Interrupted, MlqmcError, OutOfTime) as error:
-        with contextlib.suppress(MlqmcError):
-            if sampling:
-                session.dispatcher.drain(sampling.intake, DRAIN_SECONDS)
-            store.seal()
-        if isinstance(error, SampleFailed):
-            raise MlqmcError(f"{error}\n{replay_advice(session, error.address)}") from None
-        if isinstance(error, OutOfTime):
-            raise session.method.loaded.error("budget.seconds", "ran out in the warm-up") from None
-        raise
-    store.seal()
 
 
 def plan_study(loaded: LoadedStudy, context: Context, ranks: int | None = None) -> Result:

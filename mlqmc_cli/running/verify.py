@@ -17,9 +17,8 @@ from mlqmc_cli.execute.crew import Team
 from mlqmc_cli.execute.messages import Fatal, Lost
 from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.model.source import model_traceback
-from mlqmc_cli.running.check import mark_as_only_checked, scaled_tolerance
-from mlqmc_cli.running.plan import sealed_afterwards
 from mlqmc_cli.running.progress import Progress
+from mlqmc_cli.running.rehearsal import mark_as_only_checked, scaled_tolerance, sealed_afterwards
 from mlqmc_cli.running.run import aim_of
 from mlqmc_cli.running.session import Context, Session, open_session
 from mlqmc_cli.running.trial import Trial
