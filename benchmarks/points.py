@@ -13,10 +13,13 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 import numba
+import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from mlqmc_cli.estimate.moment_kernels import central_moments
+from mlqmc_cli.estimate.tally import tally_of
 from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream
 from mlqmc_cli.points.spec import Kind
 
@@ -114,7 +117,8 @@ def survey() -> None:
 def count_vector_instructions() -> None:
     """numba keeps no assembly of cached kernels, so these are compiled again."""
     print("\nVector instructions on doubles in the hot kernels")
-    for hot in (digital._walk, lattice._rows, normal._invert):
+    tally_of(0, np.zeros((2, 1)), None, 1)
+    for hot in (digital._walk, lattice._rows, normal._invert, central_moments):
         fresh = numba.jit(**hot.targetoptions)(hot.py_func)
         fresh.compile(hot.signatures[0])
         assembly = fresh.inspect_asm(hot.signatures[0])

@@ -11,14 +11,16 @@ def central_moments(values: Floats, moments: Floats) -> None:
     """Into the zeroed `moments`: each column's mean and its sums of 2nd to 4th central powers."""
     count, width = values.shape
     if width == 1:  # the reductions vectorise along the samples
-        flat = values.ravel()
-        pivot, total = flat[0], 0.0
+        # Not through `ravel`: loading a kernel that uses it takes 30 ms longer.
+        pivot, total = values[0, 0], 0.0
         for i in range(count):
-            total += flat[i] - pivot  # keeps a constant exact, and a large mean from cancelling
+            total += (
+                values[i, 0] - pivot
+            )  # a constant stays exact; a large mean does not cancel
         mean = pivot + total / count
         second = third = fourth = 0.0
         for i in range(count):
-            deviation = flat[i] - mean
+            deviation = values[i, 0] - mean
             square = deviation * deviation
             second += square
             third += square * deviation

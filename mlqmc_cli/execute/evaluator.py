@@ -157,7 +157,7 @@ class Evaluator:
                 yield from (window.part(number, number + 1) for number in range(start, stop))
             start = stop
 
-    def _own_call(self, window: Window) -> tuple[Window, np.random.Generator]:
+    def _own_call(self, window: Window) -> tuple[Window, "np.random.Generator"]:
         """The call around `window`, for a model that draws its own numbers."""
         size = call_size(window.start)
         first = window.start - window.start % size

@@ -214,13 +214,13 @@ class Simulation:
             if coarse_rows is not None:
                 self._evaluate(level - 1, coarse_rows)
 
-    def assist_sample(self, level: int, count: int, rng: np.random.Generator) -> None:
+    def assist_sample(self, level: int, count: int, rng: "np.random.Generator") -> None:
         self._sample(level, count, rng)
 
     def _uses_pair(self, paired: bool) -> bool:
         return self._evaluate_pair is not None and (paired or self._evaluate is None)
 
-    def sample(self, level: int, count: int, rng: np.random.Generator, paired: bool) -> Pair:
+    def sample(self, level: int, count: int, rng: "np.random.Generator", paired: bool) -> Pair:
         returned = as_pair(self._sample(level, count, rng), "sample")
         return self._from_pair(level, returned, paired, count)
 

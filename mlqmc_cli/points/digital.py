@@ -52,15 +52,14 @@ def _scramble(out: Words, columns: Words, first: int, key: np.uint64, comb: np.u
 
 
 @kernel()
-def _walk(samples: Floats, start: int, state: Words, at: Ints, steps: Words) -> None:
-    """Writes the samples from number `start` on, as a stretch of rows.
+def _walk(out: Floats, start: int, state: Words, at: Ints, steps: Words) -> None:
+    """Writes the values of all rows, one after the other, from number `start` on.
 
     Row n is position n // lanes of lane n % lanes. A lane's `state` is at the even position
     2 * `at`; steps[0] leads to the odd one after it, and steps[k] is the sum of columns 1 to k.
     """
     lanes, width = state.shape
-    out = samples.reshape(-1)
-    first, skip = divmod(start * samples.shape[1], width)
+    first, skip = divmod(start, width)
     position, lane = divmod(first, lanes)
     done, pitch, twins = 0, lanes * width, False
     # Unsigned indices and no slices: either would cost as much as a short row does.
@@ -147,7 +146,7 @@ class DigitalNet:
     def fill(self, out: Floats, start: int) -> None:
         if start + len(out) > self._reach:
             self._extend_steps(start + len(out) - 1)
-        _walk(out, start, self._state, self._at, self._steps)
+        _walk(out.reshape(-1), start * self._shape[1], self._state, self._at, self._steps)
 
     def _extend_steps(self, last_sample: int) -> None:
         replications = self._shape[0]

@@ -128,7 +128,7 @@ def _plan_from_warm_up(session: Session, monitor: Monitor, crew: Crew) -> Result
     summary |= {"outputs": answer["outputs"], "rates": answer["rates"], "seconds": monitor.seconds}
     for position, entry in enumerate(summary["levels"][: len(evidence.levels)]):
         entry |= summaries.level_statistics(position, evidence, assessment)
-    summary["warnings"] += summaries.findings(method, evidence, assessment)
+    summary["warnings"] += summaries.remarks(method, evidence, assessment)[0]
     summary["warnings"] += disk_warning(session, sampling.windows(forecast.points))
     summary = jsonable(summary)
     if not store.record.progress.get("aim"):  # a run's own summary is never replaced by a plan

@@ -193,10 +193,13 @@ class Run:
             }
             by_level = summaries.level_diagnostics(evidence, assessment.worst_column, seconds)
             change["diagnostics"] = {"run": by_level}
+        findings: list[str] = []
+        if evidence and assessment and status in ("converged", "complete", "unconverged"):
+            findings, advice = summaries.remarks(self._method, evidence, assessment)
+            if status != "unconverged":
+                summary["advice"] = advice
         if status != "running":
-            summary["warnings"] += self._warnings(summary, evidence, assessment)
-        if evidence and assessment and status in ("converged", "complete"):
-            summary["advice"] = summaries.advice(self._method, evidence, assessment)
+            summary["warnings"] += self._warnings(summary, findings)
         change["progress"] = {
             "windows": sampling.present_windows(),
             "seconds": summary["seconds"],
@@ -204,12 +207,9 @@ class Run:
         }
         return change
 
-    def _warnings(
-        self, summary: Json, evidence: Evidence | None, assessment: Assessment | None
-    ) -> list[str]:
+    def _warnings(self, summary: Json, findings: list[str]) -> list[str]:
         found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
-        if evidence and assessment and summary["status"] not in ("failed", "interrupted"):
-            found += summaries.findings(self._method, evidence, assessment)
+        found += findings
         if skipped := sum(level["failures"] for level in summary["levels"]):
             share = skipped / sum(level["samples"] for level in summary["levels"])
             found.append(

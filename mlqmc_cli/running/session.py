@@ -134,9 +134,14 @@ def _open_store(
             fresh = True
 
 
-def _launch(loaded: LoadedStudy, pool: Pool, context: Context) -> Json:
+def _version(library: str) -> str:
+    """Reading a package's metadata takes longer than asking one that is loaded."""
     from importlib.metadata import version
 
+    return getattr(sys.modules.get(library), "__version__", None) or version(library)
+
+
+def _launch(loaded: LoadedStudy, pool: Pool, context: Context) -> Json:
     return {
         "began": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "host": platform.node(),
@@ -147,6 +152,6 @@ def _launch(loaded: LoadedStudy, pool: Pool, context: Context) -> Json:
         "versions": {
             "mlqmc": __version__,
             "python": platform.python_version(),
-            **{name: version(name) for name in _LIBRARIES},
+            **{name: _version(name) for name in _LIBRARIES},
         },
     }

@@ -137,7 +137,10 @@ def split_in_words(goal: Goal, theta: float | None) -> Json | None:
     return {"theta": theta, "words": words}
 
 
-def findings(method: Method, evidence: Evidence, assessment: Assessment) -> list[str]:
+def remarks(
+    method: Method, evidence: Evidence, assessment: Assessment
+) -> tuple[list[str], list[str]]:
+    """Warnings, and ways to make a sound run cheaper."""
     columns = assessment.criteria.columns
     found = diagnosis.broken_couplings(evidence, columns)
     found += diagnosis.high_kurtosis(evidence, columns)
@@ -146,21 +149,15 @@ def findings(method: Method, evidence: Evidence, assessment: Assessment) -> list
             "There is no error estimate: that takes two independent samples or randomised "
             "replications on every level."
         )
-        return found
+        return found, []
     found += diagnosis.no_variation(evidence, assessment.criteria.names)
     if np.isnan(assessment.bias).any():
         found.append("One level cannot show the bias, so the error leaves it out.")
     found += [level.doubt for level in evidence.levels if level.doubt][:2]
     saving, does_harm = _better_coarsest(method, evidence, assessment)
-    return [*found, f"The coarsest levels do harm: {saving}"] if does_harm else found
-
-
-def advice(method: Method, evidence: Evidence, assessment: Assessment) -> list[str]:
-    """Ways to make a sound run cheaper."""
-    if np.isnan(assessment.std_error).any():
-        return []
-    saving, does_harm = _better_coarsest(method, evidence, assessment)
-    return [saving[0].upper() + saving[1:]] if saving and not does_harm else []
+    if does_harm:
+        return [*found, f"The coarsest levels do harm: {saving}"], []
+    return found, [saving[0].upper() + saving[1:]] if saving else []
 
 
 def _better_coarsest(
