@@ -11,6 +11,11 @@ from mlqmc_cli.execute.environment import default_to_one_thread
 default_to_one_thread()
 os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
 os.environ.setdefault("MLQMC_CACHE_DIR", tempfile.mkdtemp(prefix="mlqmc-tests-"))
+# Open MPI 4 and 5 refuse more ranks than cores, and root, unless told otherwise.
+os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+if os.geteuid() == 0:
+    os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")

@@ -1,6 +1,7 @@
 """What the tests share: running the real program, and reading run files with h5py alone."""
 
 import json
+import os
 import subprocess
 import sys
 import textwrap
@@ -23,8 +24,14 @@ def command(*arguments, ranks=None):
     return [*launcher, MLQMC, *map(str, arguments)]
 
 
+def launcher_is_open_mpi():
+    version = subprocess.run(["mpiexec", "--version"], capture_output=True, text=True).stdout
+    return "OpenRTE" in version or "Open MPI" in version
+
+
 def mlqmc(*arguments, ranks=None, expect=0, **options):
     """Runs the program, and checks its exit code and that it shows no traceback of ours."""
+    options.setdefault("env", os.environ)  # without what Open MPI adds behind Python's back
     done = subprocess.run(
         command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=300, **options
     )

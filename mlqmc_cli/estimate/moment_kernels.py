@@ -14,9 +14,7 @@ def central_moments(values: Floats, moments: Floats) -> None:
         # Not through `ravel`: loading a kernel that uses it takes 30 ms longer.
         pivot, total = values[0, 0], 0.0
         for i in range(count):
-            total += (
-                values[i, 0] - pivot
-            )  # a constant stays exact; a large mean does not cancel
+            total += values[i, 0] - pivot  # a constant stays exact; a large mean does not cancel
         mean = pivot + total / count
         second = third = fourth = 0.0
         for i in range(count):

@@ -26,7 +26,7 @@ def test_a_rank_that_cannot_reach_the_bell_takes_part_all_the_same(folder, monke
     """As on another machine."""
     (folder / "sitecustomize.py").write_text(
         "import os\n"
-        "if os.environ.get('PMI_RANK') == '2':\n"
+        "if os.getenv('PMI_RANK', os.getenv('OMPI_COMM_WORLD_RANK')) == '2':\n"
         "    from mlqmc_cli.execute import doorbell\n"
         "    real = doorbell.ring\n"
         "    def ring(address, rank):\n"

@@ -65,9 +65,12 @@ def test_a_script_with_its_own_model_gets_the_result_on_every_rank():
         "class Mine(toy.Toy): pass\n"
         "study = {'seed': 1, 'model': {'entry': '__main__:Mine'}, 'tolerance': {'rmse': 3e-4}}\n"
         "estimate = mlqmc_cli.run(study).summary()['outputs']['q']['estimate']\n"
-        "open('rank' + os.environ['PMI_RANK'], 'w').write(repr(estimate))\n"
+        "rank = os.getenv('PMI_RANK', os.getenv('OMPI_COMM_WORLD_RANK'))\n"
+        "open('rank' + rank, 'w').write(repr(estimate))\n"
     )
-    subprocess.run(["mpiexec", "-n", "2", sys.executable, "script.py"], check=True, timeout=300)
+    subprocess.run(
+        ["mpiexec", "-n", "2", sys.executable, "script.py"], check=True, timeout=300, env=os.environ
+    )
     expected = undisturbed()["outputs"]["q"]["estimate"]
     assert [float(Path(f"rank{r}").read_text()) for r in "01"] == pytest.approx(
         [expected] * 2, 1e-12

@@ -20,7 +20,7 @@ from fixtures.runs import (
     undisturbed,
     wait_until,
 )
-from support import estimate_from_file, mlqmc, mlqmc_json
+from support import estimate_from_file, launcher_is_open_mpi, mlqmc, mlqmc_json
 
 import mlqmc_cli
 from mlqmc_cli import InputError
@@ -51,6 +51,8 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_result(launch, folde
     ],
 )
 def test_a_signal_saves_and_exits_75_though_the_model_hangs(number, ranks):
+    if ranks and number != signal.SIGUSR1 and launcher_is_open_mpi():
+        pytest.skip("Open MPI's launcher answers this signal by killing its ranks")
     Path("hold").touch()
     with started("run", toy_study(), ranks=ranks) as process:
         wait_until(Path("hanging").exists)
