@@ -19,6 +19,7 @@ import scipy.sparse
 from mlqmc_models.darcy import FlowCell
 from threadpoolctl import threadpool_limits
 
+TARGET = 15
 ONE_WAY_SWEEPS = {
     "presmoother": ("gauss_seidel", {"sweep": "forward"}),
     "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
@@ -79,6 +80,7 @@ def spread(values):
 
 
 def compare_with_pyamg(model, sides, samples, rng):
+    """Says whether the target is met on every grid."""
     x = rng.standard_normal((samples, 1, model.dimension(0)))
     trials = {
         name: min(compare(model, min(sides), x[0], settings)[1] for _ in range(2))
@@ -87,6 +89,7 @@ def compare_with_pyamg(model, sides, samples, rng):
     best = min(trials, key=trials.get)
     print(f"pyamg {pyamg.__version__}, {best}")
     print(f"{'cells':>6} {'ours ns/cell':>13} {'pyamg ns/cell':>14} {'residual':>9}  times faster")
+    medians = []
     for side in sides:
         results = [compare(model, side, sample, PYAMG_SETTINGS[best]) for sample in x]
         ours, theirs, residuals = np.transpose(results)
@@ -96,6 +99,12 @@ def compare_with_pyamg(model, sides, samples, rng):
             f"  {spread(theirs / ours)}",
             flush=True,
         )
+        medians.append((np.median(ours), np.median(theirs), np.median(theirs / ours)))
+    ours, theirs, ratios = np.transpose(medians)
+    if len(sides) > 1:
+        powers = [np.polyfit(3 * np.log(sides), np.log(each), 1)[0] for each in (ours, theirs)]
+        print("Time grows as cells to the power {:.2f}; pyamg's, {:.2f}.".format(*powers))
+    return ratios.min() >= TARGET
 
 
 def compare_with_drawing_inputs(model, samples, rng):
@@ -118,9 +127,10 @@ def main():
     arguments = parser.parse_args()
     model, rng = FlowCell(), np.random.default_rng(0)
     with threadpool_limits(1):
-        compare_with_pyamg(model, arguments.sides, arguments.samples, rng)
+        met = compare_with_pyamg(model, arguments.sides, arguments.samples, rng)
         compare_with_drawing_inputs(model, arguments.samples, rng)
+    return int(not met)
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

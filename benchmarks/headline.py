@@ -10,6 +10,7 @@ import json
 import os
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,15 @@ METHODS = {
 STUDY = 'seed = 1\n[model]\nentry = "darcy"\n[tolerance]\nabsolute = 0.01\nconfidence = 0.9\n'
 
 
+class Summit(NamedTuple):
+    """The ladder's cost exponent, and its last rung."""
+
+    exponent: float
+    seconds: float
+    cost: float
+    measured: bool
+
+
 def run(folder, settings, tolerance):
     for old in folder.glob("runs/*"):
         old.unlink()
@@ -41,7 +51,6 @@ def run(folder, settings, tolerance):
 
 
 def climb(folder, name, limit):
-    """The seconds and cost at the last tolerance, and whether they were measured."""
     done = []
     for tolerance in LADDER:
         if done and 5 * done[-1][1] > limit and "MLMC" in name:
@@ -59,12 +68,12 @@ def climb(folder, name, limit):
     tolerances, _, costs = np.log(done).T
     exponent = -np.polyfit(tolerances, costs, 1)[0]
     growth = (done[-1][0] / LADDER[-1]) ** exponent
-    return exponent, done[-1][1] * growth, done[-1][2] * growth, len(done) == len(LADDER)
+    return Summit(exponent, done[-1][1] * growth, done[-1][2] * growth, len(done) == len(LADDER))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limit", type=float, default=400, help="seconds, for an MLMC run")
+    parser.add_argument("--limit", type=float, default=900, help="seconds, for an MLMC run")
     limit = parser.parse_args().limit
     print(
         "| Method | Tolerance | Estimate | Levels | Cells | Seconds | alpha, beta, gamma, lambda |"
@@ -80,7 +89,14 @@ def main():
     for name, (exponent, seconds, cost, measured) in results.items():
         mark = "" if measured else " (extrapolated)"
         print(f"| {name} | {exponent:.2f} | {cost:.2g}{mark} | {seconds:.0f}{mark} |")
-    slowest = max(seconds for name, (_, seconds, *_) in results.items() if "MLQMC" in name)
+    for settings in ("as in the paper", "defaults"):
+        quasi, plain = (results[f"{method}, {settings}"] for method in ("MLQMC", "MLMC"))
+        print(
+            f"\nGain over MLMC, {settings}: {plain.cost / quasi.cost:.1f} in cells, "
+            f"{plain.seconds / quasi.seconds:.1f} in time"
+            f"{'' if plain.measured else ' (extrapolated)'}; the paper has 4.5."
+        )
+    slowest = max(last.seconds for name, last in results.items() if "MLQMC" in name)
     missed = slowest > 60 * PAPER_MINUTES
     print(f"\nMLQMC within {PAPER_MINUTES} minutes on two cores: {'MISSED' if missed else 'yes'}.")
     return int(missed)

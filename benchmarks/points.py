@@ -1,7 +1,8 @@
 """Point generation beside SciPy and QMCPy: `python -m benchmarks.points`.
 
-Every contender runs on one thread at the best of several batch sizes, in turns, and is timed by
-process CPU time. A ratio is the peer's time over ours: the median of the rounds, then their range.
+A peer runs at the best of several batch sizes, and we at the size that a run uses: in turns, on one
+thread, timed by process CPU time. A ratio is the peer's time over ours: the median of the rounds,
+then their range.
 """
 
 import re
@@ -14,6 +15,9 @@ from importlib.util import find_spec
 
 import numba
 import numpy as np
+from mlqmc_models.darcy import FlowCell
+from mlqmc_models.network.iteration import solve_rows
+from mlqmc_models.separable_kernels import sum_axes
 from scipy.special import ndtri
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
@@ -29,7 +33,7 @@ Contender = Callable[[], Callable[[int, int], object]]
 DIMENSION = 256
 BLOCK_VALUES = 2**16
 PEER_BATCHES = (2**6, 2**8, 2**10, 2**12, 2**14)
-ROUNDS = 7
+ROUNDS = 21
 SECONDS = 0.03
 MOST_POINTS = 2**20
 
@@ -79,10 +83,11 @@ def qmcpy_peers(name: str, orders: tuple[str, ...]) -> dict[str, Contender]:
     return {f"QMCPy {order.lower()}": contender(order) for order in orders}
 
 
-def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int) -> None:
+def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int) -> bool:
+    """Says whether the target is met."""
     if not peers:
         print(f"{work:<22} skipped: QMCPy is not installed")
-        return
+        return False
     trials = [(name, batch) for name in peers for batch in PEER_BATCHES]
     name, batch = min(trials, key=lambda trial: nanoseconds(peers[trial[0]], trial[1], DIMENSION))
     rounds = [
@@ -98,6 +103,7 @@ def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int
         f"{work:<22} {own:5.2f} ns; {name}, batches of {batch}: {theirs:.2f} ns; ratio "
         f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f}), target {target}"
     )
+    return statistics.median(ratios) >= target
 
 
 def survey() -> None:
@@ -114,33 +120,46 @@ def survey() -> None:
             print(f"{kind:<9}{method:<9}K = {replications:<4}", *(f"{t:6.2f}" for t in times))
 
 
-def count_vector_instructions() -> None:
+def all_use_vector_instructions() -> bool:
     """numba keeps no assembly of cached kernels, so these are compiled again."""
-    print("\nVector instructions on doubles in the hot kernels")
+    print("\nVector instructions in the hot kernels")
     tally_of(0, np.zeros((2, 1)), None, 1)
-    for hot in (digital._walk, lattice._rows, normal._invert, central_moments):
+    FlowCell().evaluate(0, np.zeros((1, 2000)))
+    vectorised = []
+    for hot in (
+        digital._walk,
+        lattice._rows,
+        normal._invert,
+        central_moments,
+        sum_axes,
+        solve_rows,
+    ):
         fresh = numba.jit(**hot.targetoptions)(hot.py_func)
         fresh.compile(hot.signatures[0])
         assembly = fresh.inspect_asm(hot.signatures[0])
-        packed = r"\bv?(add|sub|div|sqrt)pd\b|\bf(add|sub|div|sqrt)\S*\s+v\d"  # x86, ARM
+        packed = (
+            r"\bv?(add|sub|div|sqrt|fmadd\d+)p[sd]\b|\bf(add|sub|div|sqrt)\S*\s+v\d"  # x86, ARM
+        )
         found = Counter("".join(match) for match in re.findall(packed, assembly))
-        print(f"{hot.py_func.__module__:<26}", dict(found) or "NONE")
+        print(f"{hot.py_func.__module__:<36}", dict(found) or "NONE")
+        vectorised.append(bool(found))
+    return all(vectorised)
 
 
-def main() -> None:
+def main() -> bool:
     warnings.simplefilter("ignore")
     print(f"CPU time a coordinate at d = {DIMENSION}")
     sobol_peers = qmcpy_peers("DigitalNetB2", ("GRAY", "RADICAL INVERSE"))
     sobol_peers["SciPy"] = scipy_sobol(gaussian=False)
-    compare("Scrambled Sobol'", ours("sobol", "uniform"), sobol_peers, 2)
+    met = compare("Scrambled Sobol'", ours("sobol", "uniform"), sobol_peers, 2)
     lattice_peers = qmcpy_peers("Lattice", ("GRAY", "RADICAL INVERSE", "LINEAR"))
-    compare("Shifted lattice", ours("lattice", "uniform"), lattice_peers, 20)
+    met &= compare("Shifted lattice", ours("lattice", "uniform"), lattice_peers, 20)
     normal_peers = {"SciPy with ndtri": scipy_sobol(gaussian=True)}
-    compare("Normal Sobol' inputs", ours("sobol", "normal"), normal_peers, 4)
+    met &= compare("Normal Sobol' inputs", ours("sobol", "normal"), normal_peers, 4)
     survey()
-    count_vector_instructions()
+    return all_use_vector_instructions() and met
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main()
+        raise SystemExit(not main())

@@ -33,11 +33,12 @@ print(float(method(option, rmse_tol=rmse, levels_max=12).integrate()[0]))
 """
 
 
-def timed(command, cores, folder):
+def timed(command, cores, folder, **variables):
     began = time.perf_counter()
     done = subprocess.run(
         command,
         cwd=folder,
+        env=os.environ | variables,
         capture_output=True,
         text=True,
         check=True,
@@ -93,6 +94,18 @@ def beside_import(work, command, target, cores, folder):
     return print_row(work, cores, pairs, target, "beside `import qmcpy`")
 
 
+def print_compile_times(cores, folder):
+    """A study's first run, with an empty numba cache, less its second."""
+    print()
+    timed([MLQMC, "init", "darcy"], cores, folder)
+    loose = ["--set", "tolerance.absolute=0.02"]
+    for study, *settings in (["study.toml"], ["asian-option.toml"], ["darcy.toml", *loose]):
+        command = [MLQMC, "run", study, "--fresh", *settings]
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (timed(command, cores, folder, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
+        print(f"Compiling for {study}: {cold - warm:.1f} s")
+
+
 def main():
     allowed = sorted(os.sched_getaffinity(0))
     one, two = allowed[:1], allowed[:2]
@@ -114,6 +127,7 @@ def main():
         if "--start-up" not in sys.argv:
             missed.append(asian_option("iid", 5e-3, 5, two, folder, rounds=3))
             missed.append(asian_option("sobol", 2e-3, 15, two, folder, rounds=3))
+        print_compile_times(two, folder)
     return int(any(missed))
 
 
