@@ -73,7 +73,7 @@ def climb(folder, name, limit):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limit", type=float, default=900, help="seconds, for an MLMC run")
+    parser.add_argument("--limit", type=float, default=600, help="seconds, for an MLMC run")
     limit = parser.parse_args().limit
     print(
         "| Method | Tolerance | Estimate | Levels | Cells | Seconds | alpha, beta, gamma, lambda |"

@@ -36,6 +36,9 @@ PEER_BATCHES = (2**6, 2**8, 2**10, 2**12, 2**14)
 ROUNDS = 21
 SECONDS = 0.03
 MOST_POINTS = 2**20
+HOT_KERNELS = (digital._walk, lattice._rows, normal._invert, central_moments, sum_axes, solve_rows)
+# On x86 and on ARM.
+PACKED = r"\bv?(add|sub|div|sqrt|fmadd\d+)p[sd]\b|\bf(add|sub|div|sqrt)\S*\s+v\d"
 
 
 def nanoseconds(contender: Contender, batch: int, dimension: int) -> float:
@@ -126,21 +129,11 @@ def all_use_vector_instructions() -> bool:
     tally_of(0, np.zeros((2, 1)), None, 1)
     FlowCell().evaluate(0, np.zeros((1, 2000)))
     vectorised = []
-    for hot in (
-        digital._walk,
-        lattice._rows,
-        normal._invert,
-        central_moments,
-        sum_axes,
-        solve_rows,
-    ):
+    for hot in HOT_KERNELS:
         fresh = numba.jit(**hot.targetoptions)(hot.py_func)
         fresh.compile(hot.signatures[0])
         assembly = fresh.inspect_asm(hot.signatures[0])
-        packed = (
-            r"\bv?(add|sub|div|sqrt|fmadd\d+)p[sd]\b|\bf(add|sub|div|sqrt)\S*\s+v\d"  # x86, ARM
-        )
-        found = Counter("".join(match) for match in re.findall(packed, assembly))
+        found = Counter("".join(match) for match in re.findall(PACKED, assembly))
         print(f"{hot.py_func.__module__:<36}", dict(found) or "NONE")
         vectorised.append(bool(found))
     return all(vectorised)
