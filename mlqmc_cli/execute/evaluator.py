@@ -86,6 +86,8 @@ class Evaluator:
             rows, most = (
                 max(size // max(dimension, 4), 1) for size in (_CACHE_VALUES, _MOST_BLOCK_VALUES)
             )
+            if stream and self.job.points.kind == "iid":
+                stream.uniform(0, rows)  # loads the kernel for long draws, before a batch is timed
             if self.job.model.batch_size:
                 rows = most = self.job.model.batch_size
             self._levels[level] = _Level(stream, _BlockSize(rows, most))

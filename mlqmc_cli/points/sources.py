@@ -1,6 +1,6 @@
 """Which generator serves a specification, and how it is randomised.
 
-Each kind is imported on use, so that a run loads only its own kernels and a few iid points none.
+Each kind is imported on use, so that a run loads only its own kernels.
 """
 
 from collections.abc import Callable

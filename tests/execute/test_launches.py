@@ -156,3 +156,15 @@ def test_a_worker_has_one_blas_thread_unless_the_user_says_otherwise(asked, thre
     study = write_study(model={"entry": "model.py:f", "dimension": 1}, **fixed(1))
     environment = {k: v for k, v in os.environ.items() if not k.endswith("_THREADS")} | asked
     assert mlqmc_json("run", study, env=environment)["outputs"]["q"]["estimate"] == int(threads)
+
+
+def test_the_kernel_for_long_iid_draws_is_loaded_before_any_sample_is_timed():
+    write_model("""
+        import sys
+
+        def f(level, x):
+            return np.full(len(x), "mlqmc_cli.points.pcg" in sys.modules)
+    """)
+    model = {"entry": "model.py:f", "dimension": 1}
+    study = write_study(model=model, sampler={"kind": "iid"}, **fixed(2))
+    assert mlqmc_json("run", study)["outputs"]["q"]["estimate"] == 1
