@@ -5,10 +5,10 @@ keeps the last column level, once the fixed cost of a step has faded; a plain se
 candidates would multiply it by almost 4 a row.
 """
 
-import statistics
 import time
 from collections.abc import Callable
 
+from benchmarks.figures import spread
 from mlqmc_cli.points import Weights
 from mlqmc_cli.points.vectors import build_interlaced, build_lattice
 
@@ -33,11 +33,7 @@ def report(title: str, build: Callable[[int], object]) -> None:
         times = [each[bits] for each in rounds]
         growth = bits * 2**bits / (REFERENCE * 2**REFERENCE)
         ratios = [each[bits] / each[REFERENCE] / growth for each in rounds]
-        print(bits, *(f" {spread(values):<22}" for values in (times, ratios)))
-
-
-def spread(values: list[float]) -> str:
-    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+        print(bits, *(f" {spread(values, '.2f'):<22}" for values in (times, ratios)))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ import scipy.sparse
 from mlqmc_models.darcy import FlowCell
 from threadpoolctl import threadpool_limits
 
+from benchmarks.figures import spread
+
 TARGET = 15
 ONE_WAY_SWEEPS = {
     "presmoother": ("gauss_seidel", {"sweep": "forward"}),
@@ -73,10 +75,6 @@ def compare(model, side, x, settings):
     if (difference := np.abs(solution - pressure).max()) > 1e-5:
         raise SystemExit(f"The two solutions differ by {difference:.1e} on {side}³ cells.")
     return ours, theirs, residual
-
-
-def spread(values):
-    return f"{np.median(values):.1f} ({np.min(values):.1f} to {np.max(values):.1f})"
 
 
 def compare_with_pyamg(model, sides, samples, rng):

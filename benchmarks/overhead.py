@@ -15,6 +15,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from benchmarks.figures import spread
 from benchmarks.whole_runs import MLQMC, timed
 
 SAMPLES, DIMENSION, ROUNDS, TARGET = 10**7, 8, 11, 1.3
@@ -88,7 +89,7 @@ def main():
                 print(
                     f"| {inputs} | {len(cores)} | {np.median(bare):.2f} s | "
                     f"{np.median(driven):.2f} s | "
-                    f"{ratio:.2f} ({ratios.min():.2f}-{ratios.max():.2f}) | "
+                    f"{spread(ratios, '.2f')} | "
                     f"{TARGET}{' MISSED' if ratio > TARGET else ''} |",
                     flush=True,
                 )

@@ -19,8 +19,8 @@ from typing import Any
 import h5py
 import numpy as np
 import tomli_w
-from numpy.typing import ArrayLike
 
+from benchmarks.figures import spread
 from mlqmc_cli.cli.studies import bundled_studies
 
 _MPIEXEC = shutil.which("mpiexec") or str(Path(sys.executable).with_name("mpiexec"))
@@ -64,10 +64,6 @@ def _fixed(*points: int) -> str:
     return f'method={{allocation="fixed", points={list(points)}}}'
 
 
-def _spread(values: ArrayLike, form: str) -> str:
-    return f"{np.median(values):{form}} ({np.min(values):{form}} to {np.max(values):{form}})"
-
-
 def _speed_ups(folder: Path) -> list[Row]:
     (folder / "flow.toml").write_text('seed = 1\nmodel.entry = "darcy"\n')
     (other := folder / "other").mkdir()
@@ -88,10 +84,10 @@ def _speed_ups(folder: Path) -> list[Row]:
     rows = []
     for name, ratios in rounds.items():
         sampling, whole = np.transpose(ratios)
-        found = f"{_spread(sampling, '.2f')}; whole: {_spread(whole, '.2f')}"
+        found = f"{spread(sampling, '.2f')}; whole: {spread(whole, '.2f')}"
         rows.append((f"Flow cell, speed-up of {name}", found, "1.8", np.median(sampling) >= 1.8))
     control = "The machine's own: two separate runs at once"
-    return [*rows, (control, _spread(ceilings, ".2f"), "none", True)]
+    return [*rows, (control, spread(ceilings, ".2f"), "none", True)]
 
 
 def _efficiency(folder: Path) -> Row:
@@ -109,7 +105,7 @@ def _efficiency(folder: Path) -> Row:
     ideal = sum(level["samples"] * level["cost"] for level in runs[0].summary["levels"]) / _RANKS
     sampling, whole = np.transpose([(run.sampling, run.whole) for run in runs])
     found = (
-        f"{_spread(ideal / sampling, '.1%')} of {np.median(sampling):.0f} s; "
+        f"{spread(ideal / sampling, '.1%')} of {np.median(sampling):.0f} s; "
         f"whole: {np.median(whole):.0f} s"
     )
     case = f"Adaptive run that sleeps, efficiency of {_RANKS} ranks"
@@ -124,7 +120,7 @@ def _pools(folder: Path) -> Row:
         predicted = _mlqmc(folder, "plan", *study, "--fresh").summary["predicted_seconds"]
         run = _mlqmc(folder, "run", *study, "--fresh")  # the prediction includes the warm-up
         off.append(run.sampling / predicted - 1)
-    found = f"{_spread(off, '+.0%')} of {predicted:.0f} s"
+    found = f"{spread(off, '+.0%')} of {predicted:.0f} s"
     met = np.median(np.abs(off)) <= 0.15
     return "Two solvers as pools, time against the plan", found, "within 15%", met
 

@@ -22,6 +22,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from benchmarks.figures import spread
 from mlqmc_cli.estimate.moment_kernels import central_moments
 from mlqmc_cli.estimate.tally import tally_of
 from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream
@@ -104,7 +105,7 @@ def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int
     own, theirs = map(statistics.median, zip(*rounds, strict=True))
     print(
         f"{work:<22} {own:5.2f} ns; {name}, batches of {batch}: {theirs:.2f} ns; ratio "
-        f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f}), target {target}"
+        f"{spread(ratios)}, target {target}"
     )
     return statistics.median(ratios) >= target
 

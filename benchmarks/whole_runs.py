@@ -16,6 +16,8 @@ from pathlib import Path
 import numpy as np
 from mlqmc_models.options import AsianOption
 
+from benchmarks.figures import spread
+
 MLQMC = str(Path(sys.executable).parent / "mlqmc")
 EXACT = AsianOption().exact
 PEER = """
@@ -53,8 +55,7 @@ def print_row(work, cores, pairs, target, note=""):
     ratio = statistics.median(ratios)
     print(
         f"| {work} | {len(cores)} | {statistics.median(ours):.2f} s | "
-        f"{statistics.median(theirs):.2f} s | {ratio:.1f} "
-        f"({ratios.min():.1f}-{ratios.max():.1f}) | "
+        f"{statistics.median(theirs):.2f} s | {spread(ratios)} | "
         f"{target}{'' if ratio >= target else ' MISSED'} | {note} |",
         flush=True,
     )
