@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.figures import spread
 from mlqmc_cli.estimate.moment_kernels import central_moments
 from mlqmc_cli.estimate.tally import tally_of
-from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream
+from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream, pcg
 from mlqmc_cli.points.spec import Kind
 
 # Opens a generator, untimed, and returns its function from (start, stop) to points.
@@ -37,9 +37,12 @@ PEER_BATCHES = (2**6, 2**8, 2**10, 2**12, 2**14)
 ROUNDS = 21
 SECONDS = 0.03
 MOST_POINTS = 2**20
-HOT_KERNELS = (digital._walk, lattice._rows, normal._invert, central_moments, sum_axes, solve_rows)
+HOT_KERNELS = (
+    *(digital._walk, lattice._rows, pcg.draw, normal._invert),
+    *(central_moments, sum_axes, solve_rows),
+)
 # On x86 and on ARM.
-PACKED = r"\bv?(add|sub|div|sqrt|fmadd\d+)p[sd]\b|\bf(add|sub|div|sqrt)\S*\s+v\d"
+PACKED = r"\bv?(add|sub|max|div|sqrt|fmadd\d+)p[sd]\b|\bf(add|sub|max|div|sqrt)\S*\s+v\d"
 
 
 def nanoseconds(contender: Contender, batch: int, dimension: int) -> float:

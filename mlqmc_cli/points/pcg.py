@@ -1,12 +1,6 @@
-"""The numbers of NumPy's `Generator(PCG64DXSM).random`, from a faster loop, and never 0."""
-
-from collections.abc import Callable
-from typing import Any
+"""The numbers of NumPy's `Generator(PCG64DXSM).random`, from a vectorised loop, and never 0."""
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.jit import kernel
@@ -15,60 +9,60 @@ from mlqmc_cli.points.bits import ABOVE_ZERO, Words
 Wide = tuple[np.uint64, np.uint64]  # the high and low halves of 128 bits
 
 _ZERO, _ONE = np.uint64(0), np.uint64(1)
+_HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
+_LEADING_53 = np.uint64(2**64 - 2**11)
 _MULTIPLIER = np.uint64(0xDA942042E4DD58B5)
+# Consecutive states that advance side by side, each by this many steps at a time.
+_LANES = 64
 
 
-def _lower_multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c modulo 2^128, for which numba has no integers."""
-    wide, half, pair = ir.IntType(128), ir.IntType(64), types.UniTuple(types.uint64, 2)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def joined(halves: Any) -> Any:
-            high, low = (builder.zext(builder.extract_value(halves, i), wide) for i in range(2))
-            return builder.or_(builder.shl(high, wide(64)), low)
-
-        first, second, third = map(joined, arguments)
-        result = builder.add(builder.mul(first, second), third)
-        halves = builder.lshr(result, wide(64)), result
-        return context.make_tuple(builder, pair, [builder.trunc(each, half) for each in halves])
-
-    return pair(pair, pair, pair), generate
-
-
-_multiply_add: Callable[[Wide, Wide, Wide], Wide] = intrinsic(_lower_multiply_add)
+@kernel(forceinline=True, no_cpython_wrapper=True)
+def _multiply_add(a: Wide, b: Wide, c: Wide) -> Wide:
+    """a b + c modulo 2^128, from products of 32 bits: vector units give no wider ones whole."""
+    a0, a1, b0, b1 = a[1] & _LOW_HALF, a[1] >> _HALF, b[1] & _LOW_HALF, b[1] >> _HALF
+    low = a0 * b0 + (c[1] & _LOW_HALF)
+    cross = a1 * b0 + (low >> _HALF) + (c[1] >> _HALF)
+    middle = a0 * b1 + (cross & _LOW_HALF)
+    high = a1 * b1 + (cross >> _HALF) + (middle >> _HALF) + a[0] * b[1] + a[1] * b[0] + c[0]
+    return high, middle << _HALF | low & _LOW_HALF
 
 
 @kernel(inline="always")
 def _uniform(state: Wide) -> float:
     word, low = state
-    word = (word ^ (word >> np.uint64(32))) * _MULTIPLIER
+    word = (word ^ (word >> _HALF)) * _MULTIPLIER
     word = (word ^ (word >> np.uint64(48))) * (low | _ONE)
-    return max(float(np.int64(word >> np.uint64(11))) * ABOVE_ZERO, ABOVE_ZERO)
+    return max(float(word & _LEADING_53) * 2.0**-64, ABOVE_ZERO)
 
 
-@kernel(inline="always")
-def _ahead(state: Wide, increment: Wide, steps: int) -> Wide:
-    """Brown's jump, by repeated squaring of the step."""
-    factor, term = (_ZERO, _MULTIPLIER), increment
+@kernel(no_cpython_wrapper=True)
+def _leap(increment: Wide, steps: int) -> tuple[Wide, Wide]:
+    """The factor and the term that make so many steps at once, by Brown's repeated squaring."""
+    factor, term = (_ZERO, _ONE), (_ZERO, _ZERO)
+    power = (_ZERO, _MULTIPLIER)
     while steps:
         if steps & 1:
-            state = _multiply_add(state, factor, term)
-        term = _multiply_add(term, factor, term)
-        factor = _multiply_add(factor, factor, (_ZERO, _ZERO))
+            factor = _multiply_add(factor, power, (_ZERO, _ZERO))
+            term = _multiply_add(term, power, increment)
+        increment = _multiply_add(increment, power, increment)
+        power = _multiply_add(power, power, (_ZERO, _ZERO))
         steps >>= 1
-    return state
+    return factor, term
 
 
-@kernel(_nrt=False)
+@kernel()
 def draw(out: Floats, origin: Words, skipped: int) -> None:
     """The draws after the first `skipped`, from the state and the increment in `origin`."""
-    increment, half = (origin[2], origin[3]), len(out) // 2
-    first = _ahead((origin[0], origin[1]), increment, skipped)
-    second = _ahead(first, increment, half)
-    # Both halves at once: alone, each step would wait for the one before.
-    for i in range(half):
-        out[i], out[np.uint64(half + i)] = _uniform(first), _uniform(second)
-        first = _multiply_add(first, (_ZERO, _MULTIPLIER), increment)
-        second = _multiply_add(second, (_ZERO, _MULTIPLIER), increment)
-    if len(out) % 2:
-        out[-1] = _uniform(second)
+    increment = (origin[2], origin[3])
+    factor, term = _leap(increment, skipped)
+    state = _multiply_add((origin[0], origin[1]), factor, term)
+    high, low = np.empty(_LANES, np.uint64), np.empty(_LANES, np.uint64)
+    for lane in range(_LANES):
+        high[lane], low[lane] = state
+        state = _multiply_add(state, (_ZERO, _MULTIPLIER), increment)
+    factor, term = _leap(increment, _LANES)
+    for first in range(0, len(out), _LANES):
+        for lane in range(min(_LANES, len(out) - first)):
+            state = high[lane], low[lane]
+            out[np.uint64(first + lane)] = _uniform(state)
+            high[lane], low[lane] = _multiply_add(state, factor, term)
