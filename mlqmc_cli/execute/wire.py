@@ -15,6 +15,12 @@ def _pieces(data: memoryview) -> list[memoryview]:
     return [data[start : start + PIECE_BYTES] for start in range(0, len(data), PIECE_BYTES)]
 
 
+def _unzeroed(length: int) -> memoryview:
+    import numpy as np  # late: workers are started before NumPy is loaded
+
+    return np.empty(length, np.uint8).data
+
+
 def pack(message: Any) -> tuple[bytes, list[memoryview]]:
     large: list[memoryview] = []
 
@@ -31,9 +37,9 @@ def pack(message: Any) -> tuple[bytes, list[memoryview]]:
 def unpack(head: bytearray, fill: Callable[[memoryview], object]) -> Any:
     """`fill` receives the next piece."""
     body, lengths = pickle.loads(head)
-    large = [bytearray(length) for length in lengths]
+    large = [_unzeroed(length) for length in lengths]
     for data in large:
-        for piece in _pieces(memoryview(data)):
+        for piece in _pieces(data):
             fill(piece)
     return pickle.loads(body, buffers=large)
 
