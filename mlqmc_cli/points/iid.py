@@ -29,10 +29,13 @@ class IndependentPoints:
         for row in range(min(replications, len(out))):
             index, replication = divmod(start + row, replications)
             rows, skipped = out[row::replications], index * self._dimension
-            if rows.size >= _MANY and rows.flags.c_contiguous and skipped < 2**63:
+            if rows.size >= _MANY and skipped < 2**63:
                 from mlqmc_cli.points.pcg import draw
 
-                draw(rows.reshape(-1), self._words[replication], skipped)
+                drawn = rows if rows.flags.c_contiguous else np.empty(rows.shape)
+                draw(drawn.reshape(-1), self._words[replication], skipped)
+                if drawn is not rows:
+                    rows[...] = drawn
             else:
                 drawn = self._generator_at(replication, skipped).random(rows.shape)
                 np.maximum(drawn, ABOVE_ZERO, out=rows)

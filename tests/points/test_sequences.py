@@ -157,12 +157,15 @@ def test_options_that_do_not_fit_are_refused(spec, message):
         check_spec(spec)
 
 
+@pytest.mark.parametrize("replications", [1, 3])
 @pytest.mark.parametrize(("first", "dimension"), [(0, 1), (3, 7), (2**39, 4097)])
-def test_short_and_long_iid_draws_are_numpys_numbers(first, dimension):
-    state, increment = divmod(random_bits(256, "iid", 5, 1, 0), 2**128)
+def test_short_and_long_iid_draws_are_numpys_numbers(first, dimension, replications):
+    last = replications - 1
+    state, increment = divmod(random_bits(256, "iid", 5, 1, last), 2**128)
     bits, rows = np.random.PCG64DXSM(), 5000 // dimension + 2
     bits.state = bits.state | {"state": {"state": state, "inc": increment | 1}}
     expected = np.random.Generator(bits.advance(first * dimension)).random((rows, dimension))
-    stream = open_stream(PointSpec("iid", 5), 1, dimension)
-    assert np.array_equal(stream.uniform(first, first + 1), expected[:1])
-    assert np.array_equal(stream.uniform(first, first + rows), expected)
+    stream = open_stream(PointSpec("iid", 5, replications=replications), 1, dimension)
+    for count in (1, rows):
+        drawn = stream.uniform(first * replications, (first + count) * replications)
+        assert np.array_equal(drawn[last::replications], expected[:count])
