@@ -78,6 +78,18 @@ class SeveralOutputs(Geometric):
         }
 
 
+class UnlikeOrders(Geometric):
+    """A bias of order 1/2, and beside it `others` noisier entries with one of order 2."""
+
+    def __init__(self, others):
+        super().__init__(r=0.5**0.5, s=0.5**0.25, bias=0.3, noise=0.2)
+        self.sizes = 20.0 + np.arange(others)
+
+    def evaluate(self, level, x):
+        smooth = np.outer(x[:, 0] + 4.0**-level * (1 + x[:, 1]), self.sizes)
+        return np.column_stack([super().evaluate(level, x), smooth])
+
+
 class Field(Geometric):
     """t (1 + x0) + 4^-l t^2 (1 + x1) on 2^(l+1) + 1 nodes."""
 

@@ -15,4 +15,5 @@ def run_all(package, names):
 
 
 if __name__ == "__main__":
-    sys.exit(run_all("validation", ("tolerance", "cost", "kills", "gantner", "bayesian")))
+    names = ("tolerance", "outputs", "cost", "kills", "gantner", "bayesian")
+    sys.exit(run_all("validation", names))

@@ -4,7 +4,8 @@ import numpy as np
 
 from mlqmc_cli.running.trial import run_in_memory
 from mlqmc_cli.study.loading import load_study
-from validation.tolerance import BY_NAME, Cell, measure
+from validation.problems import BY_NAME
+from validation.tolerance import Cell, measure
 
 MOST_OVER_OPTIMUM, MOST_ASIAN_STEPS = 1.3, 1.9e6
 SEEDS = 25

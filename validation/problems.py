@@ -67,3 +67,4 @@ PROBLEMS = (
     _held_out("pipe failure", "PipeFailure", (0.01, 0.002), (0.005, 7e-4), jumps=True),
     _held_out("truncated series", "TruncatedSeries", (0.02, 0.004), (0.01, 0.001)),
 )
+BY_NAME = {problem.name: problem for problem in PROBLEMS}

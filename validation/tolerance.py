@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlqmc_cli.execute.environment import cores_allowed
+from mlqmc_cli.running.method import load_model
 from mlqmc_cli.running.trial import run_in_memory
 from mlqmc_cli.study.loading import load_study
-from validation.problems import PROBLEMS
+from validation.problems import BY_NAME
 
 SAMPLERS = ("sobol", "lattice", "iid")
 MOST_RMSE, LEAST_COVERAGE = 1.1, 0.92
 # Bounds at 95% are asked for at this multiple of each root-mean-square error: about as much work.
 BOUND_OVER_RMSE = 2.5
-BY_NAME = {problem.name: problem for problem in PROBLEMS}
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,10 @@ class Cell:
         rmse = BY_NAME[self.problem].tolerances(self.sampler)[self.tight]
         return rmse * BOUND_OVER_RMSE if self.bound else rmse
 
+    def study(self, **tables):
+        tolerance = {"absolute" if self.bound else "rmse": self.tolerance}
+        return BY_NAME[self.problem].study(self.sampler, tolerance=tolerance, **tables)
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -45,13 +49,22 @@ class Measured:
     seconds: float
 
 
+def seeds_of(cell, count, first=0):
+    """Each case has seeds of its own, so that one unlucky seed cannot count twice."""
+    first += 1000 * zlib.crc32(repr(cell).encode())
+    return range(first, first + count)
+
+
 def measure(cell, seeds):
+    return judge(cell, cell.study(), seeds)
+
+
+def judge(cell, study, seeds):
+    """The study's first output, against the answer to the cell's problem."""
     problem, began = BY_NAME[cell.problem], time.process_time()
-    tolerance = {"absolute" if cell.bound else "rmse": cell.tolerance}
-    loaded = load_study(problem.study(cell.sampler, tolerance=tolerance))
-    rows = []
+    simulation, rows = load_model(loaded := load_study(study)), []
     for seed in seeds:
-        step, rounds = run_in_memory(loaded, problem.simulation, seed)
+        step, rounds = run_in_memory(loaded, simulation, seed)
         rows.append(
             (
                 step.assessment.estimate[0] - problem.exact,
@@ -107,9 +120,7 @@ def main(arguments=()):
         Cell(*each)
         for each in itertools.product(options.problems, options.samplers, (False, True), bounds)
     ]
-    # Each case has seeds of its own, so that one unlucky seed cannot count twice.
-    firsts = (options.first_seed + 1000 * zlib.crc32(repr(cell).encode()) for cell in cells)
-    seeds = [range(first, first + options.seeds) for first in firsts]
+    seeds = [seeds_of(cell, options.seeds, options.first_seed) for cell in cells]
     results = {}
     print(
         "problem              points  kind  tolerance  RMSE  covers     cost rounds finest  CPU s"

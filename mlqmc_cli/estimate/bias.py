@@ -177,6 +177,10 @@ def _window(means: Floats, std_errors: Floats) -> int:
     return min(max(wanted, _SHORTEST_WINDOW), _LONGEST_WINDOW, len(means))
 
 
+def recent_size(means: Floats, std_errors: Floats) -> Floats:
+    return np.asarray((np.abs(means[-2:]) + std_errors[-2:]).max(axis=0))
+
+
 def estimate_bias(
     means: Floats,
     std_errors: Floats,
@@ -187,7 +191,7 @@ def estimate_bias(
     importance: Floats | None = None,
 ) -> BiasEstimate:
     """`means` and `std_errors` are (correction, column), from coarse to fine."""
-    recent = (np.abs(means[-2:]) + std_errors[-2:]).max(axis=0)
+    recent = recent_size(means, std_errors)
     ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
     seen = _window(means[:, ranked[0]], std_errors[:, ranked[0]])
     means, std_errors = means[-seen:].T, std_errors[-seen:].T
@@ -251,7 +255,7 @@ def field_bias(
     estimate.alpha[span] = whole.alpha
 
 
-def extrapolated_bias(means: Floats, alpha: float, points: int) -> Floats:
+def extrapolated_bias(means: Floats, alpha: float | Floats, points: int) -> Floats:
     """Robbe et al.'s (13) from the last correction, or Giles' test from the last three."""
     recent = np.abs(means[::-1][:points])
     ages = np.arange(len(recent))[:, None]

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlqmc_cli.arrays import Floats
 from mlqmc_cli.estimate.evidence import Evidence, Series
 
 # The coarsest corrections are the furthest from their asymptotic rate.
 _LEVELS_FITTED = 6
 _RUNGS_FITTED = 7
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -28,15 +30,42 @@ class Rates:
         return {name.rstrip("_"): value for name, value in vars(self).items()}
 
 
-def decay(steps: ArrayLike, values: ArrayLike, weights: ArrayLike = 1.0) -> float | None:
-    """r in values ~ 2^(-r steps), by least squares on the positive values."""
-    x, y, w = np.broadcast_arrays(np.asarray(steps, float), np.asarray(values, float), weights)
+def decays(steps: ArrayLike, values: Floats, weights: ArrayLike = 1.0) -> Floats:
+    """By column, r in values ~ 2^(-r steps): least squares on the positive values, or NaN."""
+    x, y, w = np.broadcast_arrays(np.asarray(steps, float)[:, None], values, weights)
     usable = (y > 0) & np.isfinite(y) & (w > 0)
-    if usable.sum() < 2:
-        return None
-    x, y, w = x[usable], np.log2(y[usable]), w[usable]
-    x = x - w @ x / w.sum()
-    return float(-((w * x) @ (y - y[0])) / ((w * x) @ x)) + 0.0
+    y, w = np.log2(np.where(usable, y, 1.0)), np.where(usable, w, 0.0)
+    # From a value of its own, so that equal values have a rate of exactly 0.
+    y = y - np.where(usable, y, np.inf).min(axis=0, initial=np.inf)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        x = x - (w * x).sum(axis=0) / w.sum(axis=0)
+        rates = -(w * x * y).sum(axis=0) / (w * x * x).sum(axis=0) + 0.0
+    return np.where(usable.sum(axis=0) >= 2, rates, np.nan)
+
+
+def decay(steps: ArrayLike, values: ArrayLike, weights: ArrayLike = 1.0) -> float | None:
+    y, w = (np.asarray(each, float).reshape(-1, 1) for each in (values, weights))
+    return _only(decays(steps, y, w))
+
+
+def _only(rates: Floats) -> float | None:
+    return None if np.isnan(rates[0]) else float(rates[0])
+
+
+def mean_rates(evidence: Evidence, columns: slice = _ALL) -> Floats:
+    """alpha by column."""
+    levels = evidence.corrections[-_LEVELS_FITTED:]
+    means = np.array([level.correction.mean[columns] for level in levels])
+    return decays([level.level for level in levels], np.abs(means))
+
+
+def variance_rates(evidence: Evidence, columns: slice = _ALL) -> Floats:
+    """beta by column."""
+    levels = evidence.corrections[-_LEVELS_FITTED:]
+    variances = np.array([level.correction.variance[columns] for level in levels])
+    # Few samples of a heavy-tailed correction say little about its variance.
+    trust = np.minimum([level.count / level.correction.kurtosis[columns] for level in levels], 10.0)
+    return decays([level.level for level in levels], variances, trust)
 
 
 def variance_decay(series: Series, column: int) -> float | None:
@@ -50,15 +79,12 @@ def variance_decay(series: Series, column: int) -> float | None:
 
 def fit_rates(evidence: Evidence, column: int, iid: bool) -> Rates:
     corrections = evidence.corrections[-_LEVELS_FITTED:]
-    steps = [level.level for level in corrections]
-    series = [level.correction for level in corrections]
-    # Few samples of a heavy-tailed correction say little about its variance.
-    trust = [min(c.count / c.correction.kurtosis[column], 10.0) for c in corrections]
+    own = slice(column, column + 1)
     costed = corrections if len(corrections) > 1 else evidence.levels
     growth = decay([level.level for level in costed], [level.fine_cost for level in costed])
     return Rates(
-        alpha=decay(steps, [abs(each.mean[column]) for each in series]),
-        beta=decay(steps, [each.variance[column] for each in series], trust),
+        alpha=_only(mean_rates(evidence, own)) if corrections else None,
+        beta=_only(variance_rates(evidence, own)) if corrections else None,
         gamma=None if growth is None else -growth + 0.0,
         lambda_=0.5 if iid else _fit_lambda([lv.correction for lv in evidence.levels], column),
     )

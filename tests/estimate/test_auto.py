@@ -273,3 +273,16 @@ def test_iid_cost_is_near_the_optimum():
     optimum = np.min(np.cumsum(np.sqrt(variance * cost))[room > 0] ** 2 / room[room > 0])
     runs = steps(study("Geometric", "iid", tolerance={"rmse": 0.002}), range(5))
     assert optimum < np.median([step.evidence.spent for step in runs]) < 1.3 * optimum
+
+
+@pytest.mark.parametrize("others", [1, 40])
+@pytest.mark.parametrize("allocation", ["auto", "greedy", "formula"])
+def test_an_outputs_bias_is_its_own(allocation, others):
+    tables = {"method": {"allocation": allocation}, "levels": {"warmup": 4096}}
+    tables["tolerance"] = {"rmse": 100.0}
+    alone, together = (one("UnlikeOrders", "iid", {"others": n}, **tables) for n in (0, others))
+    assert together.evidence.points == alone.evidence.points
+    assert together.assessment.worst_column > 0
+    true_bias = 0.3 * 0.5 ** (alone.evidence.levels[-1].level / 2)
+    assert together.assessment.bias[0] == pytest.approx(alone.assessment.bias[0])
+    assert together.assessment.bias[0] >= 0.7 * true_bias

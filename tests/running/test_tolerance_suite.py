@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from validation.outputs import measure_accompanied
 from validation.problems import PROBLEMS
 from validation.tolerance import Cell, measure
 
@@ -23,3 +24,10 @@ def test_the_tolerance_is_kept(sampler, bound):
 
 def test_the_asian_option_is_cheap():
     assert measure(Cell("asian", "sobol", True, False), range(15)).cost <= 1.9e6
+
+
+@pytest.mark.parametrize("companions", [1, 24])
+def test_a_slowly_converging_output_is_not_judged_by_smooth_ones_beside_it(companions):
+    measured = measure_accompanied(Cell("survival", "iid", False, False), companions, range(16))
+    assert measured.rmse <= 1.1
+    assert measured.coverage >= 0.85

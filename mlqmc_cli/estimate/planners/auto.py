@@ -70,20 +70,21 @@ class AutoPlanner(Planner):
             spread=spread,
             guarded=guarded,
         )
-        assessment = replace(assessment, rates=self.rates(evidence, assessment.worst_column))
-        if self.setting.exact_levels:
-            return assessment
-        noise = np.sqrt([level.error_variance for level in corrections])
-        if not corrections or np.isnan(noise).any():
-            return replace(assessment, bias=np.full_like(spread, np.nan))
-        tail = self.weigh_bias(evidence, noise, assessment)
-        assessment = replace(
-            assessment, bias=assessment.counted_bias(tail)[0], noise=noise, tail=tail
-        )
-        rates = self.rates(evidence, column := assessment.worst_column)
-        if len(corrections) > 1 and rates.alpha is not None and tail.rms[0, column] > 0:
+        if not self.setting.exact_levels:
+            assessment = self._with_bias(evidence, assessment, corrections)
+        rates, tail = self.rates(evidence, column := assessment.worst_column), assessment.tail
+        if tail and len(corrections) > 1 and rates.alpha is not None and tail.rms[0, column] > 0:
             rates = replace(rates, alpha=given.alpha or float(tail.alpha[column]))
         return replace(assessment, rates=rates)
+
+    def _with_bias(
+        self, evidence: Evidence, assessment: GuardedAssessment, corrections: list[Guarded]
+    ) -> GuardedAssessment:
+        noise = np.sqrt([level.error_variance for level in corrections])
+        if not corrections or np.isnan(noise).any():
+            return replace(assessment, bias=np.full_like(assessment.bias, np.nan))
+        tail = self.weigh_bias(evidence, noise, assessment)
+        return replace(assessment, bias=assessment.counted_bias(tail)[0], noise=noise, tail=tail)
 
     def prospects(self, evidence: Evidence, assessment: Assessment) -> Prospects:
         assert isinstance(assessment, GuardedAssessment)

@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
-from mlqmc_cli.estimate.bias import BiasEstimate, Hints, estimate_bias, field_bias
+from mlqmc_cli.estimate.bias import BiasEstimate
 from mlqmc_cli.estimate.counts import Counts
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.goal import Criteria, Goal, ratio
+from mlqmc_cli.estimate.output_bias import Corrections, bias_of_outputs
 from mlqmc_cli.estimate.rates import Rates, fit_rates
 from mlqmc_cli.wording import number
 
@@ -182,42 +183,27 @@ class Planner(ABC):
     def weigh_bias(
         self, evidence: Evidence, noise: Floats, assessment: Assessment, wary: bool = True
     ) -> BiasEstimate:
-        """For the present finest level and each finer one; `noise` is (correction, column).
-
-        Unless `wary`, slow rates get no benefit of the doubt: a best guess, not a safe one.
-        """
-        series, column = [lv.correction for lv in evidence.corrections], assessment.worst_column
-        means = np.array([each.mean for each in series])
+        """For the present finest level and each finer one; `noise` is (correction, column)."""
         columns, yardstick = assessment.criteria.columns, assessment.yardstick
         importance = np.zeros_like(evidence.estimate)
         by_column = len(yardstick) == len(columns)
         importance[columns] = 1 / np.where(yardstick > 0, yardstick, np.inf) if by_column else 1
-        # The most that mean / E|dQ| may be, on the level that shows it best.
-        typical = np.sqrt(np.nan_to_num([s.variance[column] / s.kurtosis[column] for s in series]))
-        clearest = np.argmin(ratio(noise[:, column], typical))
-        one_sidedness = ratio(np.abs(means[:, column]) + noise[:, column], typical)[clearest]
-        counts = np.array([level.count for level in evidence.corrections])
-        beta = assessment.rates.beta
-        if beta is not None and self.setting.rates.beta is None:  # the least that fits
-            beta -= 12 / np.sqrt(counts[-1]) / (len(counts) - 1)
-        # Few samples of a skewed correction tend to show a small mean and spread together.
-        kurtosis = np.maximum([each.kurtosis for each in series], 3.3)
-        if (assessment.rates.beta or 0) < 3:  # spikes that keep their size, and only get rarer
-            spiky = np.maximum.accumulate(np.where(kurtosis > 10, kurtosis, 0))
-            kurtosis = np.maximum(kurtosis, 1.5 * spiky)
-        noise = noise * (1 + np.minimum(1.5 * kurtosis / counts[:, None], 3))
-        weigh = partial(
-            estimate_bias,
-            levels_ahead=self.setting.last - evidence.levels[-1].level,
-            alpha=self.setting.rates.alpha,
-            hints=Hints(beta, float(one_sidedness) if wary else 0.0),
+        return bias_of_outputs(
+            Corrections.of(evidence, noise, self.setting.rates, wary),
+            self.setting.last - evidence.levels[-1].level,
+            self.setting.rates.alpha,
+            importance + 1e-9 * importance.max(),
+            self.fields(evidence, assessment),
+            self.goal.l2,
         )
-        estimate = weigh(means, noise, importance=importance + 1e-9 * importance.max())
-        if self.goal.l2 or self.setting.prolongs:
-            for span in evidence.layout.columns.values():
-                if span.stop - span.start > 1:
-                    field_bias(estimate, span, means, noise, self.goal.l2, weigh)
-        return estimate
+
+    def fields(self, evidence: Evidence, assessment: Assessment) -> dict[int, slice]:
+        """The outputs that converge as a whole, each under its column with the largest error."""
+        if not (self.goal.l2 or self.setting.prolongs):
+            return {}
+        error = np.nan_to_num(assessment.error)
+        spans = (span for span in evidence.layout.columns.values() if span.stop - span.start > 1)
+        return {span.start + int(np.argmax(error[span])): span for span in spans}
 
     def first_levels(self, stock: Mapping[int, int], corrections: int) -> range:
         setting = self.setting

@@ -19,7 +19,7 @@ from mlqmc_cli.estimate.planners.base import (
     Points,
     near_zero,
 )
-from mlqmc_cli.estimate.rates import Rates
+from mlqmc_cli.estimate.rates import mean_rates
 
 _WARMUP = 16
 _GILES_THETA = 0.25
@@ -40,16 +40,21 @@ class FormulaPlanner(Planner):
         levels = self.first_levels(stock, corrections=2 if self._giles else 3)
         return {level: max(self._warmup, stock.get(level, 0)) for level in levels}
 
-    def _alpha(self, rates: Rates) -> float:
-        return self.setting.rates.alpha or max(rates.alpha or 1.0, _SLOWEST_RATE)
+    def _alphas(self, evidence: Evidence, assessment: Assessment) -> Floats:
+        """By column, since outputs may converge at different orders."""
+        if self.setting.rates.alpha or not evidence.corrections:
+            return np.full_like(evidence.estimate, self.setting.rates.alpha or 1.0)
+        fitted = mean_rates(evidence)
+        for column, span in self.fields(evidence, assessment).items():
+            fitted[span] = fitted[column]
+        return np.where(np.isnan(fitted), 1.0, np.maximum(fitted, _SLOWEST_RATE))
 
     def bias(self, evidence: Evidence, assessment: Assessment) -> Floats:
         if not evidence.corrections:
             return super().bias(evidence, assessment)
         means = np.array([level.correction.mean for level in evidence.corrections])
-        return extrapolated_bias(
-            means, self._alpha(assessment.rates), points=3 if self._giles else 1
-        )
+        alpha = self._alphas(evidence, assessment)
+        return extrapolated_bias(means, alpha, points=3 if self._giles else 1)
 
     def shares(self, bias: Floats, tolerance: Floats) -> tuple[Floats, Floats]:
         """The parts of the tolerance for bias and for statistical error."""
@@ -135,19 +140,19 @@ class FormulaPlanner(Planner):
     def forecast(self, evidence: Evidence, assessment: Assessment) -> Forecast:
         rates, levels = assessment.rates, list(evidence.points)
         allowed_bias = self._targets(assessment)[0]
-        shrink = 1.0
-        bias = np.nan_to_num(assessment.criteria.size(assessment.bias))
-        while (bias * shrink > allowed_bias).any() and levels[-1] < self.setting.last:
+        size, bias = assessment.criteria.size, np.nan_to_num(assessment.bias)
+        shrink = 2 ** -self._alphas(evidence, assessment)
+        while (size(bias) > allowed_bias).any() and levels[-1] < self.setting.last:
             levels.append(levels[-1] + 1)
-            shrink *= 2 ** -self._alpha(rates)
-        allowed = self._targets(replace(assessment, bias=assessment.bias * shrink))[1]
+            bias = bias * shrink
+        allowed = self._targets(replace(assessment, bias=bias))[1]
         variance = self._scaled_variances(evidence, assessment, allowed)
         ahead = np.arange(1, len(levels) - len(variance) + 1)
         beta = max(rates.beta or 1.0, _SLOWEST_RATE)
         variance = np.append(variance, variance[-1] * 2.0 ** (-beta * ahead))
         cost = np.array([self.sample_cost(level, evidence) for level in levels])
         optimal = dict(zip(levels, self.proposal(variance, cost, rates.lambda_), strict=True))
-        for_bias, for_sampling = self.shares(bias * shrink, assessment.yardstick)
+        for_bias, for_sampling = self.shares(size(bias), assessment.yardstick)
         theta = for_bias**2 if self._giles else for_sampling
         return Forecast(
             {
@@ -155,5 +160,5 @@ class FormulaPlanner(Planner):
                 for level, wanted in optimal.items()
             },
             optimal,
-            float(np.broadcast_to(theta, bias.shape)[assessment.worst]),
+            float(np.broadcast_to(theta, allowed.shape)[assessment.worst]),
         )
