@@ -90,6 +90,11 @@ class UnlikeOrders(Geometric):
         return np.column_stack([super().evaluate(level, x), smooth])
 
 
+class UnlikeOrdersWithProlong(UnlikeOrders):
+    def prolong(self, level, y):
+        return y
+
+
 class Field(Geometric):
     """t (1 + x0) + 4^-l t^2 (1 + x1) on 2^(l+1) + 1 nodes."""
 

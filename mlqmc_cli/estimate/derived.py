@@ -90,7 +90,8 @@ def with_derived(
     for each in derived:
         extra = _derive(each, evidence, samples, iid)
         levels = [_joined(a, b) for a, b in zip(levels, extra.retired + extra.levels, strict=True)]
-    return replace(_with_levels(evidence, levels), layout=layout)
+    unrefined = evidence.unrefined | {d.name for d in derived if d.of in evidence.unrefined}
+    return replace(_with_levels(evidence, levels), layout=layout, unrefined=unrefined)
 
 
 def _joined(level: LevelEvidence, extra: LevelEvidence) -> LevelEvidence:

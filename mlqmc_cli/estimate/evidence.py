@@ -120,6 +120,7 @@ class Evidence:
     retired: tuple[LevelEvidence, ...] = ()
     spent: float = 0.0
     allowance: float = math.inf  # what the budget leaves, in the units of the levels' cost
+    unrefined: frozenset[str] = frozenset()  # the outputs with one shape on all levels
 
     @property
     def points(self) -> dict[int, int]:

@@ -215,11 +215,13 @@ class Sampling:
             self._level_evidence(window, ledger, finest)
             for window, ledger in zip(retired + windows, ledgers, strict=True)
         ]
+        shapes = [set(self._stock.layouts[level.level]) for level in levels]
         evidence = Evidence(
             self._stock.layouts[finest],
             tuple(levels[len(retired) :]),
             tuple(levels[: len(retired)]),
             self._spent_so_far(),
+            unrefined=frozenset(name for name, _ in set.intersection(*shapes)),
         )
         if self._setting.bayesian:
             evidence = self._posteriors.attach(evidence, retired + windows, self._lifted_chunks)

@@ -275,12 +275,14 @@ def test_iid_cost_is_near_the_optimum():
     assert optimum < np.median([step.evidence.spent for step in runs]) < 1.3 * optimum
 
 
-@pytest.mark.parametrize("others", [1, 40])
+@pytest.mark.parametrize(
+    ("model", "others"), [("UnlikeOrders", 1), ("UnlikeOrders", 40), ("UnlikeOrdersWithProlong", 2)]
+)
 @pytest.mark.parametrize("allocation", ["auto", "greedy", "formula"])
-def test_an_outputs_bias_is_its_own(allocation, others):
+def test_an_outputs_bias_is_its_own(allocation, model, others):
     tables = {"method": {"allocation": allocation}, "levels": {"warmup": 4096}}
     tables["tolerance"] = {"rmse": 100.0}
-    alone, together = (one("UnlikeOrders", "iid", {"others": n}, **tables) for n in (0, others))
+    alone, together = (one(model, "iid", {"others": n}, **tables) for n in (0, others))
     assert together.evidence.points == alone.evidence.points
     assert together.assessment.worst_column > 0
     true_bias = 0.3 * 0.5 ** (alone.evidence.levels[-1].level / 2)

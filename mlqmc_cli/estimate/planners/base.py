@@ -39,7 +39,7 @@ class Setting:
     rates: Rates = field(default_factory=Rates)
     interlacing: int = 1
     bayesian: bool = False
-    prolongs: bool = False  # array outputs are fields, on finer grids at finer levels
+    prolongs: bool = False  # array outputs may be fields, on finer grids at finer levels
     cost: Callable[[int, bool], float] | None = None  # of (level, paired), if declared
 
     @property
@@ -199,11 +199,13 @@ class Planner(ABC):
 
     def fields(self, evidence: Evidence, assessment: Assessment) -> dict[int, slice]:
         """The outputs that converge as a whole, each under its column with the largest error."""
-        if not (self.goal.l2 or self.setting.prolongs):
-            return {}
+        refined = set(evidence.layout.names) - evidence.unrefined if self.setting.prolongs else ()
         error = np.nan_to_num(assessment.error)
-        spans = (span for span in evidence.layout.columns.values() if span.stop - span.start > 1)
-        return {span.start + int(np.argmax(error[span])): span for span in spans}
+        return {
+            span.start + int(np.argmax(error[span])): span
+            for name, span in evidence.layout.columns.items()
+            if span.stop - span.start > 1 and (self.goal.l2 or name in refined)
+        }
 
     def first_levels(self, stock: Mapping[int, int], corrections: int) -> range:
         setting = self.setting
