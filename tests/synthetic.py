@@ -95,6 +95,11 @@ class UnlikeOrdersWithProlong(UnlikeOrders):
         return y
 
 
+class WithLevelFreeOutput(Geometric):
+    def evaluate(self, level, x):
+        return {"q": super().evaluate(level, x), "load": x[:, 0]}
+
+
 class Field(Geometric):
     """t (1 + x0) + 4^-l t^2 (1 + x1) on 2^(l+1) + 1 nodes."""
 

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence, Series
 
 # Corrections that are all alike may hide jumps. Those down to this rarity are looked for.
 _RARITY_OF_UNSEEN_JUMPS = 48.0
+_LEVELS_SEARCHED = 2
 # A small sample understates the kurtosis: this over the count is added to it.
 _UNSEEN_KURTOSIS = 400.0
 _KURTOSIS_OF_JUMPS, _KURTOSIS_OF_RARE_JUMPS = 8.0, 22.0
@@ -47,9 +48,9 @@ def guard_levels(
     jump = np.max([each.variance * each.kurtosis for each in outputs], axis=0)
     rarity_of_output = np.max([each.kurtosis for each in outputs], axis=0)
 
-    def unseen(level: LevelEvidence, rarity: Floats) -> Floats:
+    def unseen(level: LevelEvidence, rarity: Floats, lent: Floats | float = 0.0) -> Floats:
         """By the rule of succession, while too few jumps are seen to know their size."""
-        series = level.correction
+        series, trials = level.correction, level.count + lent
         nearby = [lv.correction for lv in evidence.corrections if lv.level >= level.level - 1]
         largest_seen = np.max([each.variance * each.kurtosis for each in (series, *nearby)], axis=0)
         rare = series.kurtosis > _KURTOSIS_OF_RARE_JUMPS
@@ -57,19 +58,22 @@ def guard_levels(
         size = np.where(
             series.variance > 0,
             after_a_few * np.minimum(jump, _LARGER_THAN_SEEN * largest_seen),
-            np.exp(-level.count / (5 * rarity)) * jump,
+            np.exp(-trials / (5 * rarity)) * jump,
         )
-        return np.asarray(2 * size / level.count)
+        return np.asarray(2 * size / trials)
 
     rarity = np.maximum(_RARITY_OF_UNSEEN_JUMPS, 2 * rarity_of_output)
     coarsest = guard(evidence.levels[0], unseen(evidence.levels[0], rarity), steepest, lambda_)
     guarded: list[Guarded] = []
     previous_kurtosis, blank = np.ones_like(jump), np.zeros_like(jump)
     has_jumps, dense = np.zeros((2, len(jump)), bool)
+    bystanders = _bystanders(evidence)
     for level in evidence.corrections:
         series = level.correction
         varies = series.variance > 0
-        hidden = unseen(level, rarity)
+        # Alone, a bystander would end the refinement. Beyond that, enough coarser samples count.
+        beyond = level.level > evidence.levels[0].level + _LEVELS_SEARCHED
+        hidden = unseen(level, rarity, lent=blank * (bystanders & beyond & (blank >= 5 * rarity)))
         doubt = np.exp(-level.count / (7 * previous_kurtosis))
         if guarded:
             expected = guarded[-1].sample_variance * _variance_ratio(guarded)
@@ -86,6 +90,14 @@ def guard_levels(
         dense = (dense | varies) & ~has_jumps
         rarity = np.maximum(rarity, 2 * series.kurtosis) * np.where(has_jumps, 2, 1)
     return coarsest, guarded
+
+
+def _bystanders(evidence: Evidence) -> Flags | bool:
+    """The columns whose corrections never vary, in a run that is refined for some other reason."""
+    series = [level.correction for level in evidence.corrections]
+    if not any(each.mean.any() for each in series):
+        return False
+    return ~np.asarray(np.any([each.variance > 0 for each in series], axis=0))
 
 
 def _variance_ratio(guarded: Sequence[Guarded]) -> Floats:

@@ -288,3 +288,14 @@ def test_an_outputs_bias_is_its_own(allocation, model, others):
     true_bias = 0.3 * 0.5 ** (alone.evidence.levels[-1].level / 2)
     assert together.assessment.bias[0] == pytest.approx(alone.assessment.bias[0])
     assert together.assessment.bias[0] >= 0.7 * true_bias
+
+
+@both
+def test_an_output_that_ignores_the_level_adds_little_cost(sampler):
+    parameters = {"growth": 8, "r": 0.25, "s": 0.25}
+    alone, together = (
+        one(model, sampler, parameters, tolerance={"rmse": 0.01})
+        for model in ("Geometric", "WithLevelFreeOutput")
+    )
+    assert_converged_to(together, 0.0)
+    assert together.evidence.spent <= 2.5 * alone.evidence.spent
