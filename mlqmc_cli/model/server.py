@@ -134,6 +134,8 @@ class Server:
         except json.JSONDecodeError as error:
             kind = "nan" if error.doc.startswith('{"output"') else "exception"
             said = " ".join(error.doc.split())[:2000]
+            if said.startswith("500"):
+                said += ". The server's own log has the cause."
             raise SampleError(kind, f"The server answered: {said}") from None
         except Exception as error:  # the client has no class of its own for the server's errors
             raise SampleError("exception", f"The server answered: {error}") from None

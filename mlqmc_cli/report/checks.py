@@ -5,6 +5,7 @@ from mlqmc_cli.report.text import (
     Json,
     diagnostics_table,
     factor_in_words,
+    is_ambiguous,
     rates_line,
     warnings_text,
 )
@@ -35,12 +36,16 @@ def check_text(report: Json, width: int) -> str:
         for run in report["runs"]
     ]
     headings = ["tolerance", "estimate", "levels", "cost", "plain MC", "saving", "status"]
+    words = [6]
+    if is_ambiguous(labels := [run["output"] for run in report["runs"]], [report["output"]]):
+        headings, words = ["output", *headings], [0, 7]
+        runs = [[label, *row] for label, row in zip(labels, runs, strict=True)]
     lines = filter(None, (rates_line(report["rates"]), _complexity_line(report["complexity"])))
     return sections(
         f"{report['name']}: check",
         diagnostics_table(report, width),
         paragraph("\n".join(lines), width, indent="  "),
-        table(headings, runs, [6], width) if runs else None,
+        table(headings, runs, words, width) if runs else None,
         None if report["findings"] else "No problem was found.",
     )
 

@@ -1,7 +1,7 @@
 """A run's summary, levels and failures as text."""
 
 import shlex
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +71,12 @@ def rates_line(rates: Json) -> str:
     return f"Rates: {', '.join(known)}." if known else ""
 
 
+def is_ambiguous(labels: Sequence[str | None], outputs: Iterable[str]) -> bool:
+    """Whether rows that each show their own worst output need to name it."""
+    named = set(filter(None, labels))
+    return bool(named) and len(named.union(outputs)) > 1
+
+
 def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
     """Headings and rows, without the columns that would say nothing."""
     planned, levels = summary["status"] == "planned", summary["levels"]
@@ -79,6 +85,7 @@ def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
         "optimal": lambda lv: f"{lv['optimal']:,.1f}",
         "points": lambda lv: f"{lv['points']:,}",
         "samples": lambda lv: f"{lv['samples']:,}",
+        "output": lambda lv: lv["output"] or "-",
         "mean": lambda lv: number(lv["mean"], 4),
         "variance": lambda lv: number(lv["variance"]),
         "cost": lambda lv: number(lv["cost"], 4),
@@ -90,6 +97,8 @@ def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
         del columns["points"]
     if not any(lv["failures"] for lv in levels):
         del columns["failed"]
+    if not is_ambiguous([lv.get("output") for lv in levels], summary.get("outputs", {})):
+        del columns["output"]
     for key in ("mean", "variance", "cost"):
         if all(lv[key] is None for lv in levels):
             del columns[key]
@@ -98,6 +107,11 @@ def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
         for pool in pools:
             columns[f"on {pool['name']}"] = _share_of(pool, first)
     return list(columns), [[cell(lv) for cell in columns.values()] for lv in levels]
+
+
+def _level_table(summary: Json, width: int) -> str:
+    headings, rows = level_rows(summary)
+    return table(headings, rows, [headings.index("output")] if "output" in headings else (), width)
 
 
 def _share_of(pool: Json, first: int) -> Callable[[Json], str]:
@@ -178,7 +192,7 @@ def summary_text(summary: Json, path: Path | None, width: int) -> str:
     return sections(
         paragraph(headline, width),
         outputs,
-        table(*level_rows(summary), width=width) if summary["levels"] else None,
+        _level_table(summary, width) if summary["levels"] else None,
         paragraph("\n".join(filter(None, _closing_lines(summary, path))), width, indent="  "),
         *(paragraph(f"Tip: {tip}", width, indent="  ") for tip in summary.get("advice") or ()),
     )
@@ -221,7 +235,7 @@ def levels_text(document: Json, width: int) -> str:
     ]
     if not document["levels"]:
         return "This run has no samples on any level yet."
-    plain = table(*level_rows({"status": "", "levels": document["levels"]}), width=width)
+    plain = _level_table({"status": "", "levels": document["levels"]}, width)
     return sections(
         diagnostics_table(document["diagnostics"], width) if document["diagnostics"] else plain,
         paragraph(rates_line(document["rates"]), width),

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from mlqmc_cli.driver import drive
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.estimate import diagnosis
 from mlqmc_cli.estimate.evidence import Evidence
+from mlqmc_cli.estimate.planners.base import Assessment
 from mlqmc_cli.estimate.rates import Rates, complexity, fit_rates
 from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.running import summary as summaries
@@ -87,7 +90,7 @@ def _sample_levels(monitor: Monitor, session: Session, options: CheckOptions) ->
 def _level_report(session: Session, monitor: Monitor, evidence: Evidence) -> Json:
     method, sampling = session.method, monitor.sampling
     assessment = method.planner.assess(evidence)
-    column, columns = assessment.worst_column, assessment.criteria.columns
+    column, columns = _examined_column(evidence, assessment), assessment.criteria.columns
     rates = fit_rates(evidence, column, method.setting.iid)
     seconds = {w.level: sampling.measured_seconds(*w[:2]) for w in sampling.present_windows()}
     findings = diagnosis.broken_couplings(evidence, columns) + diagnosis.high_kurtosis(
@@ -108,6 +111,18 @@ def _level_report(session: Session, monitor: Monitor, evidence: Evidence) -> Jso
         "warnings": findings,
         "runs": [],
     }
+
+
+def _examined_column(evidence: Evidence, assessment: Assessment) -> int:
+    """The worst output among those that depend on the level, as only they have rates to show."""
+    depends = np.zeros(evidence.layout.width, bool)
+    for level in evidence.corrections:
+        depends |= (level.correction.mean != 0) | (level.correction.variance > 0)
+    columns = assessment.criteria.columns
+    if depends[assessment.worst_column] or not depends[columns].any():
+        return assessment.worst_column
+    columns = columns[depends[columns]]
+    return int(columns[np.argmax(np.nan_to_num(assessment.error[columns]))])
 
 
 def _rate_findings(evidence: Evidence, rates: Rates, column: int) -> list[str]:

@@ -71,7 +71,11 @@ def test_workers_send_requests_at_once(url):
 
 @pytest.mark.parametrize(
     ("fault", "says"),
-    [("size", "InvalidOutput.* Model declared 2 but returned 1"), ("raise", "500"), ("nan", "nan")],
+    [
+        ("size", "InvalidOutput.* Model declared 2 but returned 1"),
+        ("raise", "500.*own log"),
+        ("nan", "nan"),
+    ],
 )
 def test_the_servers_words_are_passed_on_and_not_retried(url, fault, says, pauses):
     with pytest.raises(MlqmcError, match=f"The server answered: .*{says}"):

@@ -8,6 +8,8 @@ from support import ROOT, counts, estimate_from_file, mlqmc, mlqmc_json, write_m
 from synthetic import study
 
 import mlqmc_cli
+from mlqmc_cli.report.checks import check_text
+from mlqmc_cli.report.text import summary_text
 from mlqmc_cli.running.check import CheckOptions, check_study
 from mlqmc_cli.running.plan import plan_study
 from mlqmc_cli.running.session import Context
@@ -171,6 +173,28 @@ def test_check_gives_rates_complexity_and_runs_and_is_stored():
     assert [run["tolerance"] for run in report["runs"]] == [0.032, 0.016, 0.008, 0.004]
     assert report["runs"][-1]["single_level_cost"] > 10 * report["runs"][-1]["cost"]
     assert "No problem was found" in mlqmc("report", "checks").stdout
+
+
+def test_check_examines_an_output_that_depends_on_the_level_and_names_each_rows_output():
+    tolerance = {"rmse": {"q": 0.05, "load": 1e-3}}
+    loaded = serial("WithLevelFreeOutput", tolerance=tolerance)
+    report = check_study(loaded, Context(), CheckOptions(samples=256, factors=[4]))
+    assert report["output"] == "q"
+    assert report["rates"]["alpha"] == pytest.approx(1, abs=0.1)
+    rows = [line.split() for line in check_text(report, 80).splitlines()]
+    assert ["load", "0.004"] in [row[:2] for row in rows]
+
+
+def test_the_level_table_names_each_rows_output_if_there_are_several():
+    for model, named in (("Geometric", False), ("WithLevelFreeOutput", True)):
+        summary = mlqmc_cli.run(
+            study(model, name=model, seed=1, tolerance={"rmse": 0.02})
+        ).summary()
+        rows = [line.split() for line in summary_text(summary, None, 80).splitlines()]
+        headings = next(row for row in rows if row[:1] == ["level"])
+        assert ("output" in headings) == named
+    shown = [row[headings.index("output")] for row in rows if row and row[0].isdigit()]
+    assert shown == [level["output"] for level in summary["levels"]]
 
 
 def test_a_model_can_be_fixed_and_checked_again():
