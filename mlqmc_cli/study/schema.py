@@ -121,7 +121,9 @@ class ToleranceTable(Table):
         "With rmse, the share of the mean-square error left to bias; "
         "otherwise the share of the tolerance left to statistical error.",
     )
-    outputs: v.Names | None = key(None, "The outputs that drive the run. Default: all.")
+    outputs: v.Names | None = key(
+        None, "The outputs that drive the run. Default: the derived ones, or else all."
+    )
     norm: Annotated[Literal["max", "l2"], v.Choice] = key(
         "max", "For array outputs: every entry meets the tolerance, or their root mean square."
     )
