@@ -299,3 +299,12 @@ def test_an_output_that_ignores_the_level_adds_little_cost(sampler):
     )
     assert_converged_to(together, 0.0)
     assert together.evidence.spent <= 2.5 * alone.evidence.spent
+
+
+def test_a_dear_level_waits_for_what_the_one_below_it_shows():
+    fourth_order = {"r": 1 / 16, "s": 1 / 16, "growth": 8}
+    for step in steps(
+        study("Geometric", "sobol", fourth_order, tolerance={"rmse": 0.01}), range(7)
+    ):
+        assert_converged_to(step, 0.0)
+        assert step.evidence.levels[-1].level <= 4  # level 2 leaves a bias of 0.004

@@ -32,8 +32,8 @@ def part_of(option: Option, share: float, prospects: Prospects) -> Decision | No
 
 def take(wanted: Points, prospects: Prospects, reason: str, cost_to_go: float = 0.0) -> Decision:
     """`wanted`, held back where it rests on a long extrapolation."""
-    planner, assessment, have = prospects.planner, prospects.assessment, prospects.evidence.points
-    counts, finest = planner.counts, max(have)
+    planner, assessment, evidence = prospects.planner, prospects.assessment, prospects.evidence
+    counts, have, finest = planner.counts, evidence.points, max(evidence.points)
     points = {}
     for level, guarded in zip(prospects.levels, prospects.guarded, strict=True):
         # A variance that is only suspected fades quickly once more samples fail to show it.
@@ -44,7 +44,11 @@ def take(wanted: Points, prospects: Prospects, reason: str, cost_to_go: float = 
     if not (last.mean.any() or last.variance.any()):  # one more level shows if it is exact
         more_levels = min(more_levels, 1)
     for number in range(finest + 1, finest + 1 + more_levels):
-        points[number] = min(wanted[number], points[number - 1])
+        level_alone = {number: min(wanted[number], points[number - 1])}
+        all_else = evidence.spent + planner.price(points, evidence)
+        if number > finest + 1 and planner.price(level_alone, evidence) > all_else:
+            break  # the level below may show that this one is not needed
+        points |= level_alone
     if points == have:  # the prediction says enough and the test does not, by a hair
         parts = assessment.level_variance[:, assessment.worst_column]
         costs = [level.samples * level.cost for level in prospects.levels]
@@ -52,7 +56,7 @@ def take(wanted: Points, prospects: Prospects, reason: str, cost_to_go: float = 
         points[number] = min(counts.up(have[number] * 1.05), counts.most)
         if points == have:
             return planner.out_of_points(assessment)
-    price = planner.price(points, prospects.evidence)
+    price = planner.price(points, evidence)
     return Decision(points, reason=reason, cost_to_go=max(cost_to_go, price))
 
 
