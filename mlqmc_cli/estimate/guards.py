@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence, Series
 
 # Corrections that are all alike may hide jumps. Those down to this rarity are looked for.
 _RARITY_OF_UNSEEN_JUMPS = 48.0
-_LEVELS_SEARCHED = 2
+# An output that shows none on so many levels, in so many times the rarity, is searched no further.
+_LEVELS_SEARCHED, _THOROUGH = 2, 10
 # A small sample understates the kurtosis: this over the count is added to it.
 _UNSEEN_KURTOSIS = 400.0
 _KURTOSIS_OF_JUMPS, _KURTOSIS_OF_RARE_JUMPS = 8.0, 22.0
@@ -46,11 +47,10 @@ def guard_levels(
     outputs = [level.fine for level in evidence.levels]
     # The squared size of a jump, if the output has any: 1 for an indicator of a rare event.
     jump = np.max([each.variance * each.kurtosis for each in outputs], axis=0)
-    rarity_of_output = np.max([each.kurtosis for each in outputs], axis=0)
 
-    def unseen(level: LevelEvidence, rarity: Floats, lent: Floats | float = 0.0) -> Floats:
+    def unseen(level: LevelEvidence, rarity: Floats) -> Floats:
         """By the rule of succession, while too few jumps are seen to know their size."""
-        series, trials = level.correction, level.count + lent
+        series = level.correction
         nearby = [lv.correction for lv in evidence.corrections if lv.level >= level.level - 1]
         largest_seen = np.max([each.variance * each.kurtosis for each in (series, *nearby)], axis=0)
         rare = series.kurtosis > _KURTOSIS_OF_RARE_JUMPS
@@ -58,11 +58,11 @@ def guard_levels(
         size = np.where(
             series.variance > 0,
             after_a_few * np.minimum(jump, _LARGER_THAN_SEEN * largest_seen),
-            np.exp(-trials / (5 * rarity)) * jump,
+            np.exp(-level.count / (5 * rarity)) * jump,
         )
-        return np.asarray(2 * size / trials)
+        return np.asarray(2 * size / level.count)
 
-    rarity = np.maximum(_RARITY_OF_UNSEEN_JUMPS, 2 * rarity_of_output)
+    rarity = _rarity(evidence)
     coarsest = guard(evidence.levels[0], unseen(evidence.levels[0], rarity), steepest, lambda_)
     guarded: list[Guarded] = []
     previous_kurtosis, blank = np.ones_like(jump), np.zeros_like(jump)
@@ -71,17 +71,18 @@ def guard_levels(
     for level in evidence.corrections:
         series = level.correction
         varies = series.variance > 0
-        # Alone, a bystander would end the refinement. Beyond that, enough coarser samples count.
-        beyond = level.level > evidence.levels[0].level + _LEVELS_SEARCHED
-        hidden = unseen(level, rarity, lent=blank * (bystanders & beyond & (blank >= 5 * rarity)))
+        hidden = unseen(level, rarity)
         doubt = np.exp(-level.count / (7 * previous_kurtosis))
         if guarded:
             expected = guarded[-1].sample_variance * _variance_ratio(guarded)
             hidden = np.maximum(hidden, doubt * (expected - series.variance))
+        # Alone, a bystander would end the refinement once two corrections had been searched.
+        beyond = level.level > evidence.levels[0].level + _LEVELS_SEARCHED
+        searched = bystanders & beyond & (blank >= _THOROUGH * rarity)
         # Many samples without a correction, after a level where most had one: it is exact.
         blank = np.where(varies, 0, blank + level.count)
         exact = dense & (blank >= 16 * np.maximum(previous_kurtosis, 3))
-        guarded.append(guard(level, np.where(exact, 0, hidden), steepest, lambda_))
+        guarded.append(guard(level, np.where(exact | searched, 0, hidden), steepest, lambda_))
         # Jumps get rarer on finer levels, and a small sample cannot show a large kurtosis.
         previous_kurtosis = np.maximum(
             series.kurtosis, np.where(varies, doubt, 1) * previous_kurtosis
@@ -90,6 +91,20 @@ def guard_levels(
         dense = (dense | varies) & ~has_jumps
         rarity = np.maximum(rarity, 2 * series.kurtosis) * np.where(has_jumps, 2, 1)
     return coarsest, guarded
+
+
+def _rarity(evidence: Evidence) -> Floats:
+    of_output = np.max([level.fine.kurtosis for level in evidence.levels], axis=0)
+    return np.asarray(np.maximum(_RARITY_OF_UNSEEN_JUMPS, 2 * of_output))
+
+
+def left_to_search(evidence: Evidence, columns: Ints, finest: int) -> float:
+    """The samples on the first correction that would spare the levels up to `finest` a search."""
+    if finest <= (last := evidence.levels[0].level + _LEVELS_SEARCHED):
+        return 0.0
+    suspects = _bystanders(evidence) & (evidence.levels[0].fine.variance > 0)
+    done = sum(level.count for level in evidence.corrections if level.level <= last)
+    return max(float((suspects * _THOROUGH * _rarity(evidence))[columns].max()) - done, 0.0)
 
 
 def _bystanders(evidence: Evidence) -> Flags | bool:

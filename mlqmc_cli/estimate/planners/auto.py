@@ -12,7 +12,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.estimate.diagnosis import constant_outputs
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.goal import Criteria, ratio, student_over_normal
-from mlqmc_cli.estimate.guards import Guarded, guard_levels
+from mlqmc_cli.estimate.guards import Guarded, guard_levels, left_to_search
 from mlqmc_cli.estimate.planners.base import (
     CONVERGED,
     Assessment,
@@ -115,7 +115,21 @@ class AutoPlanner(Planner):
         decision = at_dead_end(prospects) if blocked else self._advance(prospects)
         if decision.points and (decision.cost_to_go or 0) > evidence.allowance:
             return spend(prospects)
-        return decision
+        return self._search_first(evidence, assessment, decision) or decision
+
+    def _search_first(
+        self, evidence: Evidence, assessment: Assessment, decision: Decision
+    ) -> Decision | None:
+        """Rules out jumps on a cheap level, where the round would look for them on dear ones."""
+        if not (planned := decision.points) or len(evidence.levels) < 2:
+            return None
+        level = evidence.levels[1]
+        missing = left_to_search(evidence, assessment.criteria.columns, max(planned))
+        points = min(self.counts.up(level.points + missing / level.replications), self.counts.most)
+        more = {**evidence.points, level.level: points}
+        if not (missing and 0 < self.price(more, evidence) < self.price(planned, evidence)):
+            return None
+        return replace(decision, points=more, reason="looking for rare events")
 
     def _advance(self, prospects: Prospects) -> Decision:
         assessment = prospects.assessment
