@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from mlqmc_models.darcy import FlowCell
@@ -53,8 +55,10 @@ def test_a_uniform_medium_has_linear_pressure_up_to_the_boundary(point):
     assert outputs["outflow"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("dimensions", "level"), [(3, 2), (2, 4)])
-@pytest.mark.parametrize(("variance", "error"), [(1, 1e-7), (4, 3e-7), (16, 1e-5)])
+@pytest.mark.parametrize(
+    ("dimensions", "level", "variance", "error"),
+    [(3, 2, 1, 1e-7), (3, 2, 4, 3e-7), (3, 2, 16, 1e-5), (2, 4, 1, 1e-7), (2, 4, 4, 3e-7)],
+)
 def test_multigrid_agrees_with_the_direct_solver(dimensions, level, variance, error):
     multigrid, direct = (
         FlowCell(dimensions=dimensions, variance=variance, solver=solver)
@@ -63,6 +67,20 @@ def test_multigrid_agrees_with_the_direct_solver(dimensions, level, variance, er
     networks = direct.assemble(level, inputs(3))
     difference = multigrid.solve(level, networks) - direct.solve(level, networks)
     assert 0 < np.abs(difference).max() < error
+
+
+def test_high_contrast_in_two_dimensions_meets_the_residual_and_converges_to_the_direct_solution():
+    """The error that a residual of 1e-8 leaves here depends on how the processor rounds."""
+    model = partial(FlowCell, dimensions=2, variance=16)
+    networks = model().assemble(4, inputs(20))
+    for (down, right), leak, source, u in zip(*networks, model().solve(4, networks), strict=True):
+        neighbours = [(down, np.roll(u, -1, 0)), (right, np.roll(u, -1, 1))]
+        neighbours += [(np.roll(c, 1, a), np.roll(u, 1, a)) for a, c in enumerate((down, right))]
+        diagonal = leak + sum(link for link, _ in neighbours)
+        residual = source + sum(link * value for link, value in neighbours) - diagonal * u
+        assert np.linalg.norm(residual / diagonal) <= 1e-8 * np.linalg.norm(source / diagonal)
+    direct = model(solver="direct").solve(4, networks)
+    assert 0 < np.abs(model(tolerance=1e-12).solve(4, networks) - direct).max() < 1e-7
 
 
 @pytest.mark.parametrize(
