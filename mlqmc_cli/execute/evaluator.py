@@ -19,6 +19,7 @@ from mlqmc_cli.model.outputs import ShapeError, shapes
 from mlqmc_cli.model.simulation import Pair, Simulation
 from mlqmc_cli.model.source import model_traceback
 from mlqmc_cli.points import PointStream, limits, open_stream
+from mlqmc_cli.points.iid import prepare_to_draw
 
 _CACHE_VALUES = 2**16
 _MOST_BLOCK_VALUES = 2**22
@@ -61,6 +62,7 @@ class _BlockSize:
 @dataclass
 class _Level:
     stream: PointStream | None
+    dimension: int
     block: _BlockSize
     layout: Layout | None = None
     warm: bool = False
@@ -86,11 +88,9 @@ class Evaluator:
             rows, most = (
                 max(size // max(dimension, 4), 1) for size in (_CACHE_VALUES, _MOST_BLOCK_VALUES)
             )
-            if stream and self.job.points.kind == "iid":
-                stream.uniform(0, rows)  # loads the kernel for long draws, before a batch is timed
             if self.job.model.batch_size:
                 rows = most = self.job.model.batch_size
-            self._levels[level] = _Level(stream, _BlockSize(rows, most))
+            self._levels[level] = _Level(stream, dimension or 0, _BlockSize(rows, most))
         return self._levels[level]
 
     def inputs(self, level: int, start: int, stop: int) -> Floats | None:
@@ -104,6 +104,8 @@ class Evaluator:
 
     def evaluate(self, window: Window, most_seconds: float = math.inf) -> Evaluated:
         state = self._level(window.level)
+        if self.job.points.kind == "iid":
+            prepare_to_draw(window.size * state.dimension)
         result = Evaluated(began=time.time(), cold=not state.warm)
         state.warm, started = True, time.perf_counter()
         pieces: list[Chunk] = []

@@ -12,6 +12,14 @@ _PLACEHOLDER_SEED = np.random.SeedSequence(0)
 _MANY = 2**12
 
 
+def prepare_to_draw(numbers: int) -> None:
+    """Loads the kernel if so many numbers would need it, for a caller that times its draws."""
+    if numbers >= _MANY:
+        from mlqmc_cli.points.pcg import draw
+
+        draw(np.empty(0), np.ones(4, np.uint64), 0)
+
+
 class IndependentPoints:
     """Point i of a replication is the draws [i d, (i + 1) d) of its stream."""
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from importlib.metadata import distributions
 from pathlib import Path
 
@@ -19,7 +20,12 @@ from fixtures.runs import (
 )
 from support import MLQMC, ROOT, estimate_from_file, mlqmc, mlqmc_json, write_model, write_study
 
+from mlqmc_cli.chunk import Window
+from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.wire import PIECE_BYTES
+from mlqmc_cli.points import pcg
+from mlqmc_cli.running.method import job_for, load_model
+from mlqmc_cli.study.loading import load_study
 
 pytestmark = pytest.mark.usefixtures("folder")
 NO_MPI = {"MPI4PY_LIBMPI": "/nonexistent/libmpi.so"}
@@ -158,7 +164,7 @@ def test_a_worker_has_one_blas_thread_unless_the_user_says_otherwise(asked, thre
     assert mlqmc_json("run", study, env=environment)["outputs"]["q"]["estimate"] == int(threads)
 
 
-def test_the_kernel_for_long_iid_draws_is_loaded_before_any_sample_is_timed():
+def test_short_iid_batches_load_no_kernel():
     write_model("""
         import sys
 
@@ -167,4 +173,13 @@ def test_the_kernel_for_long_iid_draws_is_loaded_before_any_sample_is_timed():
     """)
     model = {"entry": "model.py:f", "dimension": 1}
     study = write_study(model=model, sampler={"kind": "iid"}, **fixed(2))
-    assert mlqmc_json("run", study)["outputs"]["q"]["estimate"] == 1
+    assert mlqmc_json("run", study)["outputs"]["q"]["estimate"] == 0
+
+
+def test_the_kernel_for_a_long_iid_batch_is_loaded_before_the_batch_is_timed(monkeypatch):
+    calls, draw = [], pcg.draw
+    monkeypatch.setattr(pcg, "draw", lambda *args: (calls.append(time.time()), draw(*args)))
+    loaded = load_study({"model": {"entry": "sumxex"}, "sampler": {"kind": "iid"}, **fixed(2)})
+    evaluator = Evaluator(job_for(loaded, load_model(loaded), seed=1))
+    result = evaluator.evaluate(Window(0, False, 0, 5000))
+    assert calls[0] <= result.began <= calls[1]
