@@ -3,12 +3,15 @@
 A level's samples are numbered point by point: number = index * replications + replication.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.estimate.tally import Tally, tally_of
-from mlqmc_cli.layout import Layout
+from mlqmc_cli.layout import DEFAULT_NAME, Layout
 
 Key = tuple[int, bool]  # a level, and whether its samples are pairs
 
@@ -70,12 +73,42 @@ class Chunk:
         """Moments alone cannot be cut."""
         if (start, stop) == self.window[2:]:
             return self
+        assert self.fine is not None or self.tally is None
         rows = slice(start - self.window.start, stop - self.window.start)
         fine, coarse, inputs = (
             None if array is None else array[rows]
             for array in (self.fine, self.coarse, self.inputs)
         )
         return Chunk(self.window.part(start, stop), self.layout, fine, coarse, inputs)
+
+    def without_skipped(self) -> list["Chunk"]:
+        """The stretches between skipped samples. Moments are dropped if they skip any."""
+        if self.fine is None:
+            return [self] if self.tally and self.tally.count == self.window.size else []
+        skipped = (self.window.start + np.flatnonzero(np.isnan(self.fine[:, 0]))).tolist()
+        edges = itertools.pairwise([self.window.start - 1, *skipped, self.window.stop])
+        return [self.part(before + 1, after) for before, after in edges if after > before + 1]
+
+    def matched_to(self, known: Layout) -> "Chunk":
+        """With its outputs in the order of `known`, if they are the same ones."""
+        layout, names = self.layout, known.names
+        if layout is None or layout.names == names:
+            return self
+        if names == [DEFAULT_NAME] and dict(known)[DEFAULT_NAME] == (len(layout.names),) == (
+            layout.width,
+        ):
+            return replace(self, layout=known)  # release 0.1 stored labelled values as one array
+        if set(layout.names) != set(names):
+            return self
+        columns = np.r_[tuple(layout.columns[name] for name in names)]
+        fine, coarse = (None if a is None else a[:, columns] for a in (self.fine, self.coarse))
+        tally = self.tally and replace(
+            self.tally,
+            moments=self.tally.moments[..., columns],
+            cell_means=self.tally.cell_means[..., columns],
+        )
+        ordered = Layout(tuple((name, dict(layout)[name]) for name in names))
+        return Chunk(self.window, ordered, fine, coarse, self.inputs, tally)
 
     def fine_alone(self) -> "Chunk":
         return replace(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.planners.base import Assessment, Decision, Planner, Points
+from mlqmc_cli.estimate.planners.verdict import with_verdict
 from mlqmc_cli.running.sampling import OutOfTime, Sampling
 
 
@@ -34,7 +35,7 @@ def drive(
         except OutOfTime:
             evidence, out_of_time = sampling.take(sampling.settle()), True
         assessment = planner.assess(evidence)
-        decision = planner.decide(evidence, assessment)
+        decision = with_verdict(planner, evidence, assessment)
         if out_of_time and decision.points:
             decision = planner.out_of_budget(assessment)
         step = Step(asked, evidence, assessment, decision)

@@ -10,6 +10,8 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 
+DEFAULT_NAME = "q"  # of an output that the model does not name
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -1,11 +1,13 @@
 """Giles' checks of a multilevel model, in numbers and in words."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence
+from mlqmc_cli.estimate.unseen import ConstantOutput
 from mlqmc_cli.wording import number
 
 HIGH_KURTOSIS = 100.0
@@ -31,8 +33,9 @@ def consistency(below: LevelEvidence, level: LevelEvidence) -> Floats:
         return np.asarray(np.abs(below.fine.mean - level.coarse.mean) / (3 * noise + rounding))
 
 
-def broken_couplings(evidence: Evidence, columns: Ints) -> list[str]:
-    findings, label = [], evidence.layout.label
+def inconsistency(evidence: Evidence, columns: Ints) -> str | None:
+    """Why the telescoping sum does not hold, if the consistency check shows that."""
+    label = evidence.layout.label
     pairs = [
         (level.level, consistency(below, level)[columns])
         for below, level in itertools.pairwise(evidence.levels)
@@ -42,13 +45,18 @@ def broken_couplings(evidence: Evidence, columns: Ints) -> list[str]:
     limit = max(1.0, np.sqrt(2 * np.log(len(columns)) + 9) / 3)
     if failed := [(level, values) for level, values in pairs if values.max() > limit]:
         level_number, values = max(failed, key=lambda pair: pair[1].max())
-        findings.append(
+        return (
             f"Broken coupling: the consistency check fails on level "
             f"{', '.join(str(level) for level, _ in failed)} ({number(values.max())} for "
             f"{label(columns[np.argmax(values)])}; it should be below 1). Level {level_number - 1} "
             "has another mean as a coarse level than as a fine one, so the estimate is wrong. "
             "Check restrict, evaluate_pair or sample."
         )
+    return None
+
+
+def broken_couplings(evidence: Evidence, columns: Ints) -> list[str]:
+    findings, label = list(filter(None, [inconsistency(evidence, columns)])), evidence.layout.label
     last = [level for level in evidence.corrections if level.count >= _FEWEST_FOR_VARIANCE][-2:]
     loose = [lv.correction.variance[columns] > 1.2 * lv.fine.variance[columns] for lv in last]
     if len(loose) == 2 and last[-1] is evidence.corrections[-1] and (loose[0] & loose[1]).any():
@@ -74,16 +82,12 @@ def high_kurtosis(evidence: Evidence, columns: Ints) -> list[str]:
     ]
 
 
-def constant_outputs(evidence: Evidence, names: list[str]) -> list[str]:
-    varies = np.any([level.fine.variance != 0 for level in evidence.levels], axis=0)
-    return [name for name in names if not np.asarray(varies)[evidence.layout.columns[name]].any()]
-
-
-def no_variation(evidence: Evidence, names: list[str]) -> list[str]:
-    if not (constant := constant_outputs(evidence, names)):
+def no_variation(constants: Sequence[ConstantOutput]) -> list[str]:
+    if not constants:
         return []
-    samples = sum(level.count for level in evidence.levels)
+    level = min((each.level for each in constants), key=lambda level: level.count)
     return [
-        f"No variation was seen in {', '.join(constant)} over {samples:,} samples. An event "
-        f"rarer than about {number(min(3 / samples, 1), 2)} could have been missed."
+        f"No variation was seen in {', '.join(each.name for each in constants)}. With "
+        f"{level.count:,} samples on level {level.level}, an event rarer than about "
+        f"{number(min(3 / level.count, 1), 2)} could have been missed."
     ]

@@ -134,6 +134,24 @@ class Evidence:
     def estimate(self) -> Floats:
         return np.asarray(sum(level.correction.mean for level in reversed(self.levels)))
 
+    @cached_property
+    def finest_variance(self) -> Floats:
+        """The variance of the output itself on the finest level, which has few samples.
+
+        Where fine and coarse are well correlated, the ratio of their variances is far surer than
+        either, and carries the variance of the level below upwards.
+        """
+        variance = self.levels[0].fine.variance
+        for level in self.levels[1:]:
+            assert level.coarse is not None
+            fine, coarse = level.fine.variance, level.coarse.variance
+            covariance = (fine + coarse - level.correction.variance) / 2
+            correlated = covariance > np.sqrt(fine) * np.sqrt(coarse / 2)
+            with np.errstate(all="ignore"):
+                carried = np.where(correlated & (coarse > 0), variance * (fine / coarse), fine)
+            variance = np.where(fine > 0, carried, variance)  # few samples may show no event
+        return variance
+
 
 def level_series(tally: Tally, points: int, iid: bool) -> tuple[Series, Series, Series | None]:
     """The correction, fine and coarse series of `points` whole points."""

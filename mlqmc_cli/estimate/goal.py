@@ -43,6 +43,11 @@ class Goal:
     def has_tolerance(self) -> bool:
         return self.absolute is not None or self.relative is not None
 
+    def names(self, output: str) -> bool:
+        """Whether the study asks for this output by name."""
+        tables = (kind for kind in (self.absolute, self.relative) if isinstance(kind, Mapping))
+        return any(output in names for names in (self.outputs or (), *tables))
+
     def quantile(self, degrees_of_freedom: Floats | None = None) -> Floats:
         """Standard errors in the bound: normal, or Student's t."""
         if self.confidence is None:
@@ -125,6 +130,12 @@ class Criteria:
 
     def tolerance(self, size_of_mean: Floats) -> Floats:
         return np.maximum(self.absolute, self.relative * np.maximum(size_of_mean, 0))
+
+    def of_output(self, name: str) -> slice:
+        """Its criteria."""
+        sizes = np.ones_like(self._sizes) if self._l2 else self._sizes
+        stop = int(sizes[: (position := self.names.index(name)) + 1].sum())
+        return slice(stop - int(sizes[position]), stop)
 
     def label(self, criterion: int) -> str:
         if self._l2:

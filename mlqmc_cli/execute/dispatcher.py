@@ -5,15 +5,15 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
 
-from mlqmc_cli.chunk import Key, Timing, Window
+from mlqmc_cli.chunk import Chunk, Key, Timing, Window
 from mlqmc_cli.estimate.counts import call_size
 from mlqmc_cli.execute.backlog import Backlog
-from mlqmc_cli.execute.crew import Crew
+from mlqmc_cli.execute.crew import Crew, Team
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.messages import Batch, Evaluated, Probe, Reply
 from mlqmc_cli.execute.pace import BATCH_SECONDS, Paces
 from mlqmc_cli.execute.pool import Pool
-from mlqmc_cli.execute.replies import Flight, Receiver, ReplyReader, timings
+from mlqmc_cli.execute.replies import Flight, Receiver, ReplyReader, timings, whole_batch
 from mlqmc_cli.execute.sharing import Sharing
 from mlqmc_cli.execute.strategies import Choice, Dynamic, Full, Scene
 from mlqmc_cli.execute.wire import PIECE_BYTES
@@ -98,6 +98,27 @@ class Dispatcher:
                 self._reader.read(*self._unread.popleft(), receiver)
             if replies:
                 self._learn_coordination(self._clock() - since, len(replies))
+
+    def evaluate_again(
+        self, window: Window, team: Team, receiver: Receiver, tick: Callable[[], None]
+    ) -> Chunk | str:
+        """Samples to compare and not to keep, or why they failed. Call it between rounds."""
+        flight, answer = None, None
+        while answer is None:
+            tick()
+            self.pool.expect(0.0)
+            cores = self.crew.cores(window.level)
+            if flight is None and (workers := self.pool.find(team.workers, cores)):
+                flight = Flight(window, team, cores, self._clock(), keep=False, claimed=[])
+                self._flights[workers.start] = flight
+                self.pool.submit(Batch(window), workers)
+            for reply in self.pool.collect(_PATIENCE):
+                self._land(reply)
+            while self._unread:
+                reply, landed = self._unread.popleft()
+                self._reader.read(reply, landed, receiver)
+                answer = reply if landed is flight else answer
+        return whole_batch(answer, window)
 
     def drain(self, receiver: Receiver, patience: float) -> None:
         """After a stop: keeps the samples that are about to finish."""
@@ -214,6 +235,6 @@ class Dispatcher:
         self._strategy.returned(reply.worker)
         if not isinstance(outcome, Evaluated):
             return False
-        for timing in timings(reply, flight):
+        for timing in timings(reply, flight) if flight.keep or flight.awaited else ():
             self.paces.observe(timing)
         return not (outcome.failures or outcome.fatal)

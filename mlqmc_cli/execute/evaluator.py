@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,8 @@ from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.estimate.counts import call_size
 from mlqmc_cli.execute.messages import Evaluated, Fatal, Job
 from mlqmc_cli.layout import Layout
-from mlqmc_cli.model.outputs import ShapeError, shapes
+from mlqmc_cli.model.labels import ShapeError
+from mlqmc_cli.model.outputs import shapes
 from mlqmc_cli.model.simulation import Pair, Simulation
 from mlqmc_cli.model.source import model_traceback
 from mlqmc_cli.points import PointStream, limits, open_stream
@@ -30,6 +32,10 @@ _WIDE, _FEW = 1024, 16
 # A probe longer than this is its own timing; a shorter one is repeated for at least so long.
 _LONG_PROBE, _REHEARSAL_SECONDS = 10.0, 0.03
 _LARGEST_REHEARSAL = 2**14
+_THREAD_HINT = (
+    "On MPI rank 0, mlqmc runs the model in a thread. To avoid that, start one more rank and set "
+    "resources.dedicated_coordinator = true.\n"
+)
 
 
 class _Stopped(Exception):
@@ -206,11 +212,16 @@ class Evaluator:
             window, layout, layout.pack(fine), layout.pack(coarse) if coarse else None, kept
         )
 
-    def _evaluate_block(self, window: Window, pieces: list[Chunk], failures: list[Failure]) -> None:
+    def _attempt(self, window: Window) -> Chunk | SampleError:
         try:
-            chunk = self._compute(window)
+            return self._compute(window)
         except SampleError as error:
-            self._narrow_down(window, error, pieces, failures)
+            return error
+
+    def _evaluate_block(self, window: Window, pieces: list[Chunk], failures: list[Failure]) -> None:
+        # Outside an `except` block, or each failure would be chained to those before it.
+        if isinstance(chunk := self._attempt(window), SampleError):
+            self._narrow_down(window, chunk, pieces, failures)
             return
         bad = _not_finite(chunk)
         start, stopped = window.start, False
@@ -256,12 +267,9 @@ class Evaluator:
         """Applies the policy to one failed sample."""
         outcome, chunk = "skipped" if self.job.skip_failed else "stopped", Chunk(sample)
         for _ in range(self.job.retries):
-            try:
-                again = self._compute(sample)
-            except SampleError as next_error:
-                error = next_error
-                continue
-            if not len(_not_finite(again)):
+            if isinstance(again := self._attempt(sample), SampleError):
+                error = again
+            elif not len(_not_finite(again)):
                 outcome, chunk = "retried", again
                 break
         if len(failures) < _MOST_FAILURES_DESCRIBED or outcome == "stopped":
@@ -301,7 +309,9 @@ def _blaming_the_sample() -> Iterator[None]:
         message = f"The model called sys.exit({error.code!r}).\n{model_traceback(error)}"
         raise SampleError("exit", message) from None
     except Exception as error:
-        raise SampleError("exception", model_traceback(error)) from None
+        in_thread = threading.current_thread() is not threading.main_thread()
+        hint = _THREAD_HINT if in_thread and "main thread" in str(error) else ""
+        raise SampleError("exception", hint + model_traceback(error)) from None
 
 
 def describe_failure(

@@ -28,6 +28,8 @@ class Job:
     skip_failed: bool = False
     timeout: float | None = None
     import_path: tuple[str, ...] = ()
+    working_folder: str | None = None
+    source_hashes: Mapping[str, str] = field(default_factory=dict)  # as the coordinator found them
     environment: Mapping[str, str] = field(default_factory=dict)
     pool: str | None = None
 

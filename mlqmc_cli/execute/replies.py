@@ -186,16 +186,19 @@ def _rehearsal(reply: Reply, flight: Flight) -> Timing | None:
     return timing._replace(samples=samples, began=began, seconds=seconds, cold=False, start=-1)
 
 
-def _report_probe(reply: Reply, flight: Flight, receiver: Receiver) -> None:
-    outcome, timing = reply.outcome, None
-    found: Chunk | str
+def whole_batch(reply: Reply, window: Window) -> Chunk | str:
+    """The samples of a batch that is only for comparing, or why some failed."""
+    outcome = reply.outcome
     if isinstance(outcome, Lost):
-        found = outcome.message
-    elif outcome.fatal:
-        found = str(outcome.fatal.error)
-    elif outcome.chunks and outcome.chunks[0].layout:
-        found = outcome.chunks[0]
+        return outcome.message
+    if outcome.fatal:
+        return str(outcome.fatal.error)
+    chunks: list[Chunk] = [part for chunk in outcome.chunks for part in chunk.without_skipped()]
+    return chunks[0] if chunks and chunks[0].window == window else str(outcome.failures[0].message)
+
+
+def _report_probe(reply: Reply, flight: Flight, receiver: Receiver) -> None:
+    found, timing = whole_batch(reply, flight.window), None
+    if isinstance(found, Chunk):
         timing = _rehearsal(reply, flight) or (None if flight.keep else _timing(reply, flight))
-    else:
-        found = outcome.failures[0].message
     receiver.probed(flight.team.name, flight.window, found, timing)

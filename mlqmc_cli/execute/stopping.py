@@ -1,18 +1,53 @@
 """Signals and the wall-time limit, turned into an orderly stop."""
 
 import math
+import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
 class Interrupted(BaseException):
     """Not an Exception, so that a model's own handlers let it through."""
+
+
+# What the signals did before mlqmc took them, and which were blocked before a fork.
+_displaced: dict[signal.Signals, Any] = {}
+_before_fork = threading.local()
+
+
+def take_signals(handler: Callable[[int, FrameType | None], None]) -> dict[signal.Signals, Any]:
+    """Returns the previous handlers."""
+    previous = {each: signal.signal(each, handler) or signal.SIG_DFL for each in STOP_SIGNALS}
+    _displaced.update({**previous, **_displaced})
+    return previous
+
+
+def _hold_signals() -> None:
+    _before_fork.blocked = signal.pthread_sigmask(signal.SIG_BLOCK, list(_displaced))
+
+
+def _release_signals() -> None:
+    signal.pthread_sigmask(signal.SIG_SETMASK, _before_fork.blocked)
+
+
+def _give_signals_back() -> None:
+    """A model's forked child must answer signals as usual: Pool.terminate() waits for that."""
+    while _displaced:
+        signal.signal(*_displaced.popitem())
+    _release_signals()
+
+
+# A signal that reached the child before it had its own handlers would be lost, so it is held.
+os.register_at_fork(
+    before=_hold_signals, after_in_parent=_release_signals, after_in_child=_give_signals_back
+)
 
 
 class StopRequest:
@@ -60,11 +95,12 @@ class StopRequest:
     @contextmanager
     def listening(self) -> Iterator[None]:
         in_main_thread = threading.current_thread() is threading.main_thread()
-        previous = {s: signal.signal(s, self._handle) for s in STOP_SIGNALS if in_main_thread}
+        previous = take_signals(self._handle) if in_main_thread else {}
         self._listening = in_main_thread
         try:
             yield
         finally:
             self._listening = False
             for number, handler in previous.items():
-                signal.signal(number, handler or signal.SIG_DFL)
+                signal.signal(number, handler)
+                _displaced.pop(number, None)

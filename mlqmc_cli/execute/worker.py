@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.environment import without_collection
 from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
-from mlqmc_cli.execute.stopping import STOP_SIGNALS
+from mlqmc_cli.execute.stopping import STOP_SIGNALS, take_signals
 from mlqmc_cli.execute.wire import receive, send
 from mlqmc_cli.process_tree import kill_tree
 
@@ -37,8 +37,12 @@ def prepare(job: Job) -> Evaluator | Fatal:
 
     sys.path += [folder for folder in job.import_path if folder not in sys.path]
     os.environ.update(job.environment)
+    with contextlib.suppress(OSError):  # another machine may lack it
+        os.chdir(job.working_folder or ".")
     try:
-        return Evaluator(job)
+        evaluator = Evaluator(job)
+        evaluator.simulation.refuse_other_sources(job.source_hashes)
+        return evaluator
     except MlqmcError as error:
         return Fatal.of(error, f"In pool '{job.pool}': " if job.pool else "")
 
@@ -56,8 +60,7 @@ def perform(task: Task, evaluator: Evaluator) -> Any:
 
 def main(channel_descriptor: int, breadcrumb_descriptor: int, parent: int) -> None:
     # A scheduler signals every process; the coordinator decides when this one ends.
-    for number in STOP_SIGNALS:
-        signal.signal(number, lambda number, frame: None)
+    take_signals(lambda number, frame: None)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     _on_parents_death(signal.SIGKILL)
     if os.getppid() != parent:

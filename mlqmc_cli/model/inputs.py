@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.model.source import ModelKeyError
+from mlqmc_cli.model.spec import ModelKeyError
 from mlqmc_cli.points.spec import PointStream
 from mlqmc_cli.wording import suggest
 
 _ALIASES = {"normal": "norm", "gaussian": "norm"}
+_TYPICAL_SHAPE = (64, 1024)
+_ONLY_NORMAL = "of the multivariate distributions, only the normal works"
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,17 @@ class _Block:
     transform: Callable[[Floats], Floats]
     from_normal: bool = False
     width: int | None = None  # None: each coordinate is transformed by itself
+
+
+@dataclass(frozen=True)
+class _PlainRandom:
+    dimension: int
+
+    def uniform(self, start: int, stop: int) -> Floats:
+        return np.random.default_rng(0).random((stop - start, self.dimension))
+
+    def normal(self, start: int, stop: int) -> Floats:
+        return np.random.default_rng(0).standard_normal((stop - start, self.dimension))
 
 
 class Inputs:
@@ -35,6 +48,10 @@ class Inputs:
     @property
     def unbounded(self) -> bool:
         return any(block.from_normal for block in self._blocks)
+
+    def typical(self, dimension: int) -> Floats:
+        """A few rows of the first inputs, drawn without a point set, to check a study with."""
+        return self.draw(_PlainRandom(min(dimension, _TYPICAL_SHAPE[1])), 0, _TYPICAL_SHAPE[0])
 
     def draw(self, stream: PointStream, start: int, stop: int) -> Floats:
         if self.dimension is None:
@@ -64,11 +81,11 @@ def _block(item: Any) -> _Block:
         return _named({str(key).strip(): value for key, value in item.items()})
     if hasattr(item, "cov") and hasattr(item, "dim"):
         if "multivariate_normal" not in type(item).__name__:
-            raise ModelKeyError(
-                "inputs", "of the multivariate distributions, only the normal works"
-            )
+            raise ModelKeyError("inputs", _ONLY_NORMAL)
         return _correlated_normal(item.mean, item.cov)
     quantile = getattr(item, "ppf", None) or getattr(item, "icdf", None)
+    if quantile is None and hasattr(item, "rvs"):
+        raise ModelKeyError("inputs", _ONLY_NORMAL)
     if quantile is None:
         raise ModelKeyError(
             "inputs",
@@ -92,13 +109,8 @@ def _named(table: dict[str, Any]) -> _Block:
         raise ModelKeyError("inputs", 'a table needs its name: { distribution = "lognorm", s = 1 }')
     if name in ("uniform", "norm") and not table:
         return _Block(_unchanged, from_normal=name == "norm")
-    try:
-        arguments = {key: np.asarray(value, dtype=float) for key, value in table.items()}
-    except (TypeError, ValueError):
-        raise ModelKeyError("inputs", f"the parameters of {name} must be numbers") from None
     if name == "multivariate_normal":
-        if "cov" not in arguments or set(arguments) - {"mean", "cov"}:
-            raise ModelKeyError("inputs", "multivariate_normal takes cov, and optionally mean")
+        arguments = _arguments(name, table, ["cov"], ["mean"])
         return _correlated_normal(arguments.get("mean", 0.0), arguments["cov"])
 
     from scipy import stats
@@ -109,6 +121,8 @@ def _named(table: dict[str, Any]) -> _Block:
         if isinstance(family, stats.rv_continuous | stats.rv_discrete)
     }
     if name not in families:
+        if hasattr(getattr(stats, name, None), "rvs"):
+            raise ModelKeyError("inputs", f"{name} cannot be used: {_ONLY_NORMAL}")
         offered = [*families, "normal", "multivariate_normal"]
         hint = suggest(name, offered) if len(name) > 2 else ""
         hint = hint if hint.startswith("Did") else "See the list in its manual"
@@ -116,13 +130,26 @@ def _named(table: dict[str, Any]) -> _Block:
     family = families[name]
     shapes = family.shapes.split(", ") if family.shapes else []
     optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
-    if not set(shapes) <= set(arguments) <= {*shapes, *optional}:
-        raise ModelKeyError(
-            "inputs",
-            f"{name} takes {', '.join(shapes + optional)}; the study gives "
-            f"{', '.join(arguments) or 'none'}",
-        )
-    return _block(family(**arguments))
+    return _block(family(**_arguments(name, table, shapes, optional)))
+
+
+def _arguments(
+    name: str, table: dict[str, Any], required: list[str], optional: list[str]
+) -> dict[str, Floats]:
+    takes = f"{name} takes {', '.join(required + optional)}"
+    arguments = {}
+    for key, value in table.items():
+        if key not in required + optional:
+            raise ModelKeyError("inputs", f"{takes}; it has no parameter '{key}'")
+        try:
+            arguments[key] = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelKeyError(
+                "inputs", f"'{key}' of {name} must be a number, not {value!r}"
+            ) from None
+    if missing := [key for key in required if key not in arguments]:
+        raise ModelKeyError("inputs", f"{takes}; '{missing[0]}' is missing")
+    return arguments
 
 
 def _correlated_normal(mean: Any, covariance: Any) -> _Block:

@@ -1,26 +1,27 @@
 """Whatever a model returns, checked and turned into named arrays of floats."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mlqmc_cli import limits
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.layout import DEFAULT_NAME
+from mlqmc_cli.model.labels import LabelCheck, ShapeError, by_name, unmasked
 
 Named = dict[str, Floats]
-DEFAULT_NAME = "q"
 
 
-class ShapeError(Exception):
-    """The model returned something other than numbers for each sample."""
-
-
-def named_arrays(returned: Any, count: int | None) -> Named:
+def named_arrays(returned: Any, count: int | None, level: int, check: LabelCheck) -> Named:
     """Copies, since a model may reuse its buffers. `count` is None for a single point."""
-    outputs = returned if isinstance(returned, Mapping) else {DEFAULT_NAME: returned}
+    outputs = by_name(returned, batched=count is not None)
+    if outputs is None:
+        outputs = {DEFAULT_NAME: returned}
     if not outputs:
         raise ShapeError("the model returned an empty dict")
+    for name, value in outputs.items():
+        check(level, name, value, batched=count is not None)
     arrays = {_name(name): _numbers(name, value, count) for name, value in outputs.items()}
     if (values := sum(array[0].size for array in arrays.values())) > limits.OUTPUT_VALUES:
         raise ShapeError(
@@ -40,9 +41,7 @@ def _numbers(name: str, value: Any, count: int | None) -> Floats:
     if value is None:
         raise ShapeError(f"output '{name}' is None. Does the model lack a return statement?")
     try:
-        array = (
-            value.astype(float).filled(np.nan) if hasattr(value, "filled") else np.asarray(value)
-        )
+        array = np.asarray(unmasked(value))
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
         numbers: Floats = np.array(array, dtype=np.float64, order="C")
@@ -62,6 +61,8 @@ def _numbers(name: str, value: Any, count: int | None) -> Floats:
 
 
 def as_pair(returned: Any, member: str) -> tuple[Any, Any]:
+    if hasattr(returned, "fine") and hasattr(returned, "coarse"):
+        return returned.fine, returned.coarse
     if not isinstance(returned, Sequence) or len(returned) != 2:
         raise ShapeError(f"{member} must return (fine, coarse), not a {type(returned).__name__}")
     return returned[0], returned[1]

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mlqmc_cli.model.source import ModelKeyError
+from mlqmc_cli.model.spec import ModelKeyError
 from mlqmc_cli.wording import suggest
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.jsonable import jsonable
-from mlqmc_cli.model.outputs import DEFAULT_NAME, Named
-from mlqmc_cli.model.source import ModelKeyError
-from mlqmc_cli.model.spec import ModelSpec
+from mlqmc_cli.layout import DEFAULT_NAME
+from mlqmc_cli.model.outputs import Named
+from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.wording import counted, suggest
 
 Answer = TypeVar("Answer")

@@ -3,7 +3,9 @@
 import functools
 import math
 import operator
+import platform
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,25 +13,18 @@ import numpy as np
 from mlqmc_cli import limits
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.layout import DEFAULT_NAME
+from mlqmc_cli.model.code import digest_of_definitions
+from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.inputs import Inputs
-from mlqmc_cli.model.outputs import (
-    DEFAULT_NAME,
-    Named,
-    ShapeError,
-    as_pair,
-    named_arrays,
-    shapes,
-    stacked,
-)
+from mlqmc_cli.model.labels import LabelCheck, ShapeError
+from mlqmc_cli.model.outputs import Named, as_pair, named_arrays, shapes, stacked
 from mlqmc_cli.model.parameters import bind, defaults_of, takes_comm
 from mlqmc_cli.model.source import (
-    ModelKeyError,
-    fingerprints,
-    imports_mpi4py,
     load_source,
     model_traceback,
 )
-from mlqmc_cli.model.spec import ModelSpec
+from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 
 Pair = tuple[Named, Named | None]
 
@@ -37,7 +32,13 @@ Pair = tuple[Named, Named | None]
 class Simulation:
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
-        self._source = load_source(spec.entry, spec.folder) if spec.entry else None
+        declared = {name: spec.existing("files", name) for name in spec.files or ()}
+        self._source = None
+        if spec.entry:
+            self._source = load_source(
+                spec.entry, spec.folder, spec.parameters, [*declared.values()]
+            )
+        self._declared_files, self._check_labels = declared, LabelCheck()
         self.model, self.parameters, evaluate = (
             _instantiate(self._source.target, spec) if self._source else _adapter(spec)
         )
@@ -100,7 +101,7 @@ class Simulation:
         defaults = defaults_of(source.target) if source else {}
         return {
             **(
-                {"name": source.attribute, "sources": fingerprints(source.module)}
+                {"name": source.attribute, "sources": self.code_hashes}
                 if source
                 else self.model.identity()
             ),
@@ -115,6 +116,52 @@ class Simulation:
             "inputs": _lower_case(self.spec.inputs or "uniform"),
         }
 
+    @functools.cached_property
+    def code_hashes(self) -> dict[str, str]:
+        """Of a Python model's file, and those of its folder or package that it imports."""
+        files = self._source.code.own if self._source else {}
+        return {name: file_hash(file) for name, file in files.items()}
+
+    def loaded_hashes(self) -> dict[str, str]:
+        """Of the files that every worker must find the same."""
+        return dict(self.model.loaded_hashes) if self.spec.command else self.code_hashes
+
+    def refuse_other_sources(self, expected: Mapping[str, str]) -> None:
+        """A worker that starts late may find files that were edited in the meantime."""
+        found = self.loaded_hashes() if expected else {}
+        if changed := [name for name in expected if found.get(name) != expected[name]]:
+            raise MlqmcError(
+                f"{', '.join(changed)} changed after the run began, so a new worker would evaluate "
+                "another model. All finished samples are kept: run again to go on."
+            )
+
+    def further_sources(self) -> dict[str, Path]:
+        """Files beyond those of `identity` that the model is known to depend on."""
+        if self.spec.command:
+            return dict(self.model.further_sources)
+        return {**(self._source.code.helpers if self._source else {}), **self._declared_files}
+
+    def definitions(self) -> dict[str, str]:
+        """A hash of code that has no file, as in a notebook. It differs between Pythons."""
+        source = self._source
+        if source is None or source.code.own:
+            return {}
+        name = f"the definition of {source.attribute} in Python {platform.python_version()}"
+        return {name: digest_of_definitions(source.target, source.module)}
+
+    def data_files(self) -> dict[str, Path]:
+        """Files that the model or its parameters name. It may read them, or write them."""
+        if self.spec.command:
+            return dict(self.model.data_files)
+        return self._source.data_files if self._source else {}
+
+    def review(self, first: int, last: int) -> list[str]:
+        """Warnings about how the inputs of these levels reach a program."""
+        if not self.spec.command:
+            return []
+        x = self.inputs.typical(self.dimension(first))
+        return list(self.model.decks.review(x, several_levels=last > first))
+
     def check_parameters(self, changes: Mapping[str, Any]) -> None:
         """Their names only: constructing a pool's model may need that pool's hardware."""
         if self._source and callable(target := self._source.target):
@@ -127,8 +174,13 @@ class Simulation:
         return self._source is not None and self._source.module.__name__ == "__main__"
 
     @functools.cached_property
-    def imports_mpi4py(self) -> bool:
-        return self._source is not None and imports_mpi4py(self._source.module)
+    def may_be_random(self) -> bool:
+        """False for Python code with no word of randomness in it."""
+        source = self._source
+        return source is None or not source.code.own or source.code.mentions_randomness()
+
+    def imports(self, package: str) -> bool:
+        return self._source is not None and self._source.code.imports(package)
 
     def dimension(self, level: int) -> int:
         if self.draws_own_numbers:
@@ -189,11 +241,14 @@ class Simulation:
             returned = self._evaluate_pair(level, x)
             return self._from_pair(level, as_pair(returned, "evaluate_pair"), paired, count)
         if not paired:
-            return named_arrays(self._evaluate(level, x), count), None
+            return self._named(level, self._evaluate(level, x), count), None
         coarse_x = self._coarse_input(level, x)
-        fine = named_arrays(self._evaluate(level, x), count)
-        coarse = named_arrays(self._evaluate(level - 1, coarse_x), count)
+        fine = self._named(level, self._evaluate(level, x), count)
+        coarse = self._named(level - 1, self._evaluate(level - 1, coarse_x), count)
         return fine, _matching(level, fine, self.prolong(level, coarse))
+
+    def _named(self, level: int, returned: Any, count: int | None) -> Named:
+        return named_arrays(returned, count, level, self._check_labels)
 
     def _coarse_input(self, level: int, x: Floats) -> Floats:
         """A copy, to be taken first: the model may change x in place."""
@@ -227,10 +282,10 @@ class Simulation:
     def _from_pair(
         self, level: int, pair: tuple[Any, Any], paired: bool, count: int | None
     ) -> Pair:
-        fine = named_arrays(pair[0], count)
+        fine = self._named(level, pair[0], count)
         if not paired:
             return fine, None
-        coarse = named_arrays(pair[1], count)
+        coarse = self._named(level - 1, pair[1], count)
         if shapes(coarse) != shapes(fine):
             coarse = self.prolong(level, coarse)
         return fine, _matching(level, fine, coarse)
@@ -257,7 +312,7 @@ class Simulation:
                 except Exception:
                     raise first_error from None
                 self._prolong_takes_dict = True
-            return named_arrays(returned, count)
+            return named_arrays(returned, count, level, LabelCheck())
 
         count = len(next(iter(outputs.values())))
         if self.vectorized:
@@ -284,7 +339,7 @@ def _lone_comm() -> Any:
 
 
 def _adapter(spec: ModelSpec) -> tuple[Any, dict[str, Any], Callable[[int, Floats], Any]]:
-    from mlqmc_cli.model.program import Program
+    from mlqmc_cli.model.program.adapter import Program
     from mlqmc_cli.model.server import Server
 
     model = Program(spec) if spec.command else Server(spec)

@@ -1,35 +1,29 @@
-"""Finding a model's code, importing it, and fingerprinting it."""
+"""Finding a model's code and importing it, as it is on disk."""
 
-import ast
-import hashlib
 import importlib
 import importlib.metadata
 import importlib.util
+import os
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.model.code import ModelCode, imported_files
+from mlqmc_cli.model.files import files_in, named_files, texts_in
+from mlqmc_cli.model.spec import ModelKeyError
+from mlqmc_cli.model.stale import discard_stale, refuse_stale, remember_as_current
 from mlqmc_cli.wording import suggest
 
 ENTRY_POINT_GROUP = "mlqmc.models"
 _OUR_CODE = str(Path(__file__).parent.parent) + "/"
-_LARGEST_TEXT = 2**24
 
 # Modules that came from a study's folder. Another study may use the same names.
 _local_modules: set[str] = set()
-
-
-class ModelKeyError(InputError):
-    """A key of [model] is wrong; the caller knows which file and line it came from."""
-
-    def __init__(self, key: str, reason: str) -> None:
-        super().__init__(f"model.{key}: {reason}")
-        self.key, self.reason = f"model.{key}", reason
 
 
 @dataclass(frozen=True)
@@ -37,6 +31,8 @@ class Source:
     target: Any
     attribute: str
     module: ModuleType
+    code: ModelCode
+    data_files: dict[str, Path]  # those that its code or its parameters name
 
 
 def registered_models() -> dict[str, importlib.metadata.EntryPoint]:
@@ -55,7 +51,33 @@ def model_traceback(error: BaseException) -> str:
     return "".join(report.format()).rstrip()
 
 
-def load_source(entry: str, folder: Path) -> Source:
+def load_source(
+    entry: str, folder: Path, parameters: Mapping[str, Any], declared: list[Path]
+) -> Source:
+    """`declared` are further files that the model reads."""
+    imported_before, start = set(sys.modules), Path.cwd()
+    for first_try in (True, False):
+        os.chdir(start)  # the import may have left it
+        target, attribute, module = _load(entry, folder)
+        code = ModelCode(module)
+        if module.__name__ == "__main__":
+            refuse_stale(code.editable_files)
+        folders = [Path.cwd(), folder, *(file.parent for file in code.editable_files)]
+        data = named_files(
+            [*texts_in(parameters), *code.file_names()], list(dict.fromkeys(folders))
+        )
+        read = [*data.values(), *(file for path in declared for file in files_in(path))]
+        if not (
+            first_try
+            and module.__name__ != "__main__"
+            and discard_stale(code.editable_files, read, imported_before)
+        ):
+            break
+    remember_as_current(code.editable_files)
+    return Source(target, attribute, module, code, data)
+
+
+def _load(entry: str, folder: Path) -> tuple[Any, str, ModuleType]:
     location, separator, attribute = (part.strip() for part in entry.rpartition(":"))
     if not separator or "/" in attribute:
         if entry.lower().endswith(".py"):
@@ -84,7 +106,7 @@ def load_source(entry: str, folder: Path) -> Source:
             offered = [n for n, value in vars(module).items() if callable(value) and n[0] != "_"]
             raise ModelKeyError("entry", f"{location} has no '{name}'. {suggest(name, offered)}")
         target = getattr(target, name)
-    return Source(target, attribute, module)
+    return target, attribute, module
 
 
 def _import_module(name: str, folder: Path) -> ModuleType:
@@ -113,7 +135,7 @@ def _import_file(path: Path) -> ModuleType:
         sys.path.remove(str(path.parent))
     sys.path.insert(0, str(path.parent))
     importlib.invalidate_caches()
-    for file in _imported_files(path, path.parent, package=None):
+    for file in imported_files(path, path.parent):
         name = ".".join(file.relative_to(path.parent).with_suffix("").parts)
         if (name := name.removesuffix(".__init__")) not in sys.modules:
             _local_modules.add(name)
@@ -127,62 +149,3 @@ def _import_file(path: Path) -> ModuleType:
     # Not through a .pyc, whose staleness check misses two edits within a second.
     exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     return module
-
-
-def _own_files(module: ModuleType) -> dict[Path, Path]:
-    """The model's file and each file of its folder or package that it imports, with their root."""
-    if not (location := getattr(module, "__file__", None)):
-        return {}
-    path = Path(location)
-    depth = module.__name__.count(".") + (path.stem == "__init__")
-    root = path.parents[depth]
-    installed = depth > 0 or root.name in ("site-packages", "dist-packages")
-    package = module.__name__.partition(".")[0] if installed else None
-    return dict.fromkeys(sorted(_imported_files(path, root, package)), root)
-
-
-def fingerprints(module: ModuleType) -> dict[str, str]:
-    files = _own_files(module).items()
-    return {file.relative_to(root).as_posix(): file_hash(file) for file, root in files}
-
-
-def imports_mpi4py(module: ModuleType) -> bool:
-    files = _own_files(module).items()
-    return any(parts[:1] == ["mpi4py"] for file, root in files for parts in _imports(file, root))
-
-
-def file_hash(path: Path) -> str:
-    if path.stat().st_size < _LARGEST_TEXT:  # a checkout on Windows changes no result
-        return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _imported_files(start: Path, root: Path, package: str | None) -> set[Path]:
-    """Read from the source rather than sys.modules, so that imports inside functions count."""
-    found, waiting = {start}, [start]
-    while waiting:
-        for parts in _imports(waiting.pop(), root):
-            if package is not None and parts[:1] != [package]:
-                continue
-            for length in range(1, len(parts) + 1):
-                base = root.joinpath(*parts[:length])
-                for file in (base.with_name(f"{base.name}.py"), base / "__init__.py"):
-                    if file not in found and file.is_file():
-                        found.add(file)
-                        waiting.append(file)
-    return found
-
-
-def _imports(file: Path, root: Path) -> Iterator[list[str]]:
-    try:
-        tree = ast.parse(file.read_bytes())
-    except (SyntaxError, ValueError):  # reported when it is imported
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = list(file.relative_to(root).parts[: -node.level]) if node.level else []
-            base += node.module.split(".") if node.module else []
-            yield from ([*base, alias.name] for alias in node.names)

@@ -13,6 +13,8 @@ def add_samples(
     sign: float,
     centre: Floats,
     scale: Floats,
+    shift: Floats,
+    stretch: Floats,
     knots: Floats,
     powers: Floats,
     cells: Floats,
@@ -22,6 +24,7 @@ def add_samples(
 
     `powers` sums the standardised values to the powers 1 to 4. Cell k of a column holds the values
     in (knots[k - 1], knots[k]]: their number, and the sum of the shares of the cell above them.
+    The cells take the values shifted and stretched, as alignment.py explains.
     """
     last = knots.shape[1] - 1
     for j in range(values.shape[1]):
@@ -31,6 +34,7 @@ def add_samples(
             for order in range(4):
                 power *= z
                 powers[group, j, order] += power
+            value = shift[j] + stretch[j] * value
             extremes[j, 0], extremes[j, 1] = min(extremes[j, 0], value), max(extremes[j, 1], value)
             below, span = 0, last
             while span > 1:  # a bisection without branches, which random data would mispredict

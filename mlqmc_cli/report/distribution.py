@@ -19,6 +19,8 @@ from mlqmc_cli.report.sums import Average, LevelSums, std_error
 _WINDOW, _WIDEST_WINDOW = 1.5, 0.3
 # A quantile's error is read off the interval of this many standard errors in probability.
 _WOODRUFF_WIDTH = 2.0
+# With several times so many samples beyond a value, a correction's noise there is measured.
+_SAMPLES_TO_SHOW_NOISE = 3.0
 _DENSITY_TAIL = 0.001
 _CDF_POINTS = 101
 
@@ -97,6 +99,7 @@ class Distribution:
     raw: Average
     samples: float  # on the coarsest level
     resolution: float  # the smallest probability in a tail that the knots resolve
+    corrections: Sequence[LevelSums]
 
     @classmethod
     def of(
@@ -109,7 +112,7 @@ class Distribution:
         knots[:, 0] = np.nextafter(np.minimum(extremes[..., 0].min(axis=0), knots[:, 1]), -np.inf)
         knots[:, -1] = np.maximum(extremes[..., 1].max(axis=0), knots[:, -2])
         samples = float(levels[0].counts.sum())
-        return cls(knots, raw, samples, 1 / min(samples, pilot_size))
+        return cls(knots, raw, samples, 1 / min(samples, pilot_size), levels[1:])
 
     @cached_property
     def cdf(self) -> Floats:
@@ -125,7 +128,24 @@ class Distribution:
 
     def _error_at(self, x: Floats) -> Floats:
         """No less than one sample's weight: replications can agree by chance."""
-        return np.maximum(std_error(_interpolate(x, self.knots, self.raw.noise)), 1 / self.samples)
+        measured = std_error(_interpolate(x, self.knots, self.raw.noise))
+        return np.maximum(np.maximum(measured, self._unseen_error(x)), 1 / self.samples)
+
+    def _unseen_error(self, x: Floats) -> Floats:
+        """Of the corrections that have hardly a sample beyond x, and so show no noise there.
+
+        A correction with the residual r and k samples in the tail may move x by r / sqrt(k).
+        """
+        p = _interpolate(x, self.knots, self.cdf)
+        variance = np.zeros_like(x)
+        for level in self.corrections:
+            in_tail = level.counts.sum() * np.minimum(p, 1 - p)
+            doubt = np.exp(-in_tail / _SAMPLES_TO_SHOW_NOISE)
+            variance += doubt * level.residual[:, None] ** 2 / (1 + in_tail)
+        above, below = (
+            _interpolate(x + s * np.sqrt(variance), self.knots, self.cdf) for s in (1, -1)
+        )
+        return (above - below) / 2
 
     def _inverse(self, probabilities: Floats) -> Floats:
         inside = np.clip(probabilities, self.resolution / 2, 1 - self.resolution / 2)

@@ -39,6 +39,16 @@ def _with_code(sentence: str) -> Markup:
     return Markup(re.sub(r"`([^`\n]+)`", r"<code>\1</code>", escape(printable(sentence))))
 
 
+def _answers(stats: Json) -> list[list[str]]:
+    """Of the outputs that the tolerance binds, the worst first."""
+    outputs, worst = stats["outputs"], (stats.get("worst") or {}).get("output", "")
+    driving = {name: outputs[name] for name in stats.get("driving_outputs", ()) if name in outputs}
+    rows = text.output_rows(driving or outputs)
+    return sorted(rows, key=lambda row: row[0].partition(" (1 of")[0] != worst)[
+        :_ANSWERS_IN_LARGE_TYPE
+    ]
+
+
 def _facts(stats: Json) -> Iterator[tuple[str, str]]:
     """Pairs of a figure and what it is."""
     if not stats["levels"]:
@@ -80,7 +90,6 @@ def html_page(archive: Archive, questions: Questions | None = None) -> str:
     status, pictures = stats["status"], gallery(record, lambda: stats)
     tone, headline = _HEADLINES.get(status, ("neutral", status))
     outputs = list(text.output_rows(stats["outputs"])) if status != "planned" else []
-    worst = (stats.get("worst") or {}).get("output")
     check, verify = (record.diagnostics.get(name) for name in ("check", "verify"))
     warnings = [*stats["warnings"], *(check["findings"] if check else ())]
     if verify and verify["missed"]:
@@ -101,7 +110,7 @@ def html_page(archive: Archive, questions: Questions | None = None) -> str:
         reason=stats["reason"] if status in ("interrupted", "planned") else "",
         verdict=text.verdict(stats) if outputs else "",
         provisional=status in ("failed", "interrupted", "running"),
-        answers=sorted(outputs, key=lambda row: row[0] != worst)[:_ANSWERS_IN_LARGE_TYPE],
+        answers=_answers(stats) if outputs else [],
         meaning=text.error_meaning(stats["tolerance"]),
         facts=list(_facts(stats)),
         warnings=list(dict.fromkeys(warnings)),

@@ -58,10 +58,13 @@ def _relocate(archive: Archive, study: dict[str, Any], folder: Path) -> None:
     if file.endswith(".py"):
         model["entry"] = moved(file) + colon + attribute
     if isinstance(command := model.get("command"), list):
-        copied = [Path(name).name for name in (model.get("template", ""), *model.get("files", ()))]
+        templates = given if isinstance(given := model.get("template", []), list) else [given]
+        copied = [Path(name).name for name in (*templates, *model.get("files", ()))]
         own = {*copied, model.get("input_file"), model.get("output_file")}
         model["command"] = [
-            moved(word) if word not in own and os.path.isfile(origin / word) else word  # noqa: PTH113
+            moved(word)
+            if own.isdisjoint((word, *Path(word).parts[:1])) and os.path.isfile(origin / word)  # noqa: PTH113
+            else word
             for word in command
         ]
     for table, key in ((model, "template"), (model, "files"), (study.get("sampler", {}), "file")):

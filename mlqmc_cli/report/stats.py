@@ -8,6 +8,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.report.alignment import alignments
 from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
 from mlqmc_cli.report.moments import MOMENTS, moments_of, powers_from_tallies
 from mlqmc_cli.report.sums import Average, Source
@@ -126,11 +127,12 @@ def _from_samples(source: Source, centre: Floats, questions: Questions) -> Json:
     count = knot_count(source.windows[0].size) if entries <= _MOST_ENTRIES_WITH_QUANTILES else 0
     blocks, atoms = [], None
     for block in source.blocks(entries, count):
-        pilot = source.pilot(block)
+        maps = alignments(leading := source.leading(block))
+        pilot = np.concatenate([each(sides[0]) for each, sides in zip(maps, leading, strict=True)])
         scale = np.abs(pilot - centre[block]).max(axis=0)
         scale[scale == 0] = 1.0
         knots = place_knots(pilot, count, questions.thresholds)
-        levels = source.sums(block, centre[block], scale, knots)
+        levels = source.sums(block, centre[block], scale, knots, maps)
         powers = Average.total(
             [Average.of_groups(lv.powers, lv.counts, source.independent) for lv in levels]
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.chunk import Window
+from mlqmc_cli.report.alignment import Alignment
 from mlqmc_cli.store.stock import Stock
 
 _MOST_GROUPS = 64
@@ -51,6 +52,7 @@ class LevelSums:
     powers: Floats
     cells: Floats
     extremes: Floats
+    residual: Floats
 
 
 @dataclass(frozen=True)
@@ -94,35 +96,40 @@ class Source:
                     [np.ascontiguousarray(side[kept, columns]) for side in sides],
                 )
 
-    def pilot(self, block: slice) -> Floats:
-        """The leading fine values of every level."""
-        most = _PILOT_VALUES // (block.stop - block.start)
-        parts = [np.empty((0, block.stop - block.start))]
+    def leading(self, block: slice) -> list[list[Floats]]:
+        """By level, the first fine values and their coarse partners."""
+        found = []
         for window in self.windows:
-            left = most
-            for _, (fine, *_) in self._rows(window, block):
-                parts.append(fine[:left])
-                if (left := left - len(fine)) <= 0:
+            left, parts = _PILOT_VALUES // (block.stop - block.start), []
+            for _, sides in self._rows(window, block):
+                parts.append([side[:left] for side in sides])
+                if (left := left - len(sides[0])) <= 0:
                     break
-        return np.concatenate(parts)
+            found.append([np.concatenate(side) for side in zip(*parts, strict=True)])
+        return found
 
-    def sums(self, block: slice, centre: Floats, scale: Floats, knots: Floats) -> list[LevelSums]:
+    def sums(
+        self, block: slice, centre: Floats, scale: Floats, knots: Floats, maps: Sequence[Alignment]
+    ) -> list[LevelSums]:
         from mlqmc_cli.report.counting import add_samples
 
         found = []
-        for window in self.windows:
+        for position, window in enumerate(self.windows):
             level = LevelSums(
                 window.paired,
                 np.zeros(self.groups),
                 np.zeros((self.groups, len(knots), 4)),
                 np.zeros((self.groups, *knots.shape, 2)),
                 np.tile([np.inf, -np.inf], (len(knots), 1)),
+                maps[position].residual,
             )
             into = (level.powers, level.cells, level.extremes)
             for numbers, sides in self._rows(window, block):
                 groups = (numbers if self.iid else numbers % self.replications) % self.groups
                 level.counts[:] += np.bincount(groups, minlength=self.groups)
-                for sign, values in zip((1.0, -1.0), sides, strict=False):
-                    add_samples(values, groups, sign, centre, scale, knots, *into)
+                for below, values in enumerate(sides):
+                    sign, to_finest = (1.0, -1.0)[below], maps[position - below]
+                    line = (to_finest.shift, to_finest.stretch)
+                    add_samples(values, groups, sign, centre, scale, *line, knots, *into)
             found.append(level)
         return found

@@ -30,6 +30,8 @@ def verdict(summary: Json) -> str:
     if not worst or worst["tolerance"] is None or worst["error"] is None:
         return ""
     relation = "within" if worst["error"] <= worst["tolerance"] else "above"
+    if relation == "within" and summary["status"] == "unconverged":
+        return "The estimated error is small, but it cannot be relied on: see the warning."
     name, parts = worst["output"], summary["outputs"].get(worst["output"])
     if parts and np.size(parts["estimate"]) > 1:
         name += " (the root mean square over its entries)"

@@ -5,7 +5,7 @@ import numpy as np
 from mlqmc_cli.chunk import Chunk, Window
 
 # Of an output's largest entry: above rounding and the usual solver tolerances.
-_NOTICEABLE = 1e-5
+NOTICEABLE = 1e-5
 
 
 class Agreement:
@@ -30,13 +30,14 @@ class Agreement:
         )
 
     def _difference(self, first: Chunk, second: Chunk) -> str | None:
+        second = second.matched_to(first.layout) if first.layout else second
         tallies = [chunk.fine_alone().tallied(self._replications) for chunk in (first, second)]
         if first.layout != second.layout or first.layout is None:
             return f"the outputs are {first.layout} against {second.layout}"
         a, b = (tally.moments[0, 0] for tally in tallies if tally)
         for columns in first.layout.columns.values():
             gaps = np.abs(a[columns] - b[columns])
-            if gaps.max() > _NOTICEABLE * np.abs([a[columns], b[columns]]).max():
+            if gaps.max() > NOTICEABLE * np.abs([a[columns], b[columns]]).max():
                 column = columns.start + int(np.argmax(gaps))
                 return f"{first.layout.label(column)} is {a[column]:.8g} against {b[column]:.8g}"
         return None

@@ -3,13 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from mlqmc_cli.driver import drive
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.estimate import diagnosis
 from mlqmc_cli.estimate.evidence import Evidence
-from mlqmc_cli.estimate.planners.base import Assessment
 from mlqmc_cli.estimate.rates import Rates, complexity, fit_rates
 from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.running import summary as summaries
@@ -42,6 +39,9 @@ def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) ->
         with sealed_afterwards(session, monitor.sampling):
             mark_as_only_checked(session)
             evidence = _sample_levels(monitor, session, options)
+            session.watch.round_finished(
+                lambda: session.recheck(monitor.sampling.intake), always=True
+            )
             report = _level_report(session, monitor, evidence)
             broken = any("coupling" in finding for finding in report["findings"])
             if loaded.study.has_tolerance and not broken and not loaded.study.method.points:
@@ -90,13 +90,13 @@ def _sample_levels(monitor: Monitor, session: Session, options: CheckOptions) ->
 def _level_report(session: Session, monitor: Monitor, evidence: Evidence) -> Json:
     method, sampling = session.method, monitor.sampling
     assessment = method.planner.assess(evidence)
-    column, columns = _examined_column(evidence, assessment), assessment.criteria.columns
+    column, columns = summaries.shown_column(evidence, assessment), assessment.criteria.columns
     rates = fit_rates(evidence, column, method.setting.iid)
     seconds = {w.level: sampling.measured_seconds(*w[:2]) for w in sampling.present_windows()}
     findings = diagnosis.broken_couplings(evidence, columns) + diagnosis.high_kurtosis(
         evidence, columns
     )
-    findings += _rate_findings(evidence, rates, column)
+    findings += _rate_findings(evidence, rates, column) + session.watch.warnings
     predicted = complexity(rates)
     single_level = None
     if predicted and rates.alpha and rates.gamma is not None:
@@ -111,18 +111,6 @@ def _level_report(session: Session, monitor: Monitor, evidence: Evidence) -> Jso
         "warnings": findings,
         "runs": [],
     }
-
-
-def _examined_column(evidence: Evidence, assessment: Assessment) -> int:
-    """The worst output among those that depend on the level, as only they have rates to show."""
-    depends = np.zeros(evidence.layout.width, bool)
-    for level in evidence.corrections:
-        depends |= (level.correction.mean != 0) | (level.correction.variance > 0)
-    columns = assessment.criteria.columns
-    if depends[assessment.worst_column] or not depends[columns].any():
-        return assessment.worst_column
-    columns = columns[depends[columns]]
-    return int(columns[np.argmax(np.nan_to_num(assessment.error[columns]))])
 
 
 def _rate_findings(evidence: Evidence, rates: Rates, column: int) -> list[str]:

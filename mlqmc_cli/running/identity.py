@@ -8,11 +8,13 @@ from typing import Any
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.crew import Crew, Team
 from mlqmc_cli.jsonable import jsonable
+from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.simulation import Simulation
-from mlqmc_cli.model.source import file_hash
-from mlqmc_cli.store.record import Json
+from mlqmc_cli.running.model_watch import ModelFiles
+from mlqmc_cli.store.record import Json, Record
 from mlqmc_cli.study.loading import LoadedStudy
 
+START_OVER = "Start over with --fresh, which sets the old file aside, or choose another with -o."
 _ACCEPT = "continue with --accept-model-change. Otherwise"
 _BY_LEVEL = ("model.dimension", "model.config")
 
@@ -31,7 +33,12 @@ def numbered(teams: Iterable[Team], identity: Json) -> tuple[Team, ...]:
 
 
 def identity_of(
-    loaded: LoadedStudy, simulation: Simulation, seed: int, crew: Crew, before: Json
+    loaded: LoadedStudy,
+    simulation: Simulation,
+    files: ModelFiles,
+    seed: int,
+    crew: Crew,
+    before: Json,
 ) -> Json:
     sampler = dataclasses.asdict(loaded.point_spec(seed))
     if sampler["file"]:
@@ -44,6 +51,7 @@ def identity_of(
             {
                 "seed": seed,
                 "model": simulation.identity(),
+                "watched": before.get("watched", {}) | files.source_hashes,
                 "sampler": sampler,
                 "output": {"samples": output.samples, "inputs": output.inputs},
                 "pools": pools + [e for e in map(_entry, crew.teams) if e not in pools],
@@ -55,7 +63,7 @@ def identity_of(
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
     if isinstance(before, dict) and isinstance(now, dict):
         for name in {**before, **now}:
-            if (inner := f"{key}.{name}".lstrip(".")) not in ("model.sources", "pools"):
+            if (inner := f"{key}.{name}".lstrip(".")) not in ("model.sources", "watched", "pools"):
                 yield from _differences(before.get(name), now.get(name), inner)
         return
     if key in _BY_LEVEL and isinstance(before, list) and isinstance(now, list):
@@ -65,17 +73,28 @@ def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
         yield f"{'the model' if key == 'model.name' else key} was {was} and is now {is_now}"
 
 
-def changed_sources(before: Json, now: Json) -> list[str]:
-    old, new = before["model"]["sources"], now["model"]["sources"]
-    if sorted(old.values()) == sorted(new.values()):
-        return []
-    return [name for name in {**old, **new} if old.get(name) != new.get(name)]
+def changed_files(record: Record, now: Json, files: ModelFiles) -> list[str]:
+    """A file that only one of the two launches knows counts only among the model's own sources."""
+    old, new = record.identity["model"]["sources"], now["model"]["sources"]
+    found = []
+    if sorted(old.values()) != sorted(new.values()):
+        found = [name for name in {**old, **new} if old.get(name) != new.get(name)]
+    for old, new in (
+        (record.identity.get("watched", {}), now["watched"]),
+        (record.progress.get("data_files", {}), files.data.hashes),
+    ):
+        found += [name for name in new if old.get(name, new[name]) != new[name]]
+    return list(dict.fromkeys(found))
 
 
-def require_same(before: Json, now: Json, path: Path, accept_model_change: bool) -> None:
+def require_same(
+    record: Record, now: Json, files: ModelFiles, path: Path, accept_model_change: bool
+) -> None:
+    before, advice = record.identity, START_OVER
     differences = list(_differences(before, now))
-    advice = "Start over with --fresh, which sets the old file aside, or choose another with -o."
-    if (sources := changed_sources(before, now)) and not accept_model_change:
+    if mixed := record.progress.get("mixed"):
+        differences.append(f"it may hold samples of two models already: {mixed}")
+    if (sources := changed_files(record, now, files)) and not accept_model_change:
         if not differences:
             advice = f"If the edit changes no result, {_ACCEPT} {advice[0].lower()}{advice[1:]}"
         differences.append(f"the model's source changed: {', '.join(sources)}")
@@ -90,7 +109,9 @@ def require_same(before: Json, now: Json, path: Path, accept_model_change: bool)
             for pool in new
         ]
     if differences:
-        listed = "".join(f"  - {difference}\n" for difference in differences)
-        raise InputError(
-            f"{path} holds samples that this study would not produce:\n{listed}{advice}"
-        )
+        raise refusal(path, differences, advice)
+
+
+def refusal(path: Path, differences: list[str], advice: str) -> InputError:
+    listed = "".join(f"  - {difference}\n" for difference in differences)
+    return InputError(f"{path} holds samples that this study would not produce:\n{listed}{advice}")

@@ -32,6 +32,7 @@ class Intake:
         self._prolongs, self._max_fraction = prolongs, max_fraction
         self.ledgers: dict[int, Ledger] = {}  # of the round in progress
         self.on_new_layout: Callable[[Layout], None] = lambda layout: None
+        self.on_sample: Callable[[], None] = lambda: None
         self.on_doubt: Callable[[str], None] = lambda warning: None
         self._agreement = Agreement(replications)
         self.setbacks: list[str] = []
@@ -40,7 +41,13 @@ class Intake:
     def layout(self, level: int) -> Layout | None:
         return self._store.stock.layouts.get(level)
 
+    def _ordered(self, chunk: Chunk) -> Chunk:
+        """A model may name its outputs in any order; the run's first sample sets the columns."""
+        known = next(iter(self._store.stock.layouts.values()), None)
+        return chunk.matched_to(known) if known else chunk
+
     def objection(self, chunk: Chunk) -> str | None:
+        chunk = self._ordered(chunk)
         if chunk.layout is None:
             return None
         for level, known in self._store.stock.layouts.items():
@@ -48,17 +55,19 @@ class Intake:
             if known.names != chunk.layout.names or (known != chunk.layout and not may_differ):
                 return (
                     f"Wrong output: the model returned {chunk.layout}, but on level {level} it "
-                    f"returned {known}. Return the same outputs for every sample, in one order."
+                    f"returned {known}. Return the same outputs for every sample."
                 )
         return None
 
     def accept(self, chunk: Chunk, timing: Timing | None) -> None:
+        chunk = self._ordered(chunk)
         is_new = chunk.layout is not None and self.layout(chunk.window.level) is None
         self._store.keep(chunk, timings=[timing] if timing else [])
         if ledger := self.ledgers.get(chunk.window.level):
             ledger.add(chunk)
         if is_new and chunk.layout:
             self.on_new_layout(chunk.layout)
+        self.on_sample()
 
     def probed(self, pool: str, window: Window, found: Chunk | str, timing: Timing | None) -> None:
         if timing:

@@ -19,12 +19,29 @@ class Ledger:
     def has_gaps(self) -> bool:
         return bool(self._ahead)
 
+    def missing(self) -> list[Window]:
+        """The samples of the window that have not been added."""
+        gaps, start = [], self.reached
+        for first, (stop, _) in sorted(self._ahead.items()):
+            gaps.append(self.window.part(start, first))
+            start = stop
+        gaps.append(self.window.part(start, self.window.stop))
+        return [gap for gap in gaps if gap.size > 0]
+
     def add(self, chunk: Chunk) -> None:
         """Its samples within the window; workers may have gone ahead of it."""
         window = self.window.overlap(chunk.window)
         if window.size <= 0 or chunk.window.key != window.key:
             return
-        tally = chunk.part(window.start, window.stop).tallied(self._replications)
+        # Cut at the last whole point, so that an interrupted round shows all that it has.
+        whole = window.stop - window.stop % self._replications
+        if chunk.fine is not None and chunk.tally is None and window.start < whole < window.stop:
+            self._add(chunk.part(window.start, whole))
+            window = window.part(whole, window.stop)
+        self._add(chunk.part(window.start, window.stop))
+
+    def _add(self, chunk: Chunk) -> None:
+        window, tally = chunk.window, chunk.tallied(self._replications)
         self.samples += window.size
         self.skipped += window.size - (tally.count if tally else 0)
         self._ahead[window.start] = (window.stop, tally)

@@ -17,8 +17,7 @@ from mlqmc_cli.estimate.planners.preset import AprioriPlanner, FixedPlanner
 from mlqmc_cli.estimate.rates import Rates
 from mlqmc_cli.execute.messages import Job
 from mlqmc_cli.model.simulation import Simulation
-from mlqmc_cli.model.source import ModelKeyError
-from mlqmc_cli.model.spec import ModelSpec
+from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import Study
 
@@ -161,6 +160,9 @@ def method_for(loaded: LoadedStudy, simulation: Simulation | None) -> Method:
         rates=Rates(**vars(study.rates)),
         interlacing=spec.interlacing,
         bayesian=study.method.error == "bayesian",
+        events=frozenset(
+            name for name, each in study.derived.items() if each.threshold is not None
+        ),
         prolongs=bool(simulation and simulation.prolongs),
     )
     notes: list[str] = []
@@ -176,6 +178,10 @@ def method_for(loaded: LoadedStudy, simulation: Simulation | None) -> Method:
         setting = _within_dimension(
             loaded, setting, simulation, capacity.dimension, last is not None
         )
+        try:
+            notes += simulation.review(setting.coarsest, setting.last)
+        except ModelKeyError as error:
+            raise loaded.error(error.key, error.reason) from None
     if study.resources.pools:
         setting = _within_pools(loaded, setting, last is not None)
     if fixed:

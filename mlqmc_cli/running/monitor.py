@@ -27,6 +27,7 @@ class Monitor:
         self.sampling.tick = self._tick
         self.sampling.intake.on_new_layout = self._inspect_layout
         self.sampling.intake.on_doubt = session.context.observer.warn
+        self.sampling.intake.on_sample = session.watch.sample_arrived
         self.on_checkpoint: Callable[[], None] = lambda: None
         self.warnings: list[str] = []
         self._step: Step | None = None

@@ -129,18 +129,21 @@ def _plan_from_warm_up(session: Session, monitor: Monitor, crew: Crew) -> Result
     for position, entry in enumerate(summary["levels"][: len(evidence.levels)]):
         entry |= summaries.level_statistics(position, evidence, assessment)
     summary["warnings"] += summaries.remarks(method, evidence, assessment)[0]
+    summary["warnings"] += session.watch.warnings
     summary["warnings"] += disk_warning(session, sampling.windows(forecast.points))
     summary = jsonable(summary)
     if not store.record.progress.get("aim"):  # a run's own summary is never replaced by a plan
         timed = {w.level: sampling.measured_seconds(*w.key) for w in sampling.present_windows()}
-        by_level = summaries.level_diagnostics(evidence, assessment.worst_column, timed)
+        by_level = summaries.level_diagnostics(
+            evidence, summaries.shown_column(evidence, assessment), timed
+        )
         store.note(
             study=session.study_as_run(),
             summary=summary,
             progress={"windows": sampling.present_windows(), "only_checked": False},
             diagnostics={"run": by_level},
         )
-    return Result(summary, store.path)
+    return Result(summary, store.shown)
 
 
 def _plan_without_model(method: Method, crew: Crew) -> Result:

@@ -8,7 +8,7 @@ from pathlib import Path
 from mlqmc_cli.chunk import Window
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.execute.evaluator import Evaluator
-from mlqmc_cli.model.outputs import ShapeError
+from mlqmc_cli.model.labels import ShapeError
 from mlqmc_cli.model.source import model_traceback
 from mlqmc_cli.running.method import fitted_to, job_for, load_model, method_for
 from mlqmc_cli.store.reading import Archive

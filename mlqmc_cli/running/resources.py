@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from mlqmc_cli import limits
+from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute import worker
 from mlqmc_cli.execute.crew import Crew, Team
 from mlqmc_cli.execute.environment import cores_allowed, user_sets_threads
@@ -75,6 +76,7 @@ def _sized(crew: Crew, size: int) -> Crew:
 def crew_on_ranks(method: Method, ranks: int, first_may_work: bool = True) -> Crew:
     crew = as_asked(method.loaded)
     key, needed, exactly, arithmetic = _demand(crew, method)
+    first_may_work &= not method.loaded.study.resources.dedicated_coordinator
     most = ranks if first_may_work else ranks - 1
     if needed > most or (exactly and needed < ranks - 1):
         advice = (
@@ -129,7 +131,7 @@ def _needs_its_rank(loaded: LoadedStudy, simulation: Simulation) -> bool:
     """In a child process, a model that picks a device by its rank would always see rank 0."""
     failures = loaded.study.failures
     needs_child = failures.timeout is not None or failures.policy != "stop"
-    return simulation.takes_comm or (not needs_child and simulation.imports_mpi4py)
+    return simulation.takes_comm or (not needs_child and simulation.imports("mpi4py"))
 
 
 def crew_for(method: Method, simulation: Simulation, context: Context) -> Crew:
@@ -142,7 +144,11 @@ def crew_for(method: Method, simulation: Simulation, context: Context) -> Crew:
             context.observer.tell(
                 f"Under MPI the {world.size} ranks are the workers; -j is ignored."
             )
-        first_may_work = world.has_threads if _needs_its_rank(loaded, simulation) else not in_main
+        in_thread = _needs_its_rank(loaded, simulation)
+        first_may_work = world.has_threads if in_thread else not in_main
+        if in_thread and simulation.imports("signal"):  # only a main thread may set handlers
+            with contextlib.suppress(InputError):
+                return crew_on_ranks(method, world.size, first_may_work=False)
         return crew_on_ranks(method, world.size, first_may_work)
     crew = _local_crew(method, simulation, context.observer.warn)
     if not in_main:

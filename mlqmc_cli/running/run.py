@@ -51,15 +51,17 @@ def aim_of(loaded: LoadedStudy) -> str:
     return json.dumps([tables, model and (model.cost, model.max_level)], sort_keys=True)
 
 
-def points_of(entry: Json) -> Points:
-    return {int(level): count for level, count in entry["points"].items()}
+def points_of(entry: Json, last: int | None = None) -> Points:
+    points = {int(level): count for level, count in entry["points"].items()}
+    return {level: count for level, count in points.items() if last is None or level <= last}
 
 
 def earlier_stock(record: Record, sampling: Sampling) -> Points:
     """Gives `sampling` the finished rounds, and returns the counts that they left."""
-    sampling.rounds = [points_of(entry) for entry in record.rounds]
+    last = sampling.simulation.max_level  # the model may have had more levels
+    sampling.rounds = [points_of(entry, last) for entry in record.rounds]
     latest = record.progress.get("open_round") or (record.rounds[-1] if record.rounds else None)
-    return sampling.stock_points(points_of(latest)) if latest else {}
+    return sampling.stock_points(points_of(latest, last)) if latest else {}
 
 
 class Run:
@@ -99,7 +101,8 @@ class Run:
         record, aim = self._store.record, aim_of(self._method.loaded)
         stock = earlier_stock(record, self._sampling)
         latest = record.progress.get("open_round") or (record.rounds[-1] if record.rounds else None)
-        if latest and record.progress.get("aim") == aim:
+        same_aim = record.progress.get("aim") == aim
+        if latest and same_aim and max(points_of(latest)) <= self._method.setting.last:
             opening, reason = points_of(latest), latest["reason"]
         else:
             opening = self._method.planner.start(stock)
@@ -108,7 +111,7 @@ class Run:
                 self._method.refuse_unaffordable(cost)
         if kept := sum(self._store.stock.samples_on(level) for level in self._store.stock.layouts):
             self._session.context.observer.tell(
-                f"Continuing {self._store.path}, which holds {counted(kept, 'sample')}."
+                f"Continuing {self._store.shown}, which holds {counted(kept, 'sample')}."
             )
         self._store.note(
             study=self._session.study_as_run(),
@@ -138,6 +141,7 @@ class Run:
         change["progress"]["open_round"] = asked
         self._store.note(**change)
         self._monitor.round_finished(step)
+        self._session.watch.round_finished(lambda: self._session.recheck(self._sampling.intake))
 
     def _refuse_too_many_failures(self, evidence: Evidence) -> None:
         samples = sum(level.samples for level in evidence.levels)
@@ -191,7 +195,9 @@ class Run:
             seconds = {
                 w.level: sampling.measured_seconds(*w[:2]) for w in sampling.present_windows()
             }
-            by_level = summaries.level_diagnostics(evidence, assessment.worst_column, seconds)
+            by_level = summaries.level_diagnostics(
+                evidence, summaries.shown_column(evidence, assessment), seconds
+            )
             change["diagnostics"] = {"run": by_level}
         findings: list[str] = []
         if evidence and assessment and status in ("converged", "complete", "unconverged"):
@@ -226,7 +232,8 @@ class Run:
         if intake.setbacks and not intake.failures_seen:
             found.append(f"{intake.setbacks[0]} Its samples were evaluated again, without fault.")
         found += self._store.record.diagnostics.get("pools", {}).values()
-        return found + self._padding_note(summary) + self._monitor.warnings
+        found += self._padding_note(summary) + self._session.watch.warnings + self._monitor.warnings
+        return list(dict.fromkeys(found))
 
     def _padding_note(self, summary: Json) -> list[str]:
         spec, simulation = self._session.evaluator.job.points, self._session.evaluator.simulation
@@ -254,10 +261,10 @@ class Run:
         except StorageError as error:
             summary = {**change["summary"], "status": "failed", "reason": str(error)}
             raise RunFailed(str(error), 1, self._unsaved(summary)) from None
-        return Result(self._store.record.summary, self._store.path)
+        return Result(self._store.record.summary, self._store.shown)
 
     def _unsaved(self, summary: Json) -> Result:
-        return Result(jsonable(summary), self._store.path)
+        return Result(jsonable(summary), self._store.shown)
 
     def _failure(self, error: MlqmcError) -> RunFailed:
         message = str(error)
@@ -289,7 +296,7 @@ def _samples_by_pool(pools: list[Json], timings: list[Timing], windows: list[Win
 
 def replay_advice(session: Session, failure: Json) -> str:
     return (
-        f"Replay it alone with:\n    {replay_command(session.store.path, failure)}\n"
+        f"Replay it alone with:\n    {replay_command(session.store.shown, failure)}\n"
         "All finished samples are kept. Run again once the cause is fixed (with "
         "--accept-model-change after editing the model), or choose a [failures] policy."
     )

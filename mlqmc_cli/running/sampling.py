@@ -48,7 +48,7 @@ class Sampling:
         pricing: Pricing | None = None,
     ) -> None:
         self.pricing = pricing
-        self._study, self._setting, self._simulation = study, setting, simulation
+        self._study, self._setting, self.simulation = study, setting, simulation
         self._stock, self.dispatcher = store.stock, dispatcher
         self._replications = setting.replications
         self._derived = [Derived(name, **vars(table)) for name, table in study.derived.items()]
@@ -80,27 +80,22 @@ class Sampling:
             ledger = self._ledgers[window[:3]] = Ledger(window, self._replications)
         ledger.window = window
         if ledger.reached < window.stop:
-            rest = window.part(ledger.reached, window.stop)
-            unbroken = next((gap.start for gap in self._stock.gaps(rest)), rest.stop)
-            whole = max(unbroken - unbroken % self._replications, rest.start)
-            for part in (rest.part(rest.start, whole), rest.part(whole, rest.stop)):
-                for chunk in self._stock.chunks(part):
-                    ledger.add(chunk)
-                    self.tick()
+            for chunk in self._stock.reusable(window.part(ledger.reached, window.stop)):
+                ledger.add(chunk)
+                self.tick()
         return ledger
 
     def take(self, points: Points) -> Evidence:
         self.asked, self.intake.ledgers = points, {}
-        windows = self.windows(points)
-        self.intake.ledgers = {window.level: self._ledger(window) for window in windows}
-        gaps = [
-            gap
-            for window in windows
-            for gap in self._stock.gaps(
-                window.part(self.intake.ledgers[window.level].reached, window.stop)
-            )
-        ]
+        ledgers = {window.level: self._ledger(window) for window in self.windows(points)}
+        self.intake.ledgers = ledgers
+        gaps = [gap for ledger in ledgers.values() for gap in ledger.missing()]
         self.dispatcher.run(gaps, self.intake, self._tick, self._gaps_ahead)
+        if self.present_points() != points:
+            raise MlqmcError(
+                f"A round asked for the points {points} and got {self.present_points()}. This is "
+                "a fault of mlqmc; please report it. All finished samples are kept."
+            )
         for level, ledger in self.intake.ledgers.items():
             if ledger.skipped and ledger.samples - ledger.skipped < max(2, ledger.samples / 4):
                 raise MlqmcError(
@@ -251,7 +246,7 @@ class Sampling:
     def _posteriors(self) -> "Posteriors":
         from mlqmc_cli.running.posteriors import Posteriors
 
-        return Posteriors(self.dispatcher.job.points, self._simulation, self._setting)
+        return Posteriors(self.dispatcher.job.points, self.simulation, self._setting)
 
     def _retired_windows(self, coarsest: int) -> list[Window]:
         """The corrections, as last used, of levels up to a coarsest level that has moved."""
@@ -273,7 +268,7 @@ class Sampling:
         )
         if not self._setting.counts.extensible:
             evidence = self._with_smaller_rules(evidence, window)
-        if self._simulation.prolongs and level < finest:
+        if self.simulation.prolongs and level < finest:
             lift = functools.partial(self._lift, level, finest)
             evidence = evidence.with_series(lambda name, series: series.mapped(lift))
         return evidence
@@ -299,13 +294,13 @@ class Sampling:
         outputs = self._stock.layouts[level].unpack(rows.copy())
         try:
             for finer in range(level + 1, finest + 1):
-                outputs = self._simulation.prolong(finer, outputs)
+                outputs = self.simulation.prolong(finer, outputs)
         except Exception as error:
             raise MlqmcError(f"The model's prolong failed:\n{model_traceback(error)}") from None
         return self._stock.layouts[finest].pack(outputs)
 
     def _lifted_chunks(self, window: Window, finest: int) -> Iterator[Chunk]:
-        if not self._simulation.prolongs or window.level == finest:
+        if not self.simulation.prolongs or window.level == finest:
             yield from self._stock.values(window)
             return
         layout: Layout = self._stock.layouts[finest]

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlqmc_cli.estimate import diagnosis
 from mlqmc_cli.estimate.evidence import Evidence, LevelEvidence
-from mlqmc_cli.estimate.goal import Goal, ratio
+from mlqmc_cli.estimate.goal import Goal
 from mlqmc_cli.estimate.planners.auto import AutoPlanner
 from mlqmc_cli.estimate.planners.base import Assessment
 from mlqmc_cli.estimate.rates import variance_decay
@@ -70,20 +70,20 @@ def with_levels(summary: Json, levels: list[Json]) -> Json:
     return {**summary, "levels": levels, "pools": pools}
 
 
-def driving_column(position: int, evidence: Evidence, assessment: Assessment) -> int:
-    variance = np.nan_to_num(assessment.level_variance[position])
-    if not variance.any():
-        variance = np.nan_to_num(evidence.levels[position].correction.variance)
-    criteria = assessment.criteria
-    shares = ratio(criteria.variance(variance), assessment.yardstick**2)
-    return criteria.column(int(np.argmax(shares)), variance)
+def shown_column(evidence: Evidence, assessment: Assessment) -> int:
+    """For level tables: the worst output among those that depend on the level, if any does."""
+    depends = np.zeros(evidence.layout.width, bool)
+    for level in evidence.corrections:
+        depends |= (level.correction.mean != 0) | (level.correction.variance > 0)
+    columns = assessment.criteria.columns
+    if depends[assessment.worst_column] or not depends[columns].any():
+        return assessment.worst_column
+    columns = columns[depends[columns]]
+    return int(columns[np.argmax(np.nan_to_num(assessment.error[columns]))])
 
 
 def level_statistics(position: int, evidence: Evidence, assessment: Assessment) -> Json:
-    column, series = (
-        driving_column(position, evidence, assessment),
-        evidence.levels[position].correction,
-    )
+    column, series = shown_column(evidence, assessment), evidence.levels[position].correction
     return {
         "mean": series.mean[column],
         "variance": series.variance[column],
@@ -100,16 +100,17 @@ def answer(evidence: Evidence, assessment: Assessment) -> Json:
     }
     outputs = {name: {key: part[name] for key, part in parts.items()} for name in layout.names}
     worst, finest = assessment.worst, evidence.levels[-1]
-    error, bias, std_error, spread = (
-        criteria.size(getattr(assessment, key))[worst]
-        for key in ("error", "bias", "std_error", "spread")
+    error, bias, std_error = (
+        criteria.size(getattr(assessment, key))[worst] for key in ("error", "bias", "std_error")
     )
+    variance = criteria.variance(evidence.finest_variance)[worst]
     tolerance = assessment.yardstick[worst] if goal.has_tolerance else None
     theta = goal.theta
     if theta is None and tolerance and bias <= tolerance:
         theta = goal.theta_for(bias / tolerance)
     return {
         "outputs": outputs,
+        "driving_outputs": criteria.names,
         "rates": assessment.rates.as_json(),
         "worst": {
             "output": criteria.label(worst),
@@ -118,7 +119,7 @@ def answer(evidence: Evidence, assessment: Assessment) -> Json:
             "tolerance": tolerance,
         },
         "split": split_in_words(goal, theta),
-        "monte_carlo_cost": (spread / std_error) ** 2 * finest.fine_cost if std_error > 0 else None,
+        "monte_carlo_cost": variance / std_error**2 * finest.fine_cost if std_error > 0 else None,
     }
 
 
@@ -150,8 +151,10 @@ def remarks(
             "replications on every level."
         )
         return found, []
-    found += diagnosis.no_variation(evidence, assessment.criteria.names)
-    if np.isnan(assessment.bias).any():
+    found += diagnosis.no_variation(
+        [c for c in assessment.constants if c.name in assessment.criteria.names]
+    )
+    if np.isnan(assessment.bias).any() and not assessment.goal.has_tolerance:
         found.append("One level cannot show the bias, so the error leaves it out.")
     found += [level.doubt for level in evidence.levels if level.doubt][:2]
     saving, does_harm = _better_coarsest(method, evidence, assessment)

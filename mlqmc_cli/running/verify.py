@@ -6,16 +6,20 @@ import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import mlqmc_cli
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.chunk import Window
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.estimate.goal import Goal
 from mlqmc_cli.execute.crew import Team
 from mlqmc_cli.execute.messages import Fatal, Lost
 from mlqmc_cli.jsonable import jsonable
+from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.source import model_traceback
 from mlqmc_cli.running.progress import Progress
 from mlqmc_cli.running.rehearsal import mark_as_only_checked, scaled_tolerance, sealed_afterwards
@@ -108,10 +112,41 @@ def _teams_for_whole_runs(session: Session) -> Sequence[Team]:
     return teams
 
 
+def _own_code() -> str:
+    """Another version's runs say nothing about this one, whether or not its number differs."""
+    files = sorted(Path(mlqmc_cli.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(" ".join(map(file_hash, files)).encode()).hexdigest()
+
+
+def _first_result(session: Session) -> str:
+    """Stands for whatever the model depends on and no file shows."""
+    setting, simulation = session.method.setting, session.evaluator.simulation
+    if not simulation.spec.repeatable:
+        return ""
+    first = setting.counts.first_index(setting.counts.up(1)) * setting.replications
+    team = next(team for team in session.dispatcher.crew.teams if team.allows(setting.coarsest))
+    found = session.dispatcher.evaluate_again(
+        Window(setting.coarsest, False, first, first + 1),
+        team,
+        session.sampling(session.method).intake,
+        session.context.stop.check,
+    )
+    tally = None if isinstance(found, str) else found.tallied(setting.replications)
+    return f"{np.abs(tally.moments[0, 0]).sum():.5e}" if tally else ""
+
+
 def _perform(session: Session, trials: list[Trial]) -> list[Json]:
     """Each finished run is stored at once, so that an interrupted verification continues."""
     store, pool, context = session.store, session.dispatcher.pool, session.context
-    identity = json.dumps(store.record.identity, sort_keys=True)
+    identity = json.dumps(
+        [
+            store.record.identity,
+            _own_code(),
+            _first_result(session),
+            str(session.method.loaded.study.failures),
+        ],
+        sort_keys=True,
+    )
 
     def key(trial: Trial) -> str:
         digest = hashlib.sha256((identity + aim_of(trial.loaded)).encode()).hexdigest()

@@ -98,7 +98,12 @@ def open_run_file(path: Path) -> Any:
         hint = " It looks like a study: use `mlqmc run`." if path.suffix == ".toml" else ""
         raise NotARunFile(f"{path} is not an mlqmc run file: it is not HDF5.{hint}")
     with damage_reported(path):
-        file = h5py.File(path, "r", locking=False)
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:
+            # HDF5 refuses a file that this process has open with other flags, unless it is
+            # handed a Python file. Real damage shows either way.
+            file = h5py.File(path.open("rb"), "r")
         try:
             _check_format(file, path)
         except BaseException:

@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -219,6 +220,10 @@ def _moment_groups(record: Record, stock: Stock, has_values: set[int]) -> Iterat
         for each in asked
         for level, points in each["points"].items()
     }
+    # Nor where overlapping moments meet, as either may be needed to fill a window.
+    for edge in ("start", "stop"):
+        edges = Counter((e.window.level, getattr(e.window, edge), e.window.paired) for e in stock)
+        cuts |= {(level, number) for (level, number, _), count in edges.items() if count > 1}
     group: list[Extent] = []
     for extent in stock:
         window = extent.window
@@ -226,6 +231,7 @@ def _moment_groups(record: Record, stock: Stock, has_values: set[int]) -> Iterat
             continue
         points, within_point = divmod(window.start, record.replications)
         cut = (window.level, window.start) in cuts or not (within_point or points & (points - 1))
+        cut |= window.start == 1  # a continued run evaluates the first sample again, to compare
         previous = group[-1].window if group else None
         if previous and (cut or (*previous[:2], previous.stop) != window[:3]):
             yield group

@@ -78,11 +78,21 @@ class Stock:
 
     def chunks(self, window: Window) -> Iterator[Chunk]:
         """What exists of `window`, in order and in pieces of bounded size."""
+        return (chunk if window.paired else chunk.fine_alone() for chunk in self._loaded(window))
+
+    def reusable(self, window: Window) -> Iterator[Chunk]:
+        """`chunks`, less skipped pairs where fine halves are wanted: those may well succeed."""
+        for chunk in self._loaded(window):
+            if chunk.window.paired == window.paired:
+                yield chunk
+            else:
+                yield from (part.fine_alone() for part in chunk.without_skipped())
+
+    def _loaded(self, window: Window) -> Iterator[Chunk]:
         for part, extent in self.cover(window)[0]:
             rows = max(BLOCK_BYTES // extent.row_bytes, 1) if extent.divisible else part.size
             for start in range(part.start, part.stop, rows):
-                chunk = extent.load(extent.window.part(start, min(start + rows, part.stop)))
-                yield chunk if window.paired else chunk.fine_alone()
+                yield extent.load(extent.window.part(start, min(start + rows, part.stop)))
 
     def values(self, window: Window) -> Iterator[Chunk]:
         """`chunks`, with rows of NaN for every skipped sample, and small ones joined."""
@@ -132,13 +142,15 @@ def _joined(run: list[Chunk]) -> Chunk:
 def _cover(
     window: Window, extents: list[Extent]
 ) -> tuple[list[tuple[Window, Extent]], list[Window]]:
+    if not all(extent.divisible for extent in extents):
+        extents = _best_tiling(window, extents)
     parts, gaps, reached = [], [], window.start
     for extent in extents:
         own = extent.window
         if own.start >= window.stop:
             break
         start, stop = max(own.start, reached), min(own.stop, window.stop)
-        if start >= stop or (not extent.divisible and stop - start < own.size):
+        if start >= stop:
             continue
         if start > reached:
             gaps.append(window.part(reached, start))
@@ -147,6 +159,33 @@ def _cover(
     if reached < window.stop:
         gaps.append(window.part(reached, window.stop))
     return parts, gaps
+
+
+def _best_tiling(window: Window, extents: list[Extent]) -> list[Extent]:
+    """The extents that cover the most of `window` without overlap, since moments cannot be cut.
+
+    Moments overlap once a run has been asked for fewer points than one of its batches held.
+    """
+    fitting = [
+        (part, extent)
+        for extent in extents
+        if (part := window.overlap(extent.window)).size > 0
+        and (extent.divisible or part.size == extent.window.size)
+    ]
+    fitting.sort(key=lambda pair: pair[0].stop)
+    stops = [part.stop for part, _ in fitting]
+    before = [bisect.bisect_right(stops, part.start) for part, _ in fitting]
+    covered = [0]  # entry k: the most that the first k can cover
+    for (part, _), earlier in zip(fitting, before, strict=True):
+        covered.append(max(covered[-1], covered[earlier] + part.size))
+    chosen, left = [], len(fitting)
+    while left:
+        if covered[left] == covered[left - 1]:
+            left -= 1
+        else:
+            chosen.append(fitting[left - 1][1])
+            left = before[left - 1]
+    return chosen[::-1]
 
 
 def union(windows: Iterable[Window]) -> list[Window]:

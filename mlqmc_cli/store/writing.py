@@ -42,18 +42,19 @@ class RunStore(MemoryStore):
 
     def __init__(self, path: Path, fresh: bool, tell: Callable[[str], None]) -> None:
         super().__init__()
-        self.path = path = path.resolve() if path.is_symlink() else path
+        self.shown = path.resolve() if path.is_symlink() else path  # for messages
+        self.path = path = self.shown.absolute()  # a model may change the working directory
         self._tell = tell
         self._archive: Archive | None = None
         self._journal: Journal | None = None
         if path.exists():
-            _refuse_foreign(path)
+            _refuse_foreign(self.shown)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._lock = WriterLock(path)
         except OSError as error:
             raise StorageError(
-                f"Cannot write {path}: {error.strerror}. Choose another place with -o."
+                f"Cannot write {self.shown}: {error.strerror}. Choose another place with -o."
             ) from None
         try:
             with self._writing():
@@ -81,10 +82,11 @@ class RunStore(MemoryStore):
             aside = self.path.with_name(f"{self.path.stem}.old-{number}{self.path.suffix}")
             if not (aside.exists() or journal_path(aside).exists()):
                 break
+        folder = self.shown.parent
         for old, new in ((self.path, aside), (journal_path(self.path), journal_path(aside))):
             if old.exists():
                 old.rename(new)
-                self._tell(f"Set {old} aside as {new}.")
+                self._tell(f"Set {folder / old.name} aside as {folder / new.name}.")
 
     def _open_journal(self) -> Journal:
         if self._journal is None:
@@ -118,7 +120,7 @@ class RunStore(MemoryStore):
             yield
         except OSError as error:
             raise StorageError(
-                f"Cannot write {self.path}: {error.strerror or error}. The samples written so "
+                f"Cannot write {self.shown}: {error.strerror or error}. The samples written so "
                 "far are safe. Free some disk space, or move the file together with its "
                 ".journal, then run the same command to continue."
             ) from None

@@ -16,7 +16,15 @@ _SAMPLER_KEYS = {
 }
 _MODEL_KEYS = {
     "entry": ("vectorized", "batch_size"),
-    "command": ("template", "input_file", "output_file", "output_pattern", "files"),
+    "command": (
+        "template",
+        "input_file",
+        "output_file",
+        "output_pattern",
+        "decimal_mark",
+        "accept_exit_codes",
+        "failure_pattern",
+    ),
     "url": ("name", "config", "retries"),
 }
 _DERIVED_KEYS = {"over": "ratio", "log_weight": "weighted_mean", "threshold": "exceedance"}

@@ -46,8 +46,18 @@ class ModelTable(Table):
     vectorized: v.Flag | None = key(None, "false: the model takes one point a call.")
     max_level: v.Level | None = key(None, "The finest level that exists.")
     batch_size: v.Count | None = key(None, "The most samples to pass in one call.")
+    files: v.Paths | None = key(
+        None,
+        "Files and folders that the model reads, to watch for changes. With command, they are "
+        "also copied into each working folder.",
+    )
+    repeatable: v.Flag = key(
+        True, "false: one input may give two outputs, so no stored sample is evaluated again."
+    )
     command: v.Command | None = key(None, "In place of entry: a program and its arguments.")
-    template: v.PathText | None = key(None, "With command: an input file with placeholders.")
+    template: v.Paths | None = key(
+        None, "With command: an input file with placeholders, or several."
+    )
     input_file: v.InnerPath | None = key(
         None, "With command: where the input goes. Default: the template's name, or stdin."
     )
@@ -57,8 +67,16 @@ class ModelTable(Table):
     output_pattern: str | None = key(
         None, "With command: a regular expression whose groups hold the outputs."
     )
-    files: v.Paths | None = key(
-        None, "With command: files and folders to copy into each working folder."
+    decimal_mark: Literal[".", ","] | None = key(
+        None, "With command: that of its output. Default: a point, and 1,5 is refused as ambiguous."
+    )
+    accept_exit_codes: v.ExitCodes | None = key(
+        None, "With command: the exit codes of a successful run. Default: [0]."
+    )
+    failure_pattern: str | None = key(
+        None,
+        "With command: a regular expression that marks a failed run in its output. "
+        "Default: a line that begins with FATAL.",
     )
     url: v.Url | None = key(None, "In place of entry: a UM-Bridge server.")
     name: str | None = key(None, "With url: the server's model. Default: its only one.")
@@ -190,6 +208,7 @@ class ResourcesTable(Table):
     cores_per_sample: v.PerLevel | None = key(
         None, "Ranks that share one sample, per level. The last entry holds for finer levels."
     )
+    dedicated_coordinator: v.Flag = key(False, "Under MPI, rank 0 evaluates no samples.")
     pools: list[PoolTable] = key([], "Kinds of workers that differ in speed.")
 
 

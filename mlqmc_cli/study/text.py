@@ -88,11 +88,30 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         if "overwrite" in reason or "twice" in reason:
             hint = "This key or table is given twice: keep one."
         else:
-            hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "")
+            hint = _hint(line)
         raise InputError(
             f"{source}, line {line_number}: not valid TOML: {reason}. {hint}".rstrip()
             + f"\n    {line.strip()[:200]}"
         ) from None
+
+
+def _hint(line: str) -> str:
+    hints = (hint for pattern, hint in _HINTS if re.search(pattern, line))
+    if _may_be_shift_jis(line):
+        return (
+            "This line looks like Shift-JIS or another encoding that was not recognised. Save the "
+            "file as UTF-8."
+        )
+    return next(hints, "")
+
+
+def _may_be_shift_jis(line: str) -> bool:
+    """Its lead bytes are curly quotes and dashes in Windows-1252, and a backslash may follow."""
+    try:
+        line.encode("cp1252").decode("cp932")
+    except UnicodeError:
+        return False
+    return bool(re.search(r"""=\s*["'][^"']*[^\0-\x7f]""", line))
 
 
 def too_deep(source: str) -> InputError:

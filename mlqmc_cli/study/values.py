@@ -154,6 +154,11 @@ Replications = Annotated[int, Field(ge=1, le=limits.REPLICATIONS), BeforeValidat
 Workers = Annotated[int, Field(ge=1, le=limits.WORKERS), BeforeValidator(as_count)]
 Ranks = Annotated[int, Field(ge=1, le=limits.RANKS), BeforeValidator(as_count)]
 PerLevel = Annotated[list[Ranks], Field(min_length=1), BeforeValidator(_as_per_level)]
+ExitCodes = Annotated[
+    list[Annotated[int, Field(ge=0, le=255), BeforeValidator(as_count)]],
+    Field(min_length=1),
+    BeforeValidator(_as_per_level),
+]
 Retries = Annotated[int, Field(ge=0, le=100), BeforeValidator(as_count)]
 Interlacing = Annotated[int, Field(ge=1, le=4), BeforeValidator(as_count)]
 Seed = Annotated[int, Field(ge=0, le=2**63 - 1), BeforeValidator(as_count)]

@@ -24,7 +24,7 @@ def assert_converged_to(step, exact):
 
 @both
 @pytest.mark.parametrize("tolerance", [{"rmse": 1e-9}, {"absolute": 1e-3}, {"relative": 1e-6}])
-@pytest.mark.parametrize("value", [0.0, 0.1])
+@pytest.mark.parametrize("value", [-3.0, 0.1])
 def test_a_constant_is_exact(sampler, tolerance, value):
     step = one("Geometric", sampler, {"offset": value, "scale": 0.0}, tolerance=tolerance)
     assert step.decision.status == "converged"

@@ -17,8 +17,8 @@ from support import mlqmc, mlqmc_json, write_study
 
 from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.errors import SampleError
-from mlqmc_cli.model.placeholders import fill, fill_arguments
-from mlqmc_cli.model.printout import read_printout
+from mlqmc_cli.model.program.placeholders import fill, fill_arguments
+from mlqmc_cli.model.program.printout import Printout
 
 pytestmark = pytest.mark.usefixtures("folder")
 WORK = Path("runs/study.h5.work")
@@ -144,19 +144,19 @@ def test_a_wrong_table_is_refused_before_anything_runs(model, says):
     ],
 )
 def test_numbers_are_read_as_solvers_print_them(text, expected):
-    assert {name: each.tolist() for name, each in read_printout(text, None).items()} == expected
+    assert {name: each.tolist() for name, each in Printout().read(text).items()} == expected
 
 
 def test_a_pattern_takes_the_last_of_each_group():
     pattern = re.compile(r"Cd (?P<drag>\S+)|Cl (?P<lift>\S+)")
-    assert read_printout("Cl 1 Cd 2 Cd 3", pattern) == {"drag": 3, "lift": 1}
+    assert Printout(pattern).read("Cl 1 Cd 2 Cd 3") == {"drag": 3, "lift": 1}
     with pytest.raises(SampleError, match="finds no lift"):
-        read_printout("Cd 2", pattern)
+        Printout(pattern).read("Cd 2")
 
 
 @given(st.lists(st.floats(allow_nan=False), min_size=2, max_size=4))
 def test_any_number_survives_the_round_trip(x):
-    assert read_printout(fill("{x}", {"x": x}), None)["q"].tolist() == x
+    assert Printout().read(fill("{x}", {"x": x}))["q"].tolist() == x
     assert list(map(float, fill_arguments(["{x}"], {"x": x}))) == x
 
 

@@ -9,7 +9,7 @@ import types
 import h5py
 import numpy as np
 import pytest
-from fixtures.runs import FIXTURES, fixed, summary_of
+from fixtures.runs import FIXTURES, RECHECKED, fixed, summary_of
 from support import write_study
 
 import mlqmc_cli
@@ -117,4 +117,4 @@ def test_a_short_outage_is_bridged_and_a_long_one_stops_the_run_without_skipping
         summary_of(study := served(url, [20], tables))
     assert mlqmc_cli.load("runs/study.h5").summary()["stored_samples"] == 6
     assert summary_of(study)["levels"][0]["failures"] == 0
-    assert len(evaluations) == 20 + 6
+    assert len(evaluations) == 20 + 6 + RECHECKED

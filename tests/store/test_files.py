@@ -18,6 +18,7 @@ import numpy as np
 import pytest
 from fixtures.runs import (
     FIXTURES,
+    RECHECKED,
     assert_same_result,
     evaluations,
     fixed,
@@ -140,7 +141,7 @@ def test_a_crash_before_or_after_the_final_rename_loses_nothing(step, monkeypatc
     assert JOURNAL.exists()
     count = len(evaluations())
     assert_same_result(summary_of("study.toml"), undisturbed(**fixed(32, 8)))
-    assert len(evaluations()) == count and not JOURNAL.exists()
+    assert len(evaluations()) == count + RECHECKED and not JOURNAL.exists()
 
 
 def test_a_journal_torn_or_spoilt_anywhere_resumes(monkeypatch):

@@ -10,6 +10,7 @@ from pathlib import Path
 import h5py
 import pytest
 from fixtures.runs import (
+    RECHECKED,
     assert_nothing_left_running,
     assert_same_result,
     evaluations,
@@ -102,7 +103,7 @@ def test_a_live_run_can_be_read_refuses_a_second_writer_and_survives_sigkill(mon
     assert mlqmc_cli.load(RUN).status == "interrupted"
     Path("hold").unlink()
     assert_same_result(summary_of(study), undisturbed(**fixed(8, 4, 2)))
-    assert len(evaluations()) == len(set(evaluations())) == 8 * (8 + 2 * 4 + 2 * 2)
+    assert len(evaluations()) - RECHECKED == len(set(evaluations())) == 8 * (8 + 2 * 4 + 2 * 2)
 
 
 def test_samples_that_turn_slow_do_not_hold_back_finished_ones():
@@ -140,7 +141,7 @@ def test_asking_for_more_reuses_every_sample(first, second, samples, monkeypatch
     summary_of(toy_study(output={"samples": samples}, **first))
     before = len(evaluations())
     summary = summary_of(toy_study(output={"samples": samples}, **second))
-    assert before < len(evaluations()) == len(set(evaluations()))
+    assert before < len(evaluations()) - RECHECKED == len(set(evaluations()))
     if samples:
         assert summary["outputs"]["q"]["estimate"] == pytest.approx(estimate_from_file(RUN), 1e-13)
 
@@ -151,7 +152,7 @@ def test_a_finished_run_and_a_plan_are_not_repeated(monkeypatch):
     first = summary_of("study.toml")
     count = len(evaluations())
     assert_same_result(summary_of("study.toml"), first)
-    assert count == len(evaluations()) == len(set(evaluations()))
+    assert count == len(evaluations()) - RECHECKED == len(set(evaluations())) + RECHECKED
 
 
 def test_asking_for_less_keeps_the_rest_for_later(monkeypatch):
@@ -160,7 +161,7 @@ def test_asking_for_less_keeps_the_rest_for_later(monkeypatch):
     count = len(evaluations())
     assert_same_result(summary_of(toy_study(**fixed(8, 2))), undisturbed(**fixed(8, 2)))
     assert_same_result(summary_of(toy_study(**fixed(64, 16, 4))), whole)
-    assert len(evaluations()) == count
+    assert len(evaluations()) == count + 2 * RECHECKED
 
 
 @pytest.mark.parametrize(
@@ -208,7 +209,7 @@ def test_a_moved_folder_a_spelt_out_default_and_a_drawn_seed_continue(folder, mo
     shutil.move("here", "somewhere else")
     os.chdir("somewhere else")
     assert summary_of(study)["seed"] == first["seed"]
-    assert len(evaluations(folder / "log")) == 32
+    assert len(evaluations(folder / "log")) == 32 + RECHECKED
 
 
 def test_fresh_sets_old_runs_aside():
@@ -223,4 +224,4 @@ def test_a_plan_times_cheap_levels_on_more_samples_and_changes_no_result(monkeyp
     assert planned["workers"] == 7 and 0 < planned["efficiency"] <= 1
     assert 3 * 16 < len(evaluations()) <= 1024 + 2 * 256
     assert_same_result(summary_of("study.toml"), undisturbed(**fixed(1024, 256)))
-    assert len(evaluations()) == 8 * (1024 + 2 * 256)
+    assert len(evaluations()) == 8 * (1024 + 2 * 256) + RECHECKED

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.estimate.diagnosis import constant_outputs
 from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.goal import Criteria, ratio, student_over_normal
 from mlqmc_cli.estimate.guards import Guarded, guard_levels, left_to_search
@@ -30,7 +29,7 @@ from mlqmc_cli.estimate.planners.prospects import (
     warmup_points,
 )
 from mlqmc_cli.estimate.planners.spending import spend
-from mlqmc_cli.estimate.planners.stages import MOST_GROWTH, STAGES, part_of, starting_at, take
+from mlqmc_cli.estimate.planners.stages import STAGES, part_of, starting_at, take
 
 # Aiming a little below the tolerance saves a string of tiny last rounds.
 _MARGIN = 1.01
@@ -51,7 +50,7 @@ class AutoPlanner(Planner):
             for level in levels
         }
 
-    def assess(self, evidence: Evidence) -> GuardedAssessment:
+    def measure(self, evidence: Evidence) -> GuardedAssessment:
         given = self.setting.rates
         coarsest, corrections = guard_levels(evidence, self.setting.steepest, given.lambda_)
         guarded = (coarsest, *corrections[len(evidence.retired) :])
@@ -107,7 +106,7 @@ class AutoPlanner(Planner):
         if self.goal.theta is not None:
             met &= bias <= self.goal.shares(self.goal.theta)[0] * assessment.tolerance
         if met.all():
-            return self._rule_out_rare_events(evidence, assessment)
+            return CONVERGED
         hopeless = self.indistinguishable_from_zero(evidence, assessment)
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
@@ -164,21 +163,6 @@ class AutoPlanner(Planner):
         if bias[0, assessment.worst] > 0.9 * assessment.biases()[0, assessment.worst]:
             return None
         return replace(prospects, at_least=at_least).cheapest(bias, _MARGIN)
-
-    def _rule_out_rare_events(self, evidence: Evidence, assessment: Assessment) -> Decision:
-        """An output that has never varied may be a rare event: look for it before stopping."""
-        base, names = evidence.levels[0], assessment.criteria.names
-        if not (constant := constant_outputs(evidence, names)):
-            return CONVERGED
-        # No event in n samples bounds its chance by 3 / n.
-        fewest, most = (1024, 2**16) if constant == names else (256, 1024)
-        smallest = assessment.tolerance.min()
-        wanted = np.clip(3 / smallest if smallest > 0 else most, fewest, most) / base.replications
-        points = min(self.counts.up(min(wanted, MOST_GROWTH * base.points)), self.counts.most)
-        more = {**evidence.points, base.level: points}
-        if points <= base.points or self.price(more, evidence) > evidence.allowance:
-            return CONVERGED
-        return Decision(more, reason="looking for rare events")
 
     def forecast(self, evidence: Evidence, assessment: Assessment) -> Forecast:
         prospects = self.prospects(evidence, assessment)

@@ -14,6 +14,7 @@ from mlqmc_cli.estimate.evidence import Evidence
 from mlqmc_cli.estimate.goal import Criteria, Goal, ratio
 from mlqmc_cli.estimate.output_bias import Corrections, bias_of_outputs
 from mlqmc_cli.estimate.rates import Rates, fit_rates
+from mlqmc_cli.estimate.unseen import ConstantOutput, constant_outputs, least_errors
 from mlqmc_cli.wording import number
 
 Points = dict[int, int]  # points per replication, by level
@@ -40,6 +41,7 @@ class Setting:
     interlacing: int = 1
     bayesian: bool = False
     prolongs: bool = False  # array outputs may be fields, on finer grids at finer levels
+    events: frozenset[str] = frozenset()  # the outputs that are known to be probabilities
     cost: Callable[[int, bool], float] | None = None  # of (level, paired), if declared
 
     @property
@@ -60,6 +62,7 @@ class Assessment:
     quantile: Floats
     spread: Floats  # the standard deviation of the output itself
     rates: Rates = field(default_factory=Rates)
+    constants: tuple[ConstantOutput, ...] = ()
 
     @cached_property
     def std_error(self) -> Floats:
@@ -67,7 +70,8 @@ class Assessment:
 
     @cached_property
     def error(self) -> Floats:
-        return self.goal.error(np.nan_to_num(self.bias), self.std_error, self.quantile)
+        error = self.goal.error(np.nan_to_num(self.bias), self.std_error, self.quantile)
+        return np.maximum(error, least_errors(self.constants, self.goal, len(error)))
 
     @cached_property
     def tolerance(self) -> Floats:
@@ -136,6 +140,8 @@ class Forecast:
 
 
 class Planner(ABC):
+    adapts = True  # False: the counts are set beforehand
+
     def __init__(self, setting: Setting) -> None:
         self.setting, self.goal, self.counts = setting, setting.goal, setting.counts
 
@@ -153,6 +159,11 @@ class Planner(ABC):
         return None
 
     def assess(self, evidence: Evidence) -> Assessment:
+        assessment = self.measure(evidence)
+        constants = constant_outputs(evidence, assessment.criteria, self.setting.events)
+        return replace(assessment, constants=tuple(constants)) if constants else assessment
+
+    def measure(self, evidence: Evidence) -> Assessment:
         """With the variances as measured."""
         variance = np.array([level.correction.error_variance for level in evidence.levels])
         criteria = Criteria(self.goal, evidence.layout)

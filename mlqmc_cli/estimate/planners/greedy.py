@@ -32,11 +32,11 @@ class GreedyPlanner(Planner):
         levels = self.first_levels(stock, corrections=2)
         return {level: max(self._warmup, stock.get(level, 0)) for level in levels}
 
-    def assess(self, evidence: Evidence) -> Assessment:
+    def measure(self, evidence: Evidence) -> Assessment:
         """A process fitted to corrections that are all zero is sure of them: that needs guards."""
         if self.setting.bayesian:
-            return AutoPlanner(self.setting).assess(evidence)
-        return super().assess(evidence)
+            return AutoPlanner(self.setting).measure(evidence)
+        return super().measure(evidence)
 
     def decide(self, evidence: Evidence, assessment: Assessment) -> Decision:
         have, size = evidence.points, assessment.criteria.size

@@ -33,6 +33,8 @@ def _verdict(assessment: Assessment) -> Decision:
 
 
 class FixedPlanner(Planner):
+    adapts = False
+
     def __init__(self, setting: Setting, points: list[int]) -> None:
         super().__init__(setting)
         self._points = dict(enumerate(points, start=setting.coarsest))
@@ -52,6 +54,8 @@ class FixedPlanner(Planner):
 
 class AprioriPlanner(Planner):
     """Rates that are not given are fitted once, to a warm-up."""
+
+    adapts = False
 
     def __init__(self, setting: Setting) -> None:
         levels = range(setting.coarsest, setting.last + 1)

@@ -1,0 +1,187 @@
+"""The Python code behind a model: its files, and what they import and mention."""
+
+import ast
+import functools
+import hashlib
+import inspect
+import re
+import sys
+import sysconfig
+from collections.abc import Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+_INSTALLED = {"site-packages", "dist-packages"}
+_RANDOMNESS = re.compile(rb"rand|rvs|seed", re.IGNORECASE)
+_OUR_PACKAGES = ("mlqmc_cli", "mlqmc_models")
+
+
+class _Contents(NamedTuple):
+    imports: list[tuple[int, list[str]]]  # leading dots, and the parts of the name
+    file_names: list[str]  # text that may be one
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(source: bytes) -> _Contents:
+    found = _Contents([], [])
+    try:
+        tree = ast.parse(source)
+    except (SyntaxError, ValueError):  # reported when it is imported
+        return found
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found.imports.extend((0, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = node.module.split(".") if node.module else []
+            found.imports.extend((node.level, [*base, alias.name]) for alias in node.names)
+        elif isinstance(node, ast.Constant) and isinstance(text := node.value, str):
+            found.file_names.extend([text] if "." in text and "\n" not in text else [])
+    return found
+
+
+def _contents(file: Path) -> _Contents:
+    return _parsed(file.read_bytes() if file.suffix == ".py" else b"")
+
+
+def _imports(file: Path, root: Path) -> Iterator[list[str]]:
+    for dots, parts in _contents(file).imports:
+        yield [*file.relative_to(root).parts[:-dots], *parts] if dots else parts
+
+
+def imported_files(start: Path, root: Path, package: str | None = None) -> set[Path]:
+    """Read from the source rather than sys.modules, so that imports inside functions count."""
+    found, waiting = {start}, [start]
+    while waiting:
+        for parts in _imports(waiting.pop(), root):
+            if package is not None and parts[:1] != [package]:
+                continue
+            for length in range(1, len(parts) + 1):
+                base = root.joinpath(*parts[:length])
+                for file in (base.with_name(f"{base.name}.py"), base / "__init__.py"):
+                    if file not in found and file.is_file():
+                        found.add(file)
+                        waiting.append(file)
+    return found
+
+
+def file_of(module: ModuleType | None) -> Path | None:
+    """None for code that was typed in or piped to the interpreter."""
+    location = getattr(module, "__dict__", {}).get("__file__")
+    return Path(location).absolute() if location and Path(location).is_file() else None
+
+
+def _root_of(module: ModuleType, file: Path) -> Path:
+    """The folder that its imports start from."""
+    depth = module.__name__.count(".") + (file.stem == "__init__")
+    return file.parents[min(depth, len(file.parents) - 1)]
+
+
+def _is_library(name: str, file: Path) -> bool:
+    return (
+        name.partition(".")[0] in _OUR_PACKAGES
+        or not _INSTALLED.isdisjoint(file.parts)
+        or file.is_relative_to(sysconfig.get_path("stdlib"))
+    )
+
+
+class ModelCode:
+    """Found once the model's module is imported, since that may extend the import path."""
+
+    def __init__(self, module: ModuleType) -> None:
+        self.own: dict[str, Path] = {}  # in the model's folder or package, by path from there
+        self.helpers: dict[str, Path] = {}  # anywhere else, libraries aside
+        self.is_library = False
+        self._roots: dict[Path, Path] = {}
+        if (file := file_of(module)) is None:
+            names = (getattr(value, "__module__", None) for value in list(vars(module).values()))
+            modules = (v.__name__ for v in list(vars(module).values()) if isinstance(v, ModuleType))
+            self._add_helpers(
+                [name.split(".") for name in (*names, *modules) if isinstance(name, str)]
+            )
+            return
+        root, self.is_library = _root_of(module, file), _is_library(module.__name__, file)
+        in_package = file.parent != root or root.name in _INSTALLED
+        package = module.__name__.partition(".")[0] if in_package else None
+        for each in sorted(imported_files(file, root, package)):
+            self.own[each.relative_to(root).as_posix()], self._roots[each] = each, root
+        if not self.is_library:
+            self._add_helpers(
+                [parts for each in self.own.values() for parts in _imports(each, root)]
+            )
+
+    def _add_helpers(self, waiting: list[list[str]]) -> None:
+        while waiting:
+            parts = waiting.pop()
+            for name in (".".join(parts[:length]) for length in range(1, len(parts) + 1)):
+                module = sys.modules.get(name)
+                file = file_of(module)
+                if module and file and file not in self._roots and not _is_library(name, file):
+                    self.helpers[f"module {name}"] = file
+                    self._roots[file] = _root_of(module, file)
+                    waiting += _imports(file, self._roots[file])
+
+    @property
+    def editable_files(self) -> list[Path]:
+        return [] if self.is_library else list(self._roots)
+
+    def imports(self, package: str) -> bool:
+        return any(
+            parts[:1] == [package]
+            for file in self.own.values()
+            for parts in _imports(file, self._roots[file])
+        )
+
+    def mentions_randomness(self) -> bool:
+        sources = (file.read_bytes() for file in self._roots if file.suffix == ".py")
+        return any(map(_RANDOMNESS.search, sources))
+
+    def file_names(self) -> list[str]:
+        return [text for file in self.editable_files for text in _contents(file).file_names]
+
+
+def instructions(code: CodeType) -> tuple[Any, ...]:
+    """What compiled code does, apart from its place in a file."""
+
+    def plain(constant: Any) -> Any:
+        if isinstance(constant, CodeType):
+            return instructions(constant)
+        return sorted(map(repr, constant)) if isinstance(constant, frozenset) else repr(constant)
+
+    return code.co_code, code.co_names, [plain(constant) for constant in code.co_consts]
+
+
+def functions_in(value: Any) -> Iterator[FunctionType]:
+    """The function itself, even if decorated, or the methods of a class or object."""
+    if not isinstance(value, type) and callable(value):
+        value = getattr(value, "py_func", None) or inspect.unwrap(value)
+    if isinstance(value, FunctionType):
+        yield value
+    else:
+        for kind in (value if isinstance(value, type) else type(value)).__mro__:
+            yield from (each for each in vars(kind).values() if isinstance(each, FunctionType))
+
+
+def digest_of_definitions(target: Any, module: ModuleType) -> str:
+    """For a module without a file: a hash of `target` and of what it calls in that module."""
+    seen: dict[FunctionType, tuple[Any, ...]] = {}
+    waiting = [target]
+    while waiting:
+        for function in functions_in(waiting.pop()):
+            if function not in seen and function.__globals__ is vars(module):
+                defaults = [
+                    each
+                    for each in function.__defaults__ or ()
+                    if isinstance(each, int | float | str)
+                ]
+                seen[function] = (instructions(function.__code__), defaults)
+                names = _names_in(function.__code__)
+                waiting += [each for name in names if callable(each := vars(module).get(name))]
+    return hashlib.sha256(repr(list(seen.values())).encode()).hexdigest()
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)

@@ -1,0 +1,66 @@
+"""Numbers as text that a solver reads back as the same numbers."""
+
+import math
+import re
+from typing import Any
+
+# CalculiX and Abaqus read this many characters of a number, and drop the rest in silence.
+_LONGEST_FIELD = 20
+# A number that must lose digits to fit its field keeps at least so many.
+_FEWEST_DIGITS = 4
+_STYLE = re.compile(
+    r"(?P<head>(?:.?[<>=^])?[-+ ]?z?#?0?)(?P<width>\d+)?(?:\.(?P<digits>\d+))?(?P<kind>[a-zA-Z%])?"
+)
+
+
+def formatted(value: Any, style: str | None, in_deck: bool, in_columns: bool) -> str:
+    """Raises ValueError if the value cannot be written in this style."""
+    if isinstance(value, list):
+        return " ".join(formatted(item, style, in_deck, in_columns) for item in value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and not style:
+        return _for_any_solver(value) if in_deck else repr(value)
+    if isinstance(value, float) and style and style.endswith("d"):
+        if not value.is_integer():
+            raise ValueError(f"{value!r} is not a whole number. Use a discrete distribution")
+        value = int(value)
+    text = format(value, style or "")
+    parts = _STYLE.fullmatch(style or "")
+    if in_columns and parts and parts["width"] and isinstance(value, int | float):
+        return _within_width(value, text, parts)
+    return text
+
+
+def _for_any_solver(value: float) -> str:
+    """Exact if that fits a field, and otherwise to at least 13 digits.
+
+    Always with a decimal point, without which Fortran's fixed formats scale the number.
+    """
+    text, digits = repr(value), 15
+    while len(text) > _LONGEST_FIELD:
+        text, digits = f"{value:.{digits}e}", digits - 1
+    return text.replace("e", ".0e") if "." not in text else text
+
+
+def _within_width(value: float, text: str, style: re.Match[str]) -> str:
+    """Python widens a field that overflows, which would shift all that follow it on the line."""
+    width, kind = int(style["width"]), style["kind"] or ""
+    # A width that no number could keep, as in 1.6e, does not describe a field.
+    if len(text) <= width or width == 1 or len(format(type(value)(1), style[0])) > width:
+        return text
+    for digits in reversed(range(int(style["digits"] or 6)) if kind != "d" else ()):
+        flags = (
+            style["head"]
+            if "#" in style["head"]
+            else re.sub(r"0?$", r"#\g<0>", style["head"], count=1)
+        )
+        shorter = format(float(value), f"{flags}{width}.{digits}{kind}")
+        if len(shorter) <= width:
+            if math.isclose(float(shorter), value, rel_tol=5 * 10.0**-_FEWEST_DIGITS):
+                return shorter
+            break
+    raise ValueError(
+        f"{text.strip()} does not fit its width of {width}, and would shift the rest of the line. "
+        "Widen the field, use an exponent, or leave the width out if columns do not matter"
+    )

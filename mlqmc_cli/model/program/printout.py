@@ -1,0 +1,186 @@
+"""The numbers that an external program wrote, as named outputs."""
+
+import codecs
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.errors import ModelUnavailable, SampleError
+from mlqmc_cli.layout import DEFAULT_NAME
+from mlqmc_cli.model.outputs import Named
+
+# Fortran writes 1.0D-3, and drops the letter from an exponent of three digits. Julia has 1f-3.
+_FINITE = r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edqf]([+-]?\d+)|([+-]\d{3}))?"
+# As C, Fortran, Microsoft's C library, .NET and R print them.
+_NOT_FINITE = (
+    r"[+-]?(?:1\.#[a-z]+\d*(?:e[+-]\d+)?|[qs]?nan[qs]?(?:\(\w*\))?|inf(?:inity)?|\u221e|(?-i:NA))"
+)
+_NUMBER = re.compile(f"{_FINITE}|{_NOT_FINITE}", re.IGNORECASE)
+_ANY_VALUE = re.compile(
+    rf"(?<![\w.])(?:(?P<unusable>{_NOT_FINITE}|\*{{3,}})|{_FINITE})(?![\w.])", re.IGNORECASE
+)
+_NAMED = re.compile(r"\s*([A-Za-z_][\w.-]*)\s*[=:](.*)")
+_COMMENT = re.compile(r"(?<!\d\.)#.*")
+_COLOURS = re.compile(r"\x1b\[[\d;]*[mK]")
+# One number with a decimal comma or with grouped thousands, or else several numbers.
+_AMBIGUOUS = re.compile(
+    r"[+-]?(?:\d+,\d+(?:e[+-]?\d+)?|[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3})+,\d+))",
+    re.IGNORECASE,
+)
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f\u2009'\u2019](?=\d{3})")
+_REST_OF_NUMBER = re.compile(
+    r"(?i)\.?\d*[edqf][+-]?\d+|(?<=\d)[+-]\d{3}\b|\.\d+|#[a-z]+|\s?[x\u00d7*]\s?(?:10)?\^"
+)
+
+
+def decoded(content: bytes) -> str:
+    """Without what only a terminal or a typesetter cares about."""
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{MINUS SIGN}", "-")
+    return _SPACED_THOUSANDS.sub("", _COLOURS.sub("", text))
+
+
+@dataclass(frozen=True)
+class Printout:
+    """How to read a program's output."""
+
+    pattern: re.Pattern[str] | None = None
+    decimal_mark: str | None = None
+
+    def read(self, text: str) -> Named:
+        """Lines of numbers or of `name = numbers`; or else each group's last match."""
+        found = self._matches(text, self.pattern) if self.pattern else self._lines(text)
+        if not found or not all(found.values()):
+            raise SampleError("shape", "The output holds no number where one is expected.")
+        return {name: np.array(each[0] if len(each) == 1 else each) for name, each in found.items()}
+
+    def _lines(self, text: str) -> dict[str, list[float]]:
+        found: dict[str, list[float]] = {}
+        name = DEFAULT_NAME
+        for line in text.splitlines():
+            line = _COMMENT.sub("", line)
+            if named := _NAMED.fullmatch(line):
+                name, line = named.groups()
+                if name in found:
+                    raise SampleError(
+                        "shape",
+                        f"{name} is given twice. Set model.output_pattern to take the last.",
+                    )
+                found[name] = []
+            if numbers := self._numbers(line):
+                found.setdefault(name, []).extend(numbers)
+        return found
+
+    def _matches(self, text: str, pattern: re.Pattern[str]) -> dict[str, list[float]]:
+        groups = dict(pattern.groupindex) or {DEFAULT_NAME: 1}
+        last = {
+            name: match
+            for match in pattern.finditer(text)
+            for name, group in groups.items()
+            if match[group] is not None
+        }
+        found = {}
+        for name, group in groups.items():
+            if name not in last:
+                raise SampleError("shape", f"model.output_pattern finds no {name} in the output.")
+            found[name] = self._numbers(last[name][group])
+            self._refuse_part_of_number(name, last[name], group)
+            _refuse_earlier_value(name, last[name], group)
+        return found
+
+    def _numbers(self, text: str) -> list[float]:
+        numbers = []
+        for word in self._words(text):
+            if not (match := _NUMBER.fullmatch(word)):
+                hint = (
+                    "Fortran prints stars when a number does not fit its format."
+                    if set(word) == {"*"}
+                    else "If the program prints other text too, set model.output_pattern."
+                )
+                raise SampleError("shape", f"The output holds {word[:60]!r}, not a number. {hint}")
+            if match[1]:
+                numbers.append(float(f"{match[1]}e{match[2] or match[3] or 0}"))
+            else:
+                numbers.append(
+                    float(word) if word.lstrip("+-").lower() in ("inf", "infinity") else np.nan
+                )
+        return numbers
+
+    def _words(self, text: str) -> list[str]:
+        words = [word.strip(",") for word in text.replace(";", " ").split()]
+        if self.decimal_mark == ",":
+            return [_with_decimal_point(word) for word in words if word]
+        if self.decimal_mark is None and (word := next(filter(_AMBIGUOUS.fullmatch, words), None)):
+            # Not a failed sample: skipping those that happen to look so would bias the mean.
+            raise ModelUnavailable(
+                f"The program wrote {word!r}, which may be one number or several. Set "
+                'model.decimal_mark = "," if that is a decimal comma, or "." if commas separate '
+                "numbers. Thousands must not be grouped with commas."
+            )
+        return [part for word in words for part in word.split(",") if part]
+
+    def _refuse_part_of_number(self, name: str, match: re.Match[str], group: int) -> None:
+        """A pattern such as [0-9.]+ leaves out a sign or an exponent without complaint."""
+        text, (start, stop), value = match.string, match.span(group), match[group]
+        rest = ""
+        if stop == match.end() and value[-1:] in "0123456789.":
+            has_comma = self.decimal_mark == "," or (self.decimal_mark is None and "." not in value)
+            found = _REST_OF_NUMBER.match(text, stop) or (
+                has_comma and re.compile(r",\d+").match(text, stop)
+            )
+            rest = found[0] if found else ""
+        lead = re.search(
+            r"(?<![\w.-])(?:-|-?\d*\.|-?\d*\.?\d+(?:[eEdD][+-]?)?)$",
+            text[max(start - 40, 0) : start],
+        )
+        # Counted columns, and a literal minus, say that the cut is meant.
+        is_meant = re.search(r"\{\d+\}|\.\.|-\(", match.re.pattern) or start in (
+            match.end(other) for other in range(1, match.re.groups + 1)
+        )
+        before = lead[0] if lead and not is_meant and value[:1] in "0123456789." else ""
+        if before or rest:
+            raise ModelUnavailable(
+                f"model.output_pattern takes {value.strip()!r} for {name}, which is only a part of "
+                f"{before + value.strip() + rest!r}. Match the whole number, as (\\S+) does."
+            )
+
+
+def _with_decimal_point(word: str) -> str:
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+([eE][+-]?\d+)?)?", word):
+        word = word.replace(".", "")
+    elif "." in word:
+        raise ModelUnavailable(f'The program wrote {word!r}, but model.decimal_mark is ",".')
+    return word.replace(",", ".")
+
+
+def _refuse_earlier_value(name: str, last: re.Match[str], group: int) -> None:
+    """A log's final value may be one that the pattern passes over, such as NaN.
+
+    Such values are replaced by one that it does match. If it then finds a later match there, the
+    match in hand is only an earlier iteration's.
+    """
+    text, sound = last.string, last[group].strip()
+    label = _word_before(text, last.start(group) + last[group].find(sound))
+    start = reached = text.rfind("\n", 0, last.start()) + 1
+    pieces, length, replaced = [], 0, {}
+    for value in _ANY_VALUE.finditer(text, last.end()):
+        if value["unusable"] or (label and _word_before(text, value.start()) == label):
+            length += value.start() - reached
+            replaced[length] = value[0]
+            pieces += [text[reached : value.start()], sound]
+            length, reached = length + len(sound), value.end()
+    for match in last.re.finditer("".join([*pieces, text[reached:]])) if replaced else ():
+        position = match.start(group) + (match[group] or "").find(sound)
+        if match.end() > last.end() - start and (value_text := replaced.get(position)):
+            raise SampleError(
+                "nan",
+                f"The program's last value of {name} is {value_text}, which model.output_pattern "
+                f"does not match; {sound} is an earlier one.",
+            )
+
+
+def _word_before(text: str, position: int) -> str:
+    found = re.search(r"([A-Za-z_]\w*)[ \t=:]*$", text[max(position - 60, 0) : position])
+    return found[1] if found else ""

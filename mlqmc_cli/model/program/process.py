@@ -1,0 +1,63 @@
+"""Running a program once, with no shell, and leaving none of its processes behind."""
+
+import os
+import subprocess
+import threading
+from pathlib import Path
+
+from mlqmc_cli.errors import ModelUnavailable, SampleError
+from mlqmc_cli.execute.environment import program_environment
+from mlqmc_cli.model.program.folders import STDERR, STDIN, STDOUT
+from mlqmc_cli.process_tree import kill_group, kill_tree
+
+
+def run_program(command: list[str], folder: Path, feeds_stdin: bool, timeout: float | None) -> int:
+    """Its exit code, or minus the signal that killed it."""
+    try:
+        with (
+            Path(folder / STDIN if feeds_stdin else os.devnull).open("rb") as stdin,
+            (folder / STDOUT).open("wb") as stdout,
+            (folder / STDERR).open("wb") as stderr,
+        ):
+            process = subprocess.Popen(
+                command,
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
+                cwd=folder,
+                env=_with_decimal_points(program_environment()) | {"PWD": str(folder)},
+                start_new_session=True,
+            )
+    except OSError as error:
+        raise ModelUnavailable(f"Cannot start {command[0]}: {error.strerror}.") from None
+    return _wait(process, timeout)
+
+
+def _with_decimal_points(environment: dict[str, str]) -> dict[str, str]:
+    """In a locale with decimal commas, C's atof and awk read the 0.5 of a deck as 0."""
+    if locale := environment.get("LC_ALL"):  # it would override LC_NUMERIC
+        environment = {k: v for k, v in environment.items() if not k.startswith("LC_")}
+        environment["LANG"] = locale
+    return environment | {"LC_NUMERIC": "C"}
+
+
+def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int:
+    """A timer, since `wait(timeout)` polls and would add up to 50 ms to each evaluation."""
+    expired = threading.Event()
+
+    def expire() -> None:
+        expired.set()
+        kill_tree(process.pid)
+
+    timer = threading.Timer(min(timeout or 1e9, 1e9), expire)
+    timer.daemon = True
+    try:
+        timer.start()
+        code = process.wait()
+    finally:
+        timer.cancel()
+        (kill_tree if process.returncode is None else kill_group)(process.pid)
+        process.wait()
+    if expired.is_set():
+        raise SampleError("timeout", f"The program took longer than the timeout of {timeout:g} s.")
+    return code
