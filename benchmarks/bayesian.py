@@ -19,15 +19,15 @@ import numpy as np
 from mlqmc_models.options import AsianOption
 from threadpoolctl import threadpool_limits
 
-from mlqmc_cli.estimate.bayes.ladder import EVERY_DOUBLING
-from mlqmc_cli.estimate.bayes.likelihood import Kernel, negative_log_likelihood
-from mlqmc_cli.estimate.bayes.outputs import Fits
-from mlqmc_cli.execute.environment import THREAD_VARIABLES
-from mlqmc_cli.layout import Layout
+from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.trial import run_in_memory
+from mlqmc_cli.core.environment import THREAD_VARIABLES
+from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.points import PointSpec, open_stream
-from mlqmc_cli.running.method import load_model
-from mlqmc_cli.running.posteriors import design_of
-from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.sampling.posteriors import design_of
+from mlqmc_cli.statistics.bayes.likelihood import Kernel, negative_log_likelihood
+from mlqmc_cli.statistics.bayes.outputs import Fits
+from mlqmc_cli.statistics.bayes.schedule import EVERY_DOUBLING
 from mlqmc_cli.study.loading import load_study
 
 ENVIRONMENT = Path(__file__).parent.parent / "build" / "mlqmcpy"

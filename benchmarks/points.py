@@ -23,8 +23,8 @@ from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 from benchmarks.figures import spread
-from mlqmc_cli.estimate.moment_kernels import central_moments
-from mlqmc_cli.estimate.tally import tally_of
+from mlqmc_cli.core.moment_kernels import central_moments
+from mlqmc_cli.core.moments import moments_of
 from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream, pcg
 from mlqmc_cli.points.spec import Kind
 
@@ -130,7 +130,7 @@ def survey() -> None:
 def all_use_vector_instructions() -> bool:
     """numba keeps no assembly of cached kernels, so these are compiled again."""
     print("\nVector instructions in the hot kernels")
-    tally_of(0, np.zeros((2, 1)), None, 1)
+    moments_of(0, np.zeros((2, 1)), None, 1)
     FlowCell().evaluate(0, np.zeros((1, 2000)))
     vectorised = []
     for hot in HOT_KERNELS:

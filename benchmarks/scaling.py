@@ -21,12 +21,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.simulation import Wires, simulate
-from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.messages import Batch, Evaluated
-from mlqmc_cli.execute.servant import Answer, Order
-from mlqmc_cli.execute.world import TO_COORDINATOR, TO_SERVANT, World
-from mlqmc_cli.layout import Layout
+from mlqmc_cli.execute.mpi.mpi_worker import Answer, Order
+from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World
 
 GANTNER = {
     6: (1, 1),
@@ -44,32 +45,32 @@ _MESSAGES = 2000
 
 
 @functools.lru_cache(maxsize=256)
-def _values(size: int, paired: bool) -> Chunk:
+def _values(size: int, group: Group) -> Chunk:
     fine = np.random.default_rng(size).random((size, 1))
-    chunk = Chunk(Window(0, paired, 0, size), _LAYOUT, fine, fine / 2 if paired else None)
-    return replace(chunk, tally=chunk.tallied(REPLICATIONS))
+    chunk = Chunk(SampleRange(group, 0, size), _LAYOUT, (fine, fine / 2)[: len(group)])
+    return replace(chunk, moments=chunk.summarised(REPLICATIONS))
 
 
-def _evaluated(evaluator: Evaluator | None, window: Window) -> Evaluated:
+def _evaluated(evaluator: Evaluator | None, span: SampleRange) -> Evaluated:
     """Of the right sizes; what the numbers are does not matter to fixed counts."""
-    return Evaluated([replace(_values(window.size, window.paired), window=window)])
+    return Evaluated([replace(_values(span.size, span.group), span=span)])
 
 
 def _time_messages() -> None:
     """On two ranks, with the messages of a real run."""
     from mpi4py import MPI
 
-    world, window = World(MPI), Window(1, True, 0, 64)
-    order, answer = Order(Batch(window), range(1, 2)), Answer(1, _evaluated(None, window))
+    world, span = World(MPI), SampleRange(Group.of(1, 0), 0, 64)
+    order, answer = Order(Batch(span), range(1, 2)), Answer(1, _evaluated(None, span))
     sending, receiving, trips = [], [], []
     for _ in range(_MESSAGES):
         if world.rank == 1:
-            while not world.post.poll(TO_SERVANT):
+            while not world.post.poll(TO_WORKER):
                 time.sleep(0)
             world.post.send(answer, 0, TO_COORDINATOR)
             continue
         began = time.perf_counter()
-        world.post.send(order, 1, TO_SERVANT)
+        world.post.send(order, 1, TO_WORKER)
         sending.append((polled := time.perf_counter()) - began)
         while not world.post.poll(TO_COORDINATOR):
             time.sleep(0)
@@ -99,9 +100,9 @@ def main() -> bool:
     print("|---|---|---|---|---|---|")
     rng = random.Random(2016)
 
-    def seconds(worker: int, window: Window) -> float:
-        spread = 0.1 / math.sqrt(window.size)
-        return window.size * COARSEST_SECONDS * GROWTH**window.level * rng.gauss(1, spread)
+    def seconds(worker: int, span: SampleRange) -> float:
+        spread = 0.1 / math.sqrt(span.size)
+        return span.size * COARSEST_SECONDS * GROWTH**span.level * rng.gauss(1, spread)
 
     for ranks, (strong, weak) in GANTNER.items():
         points = [

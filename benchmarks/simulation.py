@@ -8,18 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mlqmc_cli.chunk import Window
-from mlqmc_cli.execute.crew import Crew
-from mlqmc_cli.execute.dispatcher import Dispatcher
+from mlqmc_cli.commands.context import Context
+from mlqmc_cli.commands.identity import numbered
+from mlqmc_cli.commands.resources import topology_on_ranks
+from mlqmc_cli.commands.run import Run
+from mlqmc_cli.commands.session import open_session
+from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.messages import Evaluated, Ready, Reply, Task
-from mlqmc_cli.execute.pool import Pool
-from mlqmc_cli.execute.world import nap
-from mlqmc_cli.running.context import Context
-from mlqmc_cli.running.identity import numbered
-from mlqmc_cli.running.resources import crew_on_ranks
-from mlqmc_cli.running.run import Run
-from mlqmc_cli.running.session import open_session
+from mlqmc_cli.execute.mpi.world import poll_interval
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.study.loading import load_study
 
 
@@ -52,49 +52,52 @@ class Job:
     serial: int
     starts: float = field(compare=False)
     workers: range = field(compare=False)
-    window: Window = field(compare=False)
+    span: SampleRange = field(compare=False)
     outcome: Evaluated = field(compare=False)
 
 
-class SimulatedPool(Pool):
+class SimulatedExecutor(Executor):
     """`seconds(worker, window)` is how long a batch takes one worker."""
 
     def __init__(
         self,
-        crew: Crew,
-        evaluate: Callable[[Window], Evaluated],
-        seconds: Callable[[int, Window], float],
+        topology: Topology,
+        evaluate: Callable[[SampleRange], Evaluated],
+        seconds: Callable[[int, SampleRange], float],
         clock: Clock,
         wires: Wires,
     ) -> None:
-        super().__init__(crew.size)
+        super().__init__(topology.size)
         self._evaluate, self._seconds, self._clock, self._wires = evaluate, seconds, clock, wires
         self._running: list[Job] = []
         self._serials = itertools.count()
-        self._free_since = [clock()] * crew.size
+        self._free_since = [clock()] * topology.size
         self.history: list[Job] = []
-        for worker in range(crew.size):
+        for worker in range(topology.size):
             self._arrive(worker, Ready(None))
 
     def _deliver(self, task: Task, workers: range) -> None:
-        now, window = self._clock() + self._wires.send, task.window  # type: ignore[attr-defined]
-        asleep = nap(now - self._free_since[workers.start]) / 2 if self._wires.latency else 0.0
+        now, span = self._clock() + self._wires.send, task.span  # type: ignore[attr-defined]
+        asleep = (
+            poll_interval(now - self._free_since[workers.start]) / 2 if self._wires.latency else 0.0
+        )
         starts = now + self._wires.latency + asleep
-        outcome = self._evaluate(window)
+        outcome = self._evaluate(span)
         outcome.began, outcome.cold = starts, False
-        outcome.seconds = self._seconds(workers.start, window) / len(workers)
+        outcome.seconds = self._seconds(workers.start, span) / len(workers)
         ends = self._free_since[workers.start] = starts + outcome.seconds
-        job = Job(ends + self._wires.latency, next(self._serials), starts, workers, window, outcome)
+        job = Job(ends + self._wires.latency, next(self._serials), starts, workers, span, outcome)
         heapq.heappush(self._running, job)
         self._clock.set(now)
 
-    def collect(self, patience: float) -> list[Reply]:
+    def collect(self, timeout: float) -> list[Reply]:
         now, replies = self._clock(), []
-        if self._running and self._running[0].ends > now and patience:
+        if self._running and self._running[0].ends > now and timeout:
             wait = self._running[0].ends - now
             # Long waits pass in strides, since the scheduler only looks at the time in between.
             now += min(
-                wait + (nap(wait) / 2 if self._wires.latency else 0), max(patience, wait / 2)
+                wait + (poll_interval(wait) / 2 if self._wires.latency else 0),
+                max(timeout, wait / 2),
             )
         while self._running and self._running[0].ends <= now + 1e-9 and len(replies) < 64:
             job = heapq.heappop(self._running)
@@ -121,20 +124,20 @@ class Simulated:
 def simulate(
     study: Any,
     ranks: int,
-    seconds: Callable[[int, Window], float],
+    seconds: Callable[[int, SampleRange], float],
     wires: Wires | None = None,
-    evaluate: Callable[[Evaluator, Window], Evaluated] = Evaluator.evaluate,
+    evaluate: Callable[[Evaluator, SampleRange], Evaluated] = Evaluator.evaluate,
 ) -> Simulated:
     """A whole run. Without `wires`, coordinating takes no time, and the result is repeatable."""
     with open_session(load_study(study), Context()) as session:
         clock, evaluator = Clock(counts_real_work=wires is not None), session.evaluator
-        crew = crew_on_ranks(session.method, ranks)
-        crew = replace(crew, teams=numbered(crew.teams, session.store.record.identity))
-        pool = SimulatedPool(
-            crew, functools.partial(evaluate, evaluator), seconds, clock, wires or Wires()
+        topology = topology_on_ranks(session.setup, ranks)
+        topology = replace(topology, pools=numbered(topology.pools, session.store.record.identity))
+        executor = SimulatedExecutor(
+            topology, functools.partial(evaluate, evaluator), seconds, clock, wires or Wires()
         )
-        longest = session.method.loaded.study.output.checkpoint_seconds / 2
-        session.dispatcher = Dispatcher(pool, evaluator, longest, (), crew, clock)
+        longest = session.setup.loaded.study.output.checkpoint_seconds / 2
+        session.dispatcher = Dispatcher(executor, evaluator, longest, (), topology, clock)
         began = clock()
         summary = Run(session).complete().summary()
-        return Simulated(summary, clock() - began, pool.history)
+        return Simulated(summary, clock() - began, executor.history)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.protocol import Model
+from mlqmc_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
     import os
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from mlqmc_cli.result import Result
     from mlqmc_cli.study.loading import StudySource
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "MlqmcError", "Model", "load", "run"]
 
 
@@ -23,9 +23,9 @@ def run(study: StudySource, *, fresh: bool = False, accept_model_change: bool = 
     Raises InputError for an invalid study and MlqmcError if the model or the machine fails;
     finished samples are kept either way. Under mpiexec, call it on every rank.
     """
-    from mlqmc_cli.running.launch import run_from_python
+    from mlqmc_cli.commands.launch import run_from_python
 
-    return run_from_python(study, fresh, accept_model_change)
+    return run_from_python(study, fresh=fresh, accept_model_change=accept_model_change)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mlqmc_cli.store.reading import Archive
+    from mlqmc_cli.store.reading import RunReader
 
 EXIT_CODES = {"failed": 1, "unconverged": 3, "interrupted": 75}
 
@@ -31,22 +31,21 @@ class Result:
         return f"<mlqmc result: {self.status}, in {self.path}>"
 
 
-def current_summary(archive: Archive) -> dict[str, Any]:
+def current_summary(reader: RunReader) -> dict[str, Any]:
     """The stored summary; for a run that is not sealed, with what has happened since."""
     from mlqmc_cli.store.lock import is_being_written
 
-    summary = dict(archive.record.summary)
+    summary = dict(reader.record.summary)
     if summary["status"] == "running":
-        stock = archive.stock
-        summary["stored_samples"] = sum(stock.samples_on(level) for level in stock.layouts)
-        if not is_being_written(archive.path):
+        summary["stored_samples"] = len(reader.index)
+        if not is_being_written(reader.path):
             summary["status"] = "interrupted"
             summary["reason"] = "The run was killed. Run the same study again to continue it."
     return summary
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    from mlqmc_cli.store.reading import Archive
+    from mlqmc_cli.store.reading import RunReader
 
-    with Archive(Path(path)) as archive:
-        return Result(current_summary(archive), archive.path)
+    with RunReader(Path(path)) as reader:
+        return Result(current_summary(reader), reader.path)

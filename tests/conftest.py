@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from mlqmc_cli.execute.environment import default_to_one_thread
+from mlqmc_cli.core.environment import default_to_one_thread
 
 default_to_one_thread()
 os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)

@@ -57,8 +57,8 @@ def results_of(name):
     return [
         {
             "status": step.decision.status,
-            "points": [list(each) for each in step.evidence.points.items()],
-            "cost": step.evidence.spent,
+            "points": [list(each) for each in step.statistics.points.items()],
+            "cost": step.statistics.spent,
             "estimate": step.assessment.estimate[[0, -1]].tolist(),
             "error": step.assessment.error[[0, -1]].tolist(),
         }

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 import tomli_w
 
-from mlqmc_cli.running.method import fitted_to, load_model
-from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.commands.setup import fitted_to, load_model
+from mlqmc_cli.commands.trial import run_in_memory
 from mlqmc_cli.study.loading import load_study
 
 ROOT = Path(__file__).parent.parent

@@ -1,5 +1,5 @@
 """Long statistical studies: `make validate`, or `python -m validation.<name>` for one."""
 
-from mlqmc_cli.execute.environment import default_to_one_thread
+from mlqmc_cli.core.environment import default_to_one_thread
 
 default_to_one_thread()

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mlqmc_cli.execute.environment import cores_allowed
-from mlqmc_cli.running.method import load_model
-from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.trial import run_in_memory
+from mlqmc_cli.core.environment import cores_allowed
+from mlqmc_cli.core.groups import Group
 from mlqmc_cli.study.loading import load_study
 from validation.problems import PROBLEMS
 
@@ -45,7 +46,7 @@ def outcomes(study, seeds):
         for seed in seeds:
             step, _ = run_in_memory(loaded, simulation, seed)
             answer, unconverged = step.assessment, step.decision.status == "unconverged"
-            rows.append((answer.estimate[0], answer.error[0], step.evidence.spent, unconverged))
+            rows.append((answer.estimate[0], answer.error[0], step.statistics.spent, unconverged))
     return np.array(rows).T
 
 
@@ -61,7 +62,7 @@ def finest_mean(problem, study):
     if study["levels"]["finest"] == problem.simulation.max_level == 0:
         return problem.exact
     pilot, _ = run_in_memory(load_study(study), problem.simulation, REFERENCE_SEED)
-    points = [REFERENCE_GROWTH * count for count in pilot.evidence.points.values()]
+    points = [REFERENCE_GROWTH * count for count in pilot.statistics.points.values()]
     fixed = problem.study(levels=study["levels"], method={"allocation": "fixed", "points": points})
     step, _ = run_in_memory(load_study(fixed), problem.simulation, REFERENCE_SEED)
     return step.assessment.estimate[0]
@@ -72,7 +73,7 @@ def at_equal_budget(problem, sampler, seeds):
     simulation = problem.simulation
     finest = FINEST.get(problem.name, OTHER_FINEST)
     finest = finest if simulation.max_level is None else min(finest, simulation.max_level)
-    budget = max(2**12 * simulation.cost(0, False), 2**9 * simulation.cost(finest, False))
+    budget = max(2**12 * simulation.cost(Group.of(0)), 2**9 * simulation.cost(Group.of(finest)))
     studies = [
         problem.study(
             sampler,

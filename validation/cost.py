@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.commands.trial import run_in_memory
 from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME
 from validation.tolerance import Cell, measure
@@ -32,7 +32,7 @@ def optimum(problem, rmse, points):
     """The least (sum of sqrt(V C))^2 / (rmse^2 - bias^2) over the finest level, and that level."""
     study = problem.study(method={"allocation": "fixed", "points": points})
     study["sampler"]["padding"] = True
-    levels = run_in_memory(load_study(study), problem.simulation, 0)[0].evidence.levels
+    levels = run_in_memory(load_study(study), problem.simulation, 0)[0].statistics.levels
     bias = np.cumsum([level.correction.mean[0] for level in levels]) - problem.exact
     work = np.cumsum([np.sqrt(level.correction.variance[0] * level.cost) for level in levels]) ** 2
     cost = np.where(np.abs(bias) < rmse, work / (rmse**2 - bias**2), np.inf)
@@ -48,8 +48,8 @@ def main():
     for name, (rmse, points) in CASES.items():
         least, best_level = optimum(BY_NAME[name], rmse, points)
         runs = [run(BY_NAME[name], "iid", seed, tolerance={"rmse": rmse}) for seed in range(SEEDS)]
-        ratio = np.median([step.evidence.spent for step in runs]) / least
-        finest = np.median([step.evidence.levels[-1].level for step in runs])
+        ratio = np.median([step.statistics.spent for step in runs]) / least
+        finest = np.median([step.statistics.levels[-1].level for step in runs])
         print(f"| {name} | {rmse:g} | {ratio:.2f} | {finest:.0f} | {best_level} |", flush=True)
         missed += [name] if ratio > MOST_OVER_OPTIMUM else []
     print(f"\nAbove {MOST_OVER_OPTIMUM} times the optimum: {', '.join(missed) or 'none'}.")

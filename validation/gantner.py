@@ -12,11 +12,11 @@ from matplotlib.figure import SubFigure
 from mlqmc_models.parametric_integral import ParametricIntegral
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.commands.setup import load_model, setup_for
+from mlqmc_cli.commands.trial import run_in_memory
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.destination import writing
 from mlqmc_cli.report.plots import canvas
-from mlqmc_cli.running.method import load_model, method_for
-from mlqmc_cli.running.trial import run_in_memory
 from mlqmc_cli.study.loading import load_study
 
 PICTURES = Path("runs/validation")
@@ -95,10 +95,10 @@ def measure(study: dict[str, Any], runs: int, most_work: float = np.inf) -> tupl
     """A run's cost, and the estimates of that many runs. Raises InputError if it is too large."""
     loaded = load_study(study)
     simulation = load_model(loaded)
-    if method_for(loaded, simulation).opening_cost() > most_work:
+    if setup_for(loaded, simulation).opening_cost() > most_work:
         raise InputError("too much work")
     steps = [run_in_memory(loaded, simulation, seed)[0] for seed in range(runs)]
-    return steps[0].evidence.spent, np.array([step.assessment.estimate[0] for step in steps])
+    return steps[0].statistics.spent, np.array([step.assessment.estimate[0] for step in steps])
 
 
 def root_mean_square(values: Floats) -> float:

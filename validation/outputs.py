@@ -11,13 +11,18 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from mlqmc_cli.execute.environment import cores_allowed
-from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.commands.trial import run_in_memory
+from mlqmc_cli.core.environment import cores_allowed
+from mlqmc_cli.core.groups import Group
 from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME
 from validation.tolerance import Cell, judge, misses_target, seeds_of
 
 SAMPLERS, COMPANIONS = ("sobol", "iid"), (1, 24)
+
+
+def pair(level):
+    return Group.of(level, level - 1) if level else Group.of(0)
 
 
 class Accompanied:
@@ -28,15 +33,15 @@ class Accompanied:
         self.dimension, self.max_level = self._own.dimension, self._own.max_level
 
     def pair_cost(self, level):
-        return self._own.cost(level, level > 0)
+        return self._own.cost(pair(level))
 
     def evaluate_pair(self, level, x):
         # Too fast a wave for any point set to gain on.
         noise = self._spread * math.sqrt(2) * np.sin(1e6 * x[:, :1] + self._phases)
-        fine, coarse = self._own.evaluate(level, x, level > 0)
+        fine, *coarse = self._own.evaluate(pair(level), x)
         return [
             self._outputs(own["q"], noise * (1 + 0.1 * 4.0**-at))
-            for own, at in ((fine, level), (coarse or fine, level - 1))
+            for own, at in ((fine, level), ([*coarse, fine][0], level - 1))
         ]
 
     def _outputs(self, own, others):
@@ -49,7 +54,7 @@ def measure_accompanied(cell, companions, seeds, **tables):
     """The companions need twice the coarse samples that the problem takes alone."""
     problem = BY_NAME[cell.problem]
     alone, _ = run_in_memory(load_study(cell.study()), problem.simulation, seed=0)
-    spread = cell.tolerance * math.sqrt(2 * alone.evidence.levels[0].samples)
+    spread = cell.tolerance * math.sqrt(2 * alone.statistics.levels[0].samples)
     parameters = {"problem": cell.problem, "companions": companions, "spread": spread}
     model = {"entry": "validation.outputs:Accompanied", "parameters": parameters}
     return judge(cell, cell.study(**tables) | {"model": model}, seeds)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from mlqmc_cli.running.method import load_model
+from mlqmc_cli.commands.setup import load_model
 from mlqmc_cli.study.loading import load_study
 
 

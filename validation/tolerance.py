@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.execute.environment import cores_allowed
-from mlqmc_cli.running.method import load_model
-from mlqmc_cli.running.trial import run_in_memory
+from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.trial import run_in_memory
+from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME
 
@@ -69,9 +69,9 @@ def judge(cell, study, seeds):
             (
                 step.assessment.estimate[0] - problem.exact,
                 step.assessment.error[0] * (1 if cell.bound else 1.96),
-                step.evidence.spent,
+                step.statistics.spent,
                 rounds,
-                step.evidence.levels[-1].level,
+                step.statistics.levels[-1].level,
                 step.decision.status != "converged",
             )
         )

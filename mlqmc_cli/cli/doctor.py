@@ -7,10 +7,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mlqmc_cli import __version__
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.sampling import AsJson
-from mlqmc_cli.execute.environment import cores_allowed
+from mlqmc_cli.core.environment import cores_allowed
+from mlqmc_cli.version import __version__
 
 _PACKAGES = (
     "numpy",

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from mlqmc_cli.cli import terminal
-from mlqmc_cli.cli.watching import Watcher
+from mlqmc_cli.cli.progress import ProgressPrinter
+from mlqmc_cli.commands.context import Context
+from mlqmc_cli.commands.launch import join_world
+from mlqmc_cli.core.environment import cores_allowed, without_collection
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.execute.environment import cores_allowed, without_collection
-from mlqmc_cli.execute.processes import WorkerProcess
-from mlqmc_cli.execute.servant import serve
+from mlqmc_cli.execute.local.processes import WorkerProcess
+from mlqmc_cli.execute.mpi.mpi_worker import serve
+from mlqmc_cli.execute.mpi.world import World
 from mlqmc_cli.execute.stopping import STOP_SIGNALS, Interrupted, StopRequest
-from mlqmc_cli.execute.world import World
 from mlqmc_cli.result import EXIT_CODES
-from mlqmc_cli.running.context import Context
-from mlqmc_cli.running.launch import join_world
 
 if TYPE_CHECKING:
     from mlqmc_cli.study.loading import LoadedStudy
@@ -53,7 +53,7 @@ def launch(invocation: Invocation, work: Work) -> None:
         terminal.reserve_stdout()
         world = join_world()
         if world and world.rank > 0:
-            exit_code = serve(world, stop, head_start=True).exit_code
+            exit_code = serve(world, stop, prestarted=True).exit_code
         else:
             exit_code = 1
             try:
@@ -66,7 +66,7 @@ def launch(invocation: Invocation, work: Work) -> None:
                     world.abort(1)
                 raise
             if world:
-                world.dismiss(exit_code)
+                world.shut_down(exit_code)
         signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # too late to change the outcome
     raise typer.Exit(exit_code)
 
@@ -86,26 +86,26 @@ def _load(invocation: Invocation) -> LoadedStudy:
 def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: World | None) -> int:
     # Started first: they load numba while this process reads the study.
     early = 1 if world else min(invocation.workers or 1, cores_allowed())
-    head_start = [WorkerProcess(quiet=world is not None or number > 0) for number in range(early)]
+    prestarted = [WorkerProcess(quiet=world is not None or number > 0) for number in range(early)]
 
-    watcher = Watcher()
+    printer = ProgressPrinter()
     context = Context(
         stop,
-        watcher,
+        printer,
         world,
-        invocation.output,
-        invocation.fresh,
-        invocation.accept_model_change,
+        output=invocation.output,
+        fresh=invocation.fresh,
+        accept_model_change=invocation.accept_model_change,
         isolate=True,
-        head_start=head_start,
+        prestarted=prestarted,
     )
     try:
         with without_collection():
             loaded = _load(invocation)
-            import mlqmc_cli.running.session  # noqa: F401
+            import mlqmc_cli.commands.session  # noqa: F401
         outcome = work(loaded, context)
     except MlqmcError as error:
-        watcher.close()
+        printer.close()
         terminal.complain(error)
         if invocation.as_json and (result := getattr(error, "result", None)):
             terminal.put_json(result.summary())
@@ -114,18 +114,18 @@ def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: Wo
         return error.exit_code
     except Interrupted as cause:
         reason = f"Stopped by {cause}. Run the same command to continue."
-        watcher.tell(reason)
+        printer.tell(reason)
         if invocation.as_json:
             terminal.put_json({"status": "interrupted", "reason": reason, "warnings": []})
         return EXIT_CODES["interrupted"]
     finally:
-        watcher.close()
-        for unused in context.head_start:
+        printer.close()
+        for unused in context.prestarted:
             unused.end()
     if invocation.as_json:
         terminal.put_json(outcome.document)
     else:
         terminal.put(outcome.text())
     for warning in outcome.document["warnings"]:
-        watcher.warn(warning)
+        printer.warn(warning)
     return outcome.exit_code

@@ -7,11 +7,11 @@ from typing import Annotated
 
 import typer
 
-from mlqmc_cli import __version__
 from mlqmc_cli.cli import doctor, points, report, sampling, studies
 from mlqmc_cli.cli.terminal import complain, prepare_streams
+from mlqmc_cli.core.environment import default_to_one_thread
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.execute.environment import default_to_one_thread
+from mlqmc_cli.version import __version__
 
 app = typer.Typer(
     name="mlqmc",

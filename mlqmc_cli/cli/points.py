@@ -101,12 +101,12 @@ def construct(
     ] = False,
 ) -> None:
     """Construct a rule for your weights, component by component, as a point file."""
-    from mlqmc_cli.points import workshop
+    from mlqmc_cli.points import tools
     from mlqmc_cli.points.files import format_rule
 
     factor = interlacing or (2 if kind == Construction.ipl else 1)
-    chosen = _weights(weights, scale, decay, values) or workshop.default_weights(factor)
-    rule = workshop.construct(kind.value, dimension, points, factor, chosen, not one_size)
+    chosen = _weights(weights, scale, decay, values) or tools.default_weights(factor)
+    rule = tools.construct(kind.value, dimension, points, factor, chosen, not one_size)
     with _destination(output) as file:
         file.write(format_rule(rule).encode())
 
@@ -127,13 +127,13 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
 ) -> None:
     """Print a rule's size and figure of merit; smaller is better."""
-    from mlqmc_cli.points import workshop
+    from mlqmc_cli.points import tools
 
     chosen = _weights(weights, scale, decay, values)
     if chosen and chosen.values:
         dimension = dimension or len(chosen.values)
-    rule = workshop.find_rule(source)
-    facts = workshop.describe(rule, dimension, points, interlacing, chosen, p2)
+    rule = tools.find_rule(source)
+    facts = tools.describe(rule, dimension, points, interlacing, chosen, p2)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
@@ -156,11 +156,11 @@ def convert(
     interlacing: Interlacing = None,
 ) -> None:
     """Write a rule in standard form, or as a dnet with its interlacing carried out."""
-    from mlqmc_cli.points import workshop
+    from mlqmc_cli.points import tools
     from mlqmc_cli.points.files import format_rule
 
-    rule = workshop.find_rule(source)
-    rule = workshop.convert(rule, to.value if to else None, dimension, interlacing)
+    rule = tools.find_rule(source)
+    rule = tools.convert(rule, to.value if to else None, dimension, interlacing)
     with _destination(output) as file:
         file.write(format_rule(rule).encode())
 

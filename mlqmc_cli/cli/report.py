@@ -12,13 +12,13 @@ import typer
 
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.sampling import AsJson
+from mlqmc_cli.core.wording import nearest, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.tables import paragraph
-from mlqmc_cli.wording import nearest, suggest
 
 if TYPE_CHECKING:
     from mlqmc_cli.report.stats import Questions
-    from mlqmc_cli.store.reading import Archive
+    from mlqmc_cli.store.reading import RunReader
 
 app = typer.Typer(help="Show a stored run; by default its summary.", rich_markup_mode=None)
 
@@ -77,11 +77,11 @@ def newest_run() -> Path:
 
 
 @contextlib.contextmanager
-def opened(run: Path | None) -> Iterator[Archive]:
-    from mlqmc_cli.store.reading import Archive
+def opened(run: Path | None) -> Iterator[RunReader]:
+    from mlqmc_cli.store.reading import RunReader
 
-    with Archive(run or newest_run()) as archive:
-        yield archive
+    with RunReader(run or newest_run()) as reader:
+        yield reader
 
 
 @app.command()
@@ -90,12 +90,12 @@ def summary(run: RunFile = None, as_json: AsJson = False) -> None:
     from mlqmc_cli.report.text import summary_text, warnings_text
     from mlqmc_cli.result import current_summary
 
-    with opened(run) as archive:
-        document = current_summary(archive)
+    with opened(run) as reader:
+        document = current_summary(reader)
     if as_json:
         terminal.put_json(document)
     else:
-        text = summary_text(document, archive.path, terminal.width())
+        text = summary_text(document, reader.path, terminal.width())
         terminal.put(text + warnings_text(document["warnings"], terminal.width()))
 
 
@@ -104,8 +104,8 @@ def levels(run: RunFile = None, as_json: AsJson = False) -> None:
     """Each level's statistics, and the rounds that led to them."""
     from mlqmc_cli.report.text import levels_text
 
-    with opened(run) as archive:
-        record = archive.record
+    with opened(run) as reader:
+        record = reader.record
     document = {
         "levels": record.summary["levels"],
         "rates": record.summary["rates"],
@@ -123,8 +123,8 @@ def checks(run: RunFile = None, as_json: AsJson = False) -> None:
     """The stored results of `mlqmc check` and `mlqmc verify`."""
     from mlqmc_cli.report.checks import checks_text
 
-    with opened(run) as archive:
-        stored = {name: archive.record.diagnostics.get(name) for name in ("run", "check", "verify")}
+    with opened(run) as reader:
+        stored = {name: reader.record.diagnostics.get(name) for name in ("run", "check", "verify")}
     if as_json:
         terminal.put_json(stored)
     else:
@@ -136,12 +136,12 @@ def failures(run: RunFile = None, as_json: AsJson = False) -> None:
     """The samples that failed, and how to replay them."""
     from mlqmc_cli.report.text import failures_text
 
-    with opened(run) as archive:
-        failed = archive.record.failures
+    with opened(run) as reader:
+        failed = reader.record.failures
     if as_json:
         terminal.put_json({"failures": failed})
     else:
-        terminal.put(failures_text(failed, archive.path, terminal.width()))
+        terminal.put(failures_text(failed, reader.path, terminal.width()))
 
 
 def _numbers(option: str, given: list[str] | None) -> list[float]:
@@ -182,8 +182,8 @@ def stats(
     from mlqmc_cli.report.stats_text import stats_text
 
     questions = _questions(outputs, quantiles, thresholds)
-    with opened(run) as archive:
-        document = statistics(archive, questions)
+    with opened(run) as reader:
+        document = statistics(reader, questions)
     if as_json:
         terminal.put_json(document)
     else:
@@ -225,16 +225,16 @@ def plot(
 
     one_file = output if output and output.suffix and not output.is_dir() else None
     form, questions = format_of(one_file, form, FORMATS), _questions(outputs, quantiles, None)
-    with opened(run) as archive:
-        found = gallery(archive.record, lambda: statistics(archive, questions), kinds or ())
+    with opened(run) as reader:
+        found = gallery(reader.record, lambda: statistics(reader, questions), kinds or ())
     if not found.plots or (kinds and found.missing):
         reasons = "".join(f"\n  {kind}: {why}" for kind, why in found.missing.items())
-        raise InputError(f"{archive.path} lacks what these plots need:{reasons}")
-    folder = output or archive.path.with_name(f"{archive.path.stem}-plots")
+        raise InputError(f"{reader.path} lacks what these plots need:{reasons}")
+    folder = output or reader.path.with_name(f"{reader.path.stem}-plots")
     files = {folder / f"{kind}.{form}": [each] for kind, each in found.plots.items()}
     for path, plots in ({one_file: list(found.plots.values())} if one_file else files).items():
         with writing(path) as file:
-            save(plots, archive.record.summary["name"], file, form)
+            save(plots, reader.record.summary["name"], file, form)
         terminal.put(f"Wrote {path}")
     for kind, why in found.missing.items():
         terminal.say(paragraph(f"No {kind} plot. {why}", terminal.width(), indent="  "))
@@ -255,12 +255,12 @@ def html(
     from mlqmc_cli.report.page import html_page
 
     questions = _questions(outputs, quantiles, thresholds)
-    with opened(run) as archive:
-        path = output or archive.path.with_suffix(".html")
+    with opened(run) as reader:
+        path = output or reader.path.with_suffix(".html")
         if path.is_dir():
-            path /= f"{archive.path.stem}.html"
+            path /= f"{reader.path.stem}.html"
         with writing(path) as file:
-            file.write(html_page(archive, questions).encode())
+            file.write(html_page(reader, questions).encode())
     terminal.put(f"Wrote {path}")
 
 
@@ -329,7 +329,7 @@ def export(
     """Samples, inputs or the level table as data, or the study that repeats the run."""
     from mlqmc_cli.report.export import Request, export_run
 
-    with opened(run) as archive:
-        export_run(archive, Request(output, what, form, outputs or (), level, fixed))
+    with opened(run) as reader:
+        export_run(reader, Request(output, what, form, outputs or (), level, fixed))
     if output:
         terminal.say(f"Wrote {output}")

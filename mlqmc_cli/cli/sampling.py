@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mlqmc_cli import limits
 from mlqmc_cli.cli import terminal
+from mlqmc_cli.core import limits
 from mlqmc_cli.errors import InputError, MlqmcError
 
 if TYPE_CHECKING:
     from mlqmc_cli.cli.launching import Outcome
+    from mlqmc_cli.commands.context import Context
     from mlqmc_cli.result import Result
-    from mlqmc_cli.running.context import Context
     from mlqmc_cli.study.loading import LoadedStudy
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's TOML file.")]
@@ -68,7 +68,7 @@ def run(
     from mlqmc_cli.cli.launching import Invocation, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
-        from mlqmc_cli.running.run import run_study
+        from mlqmc_cli.commands.run import run_study
 
         return _outcome_of(run_study(loaded, context))
 
@@ -95,7 +95,7 @@ def plan(
     from mlqmc_cli.cli.launching import Invocation, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
-        from mlqmc_cli.running.plan import plan_study
+        from mlqmc_cli.commands.plan import plan_study
 
         return _outcome_of(plan_study(loaded, context, ranks))
 
@@ -125,8 +125,8 @@ def check(
     from mlqmc_cli.cli.launching import Invocation, Outcome, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
+        from mlqmc_cli.commands.check import CheckOptions, check_study
         from mlqmc_cli.report.checks import check_text
-        from mlqmc_cli.running.check import CheckOptions, check_study
 
         options = CheckOptions(samples, finest, factors=CheckOptions.factors if runs else ())
         report = check_study(loaded, context, options)
@@ -171,8 +171,8 @@ def verify(
     from mlqmc_cli.cli.launching import Invocation, Outcome, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
+        from mlqmc_cli.commands.verify import VerifyOptions, verify_study
         from mlqmc_cli.report.checks import verify_text
-        from mlqmc_cli.running.verify import VerifyOptions, verify_study
 
         report = verify_study(loaded, context, VerifyOptions(runs, _references(reference or [])))
         exit_code = 3 if report["missed"] else 0
@@ -201,7 +201,7 @@ def replay(
 
     import numpy as np
 
-    from mlqmc_cli.running import replay as replaying
+    from mlqmc_cli.commands import replay as replaying
 
     faulthandler.enable()
     if not debug:

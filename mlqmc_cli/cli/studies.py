@@ -9,8 +9,8 @@ import typer
 
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.sampling import AsJson, Settings, StudyFile
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.wording import suggest
 
 
 def _examples_folder() -> Path:
@@ -79,13 +79,13 @@ def validate(
     terminal.reserve_stdout()
     loaded, notes = load_study(study, settings or []), []
     if model:
-        from mlqmc_cli.running.method import fitted_to, load_model, method_for
+        from mlqmc_cli.commands.setup import fitted_to, load_model, setup_for
 
         simulation = load_model(loaded) if loaded.study.model else None
-        method = method_for(fitted_to(loaded, simulation) if simulation else loaded, simulation)
+        setup = setup_for(fitted_to(loaded, simulation) if simulation else loaded, simulation)
         if simulation:
-            method.refuse_unaffordable(method.opening_cost())
-        notes = list(method.notes)
+            setup.refuse_unaffordable(setup.opening_cost())
+        notes = list(setup.notes)
     if as_json:
         terminal.put_json({"valid": True, "study": loaded.study.as_written(), "warnings": notes})
     else:
@@ -143,7 +143,7 @@ def schema(
     ] = None,
 ) -> None:
     """Print the study file's JSON Schema, for editors."""
-    from mlqmc_cli.jsonable import to_json
+    from mlqmc_cli.core.jsonable import to_json
     from mlqmc_cli.study.writing import json_schema
 
     if output:

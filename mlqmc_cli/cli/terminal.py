@@ -7,9 +7,9 @@ import sys
 import textwrap
 from typing import Any, TextIO
 
+from mlqmc_cli.core.jsonable import to_json
+from mlqmc_cli.core.wording import printable
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.jsonable import to_json
-from mlqmc_cli.wording import printable
 
 _reserved: list[TextIO] = []
 

@@ -11,14 +11,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, keep_freed_memory
-from mlqmc_cli.chunk import Chunk, Failure, Window
+from mlqmc_cli.core.chunk import Chunk, Failure, joined
+from mlqmc_cli.core.counts import call_size
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.estimate.counts import call_size
 from mlqmc_cli.execute.messages import Evaluated, Fatal, Job
-from mlqmc_cli.layout import Layout
 from mlqmc_cli.model.labels import ShapeError
-from mlqmc_cli.model.outputs import shapes
-from mlqmc_cli.model.simulation import Pair, Simulation
+from mlqmc_cli.model.outputs import Named, shapes
+from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.source import model_traceback
 from mlqmc_cli.points import PointStream, limits, open_stream
 from mlqmc_cli.points.iid import prepare_to_draw
@@ -27,11 +28,11 @@ _CACHE_VALUES = 2**16
 _MOST_BLOCK_VALUES = 2**22
 _MOST_FAILURES_DESCRIBED = 100
 _LONGEST_INPUT_STORED = 2**16
-# The tally of a few wide samples is larger than they are, so it is made where they arrive.
+# The moments of a few wide samples outweigh the samples, so they are taken where they arrive.
 _WIDE, _FEW = 1024, 16
 # A probe longer than this is its own timing; a shorter one is repeated for at least so long.
-_LONG_PROBE, _REHEARSAL_SECONDS = 10.0, 0.03
-_LARGEST_REHEARSAL = 2**14
+_LONG_PROBE, _TIMING_RUN_SECONDS = 10.0, 0.03
+_LARGEST_TIMING_RUN = 2**14
 _THREAD_HINT = (
     "On MPI rank 0, mlqmc runs the model in a thread. To avoid that, start one more rank and set "
     "resources.dedicated_coordinator = true.\n"
@@ -84,8 +85,8 @@ class Evaluator:
         # Told which samples are in the model (or an empty range), so a crash has an address.
         self.announce: Callable[[int, int], None] = lambda start, stop: None
         # Around each call of the model: brings in the other ranks that share the sample.
-        self.company: Callable[[Window], contextlib.AbstractContextManager[object]]
-        self.company = contextlib.nullcontext
+        self.around_model: Callable[[SampleRange], contextlib.AbstractContextManager[object]]
+        self.around_model = contextlib.nullcontext
 
     def _level(self, level: int) -> _Level:
         if level not in self._levels:
@@ -108,34 +109,34 @@ class Evaluator:
             return drawn[start - first : stop - first].copy()
         return self.simulation.inputs.draw(state.stream, start, stop)
 
-    def evaluate(self, window: Window, most_seconds: float = math.inf) -> Evaluated:
-        state = self._level(window.level)
+    def evaluate(self, span: SampleRange, most_seconds: float = math.inf) -> Evaluated:
+        state = self._level(span.level)
         if self.job.points.kind == "iid":
-            prepare_to_draw(window.size * state.dimension)
+            prepare_to_draw(span.size * state.dimension)
         result = Evaluated(began=time.time(), cold=not state.warm)
         state.warm, started = True, time.perf_counter()
         pieces: list[Chunk] = []
         try:
-            for block in self._blocks(window, state):
+            for block in self._blocks(span, state):
                 self._evaluate_block(block, pieces, result.failures)
-                if block.stop < window.stop and time.perf_counter() - started > most_seconds:
-                    result.unfinished = window.part(block.stop, window.stop)
+                if block.stop < span.stop and time.perf_counter() - started > most_seconds:
+                    result.unfinished = span.part(block.stop, span.stop)
                     break
         except _Stopped:
             pass
         except ModelUnavailable as error:
             result.fatal = Fatal.of(error)
-            reached = pieces[-1].window.stop if pieces else window.start
-            result.unfinished = window.part(reached, window.stop)
+            reached = pieces[-1].span.stop if pieces else span.start
+            result.unfinished = span.part(reached, span.stop)
         result.seconds = time.perf_counter() - started
         result.chunks = [self._finished(run, state.layout) for run in _adjacent(pieces)]
         return result
 
-    def probe(self, sample: Window) -> Evaluated:
-        """The sample, and the pace once set-up is done and calls are of a useful size."""
+    def probe(self, sample: SampleRange) -> Evaluated:
+        """The sample, and the time per sample after set-up, in calls of a useful size."""
         result, size, capacity = self.evaluate(sample), 1, limits(self.job.points)
         room = capacity.points * self.job.points.replications - sample.start
-        most = min(room, _LARGEST_REHEARSAL) if capacity.extensible else 1
+        most = min(room, _LARGEST_TIMING_RUN) if capacity.extensible else 1
         quickest = math.inf
         while result.seconds < _LONG_PROBE and not (result.failures or result.fatal):
             again = self.evaluate(sample.part(sample.start, sample.start + size))
@@ -144,125 +145,123 @@ class Evaluator:
             # A slow call is made twice, since a new size can set off compiling or allocating.
             confirmed = quickest < math.inf or again.seconds > _LONG_PROBE / 10
             quickest = min(quickest, again.seconds)
-            result.rehearsal = (size, quickest)
-            if quickest < _REHEARSAL_SECONDS and 4 * size <= most:
+            result.timing_run = (size, quickest)
+            if quickest < _TIMING_RUN_SECONDS and 4 * size <= most:
                 size, quickest = 4 * size, math.inf
             elif confirmed:
                 break
         return result
 
-    def _blocks(self, window: Window, state: _Level) -> Iterator[Window]:
-        start = window.start
-        while start < window.stop:
+    def _blocks(self, span: SampleRange, state: _Level) -> Iterator[SampleRange]:
+        start = span.start
+        while start < span.stop:
             if state.stream is None:
-                stop = min(start - start % call_size(start) + call_size(start), window.stop)
-                yield window.part(start, stop)
+                stop = min(start - start % call_size(start) + call_size(start), span.stop)
+                yield span.part(start, stop)
             elif self.simulation.vectorized:
-                stop, began = min(start + state.block.rows, window.stop), time.perf_counter()
-                yield window.part(start, stop)
+                stop, began = min(start + state.block.rows, span.stop), time.perf_counter()
+                yield span.part(start, stop)
                 state.block.observe(stop - start, time.perf_counter() - began)
             else:
-                stop = min(start + state.block.rows, window.stop)
+                stop = min(start + state.block.rows, span.stop)
                 state.drawn = (start, self.simulation.inputs.draw(state.stream, start, stop))
-                yield from (window.part(number, number + 1) for number in range(start, stop))
+                yield from (span.part(number, number + 1) for number in range(start, stop))
             start = stop
 
-    def _own_call(self, window: Window) -> tuple[Window, "np.random.Generator"]:
-        """The call around `window`, for a model that draws its own numbers."""
-        size = call_size(window.start)
-        first = window.start - window.start % size
+    def _own_call(self, span: SampleRange) -> tuple[SampleRange, "np.random.Generator"]:
+        """The call around `span`, for a model that draws its own numbers."""
+        size = call_size(span.start)
+        first = span.start - span.start % size
         # The last key keeps these streams apart from those of the point sets.
-        seeds = np.random.SeedSequence(self.job.points.seed, spawn_key=(window.level, first, 0, 1))
-        return window.part(first, first + size), np.random.default_rng(seeds)
+        seeds = np.random.SeedSequence(self.job.points.seed, spawn_key=(span.level, first, 0, 1))
+        return span.part(first, first + size), np.random.default_rng(seeds)
 
-    def call_model(self, window: Window, x: Floats | None) -> Pair:
+    def call_model(self, span: SampleRange, x: Floats | None) -> list[Named]:
         if x is not None:
-            return self.simulation.evaluate(window.level, x, window.paired)
-        call, rng = self._own_call(window)
-        pair = self.simulation.sample(window.level, call.size, rng, window.paired)
-        rows = slice(window.start - call.start, window.stop - call.start)
-        fine, coarse = (side and {name: a[rows] for name, a in side.items()} for side in pair)
-        assert fine is not None
-        return fine, coarse
+            return self.simulation.evaluate(span.group, x)
+        call, rng = self._own_call(span)
+        rows = slice(span.start - call.start, span.stop - call.start)
+        members = self.simulation.sample(span.group, call.size, rng)
+        return [{name: array[rows] for name, array in outputs.items()} for outputs in members]
 
-    def assist(self, window: Window) -> None:
+    def assist(self, span: SampleRange) -> None:
         """The same calls on the other ranks of a group, whose outputs do not count."""
-        x = self.inputs(window.level, window.start, window.stop)
+        x = self.inputs(span.level, span.start, span.stop)
         with _blaming_the_sample():
             if x is not None:
-                self.simulation.assist(window.level, x, window.paired)
+                self.simulation.assist(span.group, x)
             else:
-                call, rng = self._own_call(window)
-                self.simulation.assist_sample(window.level, call.size, rng)
+                call, rng = self._own_call(span)
+                self.simulation.assist_sample(span.level, call.size, rng)
 
-    def _compute(self, window: Window) -> Chunk:
-        state = self._level(window.level)
-        x = self.inputs(window.level, window.start, window.stop)
+    def _compute(self, span: SampleRange) -> Chunk:
+        state = self._level(span.level)
+        x = self.inputs(span.level, span.start, span.stop)
         kept = x.copy() if x is not None and self.job.keep_inputs else None
-        self.announce(window.start, window.stop)
+        self.announce(span.start, span.stop)
         try:
-            with self.company(window), _blaming_the_sample():
-                fine, coarse = self.call_model(window, x)
+            with self.around_model(span), _blaming_the_sample():
+                fine, *coarser = self.call_model(span, x)
                 layout = state.layout = state.layout or Layout.of(fine)
                 if shapes(fine) != dict(layout):
                     raise ShapeError(f"the outputs were {layout} and are now {Layout.of(fine)}")
         finally:
             self.announce(0, 0)
-        return Chunk(
-            window, layout, layout.pack(fine), layout.pack(coarse) if coarse else None, kept
-        )
+        return Chunk(span, layout, tuple(map(layout.pack, (fine, *coarser))), kept)
 
-    def _attempt(self, window: Window) -> Chunk | SampleError:
+    def _attempt(self, span: SampleRange) -> Chunk | SampleError:
         try:
-            return self._compute(window)
+            return self._compute(span)
         except SampleError as error:
             return error
 
-    def _evaluate_block(self, window: Window, pieces: list[Chunk], failures: list[Failure]) -> None:
+    def _evaluate_block(
+        self, span: SampleRange, pieces: list[Chunk], failures: list[Failure]
+    ) -> None:
         # Outside an `except` block, or each failure would be chained to those before it.
-        if isinstance(chunk := self._attempt(window), SampleError):
-            self._narrow_down(window, chunk, pieces, failures)
+        if isinstance(chunk := self._attempt(span), SampleError):
+            self._narrow_down(span, chunk, pieces, failures)
             return
         bad = _not_finite(chunk)
-        start, stopped = window.start, False
+        start, stopped = span.start, False
         for row in bad:
-            number = window.start + int(row)
+            number = span.start + int(row)
             if number > start:
                 pieces.append(chunk.part(start, number))
             start = number + 1
             try:
                 sample = chunk.part(number, number + 1)
-                self._settle(sample.window, _describe_not_finite(sample), pieces, failures)
+                self._settle(sample.span, _describe_not_finite(sample), pieces, failures)
             except _Stopped:
                 stopped = True  # but the block's other samples are finished, so keep them
                 if len(failures) >= _MOST_FAILURES_DESCRIBED:
                     raise
-        if start < window.stop:
-            pieces.append(chunk.part(start, window.stop) if len(bad) else chunk)
+        if start < span.stop:
+            pieces.append(chunk.part(start, span.stop) if len(bad) else chunk)
         if stopped:
             raise _Stopped
 
     def _narrow_down(
-        self, window: Window, error: SampleError, pieces: list[Chunk], failures: list[Failure]
+        self, span: SampleRange, error: SampleError, pieces: list[Chunk], failures: list[Failure]
     ) -> None:
-        if window.size == 1:
-            self._settle(window, error, pieces, failures)
+        if span.size == 1:
+            self._settle(span, error, pieces, failures)
             return
-        known, middle = len(failures), (window.start + window.stop) // 2
-        for half in (window.part(window.start, middle), window.part(middle, window.stop)):
+        known, middle = len(failures), (span.start + span.stop) // 2
+        for half in (span.part(span.start, middle), span.part(middle, span.stop)):
             self._evaluate_block(half, pieces, failures)
         if len(failures) == known and known < _MOST_FAILURES_DESCRIBED:
             carries_on = bool(self.job.retries or self.job.skip_failed)
             error.message += (
-                f"\nThis happened in a call with {window.size} samples, and not again with each "
+                f"\nThis happened in a call with {span.size} samples, and not again with each "
                 "half of them. If the size of the call matters, set model.batch_size."
             )
-            failures.append(self._failure(window, error, "retried" if carries_on else "stopped"))
+            failures.append(self._failure(span, error, "retried" if carries_on else "stopped"))
             if not carries_on:
                 raise _Stopped
 
     def _settle(
-        self, sample: Window, error: SampleError, pieces: list[Chunk], failures: list[Failure]
+        self, sample: SampleRange, error: SampleError, pieces: list[Chunk], failures: list[Failure]
     ) -> None:
         """Applies the policy to one failed sample."""
         outcome, chunk = "skipped" if self.job.skip_failed else "stopped", Chunk(sample)
@@ -278,22 +277,21 @@ class Evaluator:
             raise _Stopped
         pieces.append(chunk)
 
-    def _failure(self, window: Window, error: SampleError, outcome: str) -> Failure:
-        return describe_failure(self, window, error.kind, error.message, outcome)
+    def _failure(self, span: SampleRange, error: SampleError, outcome: str) -> Failure:
+        return describe_failure(self, span, error.kind, error.message, outcome)
 
     def _finished(self, run: list[Chunk], layout: Layout | None) -> Chunk:
-        window = run[0].window.part(run[0].window.start, run[-1].window.stop)
-        if layout is None or all(piece.fine is None for piece in run):
-            return Chunk(window)
-        fine, coarse, inputs = (_joined(run, side) for side in ("fine", "coarse", "inputs"))
-        chunk = Chunk(window, layout, fine, coarse, inputs)
-        if self.job.keep_samples and layout.width > _WIDE and window.size < _FEW:
+        span = run[0].span.part(run[0].span.start, run[-1].span.stop)
+        if layout is None or not any(piece.values for piece in run):
+            return Chunk(span)
+        chunk = joined(run, layout)
+        if self.job.keep_samples and layout.width > _WIDE and span.size < _FEW:
             return chunk
-        tally = chunk.tallied(self.job.points.replications)
+        moments = chunk.summarised(self.job.points.replications)
         return (
-            replace(chunk, tally=tally)
+            replace(chunk, moments=moments)
             if self.job.keep_samples
-            else Chunk(window, layout, tally=tally)
+            else Chunk(span, layout, moments=moments)
         )
 
 
@@ -315,48 +313,36 @@ def _blaming_the_sample() -> Iterator[None]:
 
 
 def describe_failure(
-    evaluator: Evaluator, window: Window, kind: str, message: str, outcome: str
+    evaluator: Evaluator, span: SampleRange, kind: str, message: str, outcome: str
 ) -> Failure:
-    x = evaluator.inputs(window.level, window.start, window.start + 1)
+    x = evaluator.inputs(span.level, span.start, span.start + 1)
     values = None if x is None or x.size > _LONGEST_INPUT_STORED else x[0].tolist()
-    return Failure(
-        window.level, window.paired, window.start, kind, message[-8000:], outcome, values
-    )
+    return Failure(span.group, span.start, kind, message[-8000:], outcome, values)
 
 
 def _not_finite(chunk: Chunk) -> Floats:
     """The rows that hold NaN or infinity."""
-    finite = [np.isfinite(side) for side in (chunk.fine, chunk.coarse) if side is not None]
+    finite = [np.isfinite(side) for side in chunk.values]
     if all(side.all() for side in finite):
         return np.empty(0)
     return np.flatnonzero(~functools.reduce(np.logical_and, finite).all(axis=1)).astype(float)
 
 
 def _describe_not_finite(sample: Chunk) -> SampleError:
-    assert sample.layout is not None and sample.fine is not None
-    in_fine = not np.isfinite(sample.fine).all() or sample.coarse is None
-    values = sample.fine[0] if in_fine or sample.coarse is None else sample.coarse[0]
-    column = int(np.argmin(np.isfinite(values)))
-    value = "NaN" if np.isnan(values[column]) else "infinity"
+    assert sample.layout is not None
+    values = np.concatenate(sample.values)
+    member, column = np.argwhere(~np.isfinite(values))[0]
     return SampleError(
         "nan",
-        f"The model returned {value} for {sample.layout.label(column)} on level "
-        f"{sample.window.level - (not in_fine)}; outputs must be finite.",
+        f"The model returned {'NaN' if np.isnan(values[member, column]) else 'infinity'} for "
+        f"{sample.layout.label(column)} on level {sample.span.group[member]}; outputs must be "
+        "finite.",
     )
 
 
 def _adjacent(pieces: list[Chunk]) -> Iterator[list[Chunk]]:
     first = 0
     for i in range(1, len(pieces) + 1):
-        if i == len(pieces) or pieces[i].window.start != pieces[i - 1].window.stop:
+        if i == len(pieces) or pieces[i].span.start != pieces[i - 1].span.stop:
             yield pieces[first:i]
             first = i
-
-
-def _joined(run: list[Chunk], side: str) -> Floats | None:
-    arrays = [getattr(piece, side) for piece in run]
-    model = next((array for array in arrays if array is not None), None)
-    if model is None or len(arrays) == 1:
-        return model
-    skipped = np.full((1, model.shape[1]), np.nan)
-    return np.concatenate([skipped if array is None else array for array in arrays])

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 from mlqmc_cli.errors import MlqmcError, error_with_code
 
 if TYPE_CHECKING:
-    from mlqmc_cli.chunk import Chunk, Failure, Window
+    from mlqmc_cli.core.chunk import Chunk, Failure
+    from mlqmc_cli.core.groups import SampleRange
     from mlqmc_cli.execute.evaluator import Evaluator
     from mlqmc_cli.model.spec import ModelSpec
     from mlqmc_cli.points.spec import PointSpec
@@ -40,22 +41,22 @@ class Task(Protocol):
 
 @dataclass(frozen=True)
 class Batch:
-    window: Window
+    span: SampleRange
     # Samples that prove slower than expected must not keep finished ones from the disk.
     most_seconds: float = math.inf
 
     def perform(self, evaluator: Evaluator) -> Evaluated:
-        return evaluator.evaluate(self.window, self.most_seconds)
+        return evaluator.evaluate(self.span, self.most_seconds)
 
 
 @dataclass(frozen=True)
 class Probe:
     """One sample that every pool evaluates, to compare their speeds and their results."""
 
-    window: Window
+    span: SampleRange
 
     def perform(self, evaluator: Evaluator) -> Evaluated:
-        return evaluator.probe(self.window)
+        return evaluator.probe(self.span)
 
 
 @dataclass
@@ -65,8 +66,8 @@ class Evaluated:
     began: float = 0.0
     seconds: float = 0.0  # in the points and the model
     cold: bool = False
-    unfinished: Window | None = None
-    rehearsal: tuple[int, float] | None = None  # samples and seconds of a probe's timing run
+    unfinished: SampleRange | None = None
+    timing_run: tuple[int, float] | None = None  # samples and seconds of a probe's timing run
     fatal: Fatal | None = None  # what ended the batch, after these chunks
 
 

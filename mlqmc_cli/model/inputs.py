@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.model.spec import ModelKeyError
 from mlqmc_cli.points.spec import PointStream
-from mlqmc_cli.wording import suggest
 
 _ALIASES = {"normal": "norm", "gaussian": "norm"}
 _TYPICAL_SHAPE = (64, 1024)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mlqmc_cli import limits
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.layout import DEFAULT_NAME
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.layout import DEFAULT_NAME
 from mlqmc_cli.model.labels import LabelCheck, ShapeError, by_name, unmasked
 
 Named = dict[str, Floats]

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.model.spec import ModelKeyError
-from mlqmc_cli.wording import suggest
 
 
 def bind(target: Callable[..., Any], given: Mapping[str, Any], leading: int) -> dict[str, Any]:

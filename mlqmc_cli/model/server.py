@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.layout import DEFAULT_NAME
+from mlqmc_cli.core.wording import counted, suggest
 from mlqmc_cli.errors import MlqmcError, ModelUnavailable, SampleError
-from mlqmc_cli.jsonable import jsonable
-from mlqmc_cli.layout import DEFAULT_NAME
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
-from mlqmc_cli.wording import counted, suggest
 
 Answer = TypeVar("Answer")
 
@@ -39,7 +39,7 @@ class Server:
         assert spec.url
         self._spec, self._url, self._requests = spec, spec.url.rstrip("/"), requests
         self._name = self._chosen_model()
-        self._client = self._patiently(lambda: umbridge.HTTPModel(self._url, self._name))
+        self._client = self._with_retries(lambda: umbridge.HTTPModel(self._url, self._name))
         if not self._client.supports_evaluate():
             raise ModelKeyError("name", f"the server's model '{self._name}' cannot be evaluated")
         self.max_level = len(spec.config) - 1 if isinstance(spec.config, list) else None
@@ -47,7 +47,7 @@ class Server:
 
     def _chosen_model(self) -> str:
         # Not through the client, which would wait for ever on a port that stays silent.
-        reply = self._patiently(
+        reply = self._with_retries(
             lambda: self._requests.get(f"{self._url}/Info", timeout=_GREETING_SECONDS)
         )
         try:
@@ -65,7 +65,7 @@ class Server:
             raise ModelKeyError("name", f"the server has no '{name}'. {suggest(name, offered)}")
         return str(name or offered[0])
 
-    def _patiently(self, request: Callable[[], Answer]) -> Answer:
+    def _with_retries(self, request: Callable[[], Answer]) -> Answer:
         """Tries again while the server cannot be reached. An answer, even an error, is final."""
         retries = _DEFAULT_RETRIES if self._spec.retries is None else self._spec.retries
         for attempt in itertools.count():
@@ -93,9 +93,9 @@ class Server:
     def _ask_input_sizes(self, level: int) -> list[int]:
         config = self._config(level)
         try:
-            return list(self._patiently(lambda: self._client.get_input_sizes(config)))
+            return list(self._with_retries(lambda: self._client.get_input_sizes(config)))
         except (KeyError, ValueError):  # the client drops what the server said
-            said = self._patiently(
+            said = self._with_retries(
                 lambda: self._requests.post(
                     f"{self._url}/InputSizes",
                     json={"name": self._name, "config": config},
@@ -128,7 +128,7 @@ class Server:
     def evaluate(self, level: int, x: Floats) -> Named:
         vectors = [vector.tolist() for vector in self._vectors(level, x)]
         try:
-            outputs = self._patiently(lambda: self._client(vectors, self._config(level)))
+            outputs = self._with_retries(lambda: self._client(vectors, self._config(level)))
         except ModelUnavailable:
             raise
         except json.JSONDecodeError as error:

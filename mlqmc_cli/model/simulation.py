@@ -4,16 +4,17 @@ import functools
 import math
 import operator
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mlqmc_cli import limits
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.core.layout import DEFAULT_NAME
 from mlqmc_cli.errors import InputError, MlqmcError
-from mlqmc_cli.layout import DEFAULT_NAME
 from mlqmc_cli.model.code import digest_of_definitions
 from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.inputs import Inputs
@@ -25,8 +26,6 @@ from mlqmc_cli.model.source import (
     model_traceback,
 )
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
-
-Pair = tuple[Named, Named | None]
 
 
 class Simulation:
@@ -200,13 +199,13 @@ class Simulation:
     def declares_cost(self) -> bool:
         return self._cost is not None or self._has("pair_cost")
 
-    def cost(self, level: int, paired: bool) -> float:
-        """The declared cost of one evaluation, or of one correction if `paired`."""
-        if self._has("pair_cost") and (self._cost is None or (paired and self.spec.cost is None)):
+    def cost(self, group: Group) -> float:
+        """The declared cost of one sample."""
+        level, is_pair = group.level, len(group) > 1 and group.is_ordinary
+        if self._has("pair_cost") and (self._cost is None or (is_pair and self.spec.cost is None)):
             terms = [self._per_level("pair_cost", self.model.pair_cost, level)]
         else:
-            levels = (level, level - 1) if paired else (level,)
-            terms = [self._per_level("cost", self._cost, each) for each in levels]
+            terms = [self._per_level("cost", self._cost, each) for each in group]
         for term in terms:
             if not (hasattr(term, "__float__") and 0 < term < math.inf):
                 raise InputError(
@@ -228,27 +227,43 @@ class Simulation:
                 f"max_level.\n{model_traceback(error)}"
             ) from None
 
-    def evaluate(self, level: int, x: Floats, paired: bool) -> Pair:
-        """Fine outputs and, if `paired`, coarse ones on the fine grid. May overwrite `x`."""
+    def evaluate(self, group: Group, x: Floats) -> list[Named]:
+        """Each member's outputs, on the finest member's grid. May overwrite `x`."""
         if self.vectorized:
-            return self._call(level, x, paired, len(x))
-        rows = [self._call(level, point, paired, None) for point in x]
-        fine = stacked([fine for fine, _ in rows])
-        return fine, stacked([coarse for _, coarse in rows if coarse]) if paired else None
+            return self._checked(group, self._call(group, x), len(x))
+        rows = [self._checked(group, self._call(group, point), None) for point in x]
+        return [stacked(member) for member in zip(*rows, strict=True)]
 
-    def _call(self, level: int, x: Floats, paired: bool, count: int | None) -> Pair:
-        if self._uses_pair(paired):
-            returned = self._evaluate_pair(level, x)
-            return self._from_pair(level, as_pair(returned, "evaluate_pair"), paired, count)
-        if not paired:
-            return self._named(level, self._evaluate(level, x), count), None
-        coarse_x = self._coarse_input(level, x)
-        fine = self._named(level, self._evaluate(level, x), count)
-        coarse = self._named(level - 1, self._evaluate(level - 1, coarse_x), count)
-        return fine, _matching(level, fine, self.prolong(level, coarse))
+    def _call(self, group: Group, x: Floats) -> Iterator[Any]:
+        """What the model returns for each member, unchecked, one call after the other."""
+        if self._uses_pair(group):
+            yield from as_pair(self._evaluate_pair(group.level, x), "evaluate_pair")[: len(group)]
+            return
+        inputs = {group.level: x}
+        for level in range(group.level, group[-1], -1):
+            inputs[level - 1] = self._coarse_input(level, inputs[level])
+        for level in group:
+            yield self._evaluate(level, inputs[level])
 
-    def _named(self, level: int, returned: Any, count: int | None) -> Named:
-        return named_arrays(returned, count, level, self._check_labels)
+    def _checked(self, group: Group, returned: Iterable[Any], count: int | None) -> list[Named]:
+        fine, *coarser = (
+            named_arrays(each, count, level, self._check_labels)
+            for level, each in zip(group, returned, strict=False)
+        )
+        members = [fine]
+        for level, outputs in zip(group[1:], coarser, strict=True):
+            # A model that returns both members at once may have prolonged the coarse one itself.
+            at_once = self.draws_own_numbers or self._uses_pair(group)
+            if not (at_once and shapes(outputs) == shapes(fine)):
+                outputs = self.prolong(level, group.level, outputs)
+            if shapes(outputs) != shapes(fine):
+                raise ShapeError(
+                    f"level {group.level} returns {shapes(fine)} but level {level} gives "
+                    f"{shapes(outputs)}. Return the same outputs on every level, or map them with "
+                    "prolong(level, y)"
+                )
+            members.append(outputs)
+        return members
 
     def _coarse_input(self, level: int, x: Floats) -> Floats:
         """A copy, to be taken first: the model may change x in place."""
@@ -258,47 +273,39 @@ class Simulation:
             raise ShapeError(f"level {level - 1} takes more inputs than level {level}")
         return x[..., :taken].copy()
 
-    def assist(self, level: int, x: Floats, paired: bool) -> None:
+    def assist(self, group: Group, x: Floats) -> None:
         """The calls of `evaluate`, on a rank whose outputs do not count and may be None."""
         for rows in [x] if self.vectorized else x:
-            if self._uses_pair(paired):
-                self._evaluate_pair(level, rows)
-                continue
-            coarse_rows = self._coarse_input(level, rows) if paired else None
-            self._evaluate(level, rows)
-            if coarse_rows is not None:
-                self._evaluate(level - 1, coarse_rows)
+            if self._uses_pair(group):
+                self._evaluate_pair(group.level, rows)
+            else:
+                list(self._call(group, rows))
 
     def assist_sample(self, level: int, count: int, rng: "np.random.Generator") -> None:
         self._sample(level, count, rng)
 
-    def _uses_pair(self, paired: bool) -> bool:
-        return self._evaluate_pair is not None and (paired or self._evaluate is None)
+    @property
+    def takes_any_group(self) -> bool:
+        """False if the model couples its levels itself, and so has only the ordinary groups."""
+        return self._evaluate_pair is None and not self.draws_own_numbers
 
-    def sample(self, level: int, count: int, rng: "np.random.Generator", paired: bool) -> Pair:
-        returned = as_pair(self._sample(level, count, rng), "sample")
-        return self._from_pair(level, returned, paired, count)
+    def _uses_pair(self, group: Group) -> bool:
+        return self._evaluate_pair is not None and (len(group) > 1 or self._evaluate is None)
 
-    def _from_pair(
-        self, level: int, pair: tuple[Any, Any], paired: bool, count: int | None
-    ) -> Pair:
-        fine = self._named(level, pair[0], count)
-        if not paired:
-            return fine, None
-        coarse = self._named(level - 1, pair[1], count)
-        if shapes(coarse) != shapes(fine):
-            coarse = self.prolong(level, coarse)
-        return fine, _matching(level, fine, coarse)
+    def sample(self, group: Group, count: int, rng: "np.random.Generator") -> list[Named]:
+        return self._checked(group, as_pair(self._sample(group.level, count, rng), "sample"), count)
 
     @property
     def prolongs(self) -> bool:
         return self._has("prolong")
 
-    def prolong(self, level: int, outputs: Named) -> Named:
-        """Outputs of `level - 1` on the grid of `level`."""
-        if not self.prolongs:
-            return outputs
+    def prolong(self, level: int, finest: int, outputs: Named) -> Named:
+        """Outputs of `level` on the grid of `finest`."""
+        for finer in range(level + 1, finest + 1) if self.prolongs else ():
+            outputs = self._prolong_to(finer, outputs)
+        return outputs
 
+    def _prolong_to(self, level: int, outputs: Named) -> Named:
         def call(arrays: Mapping[str, Any], count: int | None) -> Named:
             unnamed = list(arrays) == [DEFAULT_NAME] and not self._prolong_takes_dict
             try:
@@ -344,15 +351,6 @@ def _adapter(spec: ModelSpec) -> tuple[Any, dict[str, Any], Callable[[int, Float
 
     model = Program(spec) if spec.command else Server(spec)
     return model, dict(spec.parameters), model.evaluate
-
-
-def _matching(level: int, fine: Named, coarse: Named) -> Named:
-    if shapes(fine) != shapes(coarse):
-        raise ShapeError(
-            f"level {level} returns {shapes(fine)} but level {level - 1} gives {shapes(coarse)}. "
-            "Return the same outputs on every level, or map them with prolong(level, y)"
-        )
-    return coarse
 
 
 def _lower_case(value: Any) -> Any:

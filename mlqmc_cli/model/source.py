@@ -12,12 +12,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.code import ModelCode, imported_files
 from mlqmc_cli.model.files import files_in, named_files, texts_in
 from mlqmc_cli.model.spec import ModelKeyError
 from mlqmc_cli.model.stale import discard_stale, refuse_stale, remember_as_current
-from mlqmc_cli.wording import suggest
 
 ENTRY_POINT_GROUP = "mlqmc.models"
 _OUR_CODE = str(Path(__file__).parent.parent) + "/"
@@ -27,7 +27,7 @@ _local_modules: set[str] = set()
 
 
 @dataclass(frozen=True)
-class Source:
+class ModelSource:
     target: Any
     attribute: str
     module: ModuleType
@@ -53,7 +53,7 @@ def model_traceback(error: BaseException) -> str:
 
 def load_source(
     entry: str, folder: Path, parameters: Mapping[str, Any], declared: list[Path]
-) -> Source:
+) -> ModelSource:
     """`declared` are further files that the model reads."""
     imported_before, start = set(sys.modules), Path.cwd()
     for first_try in (True, False):
@@ -74,7 +74,7 @@ def load_source(
         ):
             break
     remember_as_current(code.editable_files)
-    return Source(target, attribute, module, code, data)
+    return ModelSource(target, attribute, module, code, data)
 
 
 def _load(entry: str, folder: Path) -> tuple[Any, str, ModuleType]:

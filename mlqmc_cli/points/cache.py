@@ -33,8 +33,8 @@ def _folders() -> Iterator[Path]:
 
 def _load(path: Path) -> Ints:
     try:
-        with path.open("rb") as file, np.load(file) as archive:
-            return np.asarray(archive["vector"], np.int64)
+        with path.open("rb") as file, np.load(file) as reader:
+            return np.asarray(reader["vector"], np.int64)
     except Exception:  # absent, or damaged in any of the ways that the zip checksum reveals
         return np.empty(0, np.int64)
 

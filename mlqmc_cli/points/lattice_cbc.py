@@ -60,9 +60,9 @@ class _Rings:
         uncertainty = _ROUNDING * float(np.abs(slope).mean()) / 6
         for t, (spectrum, end) in enumerate(zip(self.spectra, self.ends, strict=True)):
             size = len(self.kernels[t])
-            ring = slice(end - size, end)
-            gains = fft.irfft(spectrum * fft.rfft(slope[ring]).conj(), size)
-            gains += sums.total[ring].sum()
+            wake = slice(end - size, end)
+            gains = fft.irfft(spectrum * fft.rfft(slope[wake]).conj(), size)
+            gains += sums.total[wake].sum()
             gains *= 2 if t > 1 else 1  # k and -k, but for the points 0 and 1/2
             merits = (gains.reshape(-1, len(merits)) + merits).reshape(-1)
             if t >= fewest_bits:

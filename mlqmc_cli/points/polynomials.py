@@ -44,13 +44,13 @@ def polynomial_lattice_columns(vector: Ints, modulus: int) -> Words:
     """Columns [k, j] = the first m digits of x^k q_j / P: Gantner's (8) and (9)."""
     degree = modulus.bit_length() - 1
     remainders = vector.astype(np.int64)
-    window = np.zeros_like(remainders)
+    span = np.zeros_like(remainders)
     columns = np.empty((degree, len(vector)), np.uint64)
     for step in range(2 * degree - 1):  # long division, a digit a step
         remainders <<= 1
         digit = remainders >> degree
         remainders ^= digit * modulus
-        window = (window << 1 | digit) % 2**degree
+        span = (span << 1 | digit) % 2**degree
         if step >= degree - 1:
-            columns[step - degree + 1] = window << (DIGITS - degree)
+            columns[step - degree + 1] = span << (DIGITS - degree)
     return columns

@@ -19,8 +19,8 @@ def joe_kuo_numbers() -> tuple[Ints, Ints]:
     folder = Path(scipy.origin).parent if scipy and scipy.origin else Path("scipy")
     path = folder / "stats" / "_sobol_direction_numbers.npz"
     try:
-        with np.load(path) as archive:
-            return archive["poly"], archive["vinit"]
+        with np.load(path) as reader:
+            return reader["poly"], reader["vinit"]
     except (OSError, KeyError) as error:
         raise MlqmcError(
             f"Cannot read SciPy's Sobol' direction numbers from {path} ({error}). "

@@ -15,7 +15,7 @@ from mlqmc_cli.points.seeding import random_bits
 from mlqmc_cli.points.spec import PointLimits, PointSpec
 
 
-class Source(Protocol):
+class PointSource(Protocol):
     def fill(self, out: Floats, start: int) -> None:
         """Writes the samples from `start` on into the rows of a non-empty C-ordered array."""
 
@@ -23,7 +23,7 @@ class Source(Protocol):
 class Padded:
     """The leading coordinates from one source and the rest from another."""
 
-    def __init__(self, head: Source, head_dimension: int, tail: Source) -> None:
+    def __init__(self, head: PointSource, head_dimension: int, tail: PointSource) -> None:
         self._head = head
         self._head_dimension = head_dimension
         self._tail = tail
@@ -40,10 +40,10 @@ class Padded:
 class _SeparateRules:
     """The rule with 2^m points at the indices [2^m, 2^(m+1)), each opened when it is reached."""
 
-    def __init__(self, replications: int, open_rule: Callable[[int], Source]) -> None:
+    def __init__(self, replications: int, open_rule: Callable[[int], PointSource]) -> None:
         self._replications = replications
         self._open_rule = open_rule
-        self._rules: dict[int, Source] = {}
+        self._rules: dict[int, PointSource] = {}
 
     def fill(self, out: Floats, start: int) -> None:
         while len(out):
@@ -55,7 +55,7 @@ class _SeparateRules:
             out, start = out[2 * first - start :], 2 * first
 
 
-def independent(spec: PointSpec, level: int, dimension: int) -> Source:
+def independent(spec: PointSpec, level: int, dimension: int) -> PointSource:
     from mlqmc_cli.points.iid import IndependentPoints
 
     return IndependentPoints(spec.seed, level, spec.replications, dimension)
@@ -65,13 +65,13 @@ def _key(spec: PointSpec, *address: int) -> int | None:
     return random_bits(64, spec.kind, spec.seed, *address) if spec.randomize else None
 
 
-def _halton(spec: PointSpec, level: int, dimension: int) -> Source:
+def _halton(spec: PointSpec, level: int, dimension: int) -> PointSource:
     from mlqmc_cli.points.halton import Halton
 
     return Halton(spec.replications, dimension, _key(spec, level))
 
 
-def _lattice(spec: PointSpec, level: int, dimension: int) -> Source:
+def _lattice(spec: PointSpec, level: int, dimension: int) -> PointSource:
     from mlqmc_cli.points.lattice import ShiftedLattice
     from mlqmc_cli.points.vectors import lattice_vector
 
@@ -82,7 +82,7 @@ def _lattice(spec: PointSpec, level: int, dimension: int) -> Source:
     return ShiftedLattice(vector, spec.replications, _key(spec, level))
 
 
-def _net(spec: PointSpec, level: int, dimension: int, *rule_bits: int) -> Source:
+def _net(spec: PointSpec, level: int, dimension: int, *rule_bits: int) -> PointSource:
     from mlqmc_cli.points.digital import DigitalNet
     from mlqmc_cli.points.matrices import interlaced_columns, rule_columns
     from mlqmc_cli.points.sobol import sobol_columns
@@ -100,7 +100,7 @@ def _net(spec: PointSpec, level: int, dimension: int, *rule_bits: int) -> Source
     return DigitalNet(lambda count: table, *settings)
 
 
-def open_source(spec: PointSpec, level: int, dimension: int, bounds: PointLimits) -> Source:
+def open_source(spec: PointSpec, level: int, dimension: int, bounds: PointLimits) -> PointSource:
     if not bounds.extensible:
         return _SeparateRules(spec.replications, partial(_net, spec, level, dimension))
     opener = {"iid": independent, "halton": _halton, "lattice": _lattice}.get(spec.kind)

@@ -8,12 +8,12 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.bits import DIGIT_MASK, DIGITS, Words, aligned_empty
 from mlqmc_cli.points.capacity import limits
-from mlqmc_cli.points.sources import Padded, Source, independent, open_source
+from mlqmc_cli.points.sources import Padded, PointSource, independent, open_source
 from mlqmc_cli.points.spec import PointLimits, PointSpec
 
 
 class Stream:
-    def __init__(self, spec: PointSpec, source: Source, dimension: int, bounds: PointLimits):
+    def __init__(self, spec: PointSpec, source: PointSource, dimension: int, bounds: PointLimits):
         self._spec = spec
         self._source = source
         self._dimension = dimension

@@ -83,8 +83,8 @@ def lattice_vector(weights: Weights | None, dimension: int) -> Ints:
 def interlaced_vector(weights: Weights | None, dimension: int, bits: int, interlacing: int) -> Ints:
     """Polynomials for the modulus `primitive_modulus(bits)`, `interlacing` to a coordinate."""
     chosen = weights or INTERLACED_WEIGHTS
-    with np.load(INTERLACED_FILE) as archive:
-        shipped = archive.get(vector_name(bits, interlacing, chosen), ())
+    with np.load(INTERLACED_FILE) as reader:
+        shipped = reader.get(vector_name(bits, interlacing, chosen), ())
     if len(shipped) >= dimension * interlacing:
         return np.asarray(shipped[: dimension * interlacing], np.int64)
     return _on_demand(

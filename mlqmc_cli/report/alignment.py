@@ -30,14 +30,15 @@ class Alignment:
         return self.shift + self.stretch * values
 
 
-def alignments(leading: Sequence[Sequence[Floats]]) -> list[Alignment]:
-    """`leading` has each level's first samples: fine values, and but for the first, coarse ones."""
+def alignments(leading: Sequence[Sequence[Floats]], telescopes: bool) -> list[Alignment]:
+    """`leading` has each group's first samples, by member. Only the plain sum gets maps."""
     width = leading[0][0].shape[1]
     # A value with a probability of its own, such as a payoff of 0, must stay where it is.
     ordered = np.sort(leading[0][0], axis=0)
-    continuous = ~(ordered[1:] == ordered[:-1]).any(axis=0)
+    continuous = telescopes & ~(ordered[1:] == ordered[:-1]).any(axis=0)
     shift, stretch, found = np.zeros(width), np.ones(width), []
-    for fine, coarse in reversed(leading[1:]):
+    for members in reversed(leading[1:]):
+        fine, coarse = members[0], members[-1]
         intercept, slope = _line(coarse, fine, continuous)
         residual = stretch * np.sqrt(np.mean((fine - intercept - slope * coarse) ** 2, axis=0))
         found.append(Alignment(shift, stretch, residual * continuous))

@@ -1,5 +1,6 @@
 """The results of `mlqmc check` and `mlqmc verify` as text."""
 
+from mlqmc_cli.core.wording import number, rounded_to_error
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.report.text import (
     Json,
@@ -9,7 +10,6 @@ from mlqmc_cli.report.text import (
     rates_line,
     warnings_text,
 )
-from mlqmc_cli.wording import number, rounded_to_error
 
 
 def _complexity_line(complexity: Json | None) -> str:

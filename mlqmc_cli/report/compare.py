@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.jsonable import jsonable
 from mlqmc_cli.report.repeat import study_of
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.result import current_summary
-from mlqmc_cli.store.reading import Archive
-from mlqmc_cli.wording import counted, duration, number, rounded_to_error
+from mlqmc_cli.store.reading import RunReader
 
 Json = dict[str, Any]
 
@@ -25,14 +25,14 @@ _LEAST_ERROR_RANGE = 1.8
 _DISAGREEMENT = 4.0  # root-mean-square errors
 
 
-def _method(archive: Archive, summary: Json) -> str:
-    sampler = archive.record.identity["sampler"]
+def _method(reader: RunReader, summary: Json) -> str:
+    sampler = reader.record.identity["sampler"]
     words = [
         "single-level" * (len(summary["levels"]) == 1),
         "plain" * (not sampler["randomize"]),
         sampler["kind"] + (f"-{sampler['interlacing']}" if sampler["interlacing"] > 1 else ""),
         summary["allocation"] * (summary["allocation"] != "auto"),
-        "Bayesian" * (study_of(archive).get("method", {}).get("error") == "bayesian"),
+        "Bayesian" * (study_of(reader).get("method", {}).get("error") == "bayesian"),
     ]
     return " ".join(filter(None, words))
 
@@ -42,9 +42,9 @@ def _root_mean_square(values: Any) -> float:
 
 
 def _entry(path: Path, output: str | None, reference: float | None) -> Json:
-    with Archive(path) as archive:
-        summary, study = current_summary(archive), study_of(archive)
-        method, identity = _method(archive, summary), archive.record.identity["model"]
+    with RunReader(path) as reader:
+        summary, study = current_summary(reader), study_of(reader)
+        method, identity = _method(reader, summary), reader.record.identity["model"]
     model = {key: value for key, value in identity.items() if key != "sources"}
     entry = {
         "run": str(path),

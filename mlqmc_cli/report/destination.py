@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store.journal import MAGIC
-from mlqmc_cli.wording import suggest
 
 _RUN_SIGNATURES = (b"\x89HDF", MAGIC)
 # A report under one of these names would be taken for a part of a run.

@@ -62,10 +62,10 @@ def _room(knots: Floats) -> Floats:
 
 
 def _cumulative(level: LevelSums, knots: Floats) -> Floats:
-    """(group, column, knot): the level's sum of indicators, or of smoothed differences of them."""
+    """(batch, column, knot): the level's sum of indicators, or of smoothed differences of them."""
     counts, shares = level.cells[..., 0], level.cells[..., 1]
     exact = np.cumsum(counts, axis=-1)
-    if not level.paired:
+    if not level.is_correction:
         return exact
     share = min(_WINDOW / np.sqrt(level.counts.sum()), _WIDEST_WINDOW)
     reach = np.minimum(_room(knots) // 2, np.ceil(share * knots.shape[1] / 2)).astype(int)[None]
@@ -106,7 +106,7 @@ class Distribution:
         cls, levels: Sequence[LevelSums], knots: Floats, independent: bool, pilot_size: int
     ) -> "Distribution":
         raw = Average.total(
-            [Average.of_groups(_cumulative(lv, knots), lv.counts, independent) for lv in levels]
+            [Average.of_batches(_cumulative(lv, knots), lv.counts, independent) for lv in levels]
         )
         extremes, knots = np.array([level.extremes for level in levels]), knots.copy()
         knots[:, 0] = np.nextafter(np.minimum(extremes[..., 0].min(axis=0), knots[:, 1]), -np.inf)
@@ -140,8 +140,8 @@ class Distribution:
         variance = np.zeros_like(x)
         for level in self.corrections:
             in_tail = level.counts.sum() * np.minimum(p, 1 - p)
-            doubt = np.exp(-in_tail / _SAMPLES_TO_SHOW_NOISE)
-            variance += doubt * level.residual[:, None] ** 2 / (1 + in_tail)
+            weight = np.exp(-in_tail / _SAMPLES_TO_SHOW_NOISE)
+            variance += weight * level.residual[:, None] ** 2 / (1 + in_tail)
         above, below = (
             _interpolate(x + s * np.sqrt(variance), self.knots, self.cdf) for s in (1, -1)
         )

@@ -13,16 +13,17 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.jsonable import to_json
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.jsonable import to_json
 from mlqmc_cli.report.destination import format_of, writing
 from mlqmc_cli.report.repeat import repeating_study
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.text import entry_label
 from mlqmc_cli.store.format import link_name
-from mlqmc_cli.store.reading import Archive
-from mlqmc_cli.wording import suggest
+from mlqmc_cli.store.reading import RunReader
 
 _PARTS = ("samples", "inputs", "levels", "study")
 _FORMATS = ("csv", "json", "npz")
@@ -35,7 +36,7 @@ class Column:
     """One array of a level's samples: an output's fine or coarse values, or the inputs."""
 
     name: str
-    side: str  # the field of a chunk
+    side: str  # a member's name, or "inputs"
     shape: tuple[int, ...]
 
     @property
@@ -43,9 +44,10 @@ class Column:
         return self.name if self.side == "inputs" else f"{self.name}.{self.side}"
 
     def rows(self, chunk: Chunk) -> Floats:
-        values: Floats | None = getattr(chunk, self.side)
+        members = dict(zip(chunk.span.group.member_names, chunk.values, strict=False))
+        values = chunk.inputs if self.side == "inputs" else members.get(self.side)
         if values is None:
-            return np.full((chunk.window.size, math.prod(self.shape)), np.nan)
+            return np.full((chunk.span.size, math.prod(self.shape)), np.nan)
         if self.side == "inputs" or chunk.layout is None:
             return values
         return values[:, chunk.layout.columns[self.name]]
@@ -53,14 +55,14 @@ class Column:
 
 @dataclass(frozen=True)
 class SampleTable:
-    archive: Archive
-    levels: list[tuple[Window, list[Column]]]
+    reader: RunReader
+    levels: list[tuple[SampleRange, list[Column]]]
 
     def write(self, file: BinaryIO, form: str) -> None:
         {"csv": self._csv, "json": self._json, "npz": self._npz}[form](file)
 
-    def _blocks(self, window: Window, column: Column) -> Iterator[Floats]:
-        return map(column.rows, self.archive.stock.chunks(window))
+    def _blocks(self, span: SampleRange, column: Column) -> Iterator[Floats]:
+        return map(column.rows, self.reader.index.chunks(span))
 
     def _widest(self) -> dict[str, Column]:
         """The widest form of each column. Fewer inputs are the leading ones; grids differ."""
@@ -78,7 +80,7 @@ class SampleTable:
         return widest
 
     def _csv(self, file: BinaryIO) -> None:
-        widest, replications = self._widest(), self.archive.record.replications
+        widest, replications = self._widest(), self.reader.record.replications
         names = [
             entry_label(key, column.shape, position)
             for key, column in widest.items()
@@ -86,33 +88,33 @@ class SampleTable:
         ]
         _write_csv(file, [["level", "index", "replication", *names]])
         step = max(_TEXT_VALUES // len(names), 1)
-        for window, columns in self.levels:
+        for span, columns in self.levels:
             present = {column.key: column for column in columns}
-            for start in range(window.start, window.stop, step):
-                part = window.part(start, min(start + step, window.stop))
-                for chunk in self.archive.stock.chunks(part):
+            for start in range(span.start, span.stop, step):
+                part = span.part(start, min(start + step, span.stop))
+                for chunk in self.reader.index.chunks(part):
                     rows = np.hstack([_padded(present.get(k), c, chunk) for k, c in widest.items()])
                     lines = (
-                        f"{window.level},{n // replications},{n % replications},"
+                        f"{span.level},{n // replications},{n % replications},"
                         f"{','.join(map(repr, row))}\n"
-                        for n, row in enumerate(rows.tolist(), chunk.window.start)
+                        for n, row in enumerate(rows.tolist(), chunk.span.start)
                     )
                     file.write("".join(lines).replace("nan", "").encode())
 
     def _json(self, file: BinaryIO) -> None:
-        replications = self.archive.record.replications
+        replications = self.reader.record.replications
         file.write(b'{"levels": [')
-        for position, (window, columns) in enumerate(self.levels):
+        for position, (span, columns) in enumerate(self.levels):
             head = {
-                "level": window.level,
-                "first_index": window.start // replications,
+                "level": span.level,
+                "first_index": span.start // replications,
                 "replications": replications,
             }
             file.write(f"{',' * bool(position)}\n{to_json(head)[:-1]}".encode())
             for column in columns:
                 file.write(f",\n{to_json(column.key)}: [".encode())
                 separator = ""
-                for rows in self._blocks(window, column):
+                for rows in self._blocks(span, column):
                     file.write(
                         (separator + to_json(rows.reshape(-1, *column.shape))[1:-1]).encode()
                     )
@@ -122,32 +124,32 @@ class SampleTable:
         file.write(b"\n]}\n")
 
     def _npz(self, file: BinaryIO) -> None:
-        replications = self.archive.record.replications
+        replications = self.reader.record.replications
         with zipfile.ZipFile(file, "w") as bundle:
-            for window, columns in self.levels:
+            for span, columns in self.levels:
                 for column in columns:
-                    shape = (window.size // replications, replications, *column.shape)
-                    member = f"level{window.level}.{link_name(column.key)}.npy"
+                    shape = (span.size // replications, replications, *column.shape)
+                    member = f"level{span.level}.{link_name(column.key)}.npy"
                     with bundle.open(member, "w", force_zip64=True) as array:
                         np.lib.format.write_array_header_1_0(
                             array, {"descr": "<f8", "fortran_order": False, "shape": shape}
                         )
-                        for rows in self._blocks(window, column):
+                        for rows in self._blocks(span, column):
                             array.write(rows.astype("<f8").tobytes())
 
 
 def _padded(column: Column | None, widest: Column, chunk: Chunk) -> Floats:
-    rows = np.full((chunk.window.size, math.prod(widest.shape)), np.nan)
+    rows = np.full((chunk.span.size, math.prod(widest.shape)), np.nan)
     if column:
         rows[:, : math.prod(column.shape)] = column.rows(chunk)
     return rows
 
 
 def _sample_table(
-    archive: Archive, inputs: bool, outputs: Sequence[str], level: int | None
+    reader: RunReader, inputs: bool, outputs: Sequence[str], level: int | None
 ) -> SampleTable:
     """The samples behind the summary; with `inputs`, each one's input before its outputs."""
-    record, stock = archive.record, archive.stock
+    record, index = reader.record, reader.index
     if not record.identity["output"]["samples"]:
         raise InputError(
             "This run kept moments only (output.samples = false), so it has no samples to export. "
@@ -158,25 +160,23 @@ def _sample_table(
             "This run did not store its inputs. Run it afresh with output.inputs = true, or get "
             "its points from `mlqmc points write` with the run's seed."
         )
-    windows = [window for window in record.windows if window.level in stock.layouts]
-    if not windows:
+    spans = [span for span in record.spans if span.level in index.layouts]
+    if not spans:
         raise InputError("This run has no samples to export yet. Run the study first.")
-    if level not in (None, *(window.level for window in windows)):
-        have = ", ".join(str(window.level) for window in windows)
+    if level not in (None, *(span.level for span in spans)):
+        have = ", ".join(str(span.level) for span in spans)
         raise InputError(f"--level {level}: this run has samples on these levels: {have}.")
-    names = chosen_outputs(outputs, stock.layouts[windows[0].level].names)
+    names = chosen_outputs(outputs, index.layouts[spans[0].level].names)
 
-    def columns(window: Window) -> Iterator[Column]:
+    def columns(span: SampleRange) -> Iterator[Column]:
         if inputs:
-            width = max(extent.input_width for _, extent in stock.cover(window)[0])
+            width = max(extent.input_width for _, extent in index.cover(span)[0])
             yield Column("x", "inputs", (width,))
         for name in names:
-            for side in ("fine", "coarse")[: 1 + window.paired]:
-                yield Column(name, side, dict(stock.layouts[window.level])[name])
+            for side in span.group.member_names:
+                yield Column(name, side, dict(index.layouts[span.level])[name])
 
-    return SampleTable(
-        archive, [(w, list(columns(w))) for w in windows if level in (None, w.level)]
-    )
+    return SampleTable(reader, [(w, list(columns(w))) for w in spans if level in (None, w.level)])
 
 
 def _as_text(cell: Any) -> Any:
@@ -191,11 +191,11 @@ def _write_csv(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:
         file.write(text.getvalue().removesuffix("\r\n").encode() + b"\n")
 
 
-def _level_rows(archive: Archive) -> list[dict[str, Any]]:
-    levels = archive.record.summary["levels"]
+def _level_rows(reader: RunReader) -> list[dict[str, Any]]:
+    levels = reader.record.summary["levels"]
     if not levels:
         raise InputError("This run has no levels to export yet. Run the study first.")
-    diagnostics = archive.record.diagnostics.get("run") or {"levels": [], "output": None}
+    diagnostics = reader.record.diagnostics.get("run") or {"levels": [], "output": None}
     by_level = {each["level"]: each for each in diagnostics["levels"]}
     rows = []
     for level in levels:
@@ -230,7 +230,7 @@ class Request:
     fixed: bool | None = None
 
 
-def export_run(archive: Archive, request: Request) -> None:
+def export_run(reader: RunReader, request: Request) -> None:
     path = request.path
     toml = (request.form or (path.suffix if path else "")).lower().lstrip(".") == "toml"
     what = (request.what or ("study" if toml else "samples")).lower()
@@ -246,9 +246,9 @@ def export_run(archive: Archive, request: Request) -> None:
     with writing(path) as file:
         if what == "study":
             folder = path.parent if path else Path()
-            file.write(repeating_study(archive, folder, request.fixed).encode())
+            file.write(repeating_study(reader, folder, request.fixed).encode())
         elif what == "levels":
-            _write_levels(_level_rows(archive), file, form)
+            _write_levels(_level_rows(reader), file, form)
         else:
-            table = _sample_table(archive, what == "inputs", request.outputs, request.level)
+            table = _sample_table(reader, what == "inputs", request.outputs, request.level)
             table.write(file, form)

@@ -10,15 +10,15 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from mlqmc_cli import __version__
+from mlqmc_cli.core.wording import counted, duration, printable
 from mlqmc_cli.report import text
 from mlqmc_cli.report.checks import check_text, verify_text
 from mlqmc_cli.report.plots.canvas import as_svg
 from mlqmc_cli.report.plots.catalogue import gallery
 from mlqmc_cli.report.stats import Json, Questions, statistics
 from mlqmc_cli.report.stats_text import SCOPE, statistic_tables
-from mlqmc_cli.store.reading import Archive
-from mlqmc_cli.wording import counted, duration, printable
+from mlqmc_cli.store.reading import RunReader
+from mlqmc_cli.version import __version__
 
 _HEADLINES = {
     "converged": ("good", "The tolerance is met"),
@@ -68,10 +68,10 @@ def _facts(stats: Json) -> Iterator[tuple[str, str]]:
         yield duration(stats["predicted_seconds"]), f"predicted, {cost}"
 
 
-def _provenance(archive: Archive) -> Iterator[tuple[str, Any]]:
-    record = archive.record
+def _provenance(reader: RunReader) -> Iterator[tuple[str, Any]]:
+    record = reader.record
     model, sampler = record.identity["model"], record.identity["sampler"]
-    yield "Run file", archive.path.name
+    yield "Run file", reader.path.name
     yield "Seed", record.identity["seed"]
     yield "Model", model.get("name", "see the study")
     if sources := model.get("sources"):
@@ -85,8 +85,8 @@ def _provenance(archive: Archive) -> Iterator[tuple[str, Any]]:
         yield "Versions", ", ".join(f"{name} {at}" for name, at in launch["versions"].items())
 
 
-def html_page(archive: Archive, questions: Questions | None = None) -> str:
-    stats, record = statistics(archive, questions), archive.record
+def html_page(reader: RunReader, questions: Questions | None = None) -> str:
+    stats, record = statistics(reader, questions), reader.record
     status, pictures = stats["status"], gallery(record, lambda: stats)
     tone, headline = _HEADLINES.get(status, ("neutral", status))
     outputs = list(text.output_rows(stats["outputs"])) if status != "planned" else []
@@ -129,7 +129,7 @@ def html_page(archive: Archive, questions: Questions | None = None) -> str:
         ],
         failures=text.failure_rows(record.failures[-_FAILURES_SHOWN:]),
         failure_count=len(record.failures),
-        provenance=list(_provenance(archive)),
+        provenance=list(_provenance(reader)),
         study=record.study,
         version=__version__,
     )

@@ -8,19 +8,19 @@ from typing import Any
 import tomli_w
 
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.store.reading import RunReader
 
 
-def study_of(archive: Archive) -> dict[str, Any]:
+def study_of(reader: RunReader) -> dict[str, Any]:
     try:
-        return tomllib.loads(archive.record.study)
+        return tomllib.loads(reader.record.study)
     except tomllib.TOMLDecodeError:
-        raise InputError(f"{archive.path} is damaged: its study cannot be read.") from None
+        raise InputError(f"{reader.path} is damaged: its study cannot be read.") from None
 
 
-def _counts_depend_on_history(archive: Archive, study: dict[str, Any]) -> bool:
+def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
     """On timings, or on samples that an earlier tolerance left."""
-    record = archive.record
+    record = reader.record
     if record.summary["status"] not in ("converged", "complete", "unconverged"):
         return False
     if study.get("method", {}).get("allocation") == "fixed":
@@ -31,22 +31,20 @@ def _counts_depend_on_history(archive: Archive, study: dict[str, Any]) -> bool:
     return timed or aim_may_have_moved or len(record.identity.get("pools", ())) > 1
 
 
-def _fix_counts(archive: Archive, study: dict[str, Any]) -> None:
-    windows, replications = archive.record.windows, archive.record.replications
-    if not windows or not archive.record.summary["outputs"]:
+def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
+    spans, replications = reader.record.spans, reader.record.replications
+    if not spans or not reader.record.summary["outputs"]:
         raise InputError("--fixed: some levels of this run have no samples yet. Run it first.")
     exact = "finest" in study.get("levels", {})
-    study["levels"] = {"coarsest": windows[0].level} | (
-        {"finest": windows[-1].level} if exact else {}
-    )
-    points = [window.size // replications for window in windows]
+    study["levels"] = {"coarsest": spans[0].level} | ({"finest": spans[-1].level} if exact else {})
+    points = [span.size // replications for span in spans]
     study["method"] = study.get("method", {}) | {"allocation": "fixed", "points": points}
     study.pop("budget", None)
 
 
-def _relocate(archive: Archive, study: dict[str, Any], folder: Path) -> None:
+def _relocate(reader: RunReader, study: dict[str, Any], folder: Path) -> None:
     """Paths are relative to a study file, and this one goes into `folder`."""
-    origin = Path(archive.record.launches[-1]["study_folder"])
+    origin = Path(reader.record.launches[-1]["study_folder"])
 
     def moved(path: str) -> str:
         if Path(path).is_absolute() or not os.path.exists(origin / path):  # noqa: PTH110 - never raises
@@ -72,13 +70,13 @@ def _relocate(archive: Archive, study: dict[str, Any], folder: Path) -> None:
             table[key] = list(map(moved, given)) if isinstance(given, list) else moved(given)
 
 
-def repeating_study(archive: Archive, folder: Path, fixed: bool | None) -> str:
+def repeating_study(reader: RunReader, folder: Path, fixed: bool | None) -> str:
     """TOML. `fixed` writes the run's counts in; by default only if they would not recur."""
-    study = study_of(archive)
-    _relocate(archive, study, folder)
+    study = study_of(reader)
+    _relocate(reader, study, folder)
     study.get("output", {}).pop("path", None)
     comment = "# Repeats a run. Give it a run file of its own: mlqmc run STUDY -o PATH\n"
-    if fixed or (fixed is None and _counts_depend_on_history(archive, study)):
-        _fix_counts(archive, study)
+    if fixed or (fixed is None and _counts_depend_on_history(reader, study)):
+        _fix_counts(reader, study)
         comment += "# The counts are fixed at those that the run ended with.\n"
     return comment + tomli_w.dumps({key: value for key, value in study.items() if value != {}})

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.wording import counted, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.alignment import alignments
 from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
-from mlqmc_cli.report.moments import MOMENTS, moments_of, powers_from_tallies
-from mlqmc_cli.report.sums import Average, Source
+from mlqmc_cli.report.moments import powers_from_moments, shape_statistics
+from mlqmc_cli.report.sums import Average, OutputSamples
 from mlqmc_cli.result import current_summary
-from mlqmc_cli.store.reading import Archive
-from mlqmc_cli.wording import counted, suggest
+from mlqmc_cli.statistics.shape import MOMENTS
+from mlqmc_cli.store.reading import RunReader
 
 Json = dict[str, Any]
 
@@ -37,23 +38,23 @@ def chosen_outputs(wanted: Sequence[str], known: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(wanted or known))
 
 
-def statistics(archive: Archive, questions: Questions | None = None) -> Json:
+def statistics(reader: RunReader, questions: Questions | None = None) -> Json:
     """What cannot be known is None or NaN, and `notes` says why."""
-    questions, summary = questions or Questions(), current_summary(archive)
+    questions, summary = questions or Questions(), current_summary(reader)
     if not summary["outputs"]:
         note = "There are no statistics yet: some levels have no samples. Run the study."
         return {**summary, "notes": [note]}
-    notes = _general_notes(archive, summary)
+    notes = _general_notes(reader, summary)
     outputs = {}
     for name in chosen_outputs(questions.outputs, list(summary["outputs"])):
         estimate = np.array(summary["outputs"][name]["estimate"], float)
-        found = _of_output(archive, name, estimate, questions, notes)
+        found = _of_output(reader, name, estimate, questions, notes)
         outputs[name] = {**summary["outputs"][name], **_document(found, estimate.shape, questions)}
     return {**summary, "outputs": outputs, "notes": notes}
 
 
-def _general_notes(archive: Archive, summary: Json) -> list[str]:
-    notes, record = [], archive.record
+def _general_notes(reader: RunReader, summary: Json) -> list[str]:
+    notes, record = [], reader.record
     if summary["status"] == "planned":
         notes.append("The study has only been planned: these figures come from its warm-up.")
     elif summary["status"] in ("running", "interrupted", "failed"):
@@ -74,31 +75,34 @@ def _general_notes(archive: Archive, summary: Json) -> list[str]:
 
 
 def _of_output(
-    archive: Archive, name: str, estimate: Floats, questions: Questions, notes: list[str]
+    reader: RunReader, name: str, estimate: Floats, questions: Questions, notes: list[str]
 ) -> Json:
-    record, layouts = archive.record, archive.stock.layouts
-    windows = record.windows
-    if name not in layouts[windows[-1].level].columns:
+    record, layouts = reader.record, reader.index.layouts
+    spans = record.spans
+    if name not in layouts[spans[-1].level].columns:
         notes.append(f"{name} is derived from means, so it has no distribution of its own.")
         return {}
     iid = record.identity["sampler"]["kind"] == "iid"
-    source = Source(archive.stock, windows, name, record.replications, iid)
+    samples = OutputSamples(
+        reader.index, spans, record.coefficients, name, record.replications, iid
+    )
     kept, centre = record.identity["output"]["samples"], estimate.ravel()
 
-    def measure(source: Source) -> Json:
+    def measure(samples: OutputSamples) -> Json:
         if kept:
-            return _from_samples(source, centre, questions)
-        powers = powers_from_tallies(source, centre)
-        return {**moments_of(powers, np.ones_like(centre)), "offset": powers.value[:, 0]}
+            return _from_samples(samples, centre, questions)
+        powers = powers_from_moments(samples, centre)
+        return {**shape_statistics(powers, np.ones_like(centre)), "offset": powers.value[:, 0]}
 
-    one_grid = all(dict(layouts[window.level])[name] == estimate.shape for window in windows)
-    found = measure(source) if one_grid else {}
+    one_grid = all(dict(layouts[span.level])[name] == estimate.shape for span in spans)
+    found = measure(samples) if one_grid else {}
     if not found or not _adds_up(found, centre):
-        found = measure(replace(source, windows=[windows[-1]._replace(paired=False)]))
+        finest = spans[-1]._replace(group=spans[-1].group.fine_alone)
+        found = measure(replace(samples, spans=[finest], coefficients=[[1.0]]))
         notes.append(
             f"Only the model's prolong can add up the levels of {name}, so its statistics beyond "
-            f"the mean come from the {counted(windows[-1].size, 'sample')} of level "
-            f"{windows[-1].level} alone. A [derived] variance or std uses all levels."
+            f"the mean come from the {counted(spans[-1].size, 'sample')} of level "
+            f"{spans[-1].level} alone. A [derived] variance or std uses all levels."
         )
     if (found["variance"] < 0).any():
         notes.append(
@@ -121,24 +125,24 @@ def _adds_up(found: Json, estimate: Floats) -> bool:
     return not (np.abs(found["offset"]) > 1e-6 * np.nanmax(size, initial=0)).any()
 
 
-def _from_samples(source: Source, centre: Floats, questions: Questions) -> Json:
+def _from_samples(samples: OutputSamples, centre: Floats, questions: Questions) -> Json:
     """Arrays with the output's entries in their first axis."""
     entries = len(centre)
-    count = knot_count(source.windows[0].size) if entries <= _MOST_ENTRIES_WITH_QUANTILES else 0
+    count = knot_count(samples.spans[0].size) if entries <= _MOST_ENTRIES_WITH_QUANTILES else 0
     blocks, atoms = [], None
-    for block in source.blocks(entries, count):
-        maps = alignments(leading := source.leading(block))
+    for block in samples.blocks(entries, count):
+        maps = alignments(leading := samples.leading(block), samples.telescopes)
         pilot = np.concatenate([each(sides[0]) for each, sides in zip(maps, leading, strict=True)])
         scale = np.abs(pilot - centre[block]).max(axis=0)
         scale[scale == 0] = 1.0
         knots = place_knots(pilot, count, questions.thresholds)
-        levels = source.sums(block, centre[block], scale, knots, maps)
+        levels = samples.sums(block, centre[block], scale, knots, maps)
         powers = Average.total(
-            [Average.of_groups(lv.powers, lv.counts, source.independent) for lv in levels]
+            [Average.of_batches(lv.powers, lv.counts, samples.independent) for lv in levels]
         )
-        found = {**moments_of(powers, scale), "offset": powers.value[:, 0] * scale}
+        found = {**shape_statistics(powers, scale), "offset": powers.value[:, 0] * scale}
         if count:
-            distribution = Distribution.of(levels, knots, source.independent, len(pilot))
+            distribution = Distribution.of(levels, knots, samples.independent, len(pilot))
             for key, pair in (
                 ("quantiles", distribution.quantiles(questions.quantiles)),
                 ("exceedance", distribution.exceedance(questions.thresholds)),

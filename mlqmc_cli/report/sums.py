@@ -1,4 +1,4 @@
-"""Sums over one output's stored samples, level by level, in independent groups."""
+"""Sums over one output's stored samples, level by level, in independent batches."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
-from mlqmc_cli.chunk import Window
+from mlqmc_cli.core.groups import SampleRange, difference
 from mlqmc_cli.report.alignment import Alignment
-from mlqmc_cli.store.stock import Stock
+from mlqmc_cli.store.index import SampleIndex
 
-_MOST_GROUPS = 64
+_MOST_BATCHES = 64
 _PILOT_VALUES = 2**19  # on each level
 _BLOCK_VALUES = 2**21
 
@@ -26,7 +26,7 @@ class Average:
     noise: Floats
 
     @classmethod
-    def of_groups(cls, sums: Floats, counts: Floats, independent: bool) -> "Average":
+    def of_batches(cls, sums: Floats, counts: Floats, independent: bool) -> "Average":
         value, used = sums.sum(axis=0) / counts.sum(), int((counts > 0).sum())
         if used < 2 or not independent:
             return cls(value, np.full((1, *value.shape), np.nan))
@@ -47,8 +47,8 @@ def std_error(noise: Floats) -> Floats:
 class LevelSums:
     """Fine less coarse. counting.py describes `powers` and `cells`."""
 
-    paired: bool
-    counts: Floats  # by group
+    is_correction: bool
+    counts: Floats  # by batch
     powers: Floats
     cells: Floats
     extremes: Floats
@@ -56,52 +56,57 @@ class LevelSums:
 
 
 @dataclass(frozen=True)
-class Source:
+class OutputSamples:
     """Where one output's samples are."""
 
-    stock: Stock
-    windows: Sequence[Window]
+    index: SampleIndex
+    spans: Sequence[SampleRange]
+    coefficients: Sequence[Sequence[float]]  # by range and member
     name: str
     replications: int
     iid: bool
 
     @property
+    def telescopes(self) -> bool:
+        given = zip(self.spans, self.coefficients, strict=True)
+        return all(tuple(each) == difference(span.group) for span, each in given)
+
+    @property
     def independent(self) -> bool:
-        """Whether the groups are independent, as the parts of one QMC rule are not."""
+        """Whether the batches are independent, as the parts of one QMC rule are not."""
         return self.iid or self.replications > 1
 
     @property
-    def groups(self) -> int:
-        return _MOST_GROUPS if self.iid else min(self.replications, _MOST_GROUPS)
+    def batches(self) -> int:
+        return _MOST_BATCHES if self.iid else min(self.replications, _MOST_BATCHES)
 
     def columns_on(self, level: int, block: slice) -> slice:
-        first = self.stock.layouts[level].columns[self.name].start
+        first = self.index.layouts[level].columns[self.name].start
         return slice(first + block.start, first + block.stop)
 
     def blocks(self, width: int, knots: int) -> Iterator[slice]:
         """As many of the output's entries at a time as fit in a fixed amount of memory."""
-        per_column = (knots + 4) * self.groups * len(self.windows)
+        per_column = (knots + 4) * self.batches * len(self.spans)
         step = max(min(_BLOCK_VALUES // per_column, _PILOT_VALUES // (4 * knots + 4)), 1)
         return (slice(start, min(start + step, width)) for start in range(0, width, step))
 
-    def _rows(self, window: Window, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:
+    def _rows(self, span: SampleRange, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:
         """The numbers of the samples that did not fail, and their fine and coarse values."""
-        columns = self.columns_on(window.level, block)
-        for chunk in self.stock.chunks(window):
-            if chunk.fine is not None:
-                kept = np.flatnonzero(~np.isnan(chunk.fine[:, 0]))
-                sides = [side for side in (chunk.fine, chunk.coarse) if side is not None]
+        columns = self.columns_on(span.level, block)
+        for chunk in self.index.chunks(span):
+            if sides := chunk.values:
+                kept = np.flatnonzero(~np.isnan(sides[0][:, 0]))
                 yield (
-                    kept + chunk.window.start,
+                    kept + chunk.span.start,
                     [np.ascontiguousarray(side[kept, columns]) for side in sides],
                 )
 
     def leading(self, block: slice) -> list[list[Floats]]:
         """By level, the first fine values and their coarse partners."""
         found = []
-        for window in self.windows:
+        for span in self.spans:
             left, parts = _PILOT_VALUES // (block.stop - block.start), []
-            for _, sides in self._rows(window, block):
+            for _, sides in self._rows(span, block):
                 parts.append([side[:left] for side in sides])
                 if (left := left - len(sides[0])) <= 0:
                     break
@@ -114,22 +119,25 @@ class Source:
         from mlqmc_cli.report.counting import add_samples
 
         found = []
-        for position, window in enumerate(self.windows):
+        for position, span in enumerate(self.spans):
             level = LevelSums(
-                window.paired,
-                np.zeros(self.groups),
-                np.zeros((self.groups, len(knots), 4)),
-                np.zeros((self.groups, *knots.shape, 2)),
+                len(span.group) > 1,
+                np.zeros(self.batches),
+                np.zeros((self.batches, len(knots), 4)),
+                np.zeros((self.batches, *knots.shape, 2)),
                 np.tile([np.inf, -np.inf], (len(knots), 1)),
                 maps[position].residual,
             )
             into = (level.powers, level.cells, level.extremes)
-            for numbers, sides in self._rows(window, block):
-                groups = (numbers if self.iid else numbers % self.replications) % self.groups
-                level.counts[:] += np.bincount(groups, minlength=self.groups)
-                for below, values in enumerate(sides):
-                    sign, to_finest = (1.0, -1.0)[below], maps[position - below]
+            for numbers, sides in self._rows(span, block):
+                batches = (numbers if self.iid else numbers % self.replications) % self.batches
+                level.counts[:] += np.bincount(batches, minlength=self.batches)
+                for member, values in enumerate(sides):
+                    sign, to_finest = (
+                        self.coefficients[position][member],
+                        maps[position - bool(member)],
+                    )
                     line = (to_finest.shift, to_finest.stretch)
-                    add_samples(values, groups, sign, centre, scale, *line, knots, *into)
+                    add_samples(values, batches, sign, centre, scale, *line, knots, *into)
             found.append(level)
         return found

@@ -4,7 +4,7 @@ import itertools
 import textwrap
 from collections.abc import Sequence
 
-from mlqmc_cli.wording import printable
+from mlqmc_cli.core.wording import printable
 
 _NARROWEST_TEXT = 10
 

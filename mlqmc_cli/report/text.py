@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
 from mlqmc_cli.report.tables import paragraph, sections, table
-from mlqmc_cli.wording import counted, duration, number, rounded_to_error
 
 Json = Mapping[str, Any]
 

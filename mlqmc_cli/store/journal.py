@@ -16,12 +16,13 @@ from pathlib import Path
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.estimate.tally import Tally
-from mlqmc_cli.layout import Layout
+from mlqmc_cli.store.format import moment_arrays, moments_from, span_from_row, span_row
+from mlqmc_cli.store.index import BLOCK_BYTES, Extent, SampleIndex, void_extent
 from mlqmc_cli.store.record import Json, Record
-from mlqmc_cli.store.stock import BLOCK_BYTES, Extent, Stock, tally_arrays, void_extent
 
 MAGIC = b"MLQJ"
 # magic, bytes of JSON, bytes of arrays, CRC-32 of each
@@ -51,11 +52,11 @@ class Journal:
             return description["run_id"], description["generation"]
         return None
 
-    def replay(self, record: Record, stock: Stock, verify: bool) -> None:
+    def replay(self, record: Record, index: SampleIndex, verify: bool) -> None:
         for description, offset in self._entries(verify):
             record.apply(description.get("change", {}))
             if "window" in description:
-                stock.add(self._extent(description, offset))
+                index.add(self._extent(description, offset))
 
     def _entries(self, verify: bool) -> Iterator[tuple[Json, int]]:
         size, self._end = os.fstat(self._descriptor).st_size, 0
@@ -95,15 +96,13 @@ class Journal:
 
     def keep(self, chunk: Chunk, change: Json) -> Extent:
         """Samples and what goes with them in one entry, so that neither outlives the other."""
-        description: Json = {"window": chunk.window, "change": change}
-        arrays = {
-            name: array
-            for name in ("fine", "coarse", "inputs")
-            if (array := getattr(chunk, name)) is not None
-        }
-        if chunk.tally and not arrays:
-            arrays = tally_arrays(chunk.tally)
-            description["tally"] = [chunk.tally.count, chunk.tally.first_octave]
+        description: Json = {"window": span_row(chunk.span), "change": change}
+        arrays = dict(zip(chunk.span.group.member_names, chunk.values, strict=False))
+        if chunk.inputs is not None:
+            arrays["inputs"] = chunk.inputs
+        if chunk.moments and not arrays:
+            arrays = moment_arrays(chunk.moments)
+            description["tally"] = [chunk.moments.count, chunk.moments.first_octave]
         if chunk.layout and arrays:
             description["layout"] = _layout_text(chunk.layout)
         description["shapes"] = {name: array.shape for name, array in arrays.items()}
@@ -135,25 +134,26 @@ class Journal:
         os.fsync(self._descriptor)
 
     def _extent(self, description: Json, offset: int) -> Extent:
-        window, shapes = Window(*description["window"]), description["shapes"]
+        span, shapes = span_from_row(description["window"]), description["shapes"]
         if "layout" not in description:
-            return void_extent(window)
+            return void_extent(span)
         layout, counts = _layout_of(description["layout"]), description.get("tally")
 
-        def load(part: Window) -> Chunk:
+        def load(part: SampleRange) -> Chunk:
             arrays, position = {}, offset
             for name, shape in shapes.items():
                 if counts:
                     arrays[name] = self._read(position, shape)
                 else:
-                    skipped = 8 * shape[1] * (part.start - window.start)
+                    skipped = 8 * shape[1] * (part.start - span.start)
                     arrays[name] = self._read(position + skipped, (part.size, shape[1]))
                 position += 8 * math.prod(shape)
             if counts:
-                return Chunk(part, layout, tally=Tally(counts[0], first_octave=counts[1], **arrays))
-            return Chunk(part, layout, arrays["fine"], arrays.get("coarse"), arrays.get("inputs"))
+                return Chunk(part, layout, moments=moments_from(counts[0], counts[1], arrays))
+            values = tuple(arrays[name] for name in span.group.member_names)
+            return Chunk(part, layout, values, arrays.get("inputs"))
 
-        return Extent(window, layout, load, not counts, shapes.get("inputs", (0, 0))[1])
+        return Extent(span, layout, load, not counts, shapes.get("inputs", (0, 0))[1])
 
     def _read(self, offset: int, shape: tuple[int, ...]) -> Floats:
         array = np.empty(shape, "<f8")

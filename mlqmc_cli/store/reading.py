@@ -11,14 +11,15 @@ import h5py
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.estimate.tally import Tally
-from mlqmc_cli.layout import Layout
 from mlqmc_cli.store import format as run_format
+from mlqmc_cli.store.format import MOMENT_ARRAYS
+from mlqmc_cli.store.index import Extent, SampleIndex, void_extent
 from mlqmc_cli.store.journal import Journal, journal_path
 from mlqmc_cli.store.record import JSON_FIELDS, Record
-from mlqmc_cli.store.stock import TALLY_ARRAYS, Extent, Stock, void_extent
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
@@ -39,11 +40,11 @@ def damage_reported(path: Path) -> Iterator[None]:
         ) from None
 
 
-class Archive:
+class RunReader:
     """A run's record and samples. Reading does not disturb a writer."""
 
     def __init__(self, path: Path, for_writing: bool = False) -> None:
-        self.path, self.stock = path, Stock()
+        self.path, self.index = path, SampleIndex()
         self.journal: Journal | None = None
         self._file: Any = None
         # The journal first: if a writer seals in between, the newer file holds all of it.
@@ -55,7 +56,7 @@ class Archive:
             with damage_reported(path):
                 self.record = _read_record(self._file)
                 for extent in _sealed_extents(self._file, path):
-                    self.stock.add(extent)
+                    self.index.add(extent)
                 self._join_journal(verify=for_writing)
         except BaseException:
             self.close()
@@ -63,7 +64,7 @@ class Archive:
 
     def _join_journal(self, verify: bool) -> None:
         if self.journal and self.journal.owner() == (self.record.run_id, self.record.generation):
-            self.journal.replay(self.record, self.stock, verify)
+            self.journal.replay(self.record, self.index, verify)
         elif self.journal:
             self.journal.close()
             self.journal = None
@@ -115,10 +116,10 @@ def open_run_file(path: Path) -> Any:
 def _check_format(file: Any, path: Path) -> None:
     if str(file.attrs.get("format")) != run_format.FORMAT:
         raise NotARunFile(f"{path} is an HDF5 file, but not an mlqmc run file.")
-    if (version := int(file.attrs["format_version"])) > run_format.VERSION:
+    if (version := int(file.attrs["format_version"])) > run_format.NEWEST_VERSION:
         raise InputError(
-            f"{path} has format version {version}, newer than the {run_format.VERSION} that this "
-            "mlqmc reads. Upgrade mlqmc."
+            f"{path} has format version {version}, newer than the {run_format.NEWEST_VERSION} "
+            "that this mlqmc reads. Upgrade mlqmc."
         )
 
 
@@ -165,50 +166,48 @@ def _sealed_extents(file: Any, path: Path) -> Iterator[Extent]:
         yield _moment_extent(_member(moments, name), path)
 
 
-def _window(group: Any) -> Window:
+def _span(group: Any) -> SampleRange:
     attrs = group.attrs
-    return Window(
-        int(attrs["level"]), bool(attrs["paired"]), int(attrs["start"]), int(attrs["stop"])
-    )
+    return run_format.span_from_row([attrs[n] for n in run_format.SPAN_ATTRIBUTES if n in attrs])
 
 
 def _sample_extent(group: Any, outputs: Any, inputs: Any, path: Path, lead: int) -> Extent:
     """`lead` axes count the samples: (point, replication) or just (sample,)."""
-    window, layout = _window(group), Layout.from_json(json.loads(group.attrs["layout"]))
+    span, layout = _span(group), Layout.from_json(json.loads(group.attrs["layout"]))
     sides = [
         [_member(_member(outputs, run_format.link_name(name)), side) for name in layout.names]
-        for side in (("fine", "coarse") if window.paired else ("fine",))
+        for side in span.group.member_names
     ]
 
-    def rows(dataset: Any, part: Window) -> Floats:
+    def rows(dataset: Any, part: SampleRange) -> Floats:
         per_row = dataset.shape[1] if lead == 2 else 1
-        first, skipped = divmod(part.start - window.start, per_row)
-        block = np.asarray(dataset[first : -((window.start - part.stop) // per_row)], np.float64)
+        first, skipped = divmod(part.start - span.start, per_row)
+        block = np.asarray(dataset[first : -((span.start - part.stop) // per_row)], np.float64)
         return block.reshape(len(block) * per_row, -1)[skipped : skipped + part.size]
 
-    def load(part: Window) -> Chunk:
+    def load(part: SampleRange) -> Chunk:
         with damage_reported(path):
-            fine, *coarse = (
+            values = tuple(
                 layout.pack({n: rows(d, part) for n, d in zip(layout.names, side, strict=True)})
                 for side in sides
             )
-            if fine.shape != (part.size, layout.width):
+            if values[0].shape != (part.size, layout.width):
                 raise ValueError(f"level {part.level} has fewer samples than it should")
             drawn = None if inputs is None else rows(inputs, part)
-        return Chunk(part, layout, fine, coarse[0] if coarse else None, drawn)
+        return Chunk(part, layout, values, drawn)
 
-    return Extent(window, layout, load, input_width=0 if inputs is None else inputs.shape[-1])
+    return Extent(span, layout, load, input_width=0 if inputs is None else inputs.shape[-1])
 
 
 def _moment_extent(group: Any, path: Path) -> Extent:
     if "layout" not in group.attrs:
-        return void_extent(_window(group))
+        return void_extent(_span(group))
     layout = Layout.from_json(json.loads(group.attrs["layout"]))
 
-    def load(part: Window) -> Chunk:
+    def load(part: SampleRange) -> Chunk:
         with damage_reported(path):
-            arrays = {name: np.asarray(_member(group, name), np.float64) for name in TALLY_ARRAYS}
+            arrays = {name: np.asarray(_member(group, name), np.float64) for name in MOMENT_ARRAYS}
             count, octave = int(group.attrs["count"]), int(group.attrs["first_octave"])
-        return Chunk(part, layout, tally=Tally(count, first_octave=octave, **arrays))
+        return Chunk(part, layout, moments=run_format.moments_from(count, octave, arrays))
 
-    return Extent(_window(group), layout, load, divisible=False)
+    return Extent(_span(group), layout, load, divisible=False)

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from mlqmc_cli.chunk import Timing, Window
+from mlqmc_cli.core.chunk import Timing
+from mlqmc_cli.core.groups import SampleRange, difference
+from mlqmc_cli.store.format import span_from_row, timing_from_row
 
 Json = dict[str, Any]
 
@@ -27,9 +29,19 @@ class Record:
         return int(self.identity["sampler"]["replications"])
 
     @property
-    def windows(self) -> list[Window]:
-        """The samples behind the summary, one window a level."""
-        return [Window(*window) for window in self.progress.get("windows", [])]
+    def spans(self) -> list[SampleRange]:
+        """The samples behind the summary, one range a group."""
+        return [span_from_row(row) for row in self.progress.get("windows", [])]
+
+    @property
+    def coefficients(self) -> list[list[float]]:
+        """Of each member of each of `spans`. By default, those of the telescoping sum."""
+        return self.progress.get("coefficients") or [list(difference(s.group)) for s in self.spans]
+
+    @property
+    def latest_round(self) -> Json | None:
+        """The one that was under way, or else the last."""
+        return self.progress.get("open_round") or (self.rounds[-1] if self.rounds else None)
 
     def apply(self, change: Json) -> None:
         """Lists are appended to, `progress` and `diagnostics` updated, the rest replaced."""
@@ -37,7 +49,7 @@ class Record:
             if name in ("progress", "diagnostics"):
                 getattr(self, name).update(value)
             elif name == "timings":
-                self.timings.extend(Timing(*timing) for timing in value)
+                self.timings.extend(map(timing_from_row, value))
             elif name in ("rounds", "failures", "launches"):
                 getattr(self, name).extend(value)
             elif name in ("study", "identity", "summary"):

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import functools
 import io
-import itertools
 import json
 import os
 import shutil
@@ -16,31 +15,32 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mlqmc_cli import __version__
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.chunk import Window
-from mlqmc_cli.estimate.tally import merged
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.moments import merged
 from mlqmc_cli.store import format as run_format
+from mlqmc_cli.store.format import moment_arrays
+from mlqmc_cli.store.index import BLOCK_BYTES, Extent, SampleIndex, union
 from mlqmc_cli.store.record import JSON_FIELDS, Record
-from mlqmc_cli.store.stock import BLOCK_BYTES, Extent, Stock, tally_arrays, union
+from mlqmc_cli.version import __version__
 
 
-def sealed_bytes(stock: Stock) -> int:
-    return sum(extent.window.size * extent.row_bytes for extent in stock if extent.divisible)
+def sealed_bytes(index: SampleIndex) -> int:
+    return sum(extent.span.size * extent.row_bytes for extent in index if extent.divisible)
 
 
-def seal(path: Path, record: Record, stock: Stock, generation: int) -> None:
+def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> None:
     """Raises OSError, leaving the old file as it was, if the new one cannot be written."""
     partial = path.with_name(path.name + ".partial")
     try:
         partial.unlink(missing_ok=True)
-        if shutil.disk_usage(path.parent).free < sealed_bytes(stock) + 2**16:
+        if shutil.disk_usage(path.parent).free < sealed_bytes(index) + 2**16:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         with _FailsOnce(partial) as raw:
             # Through a Python file, HDF5 takes no lock.
             with h5py.File(raw, "w") as file:
-                _write_record(file, record, generation)
-                _write_samples(file, record, stock, raw)
+                _write_record(file, record, generation, all(g.is_ordinary for g in index.groups))
+                _write_samples(file, record, index, raw)
             raw.check()
             os.fsync(raw.fileno())
         partial.replace(path)
@@ -97,10 +97,10 @@ class _FailsOnce(io.FileIO):
                 os.posix_fadvise(self.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def _write_record(file: Any, record: Record, generation: int) -> None:
+def _write_record(file: Any, record: Record, generation: int, ordinary: bool) -> None:
     file.attrs.update(
         format=run_format.FORMAT,
-        format_version=run_format.VERSION,
+        format_version=1 if ordinary else 2,
         mlqmc_version=__version__,
         run_id=record.run_id,
         generation=generation,
@@ -110,82 +110,87 @@ def _write_record(file: Any, record: Record, generation: int) -> None:
     file["study"] = record.study
     for name in JSON_FIELDS:
         file[name] = json.dumps(getattr(record, name), allow_nan=False)
-    file["timings"] = np.array(record.timings, run_format.TIMING)
+    rows = [run_format.timing_row(timing, with_members=not ordinary) for timing in record.timings]
+    file["timings"] = np.array(
+        rows, run_format.TIMING if ordinary else run_format.TIMING_WITH_MEMBERS
+    )
     for name in ("levels", "spare", "moments"):
         file.create_group(name)
 
 
-def _describe(group: Any, window: Window, stock: Stock | None) -> None:
-    group.attrs.update(window._asdict())
-    if stock is not None:
-        group.attrs["layout"] = json.dumps(stock.layouts[window.level].outputs)
+def _describe(group: Any, span: SampleRange, index: SampleIndex | None) -> None:
+    group.attrs.update(zip(run_format.SPAN_ATTRIBUTES, run_format.span_row(span), strict=False))
+    if index is not None:
+        group.attrs["layout"] = json.dumps(index.layouts[span.level].outputs)
 
 
-def _write_samples(file: Any, record: Record, stock: Stock, raw: _FailsOnce) -> None:
+def _write_samples(file: Any, record: Record, index: SampleIndex, raw: _FailsOnce) -> None:
     replications = record.replications
-    has_values = {e.window.level for e in stock if e.layout and e.divisible}
-    used = {window[:2]: window for window in record.windows if window.level in stock.layouts}
-    for window in used.values():
-        group = file["levels"].create_group(str(window.level))
-        _describe(group, window, stock)
-        shape = (window.size // replications, replications)
-        group.attrs.update(points=shape[0], replications=replications)
-        if window.level in has_values:
-            _copy(stock, window, shape, group, (file, f"inputs/{window.level}"), raw)
+    has_values = {e.span.level for e in index if e.layout and e.divisible}
+    used = {span.group: span for span in record.spans}
+    for span, coefficients in zip(used.values(), record.coefficients, strict=True):
+        if span.level not in index.layouts:
+            continue
+        group = file["levels"].create_group(str(span.level))
+        _describe(group, span, index)
+        shape = (span.size // replications, replications)
+        group.attrs.update(points=shape[0], replications=replications, coefficients=coefficients)
+        if span.level in has_values:
+            _copy(index, span, shape, group, (file, f"inputs/{span.level}"), raw)
     spare = (
-        window
-        for level, paired in itertools.product(sorted(has_values), (False, True))
-        for held in stock.held(level, paired)
-        for window in _outside(held, used.get((level, paired)))
+        span
+        for members in index.groups
+        if members.level in has_values
+        for held in index.held(members)
+        for span in _outside(held, used.get(members))
     )
-    for position, window in enumerate(spare):
+    for position, span in enumerate(spare):
         group = file["spare"].create_group(str(position))
-        _describe(group, window, stock)
-        _copy(stock, window, (window.size,), group.create_group("outputs"), (group, "inputs"), raw)
-    for position, extents in enumerate(_moment_groups(record, stock, has_values)):
-        (window,) = union(extent.window for extent in extents)
-        tally = functools.reduce(merged, (extent.load(extent.window).tally for extent in extents))
+        _describe(group, span, index)
+        _copy(index, span, (span.size,), group.create_group("outputs"), (group, "inputs"), raw)
+    for position, extents in enumerate(_moment_groups(record, index, has_values)):
+        (span,) = union(extent.span for extent in extents)
+        moments = functools.reduce(merged, (extent.load(extent.span).moments for extent in extents))
         group = file["moments"].create_group(str(position))
-        _describe(group, window, stock if tally else None)
-        if tally:
-            group.attrs.update(count=tally.count, first_octave=tally.first_octave)
-            group.update(tally_arrays(tally))
+        _describe(group, span, index if moments else None)
+        if moments:
+            group.attrs.update(count=moments.count, first_octave=moments.first_octave)
+            group.update(moment_arrays(moments))
 
 
-def _outside(held: Window, used: Window | None) -> list[Window]:
+def _outside(held: SampleRange, used: SampleRange | None) -> list[SampleRange]:
     if used is None:
         return [held]
     before = held.part(held.start, min(held.stop, used.start))
     after = held.part(max(held.start, used.stop), held.stop)
-    return [window for window in (before, after) if window.size > 0]
+    return [span for span in (before, after) if span.size > 0]
 
 
 def _copy(
-    stock: Stock,
-    window: Window,
+    index: SampleIndex,
+    span: SampleRange,
     lead: tuple[int, ...],
     outputs: Any,
     inputs_place: tuple[Any, str],
     raw: _FailsOnce,
 ) -> None:
-    layout = stock.layouts[window.level]
-    sides = ("fine", "coarse") if window.paired else ("fine",)
+    layout = index.layouts[span.level]
     datasets = {
-        (side, name): outputs.create_dataset(
+        (member, name): outputs.create_dataset(
             f"{run_format.link_name(name)}/{side}", lead + shape, "<f8", fill_time="never"
         )
         for name, shape in layout
-        for side in sides
+        for member, side in enumerate(span.group.member_names)
     }
     inputs = None
-    if width := max(extent.input_width for _, extent in stock.cover(window)[0]):
+    if width := max(extent.input_width for _, extent in index.cover(span)[0]):
         inputs = inputs_place[0].create_dataset(inputs_place[1], (*lead, width), "<f8")
-    for chunk in stock.values(window):
-        position = chunk.window.start - window.start
-        for (side, name), dataset in datasets.items():
-            _write_rows(dataset, len(lead), position, getattr(chunk, side)[:, layout.columns[name]])
+    for chunk in index.values(span):
+        position = chunk.span.start - span.start
+        for (member, name), dataset in datasets.items():
+            _write_rows(dataset, len(lead), position, chunk.values[member][:, layout.columns[name]])
         if inputs is not None:
-            missing = np.broadcast_to(np.nan, (chunk.window.size, width))
+            missing = np.broadcast_to(np.nan, (chunk.span.size, width))
             _write_rows(
                 inputs, len(lead), position, missing if chunk.inputs is None else chunk.inputs
             )
@@ -212,7 +217,9 @@ def _write_rows(dataset: Any, lead: int, position: int, rows: Floats) -> None:
         position, rows = position + taken, rows[taken:]
 
 
-def _moment_groups(record: Record, stock: Stock, has_values: set[int]) -> Iterator[list[Extent]]:
+def _moment_groups(
+    record: Record, index: SampleIndex, has_values: set[int]
+) -> Iterator[list[Extent]]:
     """Adjacent moments to merge. Not across a count that a later run may ask for."""
     asked = [*record.rounds, record.progress.get("open_round") or {"points": {}}]
     cuts = {
@@ -220,20 +227,20 @@ def _moment_groups(record: Record, stock: Stock, has_values: set[int]) -> Iterat
         for each in asked
         for level, points in each["points"].items()
     }
-    # Nor where overlapping moments meet, as either may be needed to fill a window.
+    # Nor where overlapping moments meet, as either may be needed to fill a range.
     for edge in ("start", "stop"):
-        edges = Counter((e.window.level, getattr(e.window, edge), e.window.paired) for e in stock)
-        cuts |= {(level, number) for (level, number, _), count in edges.items() if count > 1}
+        edges = Counter((e.span.group, getattr(e.span, edge)) for e in index)
+        cuts |= {(members.level, number) for (members, number), count in edges.items() if count > 1}
     group: list[Extent] = []
-    for extent in stock:
-        window = extent.window
-        if window.level in has_values:
+    for extent in index:
+        span = extent.span
+        if span.level in has_values:
             continue
-        points, within_point = divmod(window.start, record.replications)
-        cut = (window.level, window.start) in cuts or not (within_point or points & (points - 1))
-        cut |= window.start == 1  # a continued run evaluates the first sample again, to compare
-        previous = group[-1].window if group else None
-        if previous and (cut or (*previous[:2], previous.stop) != window[:3]):
+        points, within_point = divmod(span.start, record.replications)
+        cut = (span.level, span.start) in cuts or not (within_point or points & (points - 1))
+        cut |= span.start == 1  # a continued run evaluates the first sample again, to compare
+        previous = group[-1].span if group else None
+        if previous and (cut or (previous.group, previous.stop) != (span.group, span.start)):
             yield group
             group = []
         group.append(extent)

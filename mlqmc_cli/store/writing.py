@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from mlqmc_cli.chunk import Chunk, Window
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError, MlqmcError
-from mlqmc_cli.jsonable import jsonable
+from mlqmc_cli.store.index import Extent, SampleIndex
 from mlqmc_cli.store.journal import Journal, journal_path
 from mlqmc_cli.store.lock import WriterLock
-from mlqmc_cli.store.reading import Archive, NotARunFile, open_run_file
+from mlqmc_cli.store.reading import NotARunFile, RunReader, open_run_file
 from mlqmc_cli.store.record import Json, Record
 from mlqmc_cli.store.sealing import seal, sync_folder
-from mlqmc_cli.store.stock import Extent, Stock
 
 
 class StorageError(MlqmcError):
@@ -24,17 +25,17 @@ class StorageError(MlqmcError):
 
 class MemoryStore:
     def __init__(self) -> None:
-        self.record, self.stock = Record(uuid.uuid4().hex), Stock()
+        self.record, self.index = Record(uuid.uuid4().hex), SampleIndex()
 
     def note(self, **change: object) -> None:
         self.record.apply(change)
 
     def keep(self, chunk: Chunk, **change: object) -> None:
-        def load(part: Window) -> Chunk:
+        def load(part: SampleRange) -> Chunk:
             return chunk.part(part.start, part.stop)
 
         self.record.apply(change)
-        self.stock.add(Extent(chunk.window, chunk.layout, load, divisible=chunk.fine is not None))
+        self.index.add(Extent(chunk.span, chunk.layout, load, divisible=bool(chunk.values)))
 
 
 class RunStore(MemoryStore):
@@ -45,7 +46,7 @@ class RunStore(MemoryStore):
         self.shown = path.resolve() if path.is_symlink() else path  # for messages
         self.path = path = self.shown.absolute()  # a model may change the working directory
         self._tell = tell
-        self._archive: Archive | None = None
+        self._reader: RunReader | None = None
         self._journal: Journal | None = None
         if path.exists():
             _refuse_foreign(self.shown)
@@ -71,9 +72,9 @@ class RunStore(MemoryStore):
         return not self.record.identity
 
     def _reopen(self) -> None:
-        self._archive = Archive(self.path, for_writing=True)
-        self.record, self.stock = self._archive.record, self._archive.stock
-        self._journal, self._archive.journal = self._archive.journal, None
+        self._reader = RunReader(self.path, for_writing=True)
+        self.record, self.index = self._reader.record, self._reader.index
+        self._journal, self._reader.journal = self._reader.journal, None
         if self._journal:
             self._journal.drop_torn_end()
 
@@ -93,7 +94,7 @@ class RunStore(MemoryStore):
             if not self.path.exists():
                 if journal_path(self.path).exists():
                     self._set_aside()
-                seal(self.path, self.record, self.stock, self.record.generation)
+                seal(self.path, self.record, self.index, self.record.generation)
             self._keep_another_runs_journal()
             self._journal = Journal(journal_path(self.path), writable=True)
             self._journal.begin(self.record)
@@ -136,10 +137,10 @@ class RunStore(MemoryStore):
                 self.record.apply(plain)
 
     def keep(self, chunk: Chunk, **change: object) -> None:
-        if chunk.fine is not None:
-            chunk = replace(chunk, tally=None)
+        if chunk.values:
+            chunk = replace(chunk, moments=None)
         with self._writing():
-            self.stock.add(self._open_journal().keep(chunk, change))
+            self.index.add(self._open_journal().keep(chunk, change))
         self.record.apply(change)
 
     def checkpoint(self) -> None:
@@ -155,7 +156,7 @@ class RunStore(MemoryStore):
         self._lock.confirm()
         with self._writing():
             try:
-                seal(self.path, self.record, self.stock, self.record.generation + 1)
+                seal(self.path, self.record, self.index, self.record.generation + 1)
             except OSError:
                 self._journal.sync()
                 raise
@@ -165,8 +166,8 @@ class RunStore(MemoryStore):
         if self._journal:
             self._journal.close()
             self._journal = None
-        if self._archive:
-            self._archive.close()
+        if self._reader:
+            self._reader.close()
         self._lock.release()
 
 

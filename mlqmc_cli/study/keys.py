@@ -4,10 +4,10 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args, get_origin
 
+from mlqmc_cli.core.wording import nearest, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.study.schema import Study, Table
 from mlqmc_cli.study.text import plain_key
-from mlqmc_cli.wording import nearest, suggest
 
 Problem = tuple[str, str]
 

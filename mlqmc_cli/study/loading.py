@@ -9,13 +9,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from mlqmc_cli import limits
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.spec import PointSpec, Weights
 from mlqmc_cli.study import keys, rules
 from mlqmc_cli.study.schema import Study
 from mlqmc_cli.study.text import line_of, parse_toml, read_text, too_deep
-from mlqmc_cli.wording import suggest
 
 StudySource = str | os.PathLike[str] | Mapping[str, Any]
 

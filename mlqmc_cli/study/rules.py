@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mlqmc_cli import limits
+from mlqmc_cli.core import limits
 from mlqmc_cli.study.schema import Study
 
 Problems = Iterator[tuple[str, str]]

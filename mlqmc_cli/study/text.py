@@ -7,9 +7,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from mlqmc_cli import limits
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.wording import byte_size
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.wording import byte_size
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -7,11 +7,11 @@ import pytest
 from scipy.linalg import hadamard
 from scipy.special import bernoulli, comb
 
-from mlqmc_cli.estimate.bayes.ladder import Ladder
-from mlqmc_cli.estimate.bayes.likelihood import Kernel, fit, negative_log_likelihood
-from mlqmc_cli.estimate.bayes.posterior import SIZES, Process
 from mlqmc_cli.points import PointSpec, open_stream
-from mlqmc_cli.running.posteriors import design_of
+from mlqmc_cli.sampling.posteriors import design_of
+from mlqmc_cli.statistics.bayes.likelihood import Kernel, fit, negative_log_likelihood
+from mlqmc_cli.statistics.bayes.posterior import SIZES, Process
+from mlqmc_cli.statistics.bayes.schedule import FitSchedule
 
 SPECS = {
     "sobol": PointSpec("sobol", seed=3),
@@ -187,7 +187,7 @@ def test_a_late_coordinate_is_not_lost_to_an_early_warm_start(kind):
     design = design_of(SPECS[kind], 0, 300)
     x = open_stream(SPECS[kind], 0, 300).uniform(0, 2048)
     samples = np.exp(x[:, 211] + x[:, 90])[None]
-    kernel = Ladder(design).kernels(samples)[1]
+    kernel = FitSchedule(design).kernels(samples)[1]
     variance = Process(design, kernel, 2048).variance(design.spectrum(samples) ** 2)
     assert variance < 1e-4 * samples.var() / 2048
 
@@ -197,7 +197,7 @@ def test_the_fit_finds_the_coordinates_that_matter(kind):
     spec = SPECS[kind]
     x = open_stream(spec, 0, 30).uniform(0, 2048)
     samples = (np.exp(x[:, 11] * x[:, 23]) + 0.01 * x.sum(axis=1))[None]
-    kernel = Ladder(design_of(spec, 0, 30)).kernels(samples)[1]
+    kernel = FitSchedule(design_of(spec, 0, 30)).kernels(samples)[1]
     assert set(np.argsort(kernel.weights)[-2:]) == {11, 23}
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from mlqmc_cli.estimate.bayes import outputs
-from mlqmc_cli.estimate.bayes.ladder import EVERY_DOUBLING
-from mlqmc_cli.estimate.evidence import level_series
-from mlqmc_cli.estimate.tally import tally_of
-from mlqmc_cli.layout import Layout
+from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.moments import moments_of
 from mlqmc_cli.points import PointSpec, open_stream
-from mlqmc_cli.running.posteriors import design_of
+from mlqmc_cli.sampling.posteriors import design_of
+from mlqmc_cli.statistics.bayes import outputs
+from mlqmc_cli.statistics.bayes.schedule import EVERY_DOUBLING
+from mlqmc_cli.statistics.levels import LevelStatistics
 
 each_kind = pytest.mark.parametrize("kind", ["sobol", "lattice"])
 
@@ -29,8 +29,13 @@ def series_of(samples, fits):
     points = samples.shape[1]
     prefix = 1 << points.bit_length() - 1
     fit = fits.posterior(prefix, lambda columns: samples[columns, :prefix])
-    tally = tally_of(0, np.ascontiguousarray(samples.T), None, 1)
-    return outputs.with_posterior(level_series(tally, points, False)[0], fit, points, tally.count)
+    moments = moments_of(0, (np.ascontiguousarray(samples.T),), 1)
+    return outputs.with_posterior(
+        LevelStatistics.of((0,), moments, points, False, None).correction,
+        fit,
+        points,
+        moments.count,
+    )
 
 
 def errors_and_claims(f, exact, dimension, points, kind, seeds=30):
@@ -138,9 +143,9 @@ def test_doubts_name_what_the_process_cannot_describe(f, finding):
     for seed in range(4):
         samples, fits = sampled(f, 3, 4096, seed=seed)
         fit, layout = fits.posterior(4096, samples.__getitem__), Layout((("q", ()),))
-        doubt = outputs.doubt(fit, series_of(samples, fits), np.array([0]), layout, level=2)
-        assert finding in doubt
-        assert bool(doubt) == bool(finding)
+        warning = outputs.warning(fit, series_of(samples, fits), np.array([0]), layout, level=2)
+        assert finding in warning
+        assert bool(warning) == bool(finding)
 
 
 def test_the_points_are_never_held_at_once():

@@ -21,7 +21,7 @@ def test_a_tolerance_is_kept_with_levels_added(kind, allocation):
     }
     runs = steps(study, range(12))
     assert {run.decision.status for run in runs} == {"converged"}
-    assert np.median([run.evidence.levels[-1].level for run in runs]) > 2
+    assert np.median([run.statistics.levels[-1].level for run in runs]) > 2
     errors = [run.assessment.estimate[0] - ELLIPTIC_MEAN for run in runs]
     assert np.sqrt(np.mean(np.square(errors))) <= 1e-3
 
@@ -75,7 +75,7 @@ def test_a_field_on_growing_grids_meets_its_tolerance(folder):
     """)
     study = {"model": {"entry": "model.py:Field"}, "method": BAYESIAN, "tolerance": {"rmse": 2e-4}}
     (run,) = steps(study, [1])
-    found = run.evidence.layout.unpack(run.assessment.estimate)
+    found = run.statistics.layout.unpack(run.assessment.estimate)
     assert run.decision.status == "converged"
     assert found["total"] == pytest.approx(1.5, abs=6e-4)
     np.testing.assert_allclose(found["u"], np.linspace(0, np.e - 1, len(found["u"])), atol=6e-4)
@@ -93,7 +93,7 @@ def test_a_harmful_coarse_level_is_dropped(folder):
         "tolerance": {"rmse": 1e-3},
     }
     (run,) = steps(study, [0])
-    assert run.evidence.levels[0].level > 0
+    assert run.statistics.levels[0].level > 0
     assert run.assessment.estimate[0] == pytest.approx(np.e - 1, abs=3e-3)
 
 
@@ -113,7 +113,7 @@ def test_padded_coordinates_count_as_noise(folder):
 def test_few_points_are_taken_as_independent():
     study = ELLIPTIC | {"method": BAYESIAN | {"allocation": "fixed", "points": [16, 4, 1]}}
     (run,) = steps(study | {"levels": {"finest": 2}}, [0])
-    _, few, single = (level.correction for level in run.evidence.levels)
+    _, few, single = (level.correction for level in run.statistics.levels)
     assert few.error_variance >= few.variance / 4
     assert np.isnan(single.error_variance)
 
@@ -121,7 +121,7 @@ def test_few_points_are_taken_as_independent():
 def test_jumps_are_reported_with_their_level():
     method = BAYESIAN | {"allocation": "fixed", "points": [256]}
     (run,) = steps({"model": {"entry": "digital-call"}, "method": method}, [0])
-    assert "level 0 jump" in run.evidence.levels[0].doubt
+    assert "level 0 jump" in run.statistics.levels[0].warning
 
 
 def test_the_darcy_studies_differ_only_in_their_method():

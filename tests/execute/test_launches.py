@@ -20,11 +20,11 @@ from fixtures.runs import (
 )
 from support import MLQMC, ROOT, estimate_from_file, mlqmc, mlqmc_json, write_model, write_study
 
-from mlqmc_cli.chunk import Window
+from mlqmc_cli.commands.setup import job_for, load_model
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.wire import PIECE_BYTES
 from mlqmc_cli.points import pcg
-from mlqmc_cli.running.method import job_for, load_model
 from mlqmc_cli.study.loading import load_study
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -181,5 +181,5 @@ def test_the_kernel_for_a_long_iid_batch_is_loaded_before_the_batch_is_timed(mon
     monkeypatch.setattr(pcg, "draw", lambda *args: (calls.append(time.time()), draw(*args)))
     loaded = load_study({"model": {"entry": "sumxex"}, "sampler": {"kind": "iid"}, **fixed(2)})
     evaluator = Evaluator(job_for(loaded, load_model(loaded), seed=1))
-    result = evaluator.evaluate(Window(0, False, 0, 5000))
+    result = evaluator.evaluate(SampleRange(Group.of(0), 0, 5000))
     assert calls[0] <= result.began <= calls[1]

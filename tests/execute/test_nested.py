@@ -19,8 +19,8 @@ from fixtures.runs import (
 from support import ROOT, mlqmc, mlqmc_json, write_model, write_study
 
 from mlqmc_cli import InputError
-from mlqmc_cli.running.method import method_for
-from mlqmc_cli.running.resources import crew_on_ranks
+from mlqmc_cli.commands.resources import topology_on_ranks
+from mlqmc_cli.commands.setup import setup_for
 from mlqmc_cli.study.loading import load_study
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -135,9 +135,9 @@ FULL = {"strategy": "full", "workers_per_level": [4, 2, 1]}
     ],
 )
 def test_rank_counts_that_do_not_fit_are_refused_with_the_arithmetic(resources, ranks, arithmetic):
-    method = method_for(load_study(nested([1, 2, 4], resources=resources)), None)
+    method = setup_for(load_study(nested([1, 2, 4], resources=resources)), None)
     with pytest.raises(InputError, match=arithmetic):
-        crew_on_ranks(method, ranks)
+        topology_on_ranks(method, ranks)
 
 
 def test_a_wrong_rank_count_writes_nothing():

@@ -12,11 +12,11 @@ from support import write_model
 
 import mlqmc_cli
 from mlqmc_cli.cli.main import main
+from mlqmc_cli.commands.check import CheckOptions, check_study
+from mlqmc_cli.commands.plan import plan_study
+from mlqmc_cli.commands.session import Context
+from mlqmc_cli.commands.verify import VerifyOptions, verify_study
 from mlqmc_cli.execute.stopping import StopRequest
-from mlqmc_cli.running.check import CheckOptions, check_study
-from mlqmc_cli.running.plan import plan_study
-from mlqmc_cli.running.session import Context
-from mlqmc_cli.running.verify import VerifyOptions, verify_study
 from mlqmc_cli.study.loading import load_study
 
 MODELS = """

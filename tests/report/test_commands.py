@@ -9,12 +9,13 @@ import pytest
 from support import mlqmc, write_model
 
 import mlqmc_cli
-from mlqmc_cli.chunk import Timing
+from mlqmc_cli.core.chunk import Timing
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.core.wording import rounded_to_error
 from mlqmc_cli.report.plots.progress import busy_workers, pool_spans
 from mlqmc_cli.report.tables import table
 from mlqmc_cli.report.text import summary_text
 from mlqmc_cli.store.record import Record
-from mlqmc_cli.wording import rounded_to_error
 
 
 @pytest.mark.parametrize(("form", "mark"), [("png", b"PNG"), ("svg", b"<svg"), ("pdf", b"%PDF")])
@@ -119,9 +120,9 @@ def test_compare_says_when_runs_disagree(report):
 def test_batches_are_sorted_into_pools_and_pauses_are_left_out():
     launches = [{"began": f"1970-01-01T0{hour}:00:00+00:00"} for hour in (0, 1)]
     timings = [
-        Timing(0, False, 1, worker=0, began=5, seconds=2, cold=True),
-        Timing(1, True, 1, worker=2, began=6, seconds=3, cold=True, cores=2, pool=1),
-        Timing(1, True, 1, worker=0, began=3610, seconds=1, cold=True),
+        Timing(Group.of(0), 1, worker=0, began=5, seconds=2, cold=True),
+        Timing(Group.of(1, 0), 1, worker=2, began=6, seconds=3, cold=True, cores=2, pool=1),
+        Timing(Group.of(1, 0), 1, worker=0, began=3610, seconds=1, cold=True),
     ]
     identity = {"pools": [{"name": "cpu"}, {"name": "gpu"}]}
     spans, ends = pool_spans(Record("run", identity=identity, launches=launches, timings=timings))

@@ -10,7 +10,7 @@ from support import write_model
 
 import mlqmc_cli
 from mlqmc_cli.report.stats import statistics
-from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.store.reading import RunReader
 
 # Each entry has inputs of its own, so one run gives this many independent trials.
 TRIALS = 100
@@ -184,10 +184,10 @@ def test_a_quantile_beyond_the_samples_is_not_guessed(report, stored):
 
 def test_memory_does_not_grow_with_the_samples(folder):
     def peak(samples):
-        with Archive(run("first", [samples], "iid", 1, "uniform")) as archive:
-            statistics(archive)
+        with RunReader(run("first", [samples], "iid", 1, "uniform")) as reader:
+            statistics(reader)
             tracemalloc.start()
-            statistics(archive)
+            statistics(reader)
             _, most = tracemalloc.get_traced_memory()
             tracemalloc.stop()
         return most

@@ -78,8 +78,8 @@ def test_a_truncated_file_is_named_and_left_alone(kept):
 def test_a_newer_format_asks_for_an_upgrade():
     summary_of(toy_study(**fixed(4)))
     with h5py.File(RUN, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         mlqmc_cli.load(RUN)
 
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from support import write_model
 
 from mlqmc_cli import MlqmcError
-from mlqmc_cli.execute.dispatcher import Dispatcher
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.report.stats import statistics
-from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.store.reading import RunReader
 
 MODEL = """
 import os, signal
@@ -73,8 +73,8 @@ def study(name, samples, sampler, policy, aim):
 
 
 def variance(name):
-    with Archive(Path(f"runs/{name}.h5")) as archive:
-        return statistics(archive)["outputs"]["q"]["variance"]
+    with RunReader(Path(f"runs/{name}.h5")) as reader:
+        return statistics(reader)["outputs"]["q"]["variance"]
 
 
 @settings(max_examples=100)

@@ -280,8 +280,8 @@ def test_a_run_file_that_this_process_has_open_is_not_called_damaged():
 
 
 def test_verify_repeats_its_runs_for_another_version_or_another_result(monkeypatch):
-    from mlqmc_cli.running import verify
-    from mlqmc_cli.running.context import Context
+    from mlqmc_cli.commands import verify
+    from mlqmc_cli.commands.context import Context
     from mlqmc_cli.study.loading import load_study
 
     def stored_trials():

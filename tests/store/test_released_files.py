@@ -11,17 +11,17 @@ import pytest
 from fixtures.runs import FIXTURES, assert_same_result, summary_of
 
 from mlqmc_cli.report.page import html_page
-from mlqmc_cli.store.reading import Archive
+from mlqmc_cli.store.reading import RunReader
 
 RELEASED = FIXTURES / "released"
 TIGHTER = json.loads((RELEASED / "tighter.json").read_text())
 
 
-def stored_values(archive):
+def stored_values(reader):
     return [
-        (chunk.window, chunk.tallied(archive.record.replications))
-        for extent in archive.stock
-        for chunk in [extent.load(extent.window)]
+        (chunk.span, chunk.summarised(reader.record.replications))
+        for extent in reader.index
+        for chunk in [extent.load(extent.span)]
     ]
 
 
@@ -31,9 +31,9 @@ def test_a_released_run_is_reported_and_continues_as_it_did_then(name, folder):
     Path("runs").mkdir()
     for file in RELEASED.glob(f"{name}.h5*"):
         shutil.copy(file, "runs")
-    with Archive(path := Path(f"runs/{name}.h5")) as archive:
-        study, before = tomllib.loads(archive.record.study), stored_values(archive)
-        assert sum(span.size for span, _ in before) > 64 and "a/b" in html_page(archive)
+    with RunReader(path := Path(f"runs/{name}.h5")) as reader:
+        study, before = tomllib.loads(reader.record.study), stored_values(reader)
+        assert sum(span.size for span, _ in before) > 64 and "a/b" in html_page(reader)
     study["tolerance"]["rmse"] /= 3
     summary = summary_of(study)
     assert_same_result(summary, TIGHTER[name])

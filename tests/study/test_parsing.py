@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import ROOT
 
-from mlqmc_cli import InputError, limits
+from mlqmc_cli import InputError
+from mlqmc_cli.core import limits
 from mlqmc_cli.study.keys import all_keys
 from mlqmc_cli.study.loading import load_study
 from mlqmc_cli.study.writing import json_schema, to_toml

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlqmc_cli.core.layout import DEFAULT_NAME
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.layout import DEFAULT_NAME
 from mlqmc_cli.model.outputs import Named
 
 # Fortran writes 1.0D-3, and drops the letter from an exponent of three digits. Julia has 1f-3.

@@ -5,10 +5,10 @@ import subprocess
 import threading
 from pathlib import Path
 
+from mlqmc_cli.core.environment import program_environment
+from mlqmc_cli.core.process_tree import kill_group, kill_tree
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.execute.environment import program_environment
 from mlqmc_cli.model.program.folders import STDERR, STDIN, STDOUT
-from mlqmc_cli.process_tree import kill_group, kill_tree
 
 
 def run_program(command: list[str], folder: Path, feeds_stdin: bool, timeout: float | None) -> int:

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.wording import printable
+from mlqmc_cli.core.wording import printable
 
 FORMATS = ("png", "svg", "pdf")
 WIDTH, ROW_HEIGHT = 10.0, 3.1  # inches

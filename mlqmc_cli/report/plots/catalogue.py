@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.plots import levels, outputs, progress
 from mlqmc_cli.report.plots.canvas import Missing, Plot
 from mlqmc_cli.report.stats import Json
 from mlqmc_cli.store.record import Record
-from mlqmc_cli.wording import suggest
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.estimate.diagnosis import HIGH_KURTOSIS
+from mlqmc_cli.core.wording import number
 from mlqmc_cli.report.plots.canvas import (
     BLUE,
     GREY,
@@ -28,7 +28,7 @@ from mlqmc_cli.report.plots.canvas import (
     whole_ticks,
 )
 from mlqmc_cli.report.text import Json
-from mlqmc_cli.wording import number
+from mlqmc_cli.statistics.diagnosis import HIGH_KURTOSIS
 
 _SYMBOLS = {"alpha": "\N{GREEK SMALL LETTER ALPHA}", "beta": "\N{GREEK SMALL LETTER BETA}"}
 _NO_LEVELS = "Some levels have no samples yet. Run the study."

@@ -9,7 +9,7 @@ from matplotlib.figure import SubFigure
 from matplotlib.patches import Patch
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.chunk import Timing
+from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.report.plots.canvas import (
     BLUE,
     GREEN,
@@ -119,19 +119,19 @@ def pool_spans(record: Record) -> tuple[dict[str, list[tuple[int, float, float]]
     for timing in record.timings:
         by_launch[max(sum(moment <= timing.began for moment in began) - 1, 0)].append(timing)
     pools = record.identity.get("pools") or [{"name": "default"}]
-    spans: dict[str, list[tuple[int, float, float]]] = defaultdict(list)
+    slices: dict[str, list[tuple[int, float, float]]] = defaultdict(list)
     ends = [0.0]
     for _, timings in sorted(by_launch.items()):
         shift = ends[-1] - min(timing.began for timing in timings)
         for timing in timings:
             name, start = pools[timing.pool]["name"], timing.began + shift
-            spans[name] += [(timing.level, start, start + timing.seconds)] * timing.cores
+            slices[name] += [(timing.group.level, start, start + timing.seconds)] * timing.cores
         ends.append(max(timing.began + shift + timing.seconds for timing in timings))
-    return dict(spans), ends[1:]
+    return dict(slices), ends[1:]
 
 
 def workers_plot(record: Record) -> Plot:
-    spans, ends = pool_spans(record)
+    slices, ends = pool_spans(record)
     if not ends or ends[-1] <= 0:
         raise Missing("No sample has finished yet.")
     unit, size = next(
@@ -141,11 +141,11 @@ def workers_plot(record: Record) -> Plot:
     )
     edges = np.linspace(0, ends[-1], _TIME_BINS + 1)
     times = edges / (size or 1)
-    colours = level_colours(sorted({timing.level for timing in record.timings}))
+    colours = level_colours(sorted({timing.group.level for timing in record.timings}))
 
     def draw(figure: SubFigure) -> None:
-        panels = figure.subplots(len(spans), sharex=True, squeeze=False)[:, 0]
-        for axes, (name, batches) in zip(panels, spans.items(), strict=True):
+        panels = figure.subplots(len(slices), sharex=True, squeeze=False)[:, 0]
+        for axes, (name, batches) in zip(panels, slices.items(), strict=True):
             (levels, starts, stops), below = np.transpose(batches), np.zeros(_TIME_BINS)
             for level, colour in colours.items():
                 above = below + busy_workers(starts[levels == level], stops[levels == level], edges)
@@ -154,7 +154,7 @@ def workers_plot(record: Record) -> Plot:
             for end in ends[:-1]:
                 axes.axvline(end / (size or 1), color=RED, linewidth=1, linestyle=":")
             axes.set(ylabel="busy workers", xlim=(0, times[-1]), ylim=(0, 1.1 * max(*below, 1)))
-            axes.set_title(f"Pool {literal(name)}" if len(spans) > 1 else "")
+            axes.set_title(f"Pool {literal(name)}" if len(slices) > 1 else "")
         panels[-1].set_xlabel(unit)
         patches = [Patch(color=colour, label=f"level {lv}") for lv, colour in colours.items()]
         figure.legend(handles=patches, loc="outside right center")
@@ -162,4 +162,4 @@ def workers_plot(record: Record) -> Plot:
     caption = "Workers evaluating the model, by level. White space is planning, saving or idling."
     if len(ends) > 1:
         caption += " A dotted line is a restart; the pause before it is left out."
-    return Plot("Workers", caption, max(0.8 * ROW_HEIGHT * len(spans), 0.2 * len(colours)), draw)
+    return Plot("Workers", caption, max(0.8 * ROW_HEIGHT * len(slices), 0.2 * len(colours)), draw)

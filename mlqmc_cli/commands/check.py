@@ -1,0 +1,141 @@
+"""`mlqmc check`: Giles' mlmc_test. Its samples stay in the run file, where a run reuses them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mlqmc_cli.commands import summary as summaries
+from mlqmc_cli.commands.diagnostic import mark_as_only_checked, scaled_tolerance, sealed_afterwards
+from mlqmc_cli.commands.monitor import Monitor
+from mlqmc_cli.commands.session import Context, Session, open_session
+from mlqmc_cli.commands.setup import setup_for
+from mlqmc_cli.core.groups import telescoping
+from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.sampling.loop import Loop
+from mlqmc_cli.statistics import diagnosis
+from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.rates import Rates, complexity, fit_rates
+from mlqmc_cli.store.record import Json
+from mlqmc_cli.study.loading import LoadedStudy
+
+_CORRECTIONS = 4
+_FIRST_SAMPLES, _MOST_SAMPLES = 64, 2**16
+
+
+@dataclass(frozen=True)
+class CheckOptions:
+    samples: int | None = None  # on each level; default: what `seconds` allows
+    finest: int | None = None
+    seconds: float = 10.0
+    factors: Sequence[float] = (16, 8, 4, 2)  # of the study's tolerance, for the runs
+
+
+def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) -> Json:
+    with open_session(loaded, context) as session:
+        simulation = session.evaluator.simulation
+        unlimited = setup_for(
+            session.setup.loaded.changed(budget={}, tolerance=_aim(loaded)), simulation
+        )
+        loop = session.loop(Monitor(session, f"{loaded.name}, check"), unlimited)
+        with sealed_afterwards(session, loop):
+            mark_as_only_checked(session)
+            assessment = _sample_levels(loop, options)
+            session.watch.round_finished(session.recheck(loop), always=True)
+            report = _level_report(session, loop, assessment)
+            broken = diagnosis.broken_couplings(assessment.statistics, assessment.criteria.columns)
+            if loaded.study.has_tolerance and not broken and not loaded.study.method.points:
+                report["runs"] = [_run_at(session, factor) for factor in options.factors]
+            session.store.note(diagnostics={"check": report})
+    return dict(jsonable(report))
+
+
+def _aim(loaded: LoadedStudy) -> Json:
+    """The study's tolerance, or a stand-in, so that the study is valid without its budget."""
+    table = dict(loaded.study.as_written().get("tolerance", {}))
+    if loaded.study.has_tolerance or loaded.study.method.allocation in ("fixed", "apriori"):
+        return table
+    return {**table, "absolute" if "confidence" in table else "rmse": 1.0}
+
+
+def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
+    setting = loop.setting
+    first, allowed = setting.coarsest, setting.allowed
+    finest = options.finest
+    if finest is None:
+        finest = setting.last if setting.exact_levels else min(first + _CORRECTIONS, setting.last)
+    if not first <= finest <= setting.last:
+        raise InputError(
+            f"--finest {finest}: this study's levels run from {first} to {setting.last}."
+        )
+
+    def points_for(samples: float) -> int:
+        return min(allowed.up(max(samples / setting.replications, 1)), allowed.most)
+
+    samples = options.samples or _FIRST_SAMPLES
+    counts = telescoping(dict.fromkeys(range(first, finest + 1), points_for(samples)))
+    share = options.seconds * loop.dispatcher.executor.capacity / len(counts)
+    while True:
+        assessment, more = loop.take(counts), dict(counts)
+        for level in assessment.statistics.levels if options.samples is None else ():
+            seconds = loop.costs.measured(level.group) or 0.0
+            if 4 * level.samples <= _MOST_SAMPLES and 4 * level.samples * seconds <= share:
+                more[level.group] = points_for(4 * level.samples)
+        if more == counts:
+            return assessment
+        counts = more
+
+
+def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
+    statistics, columns = assessment.statistics, assessment.criteria.columns
+    rates = fit_rates(statistics, column := summaries.shown_column(assessment))
+    findings = diagnosis.broken_couplings(statistics, columns) + diagnosis.high_kurtosis(
+        statistics, columns
+    )
+    findings += _rate_findings(statistics, rates, column) + session.watch.warnings
+    predicted = complexity(rates)
+    single_level = None
+    if predicted and rates.alpha and rates.gamma is not None:
+        single_level = 2 + rates.gamma / rates.alpha
+    return {
+        "name": session.setup.loaded.name,
+        **summaries.level_diagnostics(assessment, loop.costs),
+        "rates": rates.as_json(),
+        "complexity": predicted
+        and {"exponent": predicted[0], "log_power": predicted[1], "monte_carlo": single_level},
+        "findings": findings,
+        "warnings": findings,
+        "runs": [],
+    }
+
+
+def _rate_findings(statistics: RunStatistics, rates: Rates, column: int) -> list[str]:
+    quantities = [level.correction for level in statistics.corrections]
+    unclear = sum(s.mean[column] ** 2 < 4 * s.error_variance[column] for s in quantities)
+    if len(quantities) > 1 and unclear > len(quantities) / 2:
+        return [
+            "Most corrections' means are within their noise, so alpha is unreliable. "
+            "Take more with --samples."
+        ]
+    if rates.alpha is not None and rates.alpha < 0.1:
+        return ["The corrections' means do not decay: the model does not converge on these levels."]
+    return []
+
+
+def _run_at(session: Session, factor: float) -> Json:
+    loaded = scaled_tolerance(session.setup.loaded, factor)
+    setup = setup_for(loaded, session.evaluator.simulation)
+    loop = session.loop(Monitor(session, f"{loaded.name}, {factor:g} times the tolerance"), setup)
+    try:
+        step = loop.run()
+    except BaseException:
+        session.dispatcher.drain(loop.sampler.receiver, 0.0)
+        raise
+    answer = summaries.answer(step.assessment)
+    return {
+        **answer["worst"],
+        "status": step.decision.status,
+        "cost": step.statistics.spent,
+        "single_level_cost": answer["monte_carlo_cost"],
+        "samples": {level.level: level.samples for level in step.statistics.levels},
+    }

@@ -1,0 +1,117 @@
+"""What determines a run's samples, and what has changed since they were taken."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.execute.topology import Topology, WorkerPool
+from mlqmc_cli.model.files import file_hash
+from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.sampling.model_watch import ModelFiles
+from mlqmc_cli.store.record import Json, Record
+from mlqmc_cli.study.loading import LoadedStudy
+
+START_OVER = "Start over with --fresh, which sets the old file aside, or choose another with -o."
+_ACCEPT = "continue with --accept-model-change. Otherwise"
+_BY_LEVEL = ("model.dimension", "model.config")
+
+
+def _entry(pool: WorkerPool) -> Json:
+    return dict(jsonable({"name": pool.name, "parameters": pool.parameters}))
+
+
+def numbered(pools: Iterable[WorkerPool], identity: Json) -> tuple[WorkerPool, ...]:
+    """A pool that has never worked on this run has no number, and so no timings."""
+    known = identity["pools"]
+    return tuple(
+        dataclasses.replace(pool, number=known.index(e) if (e := _entry(pool)) in known else -1)
+        for pool in pools
+    )
+
+
+def identity_of(
+    loaded: LoadedStudy,
+    simulation: Simulation,
+    files: ModelFiles,
+    seed: int,
+    topology: Topology,
+    before: Json,
+) -> Json:
+    sampler = dataclasses.asdict(loaded.point_spec(seed))
+    if sampler["file"]:
+        sampler["file"] = f"content {file_hash(Path(sampler['file']))[:16]}"
+    # Padding only lets finer levels be sampled.
+    del sampler["seed"], sampler["padding"]
+    output, pools = loaded.study.output, before.get("pools", [])
+    return dict(
+        jsonable(
+            {
+                "seed": seed,
+                "model": simulation.identity(),
+                "watched": before.get("watched", {}) | files.source_hashes,
+                "sampler": sampler,
+                "output": {"samples": output.samples, "inputs": output.inputs},
+                "pools": pools + [e for e in map(_entry, topology.pools) if e not in pools],
+            }
+        )
+    )
+
+
+def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        for name in {**before, **now}:
+            if (inner := f"{key}.{name}".lstrip(".")) not in ("model.sources", "watched", "pools"):
+                yield from _differences(before.get(name), now.get(name), inner)
+        return
+    if key in _BY_LEVEL and isinstance(before, list) and isinstance(now, list):
+        before, now = before[: len(now)], now[: len(before)]  # further levels change no sample
+    if before != now:
+        was, is_now = ("the default" if v is None else repr(v)[:80] for v in (before, now))
+        yield f"{'the model' if key == 'model.name' else key} was {was} and is now {is_now}"
+
+
+def changed_files(record: Record, now: Json, files: ModelFiles) -> list[str]:
+    """A file that only one of the two launches knows counts only among the model's own sources."""
+    old, new = record.identity["model"]["sources"], now["model"]["sources"]
+    found = []
+    if sorted(old.values()) != sorted(new.values()):
+        found = [name for name in {**old, **new} if old.get(name) != new.get(name)]
+    for old, new in (
+        (record.identity.get("watched", {}), now["watched"]),
+        (record.progress.get("data_files", {}), files.data.hashes),
+    ):
+        found += [name for name in new if old.get(name, new[name]) != new[name]]
+    return list(dict.fromkeys(found))
+
+
+def require_same(
+    record: Record, now: Json, files: ModelFiles, path: Path, accept_model_change: bool
+) -> None:
+    before, advice = record.identity, START_OVER
+    differences = list(_differences(before, now))
+    if mixed := record.progress.get("mixed"):
+        differences.append(f"it may hold samples of two models already: {mixed}")
+    if (sources := changed_files(record, now, files)) and not accept_model_change:
+        if not differences:
+            advice = f"If the edit changes no result, {_ACCEPT} {advice[0].lower()}{advice[1:]}"
+        differences.append(f"the model's source changed: {', '.join(sources)}")
+    known = [pool["parameters"] for pool in before["pools"]]
+    if not accept_model_change and (
+        new := [p for p in now["pools"] if p["parameters"] not in known]
+    ):
+        if not differences:
+            advice = f"If they change no result, {_ACCEPT} {advice[0].lower()}{advice[1:]}"
+        differences += [
+            f"no sample so far used the parameters {pool['parameters']} of pool '{pool['name']}'"
+            for pool in new
+        ]
+    if differences:
+        raise refusal(path, differences, advice)
+
+
+def refusal(path: Path, differences: list[str], advice: str) -> InputError:
+    listed = "".join(f"  - {difference}\n" for difference in differences)
+    return InputError(f"{path} holds samples that this study would not produce:\n{listed}{advice}")

@@ -1,0 +1,115 @@
+"""Watches over a loop: stop requests, checkpoints, progress, disk space and the model's files."""
+
+import shutil
+import time
+
+from mlqmc_cli.commands.progress import Progress
+from mlqmc_cli.commands.session import Session
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.wording import byte_size
+from mlqmc_cli.sampling.loop import Listener, Loop, Step
+from mlqmc_cli.statistics.derived import extended_layout
+from mlqmc_cli.statistics.goal import Criteria
+from mlqmc_cli.store.sealing import sealed_bytes
+
+_PROGRESS_SECONDS = 0.25
+
+
+class Monitor(Listener):
+    def __init__(self, session: Session, activity: str) -> None:
+        self.session, self._activity, self._observer = session, activity, session.context.observer
+        self.warnings: list[str] = []
+        self._last_shown = time.monotonic()
+        self._chunks_seen, self._inspected = 0, (0, 0)
+
+    def tick(self, loop: Loop) -> None:
+        self.samples_taken(loop)
+        self.session.context.stop.check()
+        if self.session.checkpoint_if_due():
+            self.checkpoint_made(loop)
+        if time.monotonic() - self._last_shown > _PROGRESS_SECONDS:
+            self._show(loop, milestone=False)
+
+    def checkpoint_made(self, loop: Loop) -> None:
+        pass
+
+    def samples_taken(self, loop: Loop) -> None:
+        store, sampler = self.session.store, loop.sampler
+        if sampler.receiver.chunks > self._chunks_seen:
+            self._chunks_seen = sampler.receiver.chunks
+            self.session.watch.sample_arrived()
+        for warning in store.record.diagnostics.get("pools", {}).values():
+            self._observer.warn(warning)
+        if self._inspected != (state := (len(store.index.layouts), len(sampler.rounds) + 1)):
+            self._inspected = state
+            # A misspelt output name is refused at the first sample, not after the warm-up.
+            for layout in store.index.layouts.values():
+                Criteria(loop.setting.goal, extended_layout(layout, loop.summariser.derived))
+            self._check_disk(loop)
+
+    def round_finished(self, loop: Loop, step: Step) -> None:
+        self._show(loop, milestone=True)
+
+    def _show(self, loop: Loop, milestone: bool) -> None:
+        self._last_shown = time.monotonic()
+        sampler, expected = loop.sampler, loop.sampler.receiver.expected
+        levels = [
+            (span.level, expected[span.group].samples if expected else 0, span.size)
+            for span in sampler.spans(sampler.asked)
+        ]
+        times = (self.session.seconds, _seconds_left(loop, between_rounds=milestone))
+        progress = Progress(self._activity, levels, *times)
+        if loop.step:
+            found = loop.step.assessment
+            progress = Progress(
+                f"{self._activity}, round {len(sampler.rounds) + (not milestone)}",
+                levels,
+                *times,
+                found.criteria.label(found.worst),
+                float(found.estimate[found.worst_column]),
+                float(found.criteria.size(found.error)[found.worst]),
+                float(found.error_scale[found.worst]) if found.goal.has_tolerance else None,
+            )
+        self._observer.show(progress, milestone)
+
+    def _check_disk(self, loop: Loop) -> None:
+        step, growth = loop.step, 1.0
+        if step and step.decision.counts and step.decision.cost_to_go:
+            asked = loop.method.planner.price(step.decision.points, step.statistics)
+            growth = (step.statistics.spent + step.decision.cost_to_go) / (
+                step.statistics.spent + asked
+            )
+        spans = loop.sampler.spans(loop.sampler.asked)
+        self.warnings = self.warnings or disk_warning(self.session, spans, growth)
+        for warning in self.warnings:
+            self._observer.warn(warning)
+
+
+def _seconds_left(loop: Loop, between_rounds: bool) -> float | None:
+    seconds, step = loop.dispatcher.backlog(), loop.step
+    if step and step.decision.counts and (later := step.decision.cost_to_go):
+        if not between_rounds:
+            later -= loop.method.planner.price(step.decision.points, step.statistics)
+        seconds += max(later, 0) * loop.costs.seconds_per_cost(step.statistics)
+    return seconds / loop.dispatcher.executor.capacity or None
+
+
+def disk_warning(session: Session, spans: list[SampleRange], growth: float = 1.0) -> list[str]:
+    """If `growth` times these samples will not fit."""
+    store, output = session.store, session.setup.loaded.study.output
+    if not output.samples:
+        return []
+    width, wanted = 1, 0.0
+    for span in spans:
+        if layout := store.index.layouts.get(span.level):
+            width = layout.width
+        inputs = session.evaluator.simulation.dimension(span.level) if output.inputs else 0
+        wanted += 8 * span.size * (width * len(span.group) + inputs)
+    # Sealing copies the journal into the run file before it frees the journal.
+    needed = 2 * growth * wanted - sealed_bytes(store.index)
+    if needed <= (free := shutil.disk_usage(store.path.parent).free):
+        return []
+    return [
+        f"The samples will need about {byte_size(needed)} of disk space, but {byte_size(free)} "
+        "is free. Choose a larger disk with -o, or set output.samples = false to keep moments only."
+    ]

@@ -1,0 +1,93 @@
+"""`mlqmc replay`: one sample again, in this process, with nothing between it and a debugger."""
+
+import os
+import tomllib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mlqmc_cli.commands.setup import fitted_to, job_for, load_model, setup_for
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.model.labels import ShapeError
+from mlqmc_cli.model.source import model_traceback
+from mlqmc_cli.store.format import group_of
+from mlqmc_cli.store.reading import RunReader
+from mlqmc_cli.store.record import Json
+from mlqmc_cli.study.loading import LoadedStudy, Origin, load_study
+
+
+@dataclass(frozen=True)
+class Address:
+    level: int
+    replication: int
+    index: int
+
+
+def stored_study(reader: RunReader, folder: Path | None = None) -> LoadedStudy:
+    try:
+        loaded = load_study(tomllib.loads(reader.record.study))
+    except tomllib.TOMLDecodeError:
+        raise InputError(f"{reader.path} is damaged: its study cannot be read.") from None
+    recorded = Path(reader.record.launches[-1]["study_folder"])
+    if folder is None:  # after a move, the study is most likely here, or beside runs/
+        candidates = (recorded, Path.cwd(), reader.path.absolute().parent.parent)
+        files = list(reader.record.identity["model"]["sources"])
+        if loaded.study.model and loaded.study.model.entry:
+            files = [loaded.study.model.entry.rpartition(":")[0]]
+        found = (each for each in candidates if all((each / file).is_file() for file in files))
+        folder = next(found, recorded)
+    return replace(loaded, folder=folder, origin=Origin(f"the study in {reader.path}"))
+
+
+def _as_in_pool(loaded: LoadedStudy, name: str | None) -> LoadedStudy:
+    """With the parameters of the pool that failed, and its first worker's environment."""
+    pool = next((pool for pool in loaded.study.resources.pools if pool.name == name), None)
+    if pool is None:
+        return loaded
+    os.environ.update({variable: values[0] for variable, values in pool.env.items()})
+    model = loaded.study.as_written()["model"]
+    return loaded.changed(
+        model=model | {"parameters": model.get("parameters", {}) | pool.parameters}
+    )
+
+
+def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -> Json:
+    with RunReader(run_file) as reader:
+        loaded, record = stored_study(reader, folder), reader.record
+    failure = next(
+        (f for f in reversed(record.failures) if vars(address).items() <= f.items()), None
+    )
+    loaded = _as_in_pool(loaded, failure["pool"] if failure else None)
+    simulation = load_model(loaded)
+    loaded = fitted_to(loaded, simulation)
+    setting = setup_for(loaded, simulation).setting
+    if address.replication >= setting.replications:
+        raise InputError(f"--replication: this run has 0 to {setting.replications - 1}.")
+    if not setting.coarsest <= address.level <= setting.last:
+        raise InputError(f"--level: this run has {setting.coarsest} to {setting.last}.")
+    used = (span.group for span in record.spans if span.level == address.level)
+    group = next(used, group_of(address.level, address.level > setting.coarsest))
+    if failure:
+        group = group_of(address.level, failure["paired"], failure.get("group"))
+    number = address.index * setting.replications + address.replication
+    evaluator = Evaluator(job_for(loaded, simulation, record.identity["seed"]), simulation)
+    x = evaluator.inputs(address.level, number, number + 1)
+    document: Json = {**vars(address), "input": None if x is None else x[0].copy()}
+    try:
+        members = evaluator.call_model(SampleRange(group, number, number + 1), x)
+    except (SampleError, ModelUnavailable) as error:
+        raise MlqmcError(f"The sample failed.\n{error}") from None
+    except ShapeError as error:
+        raise MlqmcError(f"Wrong output: {error}.") from None
+    except (Exception, SystemExit) as error:
+        if debug:
+            import pdb
+
+            pdb.post_mortem(error.__traceback__)
+        shown = "" if x is None else f"Input: {str(document['input'].tolist())[:2000]}\n"
+        raise MlqmcError(f"The sample failed.\n{shown}{model_traceback(error)}") from None
+    document["coarse"] = None
+    for side, outputs in zip(group.member_names, members, strict=True):
+        document[side] = {name: values[0] for name, values in outputs.items()}
+    return document

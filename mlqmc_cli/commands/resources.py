@@ -1,0 +1,207 @@
+"""From [resources] and the processes at hand to a topology and an executor, or to an error."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mlqmc_cli.commands.context import Context
+from mlqmc_cli.commands.setup import Setup
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.environment import cores_allowed, user_sets_threads
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.execute.executor import Executor
+from mlqmc_cli.execute.local import worker
+from mlqmc_cli.execute.local.processes import ProcessExecutor
+from mlqmc_cli.execute.messages import Task
+from mlqmc_cli.execute.mpi.coordinator import MpiExecutor
+from mlqmc_cli.execute.topology import Topology, WorkerPool
+from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.study.loading import LoadedStudy
+
+# With more ranks than this, coordinating is a full-time job.
+_FEW_RANKS = 64
+
+
+def pools_of(loaded: LoadedStudy) -> tuple[WorkerPool, ...]:
+    pools: list[WorkerPool] = []
+    for pool in loaded.study.resources.pools:
+        first = pools[-1].workers.stop if pools else 0
+        workers = range(first, first + pool.workers)
+        pools.append(
+            WorkerPool(workers, pool.name, 0, pool.parameters, pool.env, pool.levels, pool.cost)
+        )
+    return tuple(pools)
+
+
+def as_asked(loaded: LoadedStudy) -> Topology:
+    """The study's own wishes. Without pools, its one pool has no size yet."""
+    resources = loaded.study.resources
+    return Topology(
+        pools_of(loaded) or (WorkerPool(range(0)),),
+        loaded.study.first_level,
+        resources.cores_per_sample or (1,),
+        resources.strategy == "full",
+        resources.workers_per_level,
+    )
+
+
+def _sum(terms: Sequence[object], total: int) -> str:
+    return f"{' + '.join(map(str, terms))} = {total}" if len(terms) > 1 else str(total)
+
+
+def _demand(topology: Topology, setup: Setup) -> tuple[str, int, bool, str]:
+    """The key that asks for workers, how many, whether exactly so many, and the arithmetic."""
+    if topology.size:
+        sizes = [len(pool.workers) for pool in topology.pools]
+        return (
+            "pools",
+            topology.size,
+            True,
+            f"the pools' workers add up to {_sum(sizes, topology.size)}",
+        )
+    if counts := topology.workers_per_level:
+        cores = [topology.cores(topology.first_level + position) for position in range(len(counts))]
+        total = sum(count * width for count, width in zip(counts, cores, strict=True))
+        products = [f"{count} x {width}" for count, width in zip(counts, cores, strict=True)]
+        shown = f"{' + '.join(products)} = {total}"
+        return "workers_per_level", total, True, f"workers times cores per sample make {shown}"
+    widest = max(map(topology.cores, range(setup.setting.coarsest, setup.setting.last + 1)))
+    if topology.full:
+        cores = [topology.cores(group.level) for group in setup.planner.start({})]
+        if sum(cores) >= widest:
+            shown = _sum(cores, sum(cores))
+            return "strategy", sum(cores), False, f'"full" runs all levels at once, on {shown}'
+    return "cores_per_sample", widest, False, f"the widest sample takes {widest}"
+
+
+def _sized(topology: Topology, size: int) -> Topology:
+    return topology if topology.size else replace(topology, pools=(WorkerPool(range(size)),))
+
+
+def topology_on_ranks(setup: Setup, ranks: int, first_may_work: bool = True) -> Topology:
+    topology = as_asked(setup.loaded)
+    key, needed, exactly, arithmetic = _demand(topology, setup)
+    first_may_work &= not setup.loaded.study.resources.dedicated_coordinator
+    most = ranks if first_may_work else ranks - 1
+    if needed > most or (exactly and needed < ranks - 1):
+        advice = (
+            f"Start {needed} ranks, or {needed + 1} to have one that only coordinates"
+            if exactly and first_may_work
+            else f"Start {'' if exactly else 'at least '}{needed + ranks - most} ranks"
+        )
+        reserved = "" if first_may_work else ", of which the first can only coordinate"
+        raise setup.loaded.error(
+            f"resources.{key}", f"{arithmetic}, but the job has {ranks} ranks{reserved}. {advice}"
+        )
+    widest = max(topology.cores_per_sample)
+    spoils_a_group = widest > 1 and ranks % widest == 0
+    if exactly:
+        return _sized(topology, needed)
+    return _sized(
+        topology, most if ranks <= max(_FEW_RANKS, needed) or spoils_a_group else ranks - 1
+    )
+
+
+def planned_topology(setup: Setup, ranks: int | None) -> Topology:
+    """For a plan, which starts no worker. By default, as many as the study asks for."""
+    if setup.loaded.study.resources.strategy == "serial":
+        return Topology.of(1)
+    if ranks:
+        return topology_on_ranks(setup, ranks)
+    topology = as_asked(setup.loaded)
+    _, needed, exactly, _ = _demand(topology, setup)
+    usual = setup.loaded.study.resources.workers or cores_allowed()
+    return _sized(topology, needed if exactly else max(usual, needed))
+
+
+def _local_topology(setup: Setup, simulation: Simulation, warn: Callable[[str], None]) -> Topology:
+    loaded, topology = setup.loaded, as_asked(setup.loaded)
+    if simulation.takes_comm and max(topology.cores_per_sample) > 1:
+        warn("resources.cores_per_sample takes mpiexec. Without it, each sample has one rank.")
+        topology = replace(topology, cores_per_sample=(1,))
+    key, needed, exactly, arithmetic = _demand(topology, setup)
+    given = loaded.study.resources.workers
+    if needed > limits.WORKERS:
+        raise loaded.error(
+            f"resources.{key}",
+            f"{arithmetic}, above the limit of {limits.WORKERS:,} local workers. Use mpiexec",
+        )
+    if given and (given < needed or (exactly and given != needed)):
+        raise loaded.error(
+            f"resources.{key}",
+            f"{arithmetic}, but -j or resources.workers gives {given}. Make that {needed}",
+        )
+    return _sized(topology, needed if exactly else given or max(cores_allowed(), needed))
+
+
+def _needs_its_rank(loaded: LoadedStudy, simulation: Simulation) -> bool:
+    """In a child process, a model that picks a device by its rank would always see rank 0."""
+    failures = loaded.study.failures
+    needs_child = failures.timeout is not None or failures.policy != "stop"
+    return simulation.takes_comm or (not needs_child and simulation.imports("mpi4py"))
+
+
+def topology_for(setup: Setup, simulation: Simulation, context: Context) -> Topology:
+    loaded, world = setup.loaded, context.world
+    resources, in_main = loaded.study.resources, simulation.lives_in_main
+    if resources.strategy == "serial":
+        return Topology.of(1)
+    if world:
+        if resources.workers:
+            context.observer.tell(
+                f"Under MPI the {world.size} ranks are the workers; -j is ignored."
+            )
+        in_thread = _needs_its_rank(loaded, simulation)
+        first_may_work = world.has_threads if in_thread else not in_main
+        if in_thread and simulation.imports("signal"):  # only a main thread may set handlers
+            with contextlib.suppress(InputError):
+                return topology_on_ranks(setup, world.size, first_may_work=False)
+        return topology_on_ranks(setup, world.size, first_may_work)
+    topology = _local_topology(setup, simulation, context.observer.warn)
+    if not in_main:
+        return topology
+    if (
+        loaded.study.failures.timeout
+        or (resources.workers or 1) > 1
+        or resources.pools
+        or topology.full
+    ):
+        raise loaded.error(
+            "model.entry", "worker processes cannot import __main__. Move the model to a file"
+        )
+    return Topology.of(1)
+
+
+def open_executor(
+    loaded: LoadedStudy,
+    evaluator: Evaluator,
+    topology: Topology,
+    context: Context,
+    stack: contextlib.ExitStack,
+) -> Executor:
+    study, job, simulation = loaded.study, evaluator.job, evaluator.simulation
+    resources, in_main = study.resources, simulation.lives_in_main
+    started = context.prestarted
+    if context.world and resources.strategy != "serial":
+        context.prestarted = []
+        in_rank = _needs_its_rank(loaded, simulation) or in_main
+        return MpiExecutor(context.world, job, topology, context.stop, in_rank, started)
+    organised = bool(resources.pools) or topology.full or max(topology.cores_per_sample) > 1
+    eager = organised or resources.workers is not None
+    guarded = job.timeout is not None or study.failures.policy != "stop" or resources.walltime
+    isolated = context.isolate or guarded or organised or (eager and topology.size > 1)
+    if isolated and resources.strategy != "serial" and not in_main:
+        context.prestarted = []
+        return ProcessExecutor(job, topology.size, topology=topology, eager=eager, started=started)
+    if not user_sets_threads():
+        from threadpoolctl import threadpool_limits
+
+        stack.enter_context(threadpool_limits(1))
+
+    def inline(task: Task) -> Any:
+        with context.stop.breakable():
+            return worker.perform(task, evaluator)
+
+    return ProcessExecutor(job, topology.size, inline=inline)

@@ -1,0 +1,274 @@
+"""`mlqmc run`: starts or continues a study's run, and records how it went."""
+
+import json
+
+from mlqmc_cli import points as point_sets
+from mlqmc_cli.commands import summary as summaries
+from mlqmc_cli.commands.monitor import Monitor
+from mlqmc_cli.commands.session import Context, Session, open_session
+from mlqmc_cli.core.chunk import Timing
+from mlqmc_cli.core.groups import SampleRange, by_level
+from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.wording import counted
+from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.execute.stopping import Interrupted
+from mlqmc_cli.execute.topology import DEFAULT_POOL
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.planner import Decision
+from mlqmc_cli.report.text import replay_command
+from mlqmc_cli.result import Result
+from mlqmc_cli.sampling.budget import OutOfTime
+from mlqmc_cli.sampling.loop import Loop, Step
+from mlqmc_cli.sampling.receiver import SampleFailed, too_many_failures
+from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.store.format import counts_of, round_entry
+from mlqmc_cli.store.record import Json
+from mlqmc_cli.store.writing import StorageError
+from mlqmc_cli.study.loading import LoadedStudy
+
+# How long samples that are about to finish are waited for, once a run has to stop.
+DRAIN_SECONDS = 1.5
+_NO_POOLS = {"name": DEFAULT_POOL, "parameters": {}}
+_DECIDING_TABLES = ("tolerance", "budget", "method", "levels", "rates", "derived")
+
+
+class RunFailed(MlqmcError):
+    def __init__(self, message: str, exit_code: int, result: Result) -> None:
+        super().__init__(message)
+        self.exit_code, self.result = exit_code, result
+
+
+class RunRefused(RunFailed, InputError):
+    """The study proved invalid only once there were samples."""
+
+
+def run_study(loaded: LoadedStudy, context: Context) -> Result:
+    with open_session(loaded, context) as session:
+        return Run(session).complete()
+
+
+def aim_of(loaded: LoadedStudy) -> str:
+    """All that a planner's decisions depend on, besides the samples."""
+    tables = {name: loaded.study.model_dump()[name] for name in _DECIDING_TABLES}
+    model = loaded.study.model
+    return json.dumps([tables, model and (model.cost, model.max_level)], sort_keys=True)
+
+
+class Run(Monitor):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, session.setup.loaded.name)
+        self._setup, self._store, self._loop = session.setup, session.store, session.loop(self)
+        self._earlier_seconds = self._store.record.progress.get("seconds", 0.0)
+
+    def complete(self) -> Result:
+        opening = self._opening()
+        try:
+            step = self._loop.run(opening)
+            self._refuse_too_many_failures(step.statistics)
+        except Interrupted as cause:
+            return self._stop(
+                "interrupted", f"Stopped by {cause}. Run the same command to continue."
+            )
+        except OutOfTime:
+            return self._stop(
+                "unconverged",
+                "budget.seconds ran out during the warm-up. Raise it and run again: every "
+                "sample is reused.",
+            )
+        except MlqmcError as error:
+            raise self._failure(error) from None
+        return self._finish(
+            self._change(step.decision.status, step.decision.reason, step.assessment)
+        )
+
+    def _opening(self) -> Decision:
+        record, aim, loop = self._store.record, aim_of(self._setup.loaded), self._loop
+        latest = record.latest_round if record.progress.get("aim") == aim else None
+        if latest and max(counts_of(latest)).level <= loop.setting.last:
+            opening = Decision(counts_of(latest), reason=latest["reason"])
+        else:
+            stored = self.session.stored_counts(loop)
+            counts = self._setup.planner.start(by_level(stored))
+            opening = Decision(
+                counts, reason="the samples of an earlier run" if stored else "warm-up"
+            )
+            if (cost := loop.spent(counts)) > loop.spent(stored):
+                self._setup.refuse_unaffordable(cost)
+        if kept := len(self._store.index):
+            self._observer.tell(
+                f"Continuing {self._store.shown}, which holds {counted(kept, 'sample')}."
+            )
+        self._store.note(
+            study=self.session.study_as_run(),
+            summary={**record.summary, "status": "running", "reason": ""},
+            progress={"aim": aim, "open_round": _round(opening), "only_checked": False},
+        )
+        return opening
+
+    def checkpoint_made(self, loop: Loop) -> None:
+        self._store.note(**self._snapshot("running", ""))
+
+    def round_finished(self, loop: Loop, step: Step) -> None:
+        change, rounds = self._change("running", "", step.assessment), self._store.record.rounds
+        if not rounds or counts_of(rounds[-1]) != step.statistics.counts:
+            summary = change["summary"]
+            entry = (
+                round_entry(step.statistics.counts)
+                | {"reason": step.asked.reason}
+                | summary["worst"]
+            )
+            change["rounds"] = [
+                entry | {"cost": summary["total_cost"], "seconds": summary["seconds"]}
+            ]
+        change["progress"]["open_round"] = _round(step.decision)
+        self._store.note(**change)
+        super().round_finished(loop, step)
+        self.session.watch.round_finished(self.session.recheck(loop))
+
+    def _refuse_too_many_failures(self, statistics: RunStatistics) -> None:
+        samples = sum(level.samples for level in statistics.levels)
+        skipped = samples - sum(level.count for level in statistics.levels)
+        allowed = self._setup.loaded.study.failures.max_fraction
+        if allowed and skipped > allowed * samples:
+            raise MlqmcError(too_many_failures(skipped, samples, allowed))
+
+    def _snapshot(self, status: str, reason: str) -> Json:
+        """The summary in the middle of a round."""
+        if not self._loop.sampler.receiver.expected:  # still reading the earlier samples
+            return {"summary": {**self._store.record.summary, "status": status, "reason": reason}}
+        try:
+            assessment = self._loop.assess()
+        except MlqmcError:  # the run is ending for that very reason
+            assessment = None
+        return self._change(status, reason, assessment)
+
+    def _change(self, status: str, reason: str, assessment: Assessment | None) -> Json:
+        loop, record, present = self._loop, self._store.record, self._loop.sampler.present_counts()
+        levels = []
+        for group, points in present.items():
+            cost = loop.costs.of(group) if loop.setting.cost or loop.costs.measured(group) else None
+            entry = summaries.level_entry(group.level, points, loop.setting.replications, cost)
+            moments = loop.sampler.receiver.expected[group].moments
+            levels.append(
+                entry | {"failures": entry["samples"] - (moments.count if moments else 0)}
+            )
+        summary = summaries.blank_summary(self._setup, self.session.seed, status, reason)
+        summary = summaries.with_levels(summary, levels) | {
+            "total_cost": assessment.statistics.spent if assessment else loop.spent(present),
+            "seconds": self._earlier_seconds + self.session.seconds,
+            "stored_samples": len(self._store.index),
+        }
+        if (pools := record.identity["pools"]) != [_NO_POOLS]:
+            summary["pools"] = _samples_by_pool(pools, record.timings, loop.sampler.spans(present))
+        times = {"seconds": summary["seconds"], "sampling_seconds": loop.budget.seconds}
+        change: Json = {
+            "summary": summary,
+            "progress": summaries.used_samples(loop, assessment) | times,
+        }
+        findings: list[str] = []
+        if assessment:
+            summary |= summaries.answer(assessment)
+            summaries.add_level_statistics(levels, assessment)
+            change["diagnostics"] = {"run": summaries.level_diagnostics(assessment, loop.costs)}
+            if status in ("converged", "complete", "unconverged"):
+                findings, advice = summaries.remarks(assessment)
+                summary["advice"] = [] if status == "unconverged" else advice
+        if status != "running":
+            summary["warnings"] += self._warnings(summary, findings)
+        return change
+
+    def _warnings(self, summary: Json, findings: list[str]) -> list[str]:
+        found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
+        found += findings
+        if skipped := sum(level["failures"] for level in summary["levels"]):
+            share = skipped / sum(level["samples"] for level in summary["levels"])
+            found.append(
+                f"{counted(skipped, 'sample')} ({share:.2%}) failed and were left out. This can "
+                "bias the estimate, by an amount that the error does not include. "
+                "`mlqmc report failures` lists them."
+            )
+        if retried := sum(each["outcome"] == "retried" for each in self._store.record.failures):
+            found.append(
+                f"{counted(retried, 'failed evaluation')} had to be retried. "
+                "`mlqmc report failures` lists them."
+            )
+        receiver = self._loop.sampler.receiver
+        if receiver.lost_batches and not receiver.failures_seen:
+            found.append(
+                f"{receiver.lost_batches[0]} Its samples were evaluated again, without fault."
+            )
+        found += self._store.record.diagnostics.get("pools", {}).values()
+        found += self._padding_note(summary) + self.session.watch.warnings + self.warnings
+        return list(dict.fromkeys(found))
+
+    def _padding_note(self, summary: Json) -> list[str]:
+        spec, simulation = self.session.evaluator.job.points, self.session.evaluator.simulation
+        if not spec.padding:
+            return []
+        most = point_sets.limits(spec).dimension
+        padded = [
+            lv["level"] for lv in summary["levels"] if simulation.dimension(lv["level"]) > most
+        ]
+        if not padded:
+            return []
+        return [
+            f"From level {padded[0]} on, inputs beyond the {most:,} dimensions of the {spec.kind} "
+            "points were padded with iid numbers."
+        ]
+
+    def _stop(self, status: str, reason: str) -> Result:
+        self._loop.dispatcher.drain(self._loop.sampler.receiver, DRAIN_SECONDS)
+        return self._finish(self._snapshot(status, reason))
+
+    def _finish(self, change: Json) -> Result:
+        try:
+            self._store.note(**change)
+            self._store.seal()
+        except StorageError as error:
+            summary = {**change["summary"], "status": "failed", "reason": str(error)}
+            raise RunFailed(str(error), 1, self._unsaved(summary)) from None
+        return Result(self._store.record.summary, self._store.shown)
+
+    def _unsaved(self, summary: Json) -> Result:
+        return Result(jsonable(summary), self._store.shown)
+
+    def _failure(self, error: MlqmcError) -> RunFailed:
+        message = str(error)
+        if isinstance(error, StorageError):
+            return RunFailed(
+                message, 1, self._unsaved(self._snapshot("failed", message)["summary"])
+            )
+        if isinstance(error, SampleFailed):
+            message += f"\n{replay_advice(self.session, error.address)}"
+        try:
+            result = self._stop("failed", message)
+        except MlqmcError as further:
+            summary = self._snapshot("failed", message)["summary"]
+            message, result = f"{message}\n{further}", self._unsaved(summary)
+        kind = RunRefused if isinstance(error, InputError) else RunFailed
+        return kind(message, error.exit_code, result)
+
+
+def _round(decision: Decision) -> Json | None:
+    return round_entry(decision.counts) | {"reason": decision.reason} if decision.counts else None
+
+
+def _samples_by_pool(
+    pools: list[Json], timings: list[Timing], spans: list[SampleRange]
+) -> list[Json]:
+    used_on = {span.level: span for span in spans}
+    counts = {pool["name"]: dict.fromkeys(used_on, 0) for pool in pools}
+    for timing in timings:
+        span = used_on.get(timing.group.level)
+        if span and timing.start >= 0 and timing.group.contains(span.group):
+            used = span.overlap(span.part(timing.start, timing.start + timing.samples))
+            counts[pools[timing.pool]["name"]][timing.group.level] += max(used.size, 0)
+    return [{"name": name, "samples": list(each.values())} for name, each in counts.items()]
+
+
+def replay_advice(session: Session, failure: Json) -> str:
+    return (
+        f"Replay it alone with:\n    {replay_command(session.store.shown, failure)}\n"
+        "All finished samples are kept. Run again once the cause is fixed (with "
+        "--accept-model-change after editing the model), or choose a [failures] policy."
+    )

@@ -1,0 +1,105 @@
+"""How long a plan's samples take on given workers, and on which pool they fall."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import telescoping
+from mlqmc_cli.core.wording import duration
+from mlqmc_cli.execute.scheduling import pool_balance
+from mlqmc_cli.execute.scheduling.dispatcher import COORDINATION_SECONDS
+from mlqmc_cli.execute.scheduling.strategies import share_out
+from mlqmc_cli.execute.topology import DEFAULT_POOL, Topology
+from mlqmc_cli.methods.planner import Forecast
+from mlqmc_cli.store.record import Json
+
+
+@dataclass(frozen=True)
+class Speeds:
+    topology: Topology
+    seconds: Floats  # a sample's work, by level and pool
+    # What the counts are optimal for. Fixed counts have an infinite lambda.
+    weights: Floats
+    lambda_: float
+
+
+def schedule(forecast: Forecast, replications: int, speeds: Speeds) -> tuple[Json, list[str]]:
+    """A plan's entries on time and pools, and its warnings."""
+    topology, seconds = speeds.topology, speeds.seconds
+    samples = [replications * count for count in forecast.points.values()]
+    optimal = replications * np.array([forecast.optimal[level] for level in forecast.points])
+    workers = [len(pool.workers) for pool in topology.pools]
+    cores = [topology.cores(level) for level in forecast.points]
+    times = seconds / workers
+    ideal, wall_time = pool_balance.balanced_split(optimal, times)
+    fits = np.array(cores)[:, None] <= workers
+    whole = pool_balance.whole_split(samples, np.where(fits, seconds, np.inf), workers, cores)
+    if topology.full:
+        predicted = _full_makespan(
+            topology, dict(zip(forecast.points, samples, strict=True)), seconds
+        )
+    else:
+        predicted = pool_balance.whole_makespan(whole, seconds, workers, cores)
+    work = float(np.sum(whole * np.where(whole > 0, seconds, 0)))
+    # Even a short run sends each worker a first batch, and reads its last.
+    predicted += COORDINATION_SECONDS * min(topology.size, sum(samples))
+    entries: Json = {
+        "workers": topology.size,
+        "wall_time": wall_time,
+        "predicted_seconds": predicted,
+        "efficiency": work / (topology.size * predicted),
+    }
+    if len(topology.pools) > 1 or topology.pools[0].name != DEFAULT_POOL:
+        split = pool_balance.rounded_split(np.where(optimal[:, None] > 0, ideal, whole), samples)
+        price = pool_balance.prices(speeds.weights, times)
+        alone = [
+            pool_balance.time_alone(optimal, price, column, speeds.lambda_) for column in times.T
+        ]
+        entries["pools"] = [
+            {
+                "name": pool.name,
+                "workers": workers[position],
+                "samples": split[:, position],
+                "optimal": ideal[:, position],
+                "cost": seconds[:, position],
+                "wall_time_alone": alone[position],
+                "saving": 1 - wall_time / alone[position]
+                if 0 < alone[position] < math.inf
+                else None,
+            }
+            for position, pool in enumerate(topology.pools)
+        ]
+    warnings = []
+    if predicted > max(2 * wall_time, 60) and entries["efficiency"] < 0.5 and not topology.full:
+        warnings.append(
+            f"Whole samples stretch the run from {duration(wall_time)} to {duration(predicted)}, "
+            "with most workers idle. Use fewer workers, or resources.cores_per_sample."
+        )
+    return entries, warnings
+
+
+def _full_makespan(topology: Topology, samples: Mapping[int, int], seconds: Floats) -> float:
+    left = telescoping(samples)
+    cores = {group: topology.cores(group.level) for group in left}
+    each = {group: float(row[0]) / cores[group] for group, row in zip(left, seconds, strict=True)}
+    if given := topology.workers_per_level:
+        ends = np.zeros(len(given))
+        for group, count in left.items():
+            position = topology.position(group.level, given)
+            teams = (
+                given[position] * topology.cores(topology.first_level + position) // cores[group]
+            )
+            ends[position] += math.ceil(count / teams) * each[group]
+        return float(ends.max())
+    total = 0.0
+    while left:
+        shares = share_out(
+            topology.size, {group: left[group] * each[group] for group in left}, cores, left
+        )
+        total += max(
+            math.ceil(left.pop(group) / count) * each[group] for group, count in shares.items()
+        )
+    return total

@@ -1,0 +1,236 @@
+"""A study's model, run file and workers, opened together and closed together."""
+
+import contextlib
+import datetime
+import platform
+import secrets
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from mlqmc_cli.commands.context import Context
+from mlqmc_cli.commands.identity import (
+    START_OVER,
+    changed_files,
+    identity_of,
+    numbered,
+    refusal,
+    require_same,
+)
+from mlqmc_cli.commands.resources import open_executor, pools_of, topology_for
+from mlqmc_cli.commands.setup import Setup, fitted_to, job_for, load_model, setup_for
+from mlqmc_cli.commands.summary import blank_summary
+from mlqmc_cli.core.groups import Counts
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.execute.executor import Executor
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.topology import Topology
+from mlqmc_cli.model.program.folders import tidy_workspace, workspace_of
+from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.sampling.loop import Listener, Loop
+from mlqmc_cli.sampling.model_watch import ModelFiles, ModelWatch
+from mlqmc_cli.sampling.recheck import Findings, Recheck
+from mlqmc_cli.store.format import counts_of
+from mlqmc_cli.store.record import Json
+from mlqmc_cli.store.writing import RunStore
+from mlqmc_cli.study.loading import LoadedStudy
+from mlqmc_cli.study.writing import to_toml
+from mlqmc_cli.version import __version__
+
+__all__ = ["Context", "Session", "open_session"]
+
+_LIBRARIES = ("numpy", "scipy", "numba", "h5py")
+
+
+@dataclass
+class Session:
+    context: Context
+    setup: Setup
+    evaluator: Evaluator
+    store: RunStore
+    dispatcher: Dispatcher
+    watch: ModelWatch
+
+    @property
+    def seed(self) -> int:
+        return self.evaluator.job.points.seed
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.context.stop.started
+
+    def loop(self, listener: Listener, other: Setup | None = None) -> Loop:
+        """With the run's history; or for `other`, from the start but with the stored samples."""
+        setup, record = other or self.setup, self.store.record
+        pools = numbered(pools_of(setup.loaded), record.identity)
+        rounds = [] if other else list(map(self.counts_of, record.rounds))
+        seconds = 0.0 if other else record.progress.get("sampling_seconds", 0.0)
+        return Loop(
+            setup.loaded.study,
+            setup.method,
+            self.store,
+            self.dispatcher,
+            listener,
+            pools,
+            rounds,
+            seconds,
+        )
+
+    def counts_of(self, entry: Json) -> Counts:
+        """Of a stored round, less any levels that the model has since lost."""
+        last = self.evaluator.simulation.max_level
+        return {g: n for g, n in counts_of(entry).items() if last is None or g.level <= last}
+
+    def stored_counts(self, loop: Loop) -> Counts:
+        """What the earlier launches left."""
+        latest = self.store.record.latest_round
+        return loop.sampler.stored_counts(self.counts_of(latest)) if latest else {}
+
+    def recheck(self, loop: Loop | None = None) -> Recheck:
+        receiver = (loop or self.loop(Listener())).sampler.receiver
+        return Recheck(
+            self.store, self.setup.setting, self.dispatcher, receiver, self.context.stop.check
+        )
+
+    def checkpoint_if_due(self) -> bool:
+        interval = self.setup.loaded.study.output.checkpoint_seconds
+        if time.monotonic() - self._last_checkpoint < interval:
+            return False
+        self.store.checkpoint()
+        self._last_checkpoint = time.monotonic()
+        return True
+
+    _last_checkpoint: float = field(default_factory=time.monotonic)
+
+    def study_as_run(self) -> str:
+        loaded = self.setup.loaded
+        return to_toml({**loaded.study.as_written(), "name": loaded.name, "seed": self.seed})
+
+
+@contextlib.contextmanager
+def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
+    """All that can be refused is refused before the run file is touched."""
+    context.stop.walltime = loaded.study.resources.walltime
+    path, start = context.output or loaded.output_path, Path.cwd()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.chdir(start))  # the model may move, and not come back
+        with context.stop.breakable():
+            simulation = load_model(loaded, workspace_of(path))
+        loaded = fitted_to(loaded, simulation)
+        setup = setup_for(loaded, simulation, context.method)
+        topology = topology_for(setup, simulation, context)
+        if context.fresh or not (start / path).exists():
+            setup.refuse_unaffordable(setup.opening_cost())
+        to_toml(loaded.study.as_written())
+        files = ModelFiles(simulation, ours=[start / path, start / loaded.origin.label])
+        with contextlib.chdir(start):
+            store, identity = _open_store(setup, simulation, files, topology, path, context)
+        stack.callback(store.close)
+        if simulation.spec.command:
+            stack.callback(tidy_workspace, workspace_of(start / path))
+        topology = replace(topology, pools=numbered(topology.pools, identity))
+        job = replace(
+            job_for(loaded, simulation, identity["seed"]),
+            import_path=tuple(str(start / folder) for folder in sys.path),
+            working_folder=str(start),
+            source_hashes=simulation.loaded_hashes(),
+        )
+        evaluator = Evaluator(job, simulation)
+        executor = open_executor(loaded, evaluator, topology, context, stack)
+        stack.callback(executor.close)
+        longest_batch = loaded.study.output.checkpoint_seconds / 2
+        dispatcher = Dispatcher(executor, evaluator, longest_batch, store.record.timings, topology)
+        watch = ModelWatch(store, files, simulation)
+        session = Session(context, setup, evaluator, store, dispatcher, watch)
+        change: Json = {"identity": identity, "launches": [_launch(loaded, executor, context)]}
+        findings = _same_results(session) if store.index else Findings()
+        if store.is_new:
+            change["summary"] = blank_summary(setup, session.seed, "running", "")
+            change["study"] = session.study_as_run()
+        elif sources := changed_files(store.record, identity, files):
+            change["launches"][0]["accepted_changes"] = sources
+            earlier = store.record.progress.get("data_files", {})
+            change["progress"] = {
+                "data_files": {n: h for n, h in files.data.hashes.items() if n in earlier}
+            }
+        store.note(**change)
+        watch.record(findings)
+        for note in setup.notes:  # now, rather than after hours of solving
+            context.observer.warn(note)
+        yield session
+
+
+def _same_results(session: Session) -> Findings:
+    """Raises unless the model still gives the stored results."""
+    findings = session.watch.before_continuing(
+        session.recheck(), session.context.accept_model_change
+    )
+    if findings.differences:
+        raise refusal(
+            session.store.shown,
+            [f"the model's results changed: {each}" for each in findings.differences],
+            "A data file, library, server or setting that the model uses may have changed. "
+            f"{START_OVER} If the model is the same, but random or sensitive to rounding, set "
+            "model.repeatable = false.",
+        )
+    return findings
+
+
+def _open_store(
+    setup: Setup,
+    simulation: Simulation,
+    files: ModelFiles,
+    topology: Topology,
+    path: Path,
+    context: Context,
+) -> tuple[RunStore, Json]:
+    loaded, fresh = setup.loaded, context.fresh
+    while True:
+        store = RunStore(path, fresh, context.observer.tell)
+        try:
+            before = store.record.identity
+            seed = loaded.study.seed
+            if seed is None:
+                seed = before.get("seed", secrets.randbits(32))
+            has_samples = bool(before) and any(store.index)
+            identity = identity_of(
+                loaded, simulation, files, seed, topology, before if has_samples else {}
+            )
+            if has_samples:
+                require_same(
+                    store.record, identity, files, store.shown, context.accept_model_change
+                )
+            return store, identity
+        except BaseException as error:
+            store.close()
+            # Fixing a model and checking it again should not need --fresh.
+            only_checked = store.record.progress.get("only_checked")
+            if fresh or not (only_checked and isinstance(error, InputError)):
+                raise
+            fresh = True
+
+
+def _version(library: str) -> str:
+    """Reading a package's metadata takes longer than asking one that is loaded."""
+    from importlib.metadata import version
+
+    return getattr(sys.modules.get(library), "__version__", None) or version(library)
+
+
+def _launch(loaded: LoadedStudy, executor: Executor, context: Context) -> Json:
+    return {
+        "began": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "host": platform.node(),
+        "study_folder": str(loaded.folder),
+        "workers": executor.capacity,
+        "strategy": loaded.study.resources.strategy,
+        "mpi_ranks": context.world.size if context.world else None,
+        "versions": {
+            "mlqmc": __version__,
+            "python": platform.python_version(),
+            **{name: _version(name) for name in _LIBRARIES},
+        },
+    }

@@ -1,0 +1,297 @@
+"""From a study and its model to the method that the study asks for."""
+
+import functools
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mlqmc_cli import points
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.counts import AllowedCounts
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.execute.messages import Job
+from mlqmc_cli.methods.method import METHODS, Method, MethodFactory
+from mlqmc_cli.methods.planner import Planner
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.statistics.goal import Goal
+from mlqmc_cli.statistics.rates import Rates
+from mlqmc_cli.study.loading import LoadedStudy
+from mlqmc_cli.study.schema import Study
+
+_DEFAULT_RETRIES = 2
+
+
+@dataclass(frozen=True)
+class Setup:
+    loaded: LoadedStudy
+    method: Method
+    notes: tuple[str, ...]  # limits of the answer that are known before any sample
+
+    @property
+    def planner(self) -> Planner:
+        return self.method.planner
+
+    @property
+    def setting(self) -> Setting:
+        return self.planner.setting
+
+    def refuse_unaffordable(self, cost: float) -> None:
+        """`cost` is that of the first round."""
+        study = self.loaded.study
+        if study.budget.cost and cost > study.budget.cost:
+            preset = not self.planner.adapts
+            advice = "take fewer points" if preset else "lower levels.warmup or the finest level"
+            raise self.loaded.error(
+                "budget.cost",
+                f"{study.budget.cost:g} is too small for the {'counts' if preset else 'warm-up'}"
+                f", at a cost of {cost:.6g}. Raise the budget, or {advice}",
+            )
+
+    def opening_cost(self) -> float:
+        opening, cost = self.planner.start({}), self.setting.cost
+        if cost is None:
+            return 0.0
+        return self.setting.replications * sum(
+            count * cost(group) for group, count in opening.items()
+        )
+
+
+def load_model(loaded: LoadedStudy, workspace: Path | None = None) -> Simulation:
+    if (table := loaded.study.model) is None:
+        raise loaded.error("model", "is missing. Only `mlqmc plan` works without one")
+    study = loaded.study
+    spec = ModelSpec(
+        folder=loaded.folder, workspace=workspace, timeout=study.failures.timeout, **vars(table)
+    )
+    if cores := study.resources.cores_per_sample:
+        spec = replace(spec, cores=(cores[0],) * study.first_level + tuple(cores))
+    try:
+        simulation = Simulation(spec)
+        simulation.dimension(min(loaded.study.first_level, simulation.max_level or 0))
+    except ModelKeyError as error:
+        raise loaded.error(error.key, error.reason) from None
+    for position, pool in enumerate(study.resources.pools):
+        try:
+            simulation.check_parameters(pool.parameters)
+        except ModelKeyError as error:
+            key = error.key.replace("model", f"resources.pools[{position}]", 1)
+            raise loaded.error(key, error.reason) from None
+    if max(spec.cores) > 1 and not (simulation.takes_comm or spec.command):
+        raise loaded.error(
+            "resources.cores_per_sample",
+            "the model cannot use several ranks. Give its evaluate a comm parameter",
+        )
+    return simulation
+
+
+def job_for(loaded: LoadedStudy, simulation: Simulation, seed: int) -> Job:
+    study, failures = loaded.study, loaded.study.failures
+    return Job(
+        simulation.spec,
+        loaded.point_spec(seed),
+        keep_samples=study.output.samples,
+        keep_inputs=study.output.inputs,
+        retries=failures.retries or _DEFAULT_RETRIES * (failures.policy == "retry"),
+        skip_failed=failures.policy == "skip",
+        # A program is timed where it is started, so that its folder can be kept.
+        timeout=None if simulation.spec.command else failures.timeout,
+    )
+
+
+def fitted_to(loaded: LoadedStudy, simulation: Simulation) -> LoadedStudy:
+    """A model that draws its own random numbers makes iid the default sampler."""
+    sampler = loaded.study.sampler
+    if not simulation.draws_own_numbers or sampler.kind == "iid":
+        return loaded
+    if sampler.model_fields_set:
+        raise loaded.error(
+            "sampler.kind",
+            'the model draws its own random numbers in sample(), so only "iid" works. For QMC, '
+            "give it dimension(level) and evaluate(level, x)",
+        )
+    return loaded.changed(sampler={"kind": "iid"})
+
+
+def goal_of(study: Study) -> Goal:
+    tolerance = study.tolerance
+    by_name = any(
+        isinstance(v, dict) for v in (tolerance.rmse, tolerance.absolute, tolerance.relative)
+    )
+    outputs = tolerance.outputs or (None if by_name else list(study.derived))
+    return Goal(
+        absolute=tolerance.rmse or tolerance.absolute,
+        relative=tolerance.relative,
+        confidence=study.confidence,
+        theta=None if tolerance.theta == "auto" else tolerance.theta,
+        outputs=tuple(outputs) if outputs else None,
+        l2=tolerance.norm == "l2",
+    )
+
+
+def setup_for(
+    loaded: LoadedStudy, simulation: Simulation | None, factory: MethodFactory | None = None
+) -> Setup:
+    """`factory` makes a method in place of the one that the study names."""
+    study, spec = loaded.study, loaded.point_spec(0)
+    try:
+        points.check_spec(spec)
+        capacity = points.limits(spec)
+    except InputError as error:
+        raise loaded.error("sampler.file" if spec.file else "sampler", str(error)) from None
+    preset = study.method.allocation in ("fixed", "apriori")
+    allowed = AllowedCounts(
+        most=capacity.points,
+        powers_of_two=not (spec.kind == "iid" or (preset and spec.kind == "halton")),
+        extensible=capacity.extensible,
+        fewest=capacity.fewest_points,
+        whole_calls=bool(simulation and simulation.draws_own_numbers) and not preset,
+    )
+    first, fixed = study.first_level, study.method.points
+    last = study.levels.finest
+    if last is None and (listed := fixed or (study.estimates and study.estimates.variance)):
+        last = first + len(listed) - 1
+    setting = Setting(
+        goal=goal_of(study),
+        allowed=allowed,
+        replications=study.replications,
+        iid=spec.kind == "iid",
+        coarsest=first,
+        last=study.levels.max if last is None else last,
+        exact_levels=study.levels.finest is not None
+        or (study.estimates is not None and not simulation),
+        drop_coarse=study.levels.coarsest == "auto",
+        warmup=study.levels.warmup,
+        rates=Rates(**vars(study.rates)),
+        interlacing=spec.interlacing,
+        bayesian=study.method.error == "bayesian",
+        events=frozenset(
+            name for name, each in study.derived.items() if each.threshold is not None
+        ),
+        fixed_points=tuple(fixed or ()),
+    )
+    notes: list[str] = []
+    if simulation and not spec.randomize and simulation.inputs.unbounded:
+        notes.append(
+            "An unrandomised rule starts in a corner of the cube, far out in the tails of these "
+            "inputs, which can spoil the estimate. Remove sampler.randomize = false."
+        )
+    if simulation:
+        if study.estimates and not fixed and study.levels.finest is None:
+            setting, last = replace(setting, last=study.levels.max), None
+        setting = _within_model(loaded, setting, simulation, last is not None, notes)
+        setting = _within_dimension(
+            loaded, setting, simulation, capacity.dimension, last is not None
+        )
+        try:
+            notes += simulation.review(setting.coarsest, setting.last)
+        except ModelKeyError as error:
+            raise loaded.error(error.key, error.reason) from None
+    if study.resources.pools:
+        setting = _within_pools(loaded, setting, last is not None)
+    if fixed:
+        _check_fixed_counts(loaded, fixed, allowed, notes)
+    return Setup(loaded, (factory or METHODS[study.method.allocation])(setting), tuple(notes))
+
+
+def _last_level_key(study: Study) -> str:
+    return "levels.finest" if study.levels.finest is not None else "method.points"
+
+
+def _within_model(
+    loaded: LoadedStudy, setting: Setting, simulation: Simulation, required: bool, notes: list[str]
+) -> Setting:
+    study, top = loaded.study, simulation.max_level
+    if simulation.declares_cost:
+        setting = replace(setting, cost=functools.cache(simulation.cost))
+    elif study.budget.cost:
+        raise loaded.error(
+            "budget.cost",
+            "the model declares no cost. Give it cost(level) or model.cost, or use budget.seconds",
+        )
+    if setting.last > limits.LEVEL:
+        raise loaded.error("method.points", f"goes beyond the limit of level {limits.LEVEL}")
+    if top is None or top > setting.last:
+        return setting
+    if top < setting.coarsest or (required and top < setting.last):
+        key = "levels.coarsest" if top < setting.coarsest else _last_level_key(study)
+        raise loaded.error(key, f"the model's levels end at {top}. Stay within them")
+    corrections = top - setting.coarsest
+    unknowable = corrections < (1 if study.rates.alpha else 2) and not setting.exact_levels
+    if unknowable:
+        needs = "two corrections, or one and rates.alpha"
+        notes.append(
+            f"The model ends at level {top}, so the answer is that level's mean. Its bias from "
+            f"the exact solution cannot be known (that takes {needs}) and is not in the error."
+        )
+    return replace(
+        setting,
+        last=top,
+        exact_levels=setting.exact_levels or unknowable,
+        beyond_last="Give the model finer levels (its max_level is reached)",
+    )
+
+
+def _within_pools(loaded: LoadedStudy, setting: Setting, required: bool) -> Setting:
+    resources = loaded.study.resources
+    cores = resources.cores_per_sample or [1]
+    if len(resources.pools) > 1:
+        setting = replace(setting, cost=None)  # the model's own says nothing of their speeds
+    for position, level in enumerate(range(setting.coarsest, setting.last + 1)):
+        width = cores[min(position, len(cores) - 1)]
+        if any(level in (p.levels or [level]) and width <= p.workers for p in resources.pools):
+            continue
+        problem = f"may take level {level}" + f" and has the {width} workers for it" * (width > 1)
+        if required or setting.exact_levels or not position:
+            raise loaded.error("resources.pools", f"none {problem}")
+        return replace(setting, last=level - 1, beyond_last=f"Add a pool that {problem}")
+    return setting
+
+
+def _within_dimension(
+    loaded: LoadedStudy, setting: Setting, simulation: Simulation, most: int, required: bool
+) -> Setting:
+    sampler = loaded.study.sampler
+    most = min(most, limits.DIMENSION)
+    required = required or setting.exact_levels
+    try:
+        # A fine level's last inputs matter least, so padding them beats ending unconverged.
+        by_default = not required and simulation.dimension(setting.coarsest) <= most
+        if by_default if sampler.padding is None else sampler.padding:
+            most = limits.DIMENSION
+        last, too_many = simulation.usable_levels(setting.coarsest, setting.last, most)
+    except ModelKeyError as error:
+        raise loaded.error(error.key, error.reason) from None
+    if too_many is None:
+        return setting
+    if too_many > limits.DIMENSION:
+        problem = f"takes {too_many:,} inputs, above the limit of {limits.DIMENSION:,}"
+        advice = "Give the model fewer inputs"
+    else:
+        problem = (
+            f"takes {too_many:,} inputs, but these {sampler.kind} points have {most:,} dimensions"
+        )
+        advice = "Set sampler.padding = true to fill the rest with iid numbers"
+    if last < setting.coarsest or required:
+        raise loaded.error("sampler.kind", f"level {last + 1} {problem}. {advice}")
+    return replace(setting, last=last, beyond_last=f"Level {last + 1} {problem}. {advice}")
+
+
+def _check_fixed_counts(
+    loaded: LoadedStudy, fixed: list[int], allowed: AllowedCounts, notes: list[str]
+) -> None:
+    kind = loaded.study.sampler.kind
+    if max(fixed) > allowed.most:
+        raise loaded.error(
+            "method.points",
+            f"{max(fixed):,} is more than the {allowed.most:,} points of this {kind} point set",
+        )
+    if uneven := [count for count in fixed if allowed.up(count) != count]:
+        if not allowed.extensible:
+            raise loaded.error(
+                "method.points", f"this rule has no size {uneven[0]}. Use {allowed.up(uneven[0])}"
+            )
+        notes.append(
+            f"{kind} points are balanced at powers of two, and {uneven[0]} is not one: "
+            f"{allowed.up(uneven[0])} points would give a much smaller error."
+        )

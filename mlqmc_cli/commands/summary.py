@@ -1,0 +1,219 @@
+"""The summary document, and the level-by-level diagnostics stored beside it."""
+
+import dataclasses
+
+import numpy as np
+
+from mlqmc_cli.commands.setup import Setup
+from mlqmc_cli.core.groups import difference
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.estimator import GuardedEstimator
+from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.sampling.costs import Costs
+from mlqmc_cli.sampling.loop import Loop
+from mlqmc_cli.statistics import diagnosis
+from mlqmc_cli.statistics.goal import Goal
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.rates import fitted_lambda
+from mlqmc_cli.store.format import span_row
+from mlqmc_cli.store.record import Json
+
+_WORTHWHILE_SAVING = 0.2
+_NOISY_CORRECTION = 0.1
+
+
+def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> Json:
+    study, rates = setup.loaded.study, setup.setting.rates
+    return {
+        "name": setup.loaded.name,
+        "status": status,
+        "reason": reason,
+        "outputs": {},
+        "levels": [],
+        "rates": rates.as_json(),
+        "total_cost": 0.0,
+        "cost_unit": "model units" if setup.setting.cost or study.estimates else "seconds",
+        "seconds": 0.0,
+        "warnings": list(setup.notes),
+        "advice": [],
+        "seed": seed,
+        "pools": [{"name": "default", "samples": []}],
+        "sampler": study.sampler.kind,
+        "allocation": study.method.allocation,
+        "tolerance": _tolerance(setup.setting.goal),
+        "split": None,
+    }
+
+
+def _tolerance(goal: Goal) -> Json:
+    return {
+        "rmse" if goal.confidence is None else "absolute": goal.absolute,
+        "relative": goal.relative,
+        "confidence": goal.confidence,
+        "norm": "l2" if goal.l2 else "max",
+    }
+
+
+def level_entry(level: int, points: int, replications: int, cost: float | None) -> Json:
+    return {
+        "level": level,
+        "points": points,
+        "replications": replications,
+        "samples": points * replications,
+        "mean": None,
+        "variance": None,
+        "cost": cost,
+        "failures": 0,
+        "output": None,
+    }
+
+
+def with_levels(summary: Json, levels: list[Json]) -> Json:
+    pools = [{"name": "default", "samples": [level["samples"] for level in levels]}]
+    return {**summary, "levels": levels, "pools": pools}
+
+
+def shown_column(assessment: Assessment) -> int:
+    """For level tables: the worst output among those that depend on the level, if any does."""
+    depends = np.zeros(assessment.statistics.layout.width, bool)
+    for level in assessment.statistics.corrections:
+        depends |= (level.correction.mean != 0) | (level.correction.variance > 0)
+    columns = assessment.criteria.columns
+    if depends[assessment.worst_column] or not depends[columns].any():
+        return assessment.worst_column
+    columns = columns[depends[columns]]
+    return int(columns[np.argmax(np.nan_to_num(assessment.error[columns]))])
+
+
+def add_level_statistics(entries: list[Json], assessment: Assessment) -> None:
+    column, statistics = shown_column(assessment), assessment.statistics
+    for entry, level in zip(entries, statistics.levels, strict=False):
+        mean, variance = level.correction.mean[column], level.correction.variance[column]
+        entry.update(mean=mean, variance=variance, output=statistics.layout.label(column))
+
+
+def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
+    """For the run file: the samples behind the estimate, and how they add up to it."""
+    levels = assessment.statistics.levels if assessment else ()
+    return {
+        "windows": list(map(span_row, loop.sampler.present_spans())),
+        "coefficients": [level.coefficients or difference(level.group) for level in levels],
+    }
+
+
+def answer(assessment: Assessment) -> Json:
+    """The part of the summary that the samples decide."""
+    statistics = assessment.statistics
+    layout, criteria, goal = statistics.layout, assessment.criteria, assessment.goal
+    parts = {
+        key: layout.unpack(getattr(assessment, key))
+        for key in ("estimate", "std_error", "bias", "error")
+    }
+    outputs = {name: {key: part[name] for key, part in parts.items()} for name in layout.names}
+    worst, finest = assessment.worst, statistics.levels[-1]
+    error, bias, std_error = (
+        criteria.size(getattr(assessment, key))[worst] for key in ("error", "bias", "std_error")
+    )
+    variance = criteria.variance(statistics.finest_variance)[worst]
+    tolerance = assessment.error_scale[worst] if goal.has_tolerance else None
+    theta = goal.theta
+    if theta is None and tolerance and bias <= tolerance:
+        theta = goal.theta_for(bias / tolerance)
+    return {
+        "outputs": outputs,
+        "driving_outputs": criteria.names,
+        "rates": assessment.rates.as_json(),
+        "worst": {
+            "output": criteria.label(worst),
+            "estimate": assessment.estimate[assessment.worst_column],
+            "error": error,
+            "tolerance": tolerance,
+        },
+        "split": split_in_words(goal, theta),
+        "monte_carlo_cost": variance / std_error**2 * finest.fine_cost if std_error > 0 else None,
+    }
+
+
+def split_in_words(goal: Goal, theta: float | None) -> Json | None:
+    if theta is None:
+        return None
+    if goal.confidence is None:
+        words = (
+            f"{theta:.0%} of the squared tolerance is left to bias and {1 - theta:.0%} to "
+            "statistical error"
+        )
+    else:
+        words = (
+            f"{theta:.0%} of the tolerance is left to statistical error and {1 - theta:.0%} to bias"
+        )
+    return {"theta": theta, "words": words}
+
+
+def remarks(assessment: Assessment) -> tuple[list[str], list[str]]:
+    """Warnings, and ways to make a sound run cheaper."""
+    statistics = assessment.statistics
+    columns = assessment.criteria.columns
+    found = diagnosis.broken_couplings(statistics, columns)
+    found += diagnosis.high_kurtosis(statistics, columns)
+    if np.isnan(assessment.std_error).any():
+        found.append(
+            "There is no error estimate: that takes two independent samples or randomised "
+            "replications on every level."
+        )
+        return found, []
+    found += diagnosis.no_variation(
+        [c for c in assessment.constants if c.name in assessment.criteria.names]
+    )
+    if np.isnan(assessment.bias).any() and not assessment.goal.has_tolerance:
+        found.append("One level cannot show the bias, so the error leaves it out.")
+    found += [level.warning for level in statistics.levels if level.warning][:2]
+    saving, does_harm = _better_coarsest(assessment)
+    if does_harm:
+        return [*found, f"The coarsest levels do harm: {saving}"], []
+    return found, [saving[0].upper() + saving[1:]] if saving else []
+
+
+def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:
+    """The saving from a finer first level, and whether the first correction is as noisy as Q."""
+    statistics, setting = assessment.statistics, assessment.setting
+    if setting.drop_coarse or len(statistics.levels) < 2:
+        return "", False
+    setting = dataclasses.replace(setting, exact_levels=True)
+    predictions = AutoPlanner(setting).predictions(GuardedEstimator(setting).measure(statistics))
+    level, cost = predictions.best_coarsest_from_scratch()
+    if cost > 1 - _WORTHWHILE_SAVING:
+        return "", False
+    first, column = statistics.levels[1], assessment.worst_column
+    saving = (
+        f"starting at level {level} would save about {1 - cost:.0%} of the cost. "
+        f'Set levels.coarsest = {level}, or "auto".'
+    )
+    noisy = first.correction.variance > _NOISY_CORRECTION * first.fine.variance
+    return saving, noisy[column]
+
+
+def level_diagnostics(assessment: Assessment, costs: Costs) -> Json:
+    statistics, column = assessment.statistics, shown_column(assessment)
+
+    def row(below: LevelStatistics | None, level: LevelStatistics) -> Json:
+        quantity = level.correction
+        return {
+            "level": level.level,
+            "samples": level.samples,
+            "mean": quantity.mean[column],
+            "variance": quantity.variance[column],
+            "std_error": np.sqrt(quantity.error_variance[column]),
+            "kurtosis": quantity.kurtosis[column] if quantity.variance[column] > 0 else None,
+            "fine_mean": level.fine.mean[column],
+            "fine_variance": level.fine.variance[column],
+            "consistency": diagnosis.consistency(below, level)[column] if below else None,
+            "cost": level.cost,
+            "seconds": costs.measured(level.group),
+            "lambda": fitted_lambda(quantity, column),
+            "rungs": [[rule.points, np.sqrt(rule.variance[column])] for rule in quantity.by_size],
+        }
+
+    return {
+        "output": statistics.layout.label(column),
+        "levels": list(map(row, (None, *statistics.levels), statistics.levels)),
+    }

@@ -1,0 +1,54 @@
+"""Which numbers of points a level may have."""
+
+import math
+from dataclasses import dataclass
+
+_CALLS_PER_OCTAVE = 256
+_LARGEST_CALL = 4096
+
+
+def call_size(index: int) -> int:
+    """Samples in the aligned call around `index`, for a model that draws its own numbers.
+
+    It depends on the index alone, so that a sample is still an address: single samples at
+    first, which spread over many workers, and large calls once samples prove cheap.
+    """
+    return min(max((1 << index.bit_length()) // (2 * _CALLS_PER_OCTAVE), 1), _LARGEST_CALL)
+
+
+def ceiling(value: float) -> int:
+    """Rounds up, but not for rounding noise."""
+    return math.ceil(min(value, 1e30) * (1 - 1e-12))
+
+
+@dataclass(frozen=True)
+class AllowedCounts:
+    most: int
+    powers_of_two: bool = False
+    extensible: bool = True
+    fewest: int = 1
+    whole_calls: bool = False
+
+    def up(self, points: float) -> int:
+        """The next allowed count, which may be above `most`."""
+        count = max(ceiling(points), self.fewest)
+        if self.powers_of_two:
+            return 1 << (count - 1).bit_length()
+        return count + -count % call_size(count) if self.whole_calls else count
+
+    def down(self, points: float) -> int:
+        count = int(min(points, self.most))
+        if count < self.fewest:
+            return 0
+        if self.powers_of_two:
+            return 1 << count.bit_length() - 1
+        return count - count % call_size(count) if self.whole_calls else count
+
+    def first_index(self, points: int) -> int:
+        """Where the rule of this size begins among a level's addresses."""
+        return 0 if self.extensible else points
+
+    def new_points(self, have: int, wanted: int) -> int:
+        if wanted <= have:
+            return 0
+        return wanted - have if self.extensible else wanted

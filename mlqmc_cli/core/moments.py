@@ -1,0 +1,123 @@
+"""Mergeable statistics of a run of samples, in memory that does not grow with their number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Final
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats, Ints
+
+CORRECTION, FINE, COARSE = range(3)
+# Any other kind of array would make numba compile the kernels again.
+_KERNEL_READY: Final = ("C", "W")
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Moments by channel (correction, fine, coarse; or fine alone), and replication means.
+
+    Fine and coarse are a group's first and last members. Their difference, the correction, has
+    moments of its own, because on fine levels those would cancel if taken from covariances.
+
+    The means are kept by octave of the point index, [0, 1), [1, 2), [2, 4), ...: each octave of
+    a net or lattice is a rule of its own, which shows how the error falls with the points.
+    """
+
+    count: int
+    central: Floats  # (channel, mean and 2nd-4th central sums, column)
+    first_octave: int
+    cell_counts: Floats  # (octave, replication); no octaves when there is one replication
+    cell_means: Floats  # (correction and fine channels, octave, replication, column)
+    cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @property
+    def of_members(self) -> Floats:
+        """`central` for the fine member and, if there is one, the coarse."""
+        return self.central[FINE:] if len(self.central) > 1 else self.central
+
+    def fine_alone(self) -> "Moments":
+        only = slice(FINE, FINE + 1) if len(self.central) > 1 else slice(None)
+        return replace(self, central=self.central[only], cell_means=self.cell_means[only])
+
+    def of_columns(self, columns: Ints) -> "Moments":
+        return replace(
+            self, central=self.central[..., columns], cell_means=self.cell_means[..., columns]
+        )
+
+
+def moments_of(start: int, members: Sequence[Floats], replications: int) -> Moments | None:
+    """Of the samples from number `start` on, failed ones being rows of NaN. None if all failed."""
+    from mlqmc_cli.core.moment_kernels import cell_sums, central_moments
+
+    fine, coarse = (np.require(members[end], None, _KERNEL_READY) for end in (0, -1))
+    channels = [fine - coarse, fine, coarse] if len(members) > 1 else [fine]
+    rows, width = fine.shape
+    central = np.zeros((len(channels), 4, width))
+    central_moments(channels[0], central[0])
+    valid = channels
+    if np.isnan(central[0, 0, 0]):
+        kept = ~np.isnan(fine[:, 0])
+        if not kept.any():
+            return None
+        valid = [channel[kept] for channel in channels]
+        central[0] = 0
+        central_moments(valid[0], central[0])
+    for values, out in zip(valid[1:], central[1:], strict=True):
+        central_moments(values, out)
+
+    first = (start // replications).bit_length()
+    last = ((start + rows - 1) // replications).bit_length()
+    counts = np.zeros((last - first + 1 if replications > 1 else 0, replications))
+    means = np.zeros((min(len(channels), 2), *counts.shape, width))
+    if replications > 1:
+        for values, centre, sums in zip(channels, central[:, 0], means, strict=False):
+            counts[:] = 0
+            cell_sums(values, centre, start, first, counts, sums)
+            sums /= np.maximum(counts, 1)[..., None]
+            sums += centre
+    return Moments(len(valid[0]), central, first, counts, means)
+
+
+def merged(a: Moments | None, b: Moments | None) -> Moments | None:
+    """Pébay's update of central moments, which does not cancel when the mean is large."""
+    if a is None or b is None:
+        return a or b
+    count = a.count + b.count
+    share_a, share_b = a.count / count, b.count / count
+    (mean_a, a2, a3, a4), (mean_b, b2, b3, b4) = a.central.swapaxes(0, 1), b.central.swapaxes(0, 1)
+    central = np.empty_like(a.central)
+    with np.errstate(over="ignore", invalid="ignore"):
+        delta = mean_b - mean_a
+        square = delta * delta
+        between = square * (count * share_a * share_b)
+        central[:, 0] = mean_a + delta * share_b
+        central[:, 1] = a2 + b2 + between
+        central[:, 2] = (
+            a3 + b3 + delta * (between * (share_a - share_b) + 3 * (share_a * b2 - share_b * a2))
+        )
+        central[:, 3] = (
+            a4
+            + b4
+            + square * (between * (1 - 3 * share_a * share_b))
+            + 6 * square * (share_a**2 * b2 + share_b**2 * a2)
+            + 4 * delta * (share_a * b3 - share_b * a3)
+        )
+    if not a.cell_counts.size:
+        return replace(a, count=count, central=central)
+    return Moments(count, central, *_merged_cells(a, b))
+
+
+def _merged_cells(a: Moments, b: Moments) -> tuple[int, Floats, Floats]:
+    first = min(a.first_octave, b.first_octave)
+    in_a, in_b = (
+        slice(part.first_octave - first, part.first_octave - first + len(part.cell_counts))
+        for part in (a, b)
+    )
+    counts = np.zeros((max(in_a.stop, in_b.stop), a.cell_counts.shape[1]))
+    means = np.zeros((len(a.cell_means), *counts.shape, a.cell_means.shape[-1]))
+    counts[in_a], means[:, in_a] = a.cell_counts, a.cell_means
+    counts[in_b] += b.cell_counts
+    share = (b.cell_counts / np.maximum(counts[in_b], 1))[..., None]
+    means[:, in_b] += share * (b.cell_means - means[:, in_b])
+    return first, counts, means

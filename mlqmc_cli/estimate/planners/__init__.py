@@ -1,1 +1,0 @@
-"""Planners ask for a round of samples and are told the evidence; one for each allocation rule."""

@@ -1,0 +1,1 @@
+"""Which worker evaluates which samples, and in how large a batch."""

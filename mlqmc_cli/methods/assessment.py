@@ -1,0 +1,138 @@
+"""What an estimator makes of the samples: the answer, its error and its tolerance."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.core.wording import number
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.bias import BiasEstimate
+from mlqmc_cli.statistics.goal import Criteria, Goal, ratio
+from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.output_bias import Corrections, bias_of_outputs
+from mlqmc_cli.statistics.rates import Rates
+from mlqmc_cli.statistics.unseen import ConstantOutput, least_errors
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Arrays are by column unless they say otherwise. NaN marks what cannot be known."""
+
+    setting: Setting
+    statistics: RunStatistics
+    criteria: Criteria
+    level_variance: Floats  # (level, column): each level's part of the squared standard error
+    bias: Floats
+    quantile: Floats  # standard errors in the bound
+    rates: Rates = field(default_factory=Rates)
+    constants: tuple[ConstantOutput, ...] = ()
+
+    @property
+    def goal(self) -> Goal:
+        return self.setting.goal
+
+    @property
+    def estimate(self) -> Floats:
+        return self.statistics.estimate
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The standard deviation of the output itself, on the coarsest level."""
+        return np.asarray(np.sqrt(self.statistics.levels[0].fine.variance))
+
+    @cached_property
+    def std_error(self) -> Floats:
+        return np.asarray(np.sqrt(self.level_variance.sum(axis=0)))
+
+    @cached_property
+    def error(self) -> Floats:
+        error = self.goal.error(np.nan_to_num(self.bias), self.std_error, self.quantile)
+        return np.maximum(error, least_errors(self.constants, self.goal, len(error)))
+
+    @cached_property
+    def tolerance(self) -> Floats:
+        """By criterion. A relative one counts on the smallest mean that the error allows."""
+        size = self.criteria.size
+        return self.criteria.tolerance(size(self.estimate) - size(self.error))
+
+    @cached_property
+    def error_scale(self) -> Floats:
+        """By criterion: the tolerance, or else what makes the outputs' errors comparable."""
+        size = self.criteria.size
+        if self.goal.has_tolerance:
+            return self.criteria.tolerance(np.maximum(size(self.estimate), size(self.error)))
+        return np.ones_like(size(self.estimate))
+
+    @cached_property
+    def next_tolerance(self) -> Floats:
+        """By criterion: what to plan for. While a mean may be zero, close in on it in steps."""
+        criteria = self.criteria
+        mean, error = criteria.size(self.estimate), criteria.size(self.error)
+        relative = criteria.relative * mean / (1 + criteria.relative)
+        step = np.clip(
+            tuning.NEGLIGIBLE_MEAN * criteria.size(self.spread) / 1.2, error / 4, error / 1.5
+        )
+        relative = np.where(mean > 4 * error, relative, np.maximum(relative, step))
+        return np.maximum(criteria.absolute, np.where(criteria.relative > 0, relative, 0))
+
+    @cached_property
+    def worst(self) -> int:
+        """The criterion furthest from its tolerance."""
+        error = np.where(np.isnan(self.error), np.nan_to_num(self.spread), self.error)
+        return int(np.argmax(ratio(self.criteria.size(error), self.error_scale)))
+
+    @property
+    def worst_column(self) -> int:
+        return self.criteria.column(self.worst, np.nan_to_num(self.error))
+
+    @property
+    def within_tolerance(self) -> Flags:
+        return np.asarray(self.criteria.size(self.error) <= self.tolerance)
+
+    def shortfall(self) -> str:
+        error = self.criteria.size(self.error)[self.worst]
+        return (
+            f"the error of {self.criteria.label(self.worst)} is {number(error)} "
+            f"against a tolerance of {number(self.error_scale[self.worst])}"
+        )
+
+    def indistinguishable_from_zero(self) -> Flags:
+        """By criterion: a relative tolerance that more samples are unlikely ever to meet."""
+        criteria, size = self.criteria, self.criteria.size
+        error, spread = size(self.error), size(self.spread)
+        if sum(level.samples for level in self.statistics.levels) >= tuning.SAMPLES_TO_CALL_ZERO:
+            negligible = np.where(spread > 0, spread * tuning.NEGLIGIBLE_MEAN, np.inf)
+        else:
+            negligible = spread * 1e-9  # rounding
+        only_relative = (criteria.absolute == 0) & (criteria.relative > 0)
+        return np.asarray(only_relative & (size(self.estimate) < 2 * error) & (error <= negligible))
+
+    def fields(self) -> dict[int, slice]:
+        """The outputs that converge as a whole, each under its column with the largest error."""
+        error = np.nan_to_num(self.error)
+        return {
+            own.start + int(np.argmax(error[own])): own
+            for name, own in self.statistics.layout.columns.items()
+            if own.stop - own.start > 1 and (self.goal.l2 or name in self.statistics.refined)
+        }
+
+    def weigh_bias(self, noise: Floats, wary: bool = True) -> BiasEstimate:
+        """The bias of the present finest level and of each finer one.
+
+        `noise` is the standard error of each correction's mean, as (correction, column).
+        """
+        columns, scale, setting = self.criteria.columns, self.error_scale, self.setting
+        importance = np.zeros_like(self.estimate)
+        by_column = len(scale) == len(columns)
+        importance[columns] = 1 / np.where(scale > 0, scale, np.inf) if by_column else 1
+        return bias_of_outputs(
+            Corrections.of(self.statistics, noise, setting.rates, wary),
+            setting.last - self.statistics.levels[-1].level,
+            setting.rates.alpha,
+            importance + 1e-9 * importance.max(),
+            self.fields(),
+            self.goal.l2,
+        )

@@ -1,0 +1,1 @@
+"""The default method: guarded estimates, and a plan for the whole run that is taken in stages."""

@@ -1,0 +1,107 @@
+"""What the automatic method does when no allowed level or count is predicted to be enough."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.core.wording import number
+from mlqmc_cli.methods.auto.predictions import Predictions, warmup_points
+from mlqmc_cli.methods.auto.stages import take
+from mlqmc_cli.methods.planner import Decision, unconverged
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.rates import decay
+
+
+def at_dead_end(predictions: Predictions) -> Decision:
+    planner, statistics, assessment = (
+        predictions.planner,
+        predictions.statistics,
+        predictions.assessment,
+    )
+    size, bias = assessment.criteria.size, assessment.biases()
+    room = planner.goal.allowed_std_error(bias[-1], predictions.tolerance, predictions.quantile)
+    stuck = ((room <= 0) & (bias[-1] > 0)) | np.isnan(size(assessment.bias))
+    flat = corrections_do_not_decay(predictions)
+    stuck[assessment.worst] |= flat is not None
+    if not stuck.any():
+        if max(statistics.points.values()) >= min(tuning.SURE_OF_DECAY, planner.allowed.most):
+            return planner.out_of_points(assessment)
+        further = predictions.most_accurate(assessment.biases(1.0), 7 * statistics.spent)
+        return take(further.allocation.points, predictions, "approaching")
+
+    criterion = int(np.argmax(np.where(stuck, ratio(bias[-1], predictions.tolerance), -1)))
+    finest = statistics.levels[-1].level
+    if finest < planner.setting.last and not flat:
+        cost = planner.sample_cost(finest + 1, statistics) / statistics.levels[0].cost
+        points = {**statistics.points, finest + 1: warmup_points(planner, cost)}
+        return take(points, predictions, "the bias needs more levels")
+    if not flat and (more := _measure_bias(predictions, criterion)):
+        return more
+    # The sampling error is still brought down, as far as it matters beside the bias.
+    useful = np.maximum(
+        tuning.USEFUL_ERROR[0] * predictions.tolerance, tuning.USEFUL_ERROR[1] * bias[0]
+    )
+    relaxed = replace(predictions, tolerance=np.where(stuck, useful, predictions.tolerance))
+    candidate = relaxed.cheapest(np.where(stuck, 0, bias[0])[None])
+    if candidate and candidate.allocation.cost > 0:
+        return take(
+            candidate.allocation.points, predictions, "finishing", candidate.allocation.cost
+        )
+    return flat or planner.out_of_levels(assessment, criterion)
+
+
+def _measure_bias(predictions: Predictions, criterion: int) -> Decision | None:
+    """Samples for the finest levels, while the bias may only look large for their noise."""
+    assessment, allowed = predictions.assessment, predictions.planner.allowed
+    finest, tolerance = predictions.levels[1:][-3:], predictions.tolerance[criterion]
+    if assessment.noise is None or not finest or assessment.biases(1.0)[0, criterion] > tolerance:
+        return None
+    noise = assessment.criteria.size(assessment.noise[-len(finest) :])[:, criterion]
+    more = {
+        level.level: allowed.up(4 * level.points)
+        for level, own in zip(finest, noise, strict=True)
+        if own > tolerance / 10 and 4 * level.points <= allowed.most
+    }
+    if not more:
+        return None
+    return take({**predictions.statistics.points, **more}, predictions, "measuring the bias")
+
+
+def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
+    """Judged on the worst output, by the corrections' means where their noise allows."""
+    corrections, assessment = predictions.statistics.corrections, predictions.assessment
+    at_last_level = predictions.levels[-1].level == predictions.planner.setting.last
+    if assessment.noise is None or len(corrections) < (
+        3 if at_last_level else tuning.FLAT_CORRECTIONS
+    ):
+        return None
+    criteria, worst = assessment.criteria, assessment.worst
+    quantities = [level.correction for level in corrections[-tuning.FLAT_CORRECTIONS :]]
+    sizes = criteria.size(np.array([each.mean for each in quantities]))[:, worst]
+    if not (
+        sizes
+        > tuning.CLEAR_OF_NOISE
+        * criteria.size(assessment.noise[-tuning.FLAT_CORRECTIONS :])[:, worst]
+    ).all():
+        spiky = (
+            max(each.kurtosis[assessment.worst_column] for each in quantities)
+            > tuning.KURTOSIS_WITHOUT_TREND
+        )
+        if spiky or assessment.biases(1.0)[0, worst] == 0:
+            return None
+        sizes = criteria.size(np.sqrt([each.mean**2 + each.variance for each in quantities]))[
+            :, worst
+        ]
+    # Both over these levels and at the last: a bias that changes sign has a hump in between.
+    rates = [decay(range(len(part)), part) for part in (sizes, sizes[-3:])]
+    if any(rate is None or rate > tuning.FLAT_RATE for rate in rates):
+        return None
+    if assessment.biases()[0, worst] < predictions.tolerance[worst]:
+        return None
+    return unconverged(
+        f"The corrections of {criteria.label(worst)} do not decay (the last are "
+        f"{', '.join(number(size) for size in sizes[-4:])}), so the bias cannot be bounded. "
+        "Check the model's convergence with `mlqmc check`; if it sets in later, raise "
+        "levels.coarsest; or set levels.finest to aim at one level's mean."
+    )

@@ -1,0 +1,148 @@
+"""What more samples and more levels would cost and buy: the automatic method's predictions."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.methods.auto.estimator import GuardedAssessment
+from mlqmc_cli.methods.auto.frontier import Allocation, Frontier, VarianceModel
+from mlqmc_cli.methods.planner import Planner, Points
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.guards import Guarded, guard
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+
+
+def warmup_points(planner: Planner, cost_beside_coarsest: float) -> int:
+    """About the same cost on each level, so that an expensive one gets only a few samples."""
+    setting = planner.setting
+    samples = max(
+        2 ** math.ceil(math.log2(tuning.WARMUP_SAMPLES / cost_beside_coarsest)),
+        tuning.FEWEST_SAMPLES,
+    )
+    wanted = setting.warmup or min(samples, tuning.WARMUP_SAMPLES) / setting.replications
+    return min(planner.allowed.up(wanted), planner.allowed.most)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A way to finish: the counts, and the frontier that they lie on."""
+
+    allocation: Allocation
+    frontier: Frontier
+    bias: Floats  # by criterion
+
+
+@dataclass(frozen=True)
+class Predictions:
+    planner: Planner
+    assessment: GuardedAssessment
+    tolerance: Floats  # by criterion
+    levels: tuple[LevelStatistics, ...]
+    guarded: tuple[Guarded, ...]
+    at_least: Points = field(default_factory=dict)
+
+    @property
+    def statistics(self) -> RunStatistics:
+        return self.assessment.statistics
+
+    @cached_property
+    def _variance(self) -> Floats:
+        by_column = np.array([level.error_variance for level in self.guarded])
+        return self.assessment.criteria.variance(by_column)
+
+    @cached_property
+    def quantile(self) -> Floats:
+        quantile = np.broadcast_to(self.assessment.quantile, self.assessment.estimate.shape)
+        return self.assessment.criteria.size(quantile)
+
+    def frontier(self, more_levels: int, unit: Floats) -> Frontier:
+        """For the worst criterion on each level, with variances in units of `unit` squared."""
+        planner, criteria = self.planner, self.assessment.criteria
+        parts = ratio(self._variance, unit**2)
+        worst, total = parts.max(axis=1), parts.sum(axis=0).max()
+        if total > 0:  # levels that different outputs drive would otherwise be counted in full
+            worst = worst * (total / worst.sum())
+        models = []
+        for level, guarded, part, row in zip(self.levels, self.guarded, worst, parts, strict=True):
+            decay = guarded.decay[criteria.column(int(np.argmax(row)), guarded.error_variance)]
+            points = max(level.points, self.at_least.get(level.level, 0))
+            variance = part * (level.points / points) ** decay
+            point_cost = level.cost * level.replications
+            models.append(
+                VarianceModel(level.level, level.points, points, variance, decay, point_cost)
+            )
+        beta = self.assessment.rates.beta
+        shrink = 2 ** -min(max(1.0 if beta is None else beta, 0.0), 4.0)
+        for _ in range(more_levels):
+            last = models[-1]
+            cost = planner.sample_cost(last.level + 1, self.statistics)
+            points = warmup_points(planner, cost / self.levels[0].cost)
+            variance = last.variance * shrink * (last.points / points) ** last.decay
+            point_cost = cost * planner.setting.replications
+            models.append(
+                VarianceModel(last.level + 1, 0, points, variance, last.decay, point_cost)
+            )
+        return Frontier(models, planner.allowed)
+
+    def cheapest(self, biases: Floats, margin: float = 1.0) -> Candidate | None:
+        """The finest level and counts that meet the tolerance at the least predicted cost.
+
+        Row j of `biases` is what j more levels would leave, by criterion.
+        """
+        best = None
+        for more_levels, bias in enumerate(biases):
+            allowed = self.planner.goal.allowed_std_error(bias, self.tolerance, self.quantile)
+            if ((allowed <= 0) & ((bias > 0) | (self._variance.sum(axis=0) > 0))).any():
+                continue
+            frontier = self.frontier(more_levels, allowed)
+            if (allocation := frontier.cheapest(1 / margin)) is None:
+                continue
+            if best and allocation.cost >= best.allocation.cost:
+                break
+            best = Candidate(allocation, frontier, bias)
+        return best
+
+    def most_accurate(self, biases: Floats, allowance: float) -> Candidate:
+        """The finest level and counts with the least predicted error for `allowance`."""
+        goal = self.planner.goal
+        scored: list[tuple[float, Candidate]] = []
+        for more_levels, bias in enumerate(biases):
+            frontier = self.frontier(more_levels, self.tolerance / self.quantile)
+            allocation = frontier.best_within(allowance, fill=True)
+            if scored and allocation.cost > allowance:
+                break
+            worst_bias = ratio(bias, self.tolerance).max()
+            error = goal.error(worst_bias, np.sqrt(allocation.variance), np.ones(()))
+            scored.append((float(error), Candidate(allocation, frontier, bias)))
+        return min(scored, key=lambda pair: pair[0])[1]
+
+    def best_coarsest(self, biases: Floats) -> tuple[int, float]:
+        """The best first level, and its remaining cost beside that of the present one."""
+        present, setting = self.cheapest(biases), self.planner.setting
+        if present is None or present.allocation.cost == 0:
+            return self.levels[0].level, 1.0
+        costs = [present.allocation.cost]
+        for position, level in enumerate(self.levels[1:], start=1):
+            if level.count < tuning.WARMUP_SAMPLES:
+                break
+            first = level.as_coarsest()
+            candidate = replace(
+                self,
+                levels=(first, *self.levels[position + 1 :]),
+                guarded=(
+                    guard(first, 0.0, setting.steepest, setting.rates.lambda_),
+                    *self.guarded[position + 1 :],
+                ),
+            ).cheapest(biases)
+            costs.append(candidate.allocation.cost if candidate else np.inf)
+        return self.levels[int(np.argmin(costs))].level, min(costs) / costs[0]
+
+    def best_coarsest_from_scratch(self) -> tuple[int, float]:
+        """The same for a whole run: priced for a much smaller error, so sunk cost drops out."""
+        assessment = self.assessment
+        tighter = assessment.criteria.size(assessment.std_error * assessment.quantile) / 4
+        return replace(self, tolerance=tighter).best_coarsest(np.zeros((1, len(tighter))))

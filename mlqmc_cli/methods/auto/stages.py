@@ -1,0 +1,69 @@
+"""From a plan for the whole run to the next round of it."""
+
+import numpy as np
+
+from mlqmc_cli.methods.auto.predictions import Candidate, Predictions
+from mlqmc_cli.methods.planner import Decision, Points, next_round
+from mlqmc_cli.statistics import tuning
+
+
+def part_of(candidate: Candidate, share: float, predictions: Predictions) -> Decision | None:
+    """A round that reaches `share` of the candidate's total cost; None if that is too near."""
+    statistics = predictions.statistics
+    spent = statistics.spent
+    stage = min(share * (spent + candidate.allocation.cost), tuning.MOST_GROWTH * spent) - spent
+    if stage < tuning.LEAST_STAGE * spent:
+        return None
+    points = candidate.frontier.best_within(stage).points
+    points = {
+        level: min(count, candidate.allocation.points[level]) for level, count in points.items()
+    }
+    decision = take(points, predictions, "approaching", candidate.allocation.cost)
+    if decision.counts is None:
+        return None
+    adds_level = len(decision.points) > len(statistics.levels)
+    worth_a_round = (
+        predictions.planner.price(decision.points, statistics) >= tuning.LEAST_ROUND * spent
+    )
+    return decision if adds_level or worth_a_round else None
+
+
+def take(
+    wanted: Points, predictions: Predictions, reason: str, cost_to_go: float = 0.0
+) -> Decision:
+    """`wanted`, held back where it rests on a long extrapolation."""
+    planner, assessment = predictions.planner, predictions.assessment
+    statistics = assessment.statistics
+    allowed, have, finest = planner.allowed, statistics.points, max(statistics.points)
+    points = {}
+    for level, guarded in zip(predictions.levels, predictions.guarded, strict=True):
+        is_suspected = guarded.suspected[assessment.worst_column] > 0.5
+        growth = tuning.GROWTH_ON_SUSPICION * (1 if is_suspected else tuning.MOST_GROWTH)
+        points[level.level] = min(wanted[level.level], allowed.up(level.points * growth))
+    more_levels = min((max(wanted) - finest + 1) // 2, tuning.MOST_LEVELS_A_ROUND)
+    last = predictions.levels[-1].correction
+    if not (last.mean.any() or last.variance.any()):  # one more level shows if it is exact
+        more_levels = min(more_levels, 1)
+    for number in range(finest + 1, finest + 1 + more_levels):
+        level_alone = {number: min(wanted[number], points[number - 1])}
+        all_else = statistics.spent + planner.price(points, statistics)
+        if number > finest + 1 and planner.price(level_alone, statistics) > all_else:
+            break  # the level below may show that this one is not needed
+        points |= level_alone
+    if points == have:  # the prediction says enough and the test does not, by a hair
+        parts = assessment.level_variance[:, assessment.worst_column]
+        costs = [level.samples * level.cost for level in predictions.levels]
+        number = predictions.levels[int(np.argmax(parts / costs))].level
+        points[number] = min(allowed.up(have[number] * 1.05), allowed.most)
+        if points == have:
+            return planner.out_of_points(assessment)
+    price = planner.price(points, statistics)
+    return next_round(points, reason=reason, cost_to_go=max(cost_to_go, price))
+
+
+def starting_at(level: int, cost: float, predictions: Predictions) -> Decision | None:
+    """Drops the levels below `level`, if that leaves `cost` times the cost and so is worth it."""
+    if cost > tuning.DROP_BELOW:
+        return None
+    points = {number: n for number, n in predictions.statistics.points.items() if number >= level}
+    return next_round(points, reason=f"starting at level {level} saves {1 - cost:.0%}")

@@ -1,0 +1,50 @@
+"""An estimator combines the groups' statistics into an answer with an error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics.goal import Criteria
+from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.rates import Rates, fit_rates
+from mlqmc_cli.statistics.unseen import constant_outputs
+
+
+class Estimator:
+    """The telescoping sum, with the variances as measured. Subclasses change any of its steps."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.goal = setting, setting.goal
+
+    def assess(self, statistics: RunStatistics) -> Assessment:
+        assessment = self.measure(self.combine(statistics))
+        constants = constant_outputs(statistics, assessment.criteria, self.setting.events)
+        return replace(assessment, constants=tuple(constants)) if constants else assessment
+
+    def combine(self, statistics: RunStatistics) -> RunStatistics:
+        """Sets each group's term of the sum. It arrives as the first member less the last."""
+        return statistics
+
+    def measure(self, statistics: RunStatistics) -> Assessment:
+        """The sampling error, the rates and the bias."""
+        variance = np.array([level.correction.error_variance for level in statistics.levels])
+        criteria, no_bias = Criteria(self.goal, statistics.layout), np.zeros(variance.shape[1])
+        found = Assessment(
+            self.setting, statistics, criteria, variance, no_bias, self.goal.quantile()
+        )
+        found = replace(found, rates=self.rates(found))
+        return found if self.setting.exact_levels else replace(found, bias=self.bias(found))
+
+    def rates(self, assessment: Assessment) -> Rates:
+        """As given, or else as fitted to the worst output."""
+        return self.setting.rates.or_else(fit_rates(assessment.statistics, assessment.worst_column))
+
+    def bias(self, assessment: Assessment) -> Floats:
+        """The root mean square of the corrections beyond the finest level; NaN with one level."""
+        if not (corrections := assessment.statistics.corrections):
+            return np.full_like(assessment.estimate, np.nan)
+        noise = np.nan_to_num([level.correction.error_variance for level in corrections])
+        return np.asarray(assessment.weigh_bias(np.sqrt(noise)).rms[0])

@@ -1,0 +1,42 @@
+"""A method is an estimator and a planner. Here are those that a study can name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mlqmc_cli.methods.auto.estimator import GuardedEstimator
+from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.methods.estimator import Estimator
+from mlqmc_cli.methods.planner import Planner
+from mlqmc_cli.methods.published.formula import FormulaEstimator, FormulaPlanner
+from mlqmc_cli.methods.published.greedy import GreedyPlanner
+from mlqmc_cli.methods.published.preset import AprioriPlanner, FixedPlanner
+from mlqmc_cli.methods.setting import Setting
+
+
+@dataclass(frozen=True)
+class Method:
+    estimator: Estimator
+    planner: Planner
+
+
+MethodFactory = Callable[[Setting], Method]
+
+
+def _greedy(setting: Setting) -> Method:
+    # A Gaussian process that is fitted to nothing but zeros is sure of them, so it needs guards.
+    estimator = GuardedEstimator if setting.bayesian else Estimator
+    return Method(estimator(setting), GreedyPlanner(setting))
+
+
+def _apriori(setting: Setting) -> Method:
+    planner = AprioriPlanner(setting)  # which adds the rates that the setting implies
+    return Method(Estimator(planner.setting), planner)
+
+
+METHODS: dict[str, MethodFactory] = {
+    "auto": lambda setting: Method(GuardedEstimator(setting), AutoPlanner(setting)),
+    "formula": lambda setting: Method(FormulaEstimator(setting), FormulaPlanner(setting)),
+    "greedy": _greedy,
+    "apriori": _apriori,
+    "fixed": lambda setting: Method(Estimator(setting), FixedPlanner(setting)),
+}

@@ -1,0 +1,141 @@
+"""A planner asks for counts per group, given an assessment. It keeps no state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.core.groups import Counts, Group, by_level, telescoping
+from mlqmc_cli.core.wording import number
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics.levels import RunStatistics
+
+Points = dict[int, int]  # points per replication, by level, for the telescoping sum
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Either the counts to reach next, or how the run ends."""
+
+    counts: Counts | None = None
+    status: str = "running"
+    reason: str = ""
+    cost_to_go: float | None = None
+
+    @property
+    def points(self) -> Points:
+        return by_level(self.counts or {})
+
+
+def next_round(points: Points, reason: str, cost_to_go: float | None = None) -> Decision:
+    return Decision(telescoping(points), reason=reason, cost_to_go=cost_to_go)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The counts that a run is expected to end with."""
+
+    points: Points
+    optimal: dict[int, float]
+    theta: float | None = None
+    note: str = ""
+
+
+class Planner(ABC):
+    adapts = True  # False: the counts are set beforehand
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.goal, self.allowed = setting, setting.goal, setting.allowed
+
+    @abstractmethod
+    def start(self, stored: Mapping[int, int]) -> Counts:
+        """The first round, given the points that an earlier run left on its levels."""
+
+    @abstractmethod
+    def decide(self, assessment: Assessment) -> Decision: ...
+
+    @abstractmethod
+    def forecast(self, assessment: Assessment) -> Forecast: ...
+
+    def forecast_without_samples(self) -> Forecast | None:
+        return None
+
+    def first_levels(self, stored: Mapping[int, int], corrections: int) -> range:
+        setting = self.setting
+        first = setting.coarsest
+        last = setting.last if setting.exact_levels else max([first + corrections, *stored])
+        last = min(last, setting.last)
+        return range(min(min(stored), last) if stored and setting.drop_coarse else first, last + 1)
+
+    def sample_cost(self, level: int, statistics: RunStatistics) -> float:
+        """Of one sample on a level in use, or on a finer one."""
+        first, finest = statistics.levels[0], statistics.levels[-1]
+        if level <= finest.level:
+            return statistics.levels[level - first.level].cost
+        if self.setting.cost:
+            return self.setting.cost(Group.of(level, level - 1))
+        gamma = self.setting.rates.gamma
+        if gamma is None:
+            previous = statistics.levels[max(len(statistics.levels) - 2, 0)]
+            gamma = max(np.log2(finest.fine_cost / previous.fine_cost), 0.5)
+        return float(finest.fine_cost * 2 ** (gamma * (level - finest.level)) * (1 + 2**-gamma))
+
+    def price(self, points: Points, statistics: RunStatistics) -> float:
+        """The cost of the samples that `points` adds."""
+        have = statistics.points
+        return self.setting.replications * sum(
+            self.allowed.new_points(have.get(level, 0), count) * self.sample_cost(level, statistics)
+            for level, count in points.items()
+        )
+
+    def out_of_budget(self, assessment: Assessment) -> Decision:
+        if not self.goal.has_tolerance:
+            return Decision(status="complete", reason="The budget is spent.")
+        return unconverged(
+            f"The budget ran out while {assessment.shortfall()}. Raise [budget] or loosen the "
+            "tolerance, and run again: every sample is reused."
+        )
+
+    def out_of_points(self, assessment: Assessment) -> Decision:
+        if not self.goal.has_tolerance:
+            return Decision(status="complete", reason="The point set has no more points.")
+        advice = "" if self.allowed.most >= 2**32 else 'use sampler.kind = "sobol", '
+        advice += "" if self.setting.iid else "raise sampler.replications, "
+        return unconverged(
+            f"The tolerance needs more than the {self.allowed.most:,} points that this point set "
+            f"has: {assessment.shortfall()}. To go on, {advice}{'or ' if advice else ''}"
+            "loosen the tolerance."
+        )
+
+    def out_of_levels(self, assessment: Assessment, criterion: int) -> Decision:
+        last, criteria = self.setting.last, assessment.criteria
+        bias = criteria.size(assessment.bias)[criterion]
+        finding = (
+            "one level cannot show the bias"
+            if np.isnan(bias)
+            else f"the bias of {criteria.label(criterion)} is about {number(bias)}, too much for "
+            f"a tolerance of {number(assessment.error_scale[criterion])}"
+        )
+        return unconverged(
+            f"The levels ran out at level {last}: {finding}. {self.setting.beyond_last}, loosen "
+            f"the tolerance, or set levels.finest = {last} to aim at that level's mean."
+        )
+
+
+def unconverged(reason: str) -> Decision:
+    return Decision(status="unconverged", reason=reason)
+
+
+def near_zero(assessment: Assessment, criterion: int) -> Decision:
+    criteria = assessment.criteria
+    return unconverged(
+        f"The mean of {criteria.label(criterion)} cannot be told from zero "
+        f"({number(criteria.size(assessment.estimate)[criterion])} with an error of "
+        f"{number(criteria.size(assessment.error)[criterion])}), so a relative tolerance cannot "
+        "be met. Add tolerance.absolute."
+    )
+
+
+CONVERGED = Decision(status="converged", reason="The tolerance is met.")

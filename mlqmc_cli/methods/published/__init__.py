@@ -1,0 +1,1 @@
+"""The papers' algorithms, and fixed counts. They use the variances as measured."""

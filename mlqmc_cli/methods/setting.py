@@ -1,0 +1,42 @@
+"""All that a method knows of the study and the model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mlqmc_cli.core.counts import AllowedCounts
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.statistics.goal import Goal
+from mlqmc_cli.statistics.rates import Rates
+
+ASSUMED_LAMBDA = 0.75  # for QMC points, until it can be fitted
+
+
+@dataclass(frozen=True)
+class Setting:
+    goal: Goal
+    allowed: AllowedCounts
+    replications: int
+    iid: bool
+    coarsest: int
+    last: int  # the finest level that may be used
+    exact_levels: bool = False  # use all levels up to `last`; the target is that level's mean
+    beyond_last: str = "Raise levels.max"  # how to get more levels
+    drop_coarse: bool = False
+    warmup: int | None = None
+    fixed_points: tuple[int, ...] = ()
+    rates: Rates = field(default_factory=Rates)
+    interlacing: int = 1
+    bayesian: bool = False
+    events: frozenset[str] = frozenset()  # the outputs that are known to be probabilities
+    cost: Callable[[Group], float] | None = None  # of one sample, if declared
+
+    @property
+    def steepest(self) -> float:
+        """The fastest that a rule's variance is taken to fall with its points."""
+        return 2 * self.interlacing + 0.25
+
+    def working_lambda(self, fitted: float | None) -> float:
+        """The rate to plan with: as given, or else as fitted, within what the points can reach."""
+        if self.iid:
+            return 0.5
+        return self.rates.lambda_ or min(max(fitted or ASSUMED_LAMBDA, 0.5), self.interlacing)

@@ -1,0 +1,84 @@
+"""What `converged` needs beyond a small estimated error, whichever planner asks for it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.core.wording import number
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, next_round, unconverged
+from mlqmc_cli.statistics import diagnosis, tuning
+from mlqmc_cli.statistics.unseen import ConstantOutput, error_in_one_sample
+
+# A constant of unknown scale gets between so many samples: alone, and beside other outputs.
+_SEARCH_ALONE, _SEARCH_BESIDE_OTHERS = (1024, 2**16), (256, 1024)
+# A flag is searched until its bound meets the tolerance, but not for ever: it may be a constant.
+_MOST_FOR_FLAG = 2**22
+
+
+def confirmed(planner: Planner, assessment: Assessment) -> Decision:
+    """`assessment` has the bounds on unseen events."""
+    criteria = assessment.criteria
+    if finding := diagnosis.inconsistency(assessment.statistics, criteria.columns):
+        return unconverged(finding)
+    if np.isnan(criteria.size(assessment.bias)).any():
+        level = assessment.statistics.levels[-1].level
+        return unconverged(
+            "One level cannot show the bias, so the tolerance cannot be confirmed. Add levels, or "
+            f"set levels.finest = {level} to aim at that level's mean."
+        )
+    constants = [each for each in assessment.constants if each.name in criteria.names]
+    for each in constants if planner.adapts else ():
+        if more := _search(planner, assessment, each):
+            return more
+    for each in constants:
+        if not assessment.within_tolerance[criteria.of_output(each.name)].all():
+            return _never_seen(each, assessment)
+    return CONVERGED
+
+
+def _search(planner: Planner, assessment: Assessment, output: ConstantOutput) -> Decision | None:
+    """More samples on the coarsest level, where an event is cheapest to find, then on the last."""
+    statistics = assessment.statistics
+    tolerance = assessment.tolerance[assessment.criteria.of_output(output.name)].min()
+    fewest, most = _SEARCH_ALONE if output.alone else _SEARCH_BESIDE_OTHERS
+    first, allowed = statistics.levels[0], planner.allowed
+    wanted = float(np.clip(3 / tolerance if tolerance > 0 else most, fewest, most))
+    targets = {first.level: wanted}
+    if output.is_flag and tolerance > 0:
+        # With a relative tolerance, the bound itself lowers the mean that it refers to.
+        needed = 1.01 * error_in_one_sample(planner.goal) / tolerance
+        finer_cost = sum(level.samples * level.cost for level in statistics.levels[1:])
+        is_asked_for = output.alone or planner.goal.names(output.name)
+        limit = _MOST_FOR_FLAG if is_asked_for else max(most, finer_cost / first.cost)
+        if first.count < min(needed, limit):
+            targets[first.level] = max(wanted, min(needed, limit))
+        elif output.level.count < needed <= limit:
+            targets[output.level.level] = needed * output.level.samples / output.level.count
+    for level, samples in targets.items():
+        have = statistics.points[level]
+        points = min(
+            allowed.up(min(samples / first.replications, tuning.MOST_GROWTH * have)), allowed.most
+        )
+        more = {**statistics.points, level: points}
+        if points > have and planner.price(more, statistics) <= statistics.allowance:
+            return next_round(more, reason="looking for rare events")
+    return None
+
+
+def _never_seen(output: ConstantOutput, assessment: Assessment) -> Decision:
+    count, value = output.level.count, assessment.estimate[output.columns][0]
+    relative = not assessment.tolerance[assessment.criteria.of_output(output.name)].all()
+    remedy = "Add tolerance.absolute" if relative else "Loosen the tolerance or allow more samples"
+    return unconverged(
+        f"{output.name} was {value:g} in all {count:,} samples of level {output.level.level}. That "
+        f"shows only that the chance of another value is below {number(min(3 / count, 1), 2)}, at "
+        f"95% confidence. {remedy}; or, if it is a constant, leave it out with tolerance.outputs."
+    )
+
+
+def with_verdict(planner: Planner, assessment: Assessment) -> Decision:
+    """The planner's decision, once what it takes for converged has been examined."""
+    unbounded = replace(assessment, constants=()) if assessment.constants else assessment
+    decision = planner.decide(unbounded)
+    return confirmed(planner, assessment) if decision is CONVERGED else decision

@@ -1,1 +1,0 @@
-"""Joins a study, its model, a planner, workers and the store into a run."""

@@ -1,0 +1,39 @@
+"""What the study's [budget] leaves."""
+
+import math
+import time
+
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.study.schema import BudgetTable
+
+# Workers are never all busy all the time.
+_EFFICIENCY = 0.9
+
+
+class OutOfTime(Exception):
+    """The budget in seconds is spent."""
+
+
+class Budget:
+    def __init__(self, limits: BudgetTable, dispatcher: Dispatcher, earlier_seconds: float) -> None:
+        self.limits, self._dispatcher, self._earlier_seconds = limits, dispatcher, earlier_seconds
+        self._started: float | None = None
+
+    @property
+    def seconds(self) -> float:
+        """The clock starts with the first sample, after loading and compiling."""
+        return self._earlier_seconds + (time.monotonic() - self._started if self._started else 0.0)
+
+    def check(self) -> None:
+        if self._started is None and self._dispatcher.replies:
+            self._started = time.monotonic()
+        if self.seconds > (self.limits.seconds or math.inf):
+            raise OutOfTime
+
+    def allowance(self, spent: float, seconds_per_cost: float) -> float:
+        """In units of cost."""
+        allowance = self.limits.cost - spent if self.limits.cost else math.inf
+        if self.limits.seconds:
+            left = (self.limits.seconds - self.seconds) * self._dispatcher.executor.capacity
+            allowance = min(allowance, _EFFICIENCY * left / max(seconds_per_cost, 1e-300))
+        return max(allowance, 0.0)

@@ -1,0 +1,89 @@
+"""What a sample costs: as declared, as measured, or as the pools that share the work make it."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.execute.scheduling import pool_balance
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.topology import WorkerPool
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics.levels import RunStatistics
+
+_UNTIMED = 1e-9  # seconds, so that no cost is zero
+
+
+class Costs:
+    """With several pools, in seconds of an average worker: cost over workers is then wall time."""
+
+    def __init__(
+        self, setting: Setting, dispatcher: Dispatcher, pools: Sequence[WorkerPool]
+    ) -> None:
+        self._setting, self._throughputs = setting, dispatcher.throughputs
+        self._pools = pools if len(pools) > 1 else dispatcher.topology.pools[:1]
+        self._workers = np.array([len(pool.workers) for pool in self._pools])
+        self.has_pools = len(self._pools) > 1
+        # The pools' shares of a price, and the rate that they are optimal for.
+        self.weights: Floats = self._workers / self._workers.sum()
+        self.lambda_ = setting.working_lambda(None)
+
+    def of(self, group: Group) -> float:
+        if self._setting.cost:
+            return self._setting.cost(group)
+        return self._shared_price(group, declared=True) or self.measured(group) or _UNTIMED
+
+    def measured(self, group: Group) -> float | None:
+        """Seconds, summed over the workers that share a sample."""
+        shared = self._shared_price(group, declared=False)
+        return shared or self._throughputs.seconds(self._pools[0].number, group)
+
+    def seconds_by_pool(self, group: Group, declared: bool) -> Floats:
+        """Infinite where a pool is barred or untimed. `declared` prefers a pool's own figure."""
+
+        def seconds(pool: WorkerPool) -> float | None:
+            given = pool.declared_seconds(group, self._setting.coarsest)
+            measured = self._throughputs.seconds(pool.number, group)
+            return (given or measured) if declared else (measured or given)
+
+        return np.array([(p.allows(group.level) and seconds(p)) or math.inf for p in self._pools])
+
+    def _shared_price(self, group: Group, declared: bool) -> float | None:
+        if not self.has_pools:
+            return None
+        times = self.seconds_by_pool(group, declared) / self._workers
+        price = float(pool_balance.prices(self.weights, times) * self._workers.sum())
+        return price if math.isfinite(price) else None
+
+    def rebalance(self, assessment: Assessment) -> None:
+        """Sets the pools' weights for the variances that `assessment` shows."""
+        levels = assessment.statistics.levels
+        seconds = np.array([self.seconds_by_pool(level.group, declared=True) for level in levels])
+        if np.isfinite(seconds.min(axis=1)).all():
+            self.lambda_ = self._setting.working_lambda(assessment.rates.lambda_)
+            variance = np.nan_to_num(assessment.level_variance[:, assessment.worst_column])
+            variance = variance * np.array([level.points for level in levels]) ** (2 * self.lambda_)
+            self.weights = pool_balance.pool_weights(
+                variance, seconds / self._workers, self.lambda_
+            )
+
+    def total(self, spans: Iterable[SampleRange]) -> float:
+        """With each sample counted once, in the largest group that holds it."""
+        sizes: dict[tuple[Group, int], int] = {}
+        for span in spans:
+            sizes[span.group, span.start] = max(sizes.get((span.group, span.start), 0), span.size)
+        total = 0.0
+        for (group, start), size in sorted(sizes.items()):
+            larger = (
+                n for (g, s), n in sizes.items() if s == start and g != group and g.contains(group)
+            )
+            total += max(size - max(larger, default=0), 0) * self.of(group)
+        return total
+
+    def seconds_per_cost(self, statistics: RunStatistics) -> float:
+        levels = statistics.levels
+        seconds = sum(level.samples * (self.measured(level.group) or 0) for level in levels)
+        return seconds / sum(level.samples * level.cost for level in levels)

@@ -1,0 +1,144 @@
+"""The one loop: a planner asks for counts, the samples are taken, an estimator assesses them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mlqmc_cli.core.groups import Counts, telescoping
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.topology import WorkerPool
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.method import Method
+from mlqmc_cli.methods.planner import Decision
+from mlqmc_cli.methods.verdict import with_verdict
+from mlqmc_cli.sampling.budget import Budget, OutOfTime
+from mlqmc_cli.sampling.costs import Costs
+from mlqmc_cli.sampling.receiver import SampleReceiver
+from mlqmc_cli.sampling.sampler import Sampler
+from mlqmc_cli.sampling.summariser import Summariser
+from mlqmc_cli.statistics.derived import Derived
+from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.store.writing import MemoryStore
+from mlqmc_cli.study.schema import Study
+
+# Before anything is known, idle workers go ahead to so many times the warm-up.
+_WARMUPS_AHEAD = 8
+
+
+@dataclass(frozen=True)
+class Step:
+    """A finished round, and what the method made of it."""
+
+    asked: Decision
+    assessment: Assessment
+    decision: Decision
+
+    @property
+    def statistics(self) -> RunStatistics:
+        return self.assessment.statistics
+
+
+class Listener:
+    """Is told how a loop is going, and may end it by raising. This one does nothing."""
+
+    def tick(self, loop: "Loop") -> None:
+        """Often, while samples are taken."""
+
+    def samples_taken(self, loop: "Loop") -> None:
+        """Before they are assessed."""
+
+    def round_finished(self, loop: "Loop", step: Step) -> None:
+        pass
+
+
+class Loop:
+    def __init__(
+        self,
+        study: Study,
+        method: Method,
+        store: MemoryStore,
+        dispatcher: Dispatcher,
+        listener: Listener,
+        pools: Sequence[WorkerPool] = (),
+        rounds: Sequence[Counts] = (),
+        seconds: float = 0.0,
+    ) -> None:
+        """`rounds` and `seconds` are those of earlier launches."""
+        self.method, self.dispatcher, self._listener = method, dispatcher, listener
+        self.setting = setting = method.planner.setting
+        simulation = dispatcher.evaluator.simulation
+        receiver = SampleReceiver(
+            store, setting.replications, simulation.prolongs, study.failures.max_fraction
+        )
+        self.sampler = Sampler(setting, dispatcher, receiver, rounds)
+        self.costs = Costs(setting, dispatcher, pools)
+        self.budget = Budget(study.budget, dispatcher, seconds)
+        derived = [Derived(name, **vars(table)) for name, table in study.derived.items()]
+        self.summariser = Summariser(
+            setting, derived, simulation, dispatcher.job.points, self.sampler
+        )
+        self.step: Step | None = None
+
+    def run(self, opening: Decision | None = None) -> Step:
+        """Raises OutOfTime if a budget in seconds ends before the first round does."""
+        planner = self.method.planner
+        asked = opening or Decision(planner.start({}), reason="warm-up")
+        while asked.counts:
+            try:
+                assessment, out_of_time = self.take(asked.counts, work_ahead=True), False
+            except OutOfTime:
+                counts = self.sampler.settle()
+                if not self.sampler.rounds and len(counts) < len(asked.counts):
+                    raise
+                assessment, out_of_time = self.take(counts, on_budget=False), True
+            decision = with_verdict(planner, assessment)
+            if out_of_time and decision.counts:
+                decision = planner.out_of_budget(assessment)
+            self.step, asked = Step(asked, assessment, decision), decision
+            self._listener.round_finished(self, self.step)
+        assert self.step is not None
+        return self.step
+
+    def take(self, counts: Counts, work_ahead: bool = False, on_budget: bool = True) -> Assessment:
+        def tick() -> None:
+            self._listener.tick(self)
+            if on_budget and self.sampler.receiver.expected:  # reading stored samples is free
+                self.budget.check()
+
+        self.sampler.take(counts, tick, self._outlook if work_ahead else dict)
+        self._listener.samples_taken(self)
+        assessment = self.assess()
+        assert assessment is not None
+        return assessment
+
+    def assess(self) -> Assessment | None:
+        """Of the whole points so far, if the first groups have some."""
+        if (statistics := self.summariser.statistics()) is None:
+            return None
+        if self.costs.has_pools:  # their prices depend on the variances
+            self.costs.rebalance(self.method.estimator.assess(self._priced(statistics)))
+        return self.method.estimator.assess(self._priced(statistics))
+
+    def _priced(self, statistics: RunStatistics) -> RunStatistics:
+        of = self.costs.of
+        statistics = statistics.with_levels(
+            replace(level, cost=of(level.group), fine_cost=of(level.group.fine_alone))
+            for level in statistics.all_levels
+        )
+        spent = self.spent(self.sampler.present_counts() if self.setting.allowed.extensible else {})
+        allowance = self.budget.allowance(spent, self.costs.seconds_per_cost(statistics))
+        return replace(statistics, spent=spent, allowance=allowance)
+
+    def spent(self, further: Counts) -> float:
+        """The cost of the finished rounds, and of a further one."""
+        rounds = (*self.sampler.rounds, further)
+        return self.costs.total(span for counts in rounds for span in self.sampler.spans(counts))
+
+    def _outlook(self) -> Counts:
+        """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
+        planner, asked, down = self.method.planner, self.sampler.asked, self.setting.allowed.down
+        if not planner.adapts or self.budget.limits.cost:
+            return {}
+        if self.step is None:
+            return {group: down(_WARMUPS_AHEAD * count) for group, count in asked.items()}
+        forecast, first = planner.forecast(self.step.assessment).points, min(asked).level
+        return telescoping({lv: down(count / 2) for lv, count in forecast.items() if lv >= first})

@@ -1,0 +1,104 @@
+"""Keeps the samples of two different models out of one run: by their files, and their results."""
+
+import contextlib
+from pathlib import Path
+
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.model.files import FileWatch
+from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.sampling.recheck import Findings, Recheck, scatter_warning
+from mlqmc_cli.store.writing import MemoryStore
+
+# A new run evaluates a sample twice once that adds at most this share to its time.
+_SHARE_FOR_REPEAT = 0.01
+
+
+class ModelFiles:
+    """The files beyond those in the model's own identity, as they are when a launch begins."""
+
+    def __init__(self, simulation: Simulation, ours: list[Path]) -> None:
+        """`ours` are the study and the run file, which may change."""
+        ours = [path.resolve() for path in ours]
+        named = {
+            n: path for n, path in simulation.data_files().items() if path.resolve() not in ours
+        }
+        self.sources, self.data = FileWatch(simulation.further_sources()), FileWatch(named)
+        self.source_hashes = self.sources.hashes | simulation.definitions()
+
+
+class ModelWatch:
+    def __init__(self, store: MemoryStore, files: ModelFiles, simulation: Simulation) -> None:
+        self._store, self._files, self._repeatable = store, files, simulation.spec.repeatable
+        self._should_repeat, self._has_run = simulation.may_be_random, False
+        self._edited: set[str] = set()
+        self._failure: str | None = None
+        self._doubts: list[str] = []
+
+    def before_continuing(self, recheck: Recheck, after_edit: bool) -> Findings:
+        """Stores nothing, since the run may yet be refused."""
+        self._should_repeat = False
+        if not self._repeatable:
+            return Findings()
+        return recheck.compare(every_cheap_level=after_edit, lenient=after_edit)
+
+    def record(self, findings: Findings) -> None:
+        self._failure = findings.failure or self._failure
+        if findings.scatter and findings.scatter != self._store.record.diagnostics.get("scatter"):
+            self._store.note(diagnostics={"scatter": findings.scatter})
+
+    def sample_arrived(self) -> None:
+        """A file that the model names is an input if it stays the same while the model runs."""
+        data = self._files.data
+        changed = data.changed()
+        for name in changed:
+            data.forget(name)
+        self._edited.update(changed if self._has_run else ())
+        if (changed or not self._has_run) and data.hashes != self._store.record.progress.get(
+            "data_files", {}
+        ):
+            self._store.note(progress={"data_files": data.hashes})
+        self._has_run = True
+
+    def round_finished(self, check: Recheck, always: bool = False) -> None:
+        """Raises if the model has changed under the run."""
+        for name in self._files.sources.changed():
+            self._files.sources.forget(name)
+            self._edited.add(name)
+        if not self._repeatable or not (self._should_repeat or self._edited or always):
+            return
+        if not (self._edited or always or check.share_of_time() <= _SHARE_FOR_REPEAT):
+            return
+        findings = check.compare(every_cheap_level=bool(self._edited), oldest=bool(self._edited))
+        self._should_repeat, edited, self._edited = False, sorted(self._edited), set()
+        if findings.differences and edited:
+            change = (
+                f"{', '.join(edited)} changed while it was going, and {findings.differences[0]}"
+            )
+            with contextlib.suppress(MlqmcError):
+                self._store.note(progress={"mixed": change})
+            raise MlqmcError(
+                f"This run may hold samples of two models: {change}. Start over with --fresh."
+            )
+        self._doubts += [
+            f"The model's results changed during the run: {each}. If it keeps state between "
+            "calls, remove that."
+            for each in findings.differences
+        ]
+        if edited:
+            self._doubts.append(
+                f"{', '.join(edited)} changed during the run. If the model has read that since, "
+                "the run may hold samples of two models."
+            )
+        self.record(findings)
+
+    @property
+    def warnings(self) -> list[str]:
+        found = list(self._doubts)
+        if self._repeatable and (scatter := self._store.record.diagnostics.get("scatter")):
+            found.append(scatter_warning(list(scatter)))
+        if self._failure:
+            found.append(
+                "A stored sample failed when it was evaluated again, so the model may have "
+                f"changed: {self._failure}"
+            )
+        return found

@@ -1,0 +1,108 @@
+"""What happens to each chunk and failure that comes back from a worker."""
+
+import math
+
+from mlqmc_cli.core.chunk import Chunk, Failure, Timing
+from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.topology import DEFAULT_POOL
+from mlqmc_cli.sampling.pool_comparison import PoolComparison
+from mlqmc_cli.sampling.range_moments import RangeMoments
+from mlqmc_cli.store.format import timing_row
+from mlqmc_cli.store.writing import MemoryStore
+
+MOST_FAILURES_STORED = 1000
+
+
+class SampleFailed(MlqmcError):
+    def __init__(self, failure: Failure, replications: int, preface: str = "") -> None:
+        self.address = address = failure.as_json(replications)
+        pool = "" if failure.pool == DEFAULT_POOL else f" in pool '{failure.pool}'"
+        super().__init__(
+            f"{preface}The sample at level {address['level']}, replication "
+            f"{address['replication']}, index {address['index']} failed{pool}:\n{failure.message}"
+        )
+
+
+class SampleReceiver:
+    def __init__(
+        self, store: MemoryStore, replications: int, prolongs: bool, max_fraction: float | None
+    ) -> None:
+        self.store, self._replications = store, replications
+        self._prolongs, self._max_fraction = prolongs, max_fraction
+        self.expected: dict[Group, RangeMoments] = {}  # by the round in progress
+        self.chunks = 0
+        self._comparison = PoolComparison(replications)
+        self.lost_batches: list[str] = []
+        self.failures_seen = 0
+
+    def layout(self, level: int) -> Layout | None:
+        return self.store.index.layouts.get(level)
+
+    def _ordered(self, chunk: Chunk) -> Chunk:
+        """A model may name its outputs in any order; the run's first sample sets the columns."""
+        known = next(iter(self.store.index.layouts.values()), None)
+        return chunk.matched_to(known) if known else chunk
+
+    def mismatch(self, chunk: Chunk) -> str | None:
+        chunk = self._ordered(chunk)
+        if chunk.layout is None:
+            return None
+        for level, known in self.store.index.layouts.items():
+            may_differ = self._prolongs and level != chunk.span.level
+            if known.names != chunk.layout.names or (known != chunk.layout and not may_differ):
+                return (
+                    f"Wrong output: the model returned {chunk.layout}, but on level {level} it "
+                    f"returned {known}. Return the same outputs for every sample."
+                )
+        return None
+
+    def accept(self, chunk: Chunk, timing: Timing | None) -> None:
+        chunk = self._ordered(chunk)
+        self.store.keep(chunk, timings=[timing_row(timing)] if timing else [])
+        self.chunks += 1
+        if found := self.expected.get(chunk.span.group):
+            found.add(chunk)
+
+    def probed(
+        self, pool: str, span: SampleRange, found: Chunk | str, timing: Timing | None
+    ) -> None:
+        if timing:
+            self.store.note(timings=[timing_row(timing)])
+        known = self.store.record.diagnostics.get("pools", {})
+        if news := self._comparison.disagreement(pool, span, found).items() - known.items():
+            self.store.note(diagnostics={"pools": dict(news) | known})
+
+    def note_lost_batch(self, message: str) -> None:
+        self.lost_batches.append(message)
+
+    def record(self, failures: list[Failure]) -> None:
+        self.failures_seen += len(failures)
+        room = MOST_FAILURES_STORED - len(self.store.record.failures)
+        if stored := failures[: max(room, 0)] or _stopping(failures)[:1]:
+            self.store.note(failures=[each.as_json(self._replications) for each in stored])
+
+    def enforce_policy(self, failures: list[Failure]) -> None:
+        if stopping := _stopping(failures):
+            raise SampleFailed(stopping[0], self._replications)
+        found = self.expected[failures[0].group]
+        expected = (self._max_fraction or 0) * found.samples
+        # Early on, a rare failure can exceed the fraction by chance; the end of the run is strict.
+        if found.skipped > expected + 3 * math.sqrt(expected) + 3:
+            raise SampleFailed(
+                failures[-1],
+                self._replications,
+                too_many_failures(found.skipped, found.samples, self._max_fraction) + "\n",
+            )
+
+
+def _stopping(failures: list[Failure]) -> list[Failure]:
+    return [failure for failure in failures if failure.outcome == "stopped"]
+
+
+def too_many_failures(skipped: int, samples: int, max_fraction: float | None) -> str:
+    return (
+        f"{skipped:,} of {samples:,} samples failed, more than failures.max_fraction = "
+        f"{max_fraction or 0:g} allows. Fix the model, or raise the fraction."
+    )

@@ -1,0 +1,227 @@
+"""Evaluating stored samples again, to learn whether the model still gives the same results.
+
+Hashes of files cannot see a library, a server, an environment variable or a notebook's state.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.scheduling.replies import Receiver
+from mlqmc_cli.execute.topology import WorkerPool
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.sampling.pool_comparison import NOTICEABLE
+from mlqmc_cli.store.writing import MemoryStore
+
+# The sample is chosen among so many of a level's first, which also show its outputs' spread.
+_CANDIDATES, _CANDIDATE_VALUES = 256, 2**20
+# Beyond the cheapest sample, one of each further level is taken within both of these limits.
+_MOST_SHARE_OF_COST, _MOST_SECONDS = 0.05, 10.0
+# A change by this share of an output's spread matters, however large the output's mean.
+_NOTICEABLE_OF_SPREAD = 0.01
+_ROUNDING = 1e-11
+# A model that does not repeat itself has changed if it moves by this many times its scatter. The
+# range of four values is below a twentieth of a typical gap about once in 10,000 times.
+_BEYOND_SCATTER, _MOST_REPEATS = 20.0, 4
+
+
+@dataclass
+class Findings:
+    differences: list[str] = field(default_factory=list)  # from what is stored
+    scatter: dict[str, float] = field(default_factory=dict)  # of outputs that do not repeat
+    failure: str | None = None  # why a sample could not be compared
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """Stored samples: one, or as few as moments allow."""
+
+    chunk: Chunk
+    size: Floats  # by column, the largest magnitude in the column's output
+    spread: Floats  # the same for the standard deviation; infinite if unknown
+
+
+class Recheck:
+    def __init__(
+        self,
+        store: MemoryStore,
+        setting: Setting,
+        dispatcher: Dispatcher,
+        receiver: Receiver,
+        tick: Callable[[], None],
+    ) -> None:
+        self._store, self._setting, self._dispatcher = store, setting, dispatcher
+        self._receiver, self._tick = receiver, tick
+
+    def compare(
+        self, every_cheap_level: bool, lenient: bool = False, oldest: bool = False
+    ) -> Findings:
+        """`lenient` allows any difference that is small beside the outputs' spread.
+
+        `oldest` takes each level's first sample, the likeliest to precede a change.
+        """
+        findings = Findings(scatter=dict(self._store.record.diagnostics.get("scatter", {})))
+        for reference in self._affordable(oldest):
+            self._compare(reference, findings, lenient)
+            if findings.differences or not (every_cheap_level or findings.failure):
+                break
+        return findings
+
+    def share_of_time(self) -> float:
+        """How long one comparison takes, with the other workers waiting, beside all samples."""
+        costs = self._costs()
+        cheapest = min(costs.values(), default=np.inf) * self._dispatcher.executor.capacity
+        return cheapest / (self._stored_cost(costs) or 1.0)
+
+    def _costs(self) -> dict[SampleRange, float]:
+        """Of one sample, for the first stored stretch of each level that can still be evaluated."""
+        setting, index = self._setting, self._store.index
+        groups = (g for g in index.groups if g.level in index.layouts and g.level <= setting.last)
+        return {index.held(group)[0]: (setting.cost or self._seconds)(group) for group in groups}
+
+    def _stored_cost(self, costs: dict[SampleRange, float]) -> float:
+        held = self._store.index.held
+        return sum(cost * each.size for w, cost in costs.items() for each in held(w.group))
+
+    def _seconds(self, group: Group) -> float:
+        pools = range(len(self._store.record.identity["pools"]))
+        timed = (self._dispatcher.throughputs.seconds(pool, group) for pool in pools)
+        return min(filter(None, timed), default=_MOST_SECONDS)
+
+    def _affordable(self, oldest: bool) -> Iterator[_Reference]:
+        costs = self._costs()
+        cost_left, seconds_left = _MOST_SHARE_OF_COST * self._stored_cost(costs), _MOST_SECONDS
+        is_first = True
+        for span in sorted(costs, key=costs.__getitem__):
+            if not (
+                (reference := self._reference(span, oldest))
+                and self._pool_for(reference.chunk.span)
+            ):
+                continue
+            cost_left -= reference.chunk.span.size * costs[span]
+            seconds_left -= reference.chunk.span.size * self._seconds(span.group)
+            if not is_first and min(cost_left, seconds_left) < 0:
+                return
+            is_first = False
+            yield reference
+
+    def _reference(self, held: SampleRange, oldest: bool) -> _Reference | None:
+        index = self._store.index
+        layout = index.layouts[held.level]
+        count = min(_CANDIDATES, max(_CANDIDATE_VALUES // layout.width, 1), held.size)
+        leading = held.part(held.start, held.start + count)
+        if not self._store.record.identity["output"]["samples"]:
+            chunk = next((part for c in index.chunks(held) for part in c.without_skipped()), None)
+            if chunk is None:
+                return None
+            size = _by_output(layout, np.abs(self._means(chunk)).max(axis=0))
+            return _Reference(chunk, size, np.full_like(size, np.inf))
+        parts = [part for chunk in index.chunks(leading) for part in chunk.without_skipped()]
+        if not parts:
+            return None
+        values = np.concatenate([part.values[0] for part in parts])
+        numbers = np.concatenate([np.arange(part.span.start, part.span.stop) for part in parts])
+        number = int(numbers[0 if oldest else _most_telling(values)])
+        spread = _by_output(layout, values.std(axis=0))
+        return _Reference(
+            next(index.chunks(held.part(number, number + 1))),
+            _by_output(layout, np.abs(values).max(axis=0)),
+            np.where(spread > 0, spread, np.inf),
+        )
+
+    def _pool_for(self, span: SampleRange) -> WorkerPool | None:
+        """Pools may disagree, and so may two numbers of ranks: the sample's own are preferred."""
+        topology, cores = self._dispatcher.topology, self._dispatcher.topology.cores(span.level)
+        batches = [
+            timing
+            for timing in self._store.record.timings
+            if timing.group.level == span.level
+            and 0 <= timing.start <= span.start < timing.start + timing.samples
+        ]
+        if any(timing.cores != cores for timing in batches):
+            return None
+        able = [t for t in topology.pools if t.allows(span.level) and cores <= len(t.workers)]
+        return max(
+            able, key=lambda pool: pool.number in {each.pool for each in batches}, default=None
+        )
+
+    def _means(self, chunk: Chunk) -> Floats:
+        """(fine and coarse, column)"""
+        moments = chunk.summarised(self._setting.replications)
+        assert moments is not None
+        return moments.of_members[:, 0]
+
+    def _compare(self, reference: _Reference, findings: Findings, lenient: bool) -> None:
+        span, layout, pool = (
+            reference.chunk.span,
+            reference.chunk.layout,
+            self._pool_for(reference.chunk.span),
+        )
+        assert layout is not None and pool is not None
+        by_size, by_spread = NOTICEABLE * reference.size, _NOTICEABLE_OF_SPREAD * reference.spread
+        allowed = np.maximum(np.minimum(by_size, by_spread), _ROUNDING * reference.size)
+        if lenient:
+            allowed = np.maximum(by_size, np.where(np.isfinite(by_spread), by_spread, 0))
+        stored, repeats = self._means(reference.chunk), []
+        while True:
+            again = self._dispatcher.evaluate_again(span, pool, self._receiver, self._tick)
+            if isinstance(again, str):
+                findings.failure = again.strip().rpartition("\n")[2]
+                return
+            if (again := again.matched_to(layout)).layout != layout:
+                findings.differences.append(f"its outputs were {layout} and are now {again.layout}")
+                return
+            repeats.append(self._means(again))
+            ranges = _by_output(layout, np.ptp(repeats, axis=0).max(axis=0))
+            for name, columns in layout.columns.items():
+                if ranges[columns.start] > max(
+                    allowed[columns.start], findings.scatter.get(name, 0)
+                ):
+                    findings.scatter[name] = float(ranges[columns.start])
+            scatter = np.concatenate(
+                [
+                    np.full(c.stop - c.start, findings.scatter.get(n, 0.0))
+                    for n, c in layout.columns.items()
+                ]
+            )
+            moved = np.abs(repeats[-1] - stored) > allowed + _BEYOND_SCATTER * scatter
+            if not moved.any():
+                return
+            if len(repeats) >= (_MOST_REPEATS if (moved & (scatter > 0)).any() else 2):
+                break
+        side, column = np.argwhere(moved)[0]
+        findings.differences.append(
+            f"on level {span.group[-side]}, an input that gave {layout.label(column)} = "
+            f"{stored[side, column]:.9g} now gives {repeats[-1][side, column]:.9g}"
+        )
+
+
+def _most_telling(values: Floats) -> int:
+    """The row that is likeliest to show a change.
+
+    A flag's usual 0 shows none, and nor does an extreme input, which is often close to 0. So it
+    differs from the median in the most columns, and lies near their upper quartile.
+    """
+    median, quartile = np.quantile(values, [0.5, 0.75], axis=0)
+    distance = np.abs(values - quartile) / np.maximum(np.ptp(values, axis=0), np.finfo(float).tiny)
+    return int(np.argmax((values != median).sum(axis=1) - distance.mean(axis=1) / 2))
+
+
+def _by_output(layout: Layout, values: Floats) -> Floats:
+    """Each output's largest value, in all its columns."""
+    slices = layout.columns.values()
+    return np.concatenate([np.full(own.stop - own.start, values[own].max()) for own in slices])
+
+
+def scatter_warning(names: list[str]) -> str:
+    return (
+        f"One input gave two different values of {', '.join(names)}. The model has randomness or "
+        "state of its own, which workers and restarts may repeat, so the error may be too small. "
+        "Take all randomness from x; if it is meant, and independent, set model.repeatable = false."
+    )

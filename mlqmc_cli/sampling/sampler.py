@@ -1,0 +1,109 @@
+"""Brings each group to the count asked for, from the store where it can."""
+
+from collections.abc import Callable, Iterable
+
+from mlqmc_cli.core.groups import Counts, Group, SampleRange
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.sampling.range_moments import RangeMoments
+from mlqmc_cli.sampling.receiver import SampleReceiver
+
+# How long a run that is out of time waits for the samples that are about to finish.
+_SETTLING_SECONDS = 0.3
+
+
+class Sampler:
+    def __init__(
+        self,
+        setting: Setting,
+        dispatcher: Dispatcher,
+        receiver: SampleReceiver,
+        rounds: Iterable[Counts],
+    ) -> None:
+        self._allowed, self._replications = setting.allowed, setting.replications
+        self._dispatcher, self.receiver, self.index = dispatcher, receiver, receiver.store.index
+        self._moments: dict[tuple[Group, int], RangeMoments] = {}  # by group and start
+        self.rounds = list(rounds)  # those that are finished
+        self.asked: Counts = {}  # in the latest round
+
+    def span(self, group: Group, points: int) -> SampleRange:
+        first = self._allowed.first_index(points)
+        return SampleRange(group, first * self._replications, (first + points) * self._replications)
+
+    def spans(self, counts: Counts) -> list[SampleRange]:
+        return [self.span(group, points) for group, points in counts.items()]
+
+    def moments(self, span: SampleRange, tick: Callable[[], None] = lambda: None) -> RangeMoments:
+        """Of all that the store has of `span`."""
+        found = self._moments.get((span.group, span.start))
+        if found is None or found.reached > span.stop or found.has_gaps:
+            found = self._moments[span.group, span.start] = RangeMoments(span, self._replications)
+        found.span = span
+        if found.reached < span.stop:
+            for chunk in self.index.reusable(span.part(found.reached, span.stop)):
+                found.add(chunk)
+                tick()
+        return found
+
+    def take(self, counts: Counts, tick: Callable[[], None], outlook: Callable[[], Counts]) -> None:
+        """`tick` may raise to end the round. Idle workers go ahead to the counts of `outlook`."""
+        if len({group.level for group in counts}) < len(counts):
+            raise ValueError(f"groups with one finest level share their points: {list(counts)}")
+        self.asked, self.receiver.expected = counts, {}
+        expected = {span.group: self.moments(span, tick) for span in self.spans(counts)}
+        self.receiver.expected = expected
+        gaps = [gap for moments in expected.values() for gap in moments.missing()]
+        self._dispatcher.run(gaps, self.receiver, tick, lambda: self._gaps_beyond(outlook()))
+        if self.present_counts() != counts:
+            raise MlqmcError(
+                f"A round asked for the points {counts} and got {self.present_counts()}. This is "
+                "a fault of mlqmc; please report it. All finished samples are kept."
+            )
+        for group, each in expected.items():
+            if each.skipped and each.samples - each.skipped < max(2, each.samples / 4):
+                raise MlqmcError(
+                    f"{each.skipped:,} of the {each.samples:,} samples on level {group.level} "
+                    "failed, which leaves too few to go on. `mlqmc report failures` lists them."
+                )
+        if self.rounds[-1:] != [counts]:
+            self.rounds.append(counts)
+
+    def _gaps_beyond(self, counts: Counts) -> list[SampleRange]:
+        spans = self.spans(counts) if self._allowed.extensible else []
+        further = (s.part(self.asked.get(s.group, 0) * self._replications, s.stop) for s in spans)
+        return [gap for span in further for gap in self.index.gaps(span)]
+
+    def stored_counts(self, counts: Counts) -> Counts:
+        """The largest allowed counts up to `counts` that need no new sample."""
+        found, last = {}, self.rounds[-1] if self.rounds else {}
+        for span, wanted in zip(self.spans(counts), counts.values(), strict=True):
+            unbroken = next((gap.start for gap in self.index.gaps(span)), span.stop)
+            whole = (unbroken - span.start) // self._replications
+            if whole < wanted:
+                whole = self._allowed.down(whole) if self._allowed.extensible else 0
+                if self.index.gaps(self.span(span.group, whole)):
+                    whole = 0  # moments cannot be cut
+            earlier = max((n for group, n in last.items() if group.contains(span.group)), default=0)
+            if count := max(whole, min(earlier, wanted)):
+                found[span.group] = count
+        return found
+
+    def settle(self) -> Counts:
+        """For a round that is cut short: the counts to end with, which may lack its last groups."""
+        self._dispatcher.drain(self.receiver, _SETTLING_SECONDS)
+        stored, counts = self.stored_counts(self.asked), {}
+        for group in self.asked:
+            if stored.get(group, 0) * self._replications < 2:
+                break
+            counts[group] = stored[group]
+        return counts
+
+    def present_counts(self) -> Counts:
+        """Whole points so far in each group of the latest round."""
+        expected = self.receiver.expected
+        return {group: expected[group].points if expected else 0 for group in self.asked}
+
+    def present_spans(self) -> list[SampleRange]:
+        present = zip(self.spans(self.asked), self.present_counts().values(), strict=True)
+        return [s.part(s.start, s.start + n * self._replications) for s, n in present if n]

@@ -1,0 +1,96 @@
+"""Giles' checks of a multilevel model, in numbers and in words."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.core.wording import number
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.unseen import ConstantOutput
+
+HIGH_KURTOSIS = 100.0
+_FEWEST_FOR_CONSISTENCY = 8
+_FEWEST_FOR_VARIANCE = 16
+
+
+def consistency(below: LevelStatistics, level: LevelStatistics) -> Floats:
+    """Above 1, the level below has another mean as a fine level than as a coarse one.
+
+    The variances are those of iid estimates, which also bound those of a QMC rule in practice.
+    """
+    assert level.coarse is not None
+    # Few samples of a rare event may show no variance, so the two sides lend each other theirs.
+    spread = np.maximum(below.fine.variance, level.coarse.variance)
+    noise = (
+        np.sqrt(spread / below.count)
+        + np.sqrt(np.maximum(level.fine.variance, spread) / level.count)
+        + np.sqrt(level.correction.variance / level.count)
+    )
+    rounding = 1e-12 * np.abs(below.fine.mean) + np.finfo(float).tiny
+    with np.errstate(over="ignore"):
+        return np.asarray(np.abs(below.fine.mean - level.coarse.mean) / (3 * noise + rounding))
+
+
+def inconsistency(statistics: RunStatistics, columns: Ints) -> str | None:
+    """Why the telescoping sum does not hold, if the consistency check shows that."""
+    label = statistics.layout.label
+    pairs = [
+        (level.level, consistency(below, level)[columns])
+        for below, level in itertools.pairwise(statistics.levels)
+        if min(below.count, level.count) >= _FEWEST_FOR_CONSISTENCY
+    ]
+    # Among thousands of columns, one passes three standard errors by chance.
+    limit = max(1.0, np.sqrt(2 * np.log(len(columns)) + 9) / 3)
+    if failed := [(level, values) for level, values in pairs if values.max() > limit]:
+        level_number, values = max(failed, key=lambda pair: pair[1].max())
+        return (
+            f"Broken coupling: the consistency check fails on level "
+            f"{', '.join(str(level) for level, _ in failed)} ({number(values.max())} for "
+            f"{label(columns[np.argmax(values)])}; it should be below 1). Level {level_number - 1} "
+            "has another mean as a coarse level than as a fine one, so the estimate is wrong. "
+            "Check restrict, evaluate_pair or sample."
+        )
+    return None
+
+
+def broken_couplings(statistics: RunStatistics, columns: Ints) -> list[str]:
+    findings, label = (
+        list(filter(None, [inconsistency(statistics, columns)])),
+        statistics.layout.label,
+    )
+    last = [level for level in statistics.corrections if level.count >= _FEWEST_FOR_VARIANCE][-2:]
+    loose = [lv.correction.variance[columns] > 1.2 * lv.fine.variance[columns] for lv in last]
+    if len(loose) == 2 and last[-1] is statistics.corrections[-1] and (loose[0] & loose[1]).any():
+        column = columns[np.argmax(loose[0] & loose[1])]
+        findings.append(
+            f"Weak or broken coupling: on the finest levels the corrections of {label(column)} "
+            "vary more than the output itself, so the levels save nothing. Fine and coarse must "
+            "use the same random input: take all randomness from x."
+        )
+    return findings
+
+
+def high_kurtosis(statistics: RunStatistics, columns: Ints) -> list[str]:
+    kurtosis = np.array([level.correction.kurtosis[columns] for level in statistics.levels])
+    if kurtosis.max() <= HIGH_KURTOSIS:
+        return []
+    row, column = np.unravel_index(np.argmax(kurtosis), kurtosis.shape)
+    return [
+        f"High kurtosis ({number(kurtosis.max())}) of {statistics.layout.label(columns[column])} "
+        f"on level {statistics.levels[row].level}: a few rare samples carry its variance, so the "
+        "error estimate is less sure. Smooth a discontinuous output if you can, or confirm the "
+        "error with `mlqmc verify`."
+    ]
+
+
+def no_variation(constants: Sequence[ConstantOutput]) -> list[str]:
+    if not constants:
+        return []
+    level = min((each.level for each in constants), key=lambda level: level.count)
+    return [
+        f"No variation was seen in {', '.join(each.name for each in constants)}. With "
+        f"{level.count:,} samples on level {level.level}, an event rarer than about "
+        f"{number(min(3 / level.count, 1), 2)} could have been missed."
+    ]

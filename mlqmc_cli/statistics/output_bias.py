@@ -1,0 +1,112 @@
+"""Each output's bias, from its own corrections.
+
+Outputs of one model may converge at different orders: a smooth one must not vouch for a rough one.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.bias import (
+    BiasEstimate,
+    RatePrior,
+    estimate_bias,
+    field_bias,
+    recent_size,
+)
+from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.rates import Rates, variance_rates
+
+# Any more columns are weighed in classes whose priors lie between the same limits.
+_MOST_WEIGHED_ALONE = 16
+_BETA_LIMITS, _ONE_SIDEDNESS_LIMITS = (1.6, 2.0, 2.6, 3.0, 3.6), (0.3, 0.55)
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """What the corrections show, by column."""
+
+    means: Floats  # (correction, column)
+    noise: Floats  # their standard errors, raised where those are likely to be too small
+    beta: Floats  # the least that fits; NaN if unknown
+    one_sidedness: Floats
+
+    @classmethod
+    def of(
+        cls, statistics: RunStatistics, noise: Floats, given: Rates, wary: bool
+    ) -> "Corrections":
+        """Unless `wary`, slow rates get no benefit of the doubt: a best guess, not a safe one."""
+        quantities = [level.correction for level in statistics.corrections]
+        counts = np.array([level.count for level in statistics.corrections])
+        means, kurtosis = (
+            np.array([s.mean for s in quantities]),
+            np.array([s.kurtosis for s in quantities]),
+        )
+        # The most that mean / E|dQ| may be, on the level that shows it best.
+        typical = np.sqrt(np.nan_to_num(np.array([s.variance for s in quantities]) / kurtosis))
+        clearest = np.argmin(ratio(noise, typical), axis=0), np.arange(means.shape[1])
+        one_sidedness = ratio(np.abs(means[clearest]) + noise[clearest], typical[clearest])
+        if given.beta is None:
+            beta = variance_rates(statistics)
+            least = beta - tuning.BETA_NOISE / np.sqrt(counts[-1]) / max(len(counts) - 1, 1)
+        else:
+            beta = least = np.full_like(one_sidedness, given.beta)
+        kurtosis = np.maximum(kurtosis, 3.3)
+        spiky = np.maximum.accumulate(np.where(kurtosis > tuning.KURTOSIS_OF_SPIKES, kurtosis, 0))
+        kurtosis = np.where(
+            beta >= tuning.BETA_WITHOUT_SPIKES,
+            kurtosis,
+            np.maximum(kurtosis, tuning.SPIKE_GROWTH * spiky),
+        )
+        noise = noise * (
+            1 + np.minimum(tuning.SKEW_NOISE * kurtosis / counts[:, None], tuning.MOST_SKEW_NOISE)
+        )
+        return cls(means, noise, least, one_sidedness if wary else np.zeros_like(least))
+
+    def rate_prior(self, column: int) -> RatePrior:
+        beta = float(self.beta[column])
+        return RatePrior(None if np.isnan(beta) else beta, float(self.one_sidedness[column]))
+
+    def alike(self, columns: Ints) -> Iterator[Ints]:
+        if len(columns) <= _MOST_WEIGHED_ALONE:
+            classes = columns
+        else:
+            beta = np.digitize(np.nan_to_num(self.beta[columns]), _BETA_LIMITS)
+            one_sided = np.digitize(self.one_sidedness[columns], _ONE_SIDEDNESS_LIMITS)
+            classes = beta * (len(_ONE_SIDEDNESS_LIMITS) + 1) + one_sided
+        return (columns[classes == each] for each in np.unique(classes))
+
+
+def bias_of_outputs(
+    corrections: Corrections,
+    levels_ahead: int,
+    alpha: float | None,
+    importance: Floats,
+    fields: dict[int, slice],
+    l2: bool,
+) -> BiasEstimate:
+    """`fields` are judged by their norms, each with the prior of the column that is its key."""
+    means, noise = corrections.means, corrections.noise
+
+    def weigher(column: int) -> Callable[..., BiasEstimate]:
+        rate_prior = corrections.rate_prior(column)
+        return partial(estimate_bias, levels_ahead=levels_ahead, alpha=alpha, rate_prior=rate_prior)
+
+    centre, spread = np.zeros((2, levels_ahead + 1, len(importance)))
+    whole = BiasEstimate(centre, spread, np.zeros(len(importance)))
+    separate = np.ones(len(importance), bool)
+    for column, own in fields.items():
+        field_bias(whole, own, means, noise, l2, weigher(column))
+        separate[own] = False
+    weight = recent_size(means, noise) * importance
+    for columns in corrections.alike(np.flatnonzero(separate)):
+        weigh = weigher(int(columns[np.argmax(weight[columns])]))
+        part = weigh(means[:, columns], noise[:, columns], importance=importance[columns])
+        centre[:, columns], spread[:, columns] = part.centre, part.spread
+        whole.alpha[columns] = part.alpha
+    return whole

@@ -1,0 +1,97 @@
+"""The default method's constants, each with what it guards against.
+
+`python -m validation.ablation` switches the guards off one at a time, and shows what each is worth.
+The prior over convergence rates is in bias.py.
+"""
+
+# Sampling error
+
+# On every variance: an estimator that is exactly on target misses it in half of all checks.
+SAFETY = 1.08
+# Standard deviations added to an iid sample variance, against heavy tails.
+VARIANCE_DEVIATIONS = 2.0
+# A rule's variance is pooled over its last few sizes, since replications can agree by chance.
+SIZES_POOLED = 4
+# Its decay with the points is drawn towards a typical one, which counts as this much data.
+TYPICAL_DECAY, WEIGHT_OF_TYPICAL_DECAY = 1.4, 1.0
+# On a step, replications can agree for several doublings. This share of earlier sizes shows it.
+AGREEMENT_BY_CHANCE = 1e-6
+# A rule's error may rest on one extreme point. A small sample understates the kurtosis that shows
+# this, by the first number over its count. The second caps the gain, so that a peak keeps its rate.
+UNSEEN_KURTOSIS, MOST_FOR_TAILS = 400.0, 6.0
+# The level below predicts a variance, which counts for so many times its kurtosis in samples.
+TREND_SAMPLES = 7.0
+# What is predicted of the first ratio of two corrections' variances, and the least of any.
+FIRST_VARIANCE_RATIO, LEAST_VARIANCE_RATIO = 0.5, 1 / 64
+
+# Jumps
+
+# A level with few jumps or none is given so many more: the rule of succession.
+UNSEEN_JUMPS = 2.0
+# Corrections that are all alike may hide jumps down to this rarity. Suspicion fades once the
+# samples are several times as many.
+RARITY_OF_UNSEEN_JUMPS, SEARCH_SAMPLES = 48.0, 5.0
+# Above the first kurtosis a level has jumps, and above the second they are rare.
+KURTOSIS_OF_JUMPS, KURTOSIS_OF_RARE_JUMPS = 8.0, 22.0
+# The square of an unseen jump is at most so many times that of the largest seen nearby.
+LARGER_THAN_SEEN = 10.0
+# An output without a jump on so many levels, in so many times the rarity, ignores the level.
+LEVELS_SEARCHED, THOROUGH_SEARCH = 2, 10
+# A level is exact if it shows no correction in so many times the kurtosis of one that had them.
+SAMPLES_TO_CALL_EXACT = 16
+# Added to the decay of a variance that is only suspected: it fades as samples fail to show it.
+DECAY_OF_SUSPICION = 1.5
+
+# Bias
+
+# Few samples of a skewed correction show a small mean and spread together. The mean's noise is
+# raised by this times its kurtosis over its count, up to the second number.
+SKEW_NOISE, MOST_SKEW_NOISE = 1.5, 3.0
+# Spikes above this kurtosis get rarer on finer levels, by this factor, unless beta is this large.
+KURTOSIS_OF_SPIKES, SPIKE_GROWTH, BETA_WITHOUT_SPIKES = 10.0, 1.5, 3.0
+# A fitted beta may be too high by this over the root of the last level's samples.
+BETA_NOISE = 12.0
+# Corrections of one sign suggest a slow rate: the log-weight of alpha below 0.75, by their share.
+SLOW_RATE, WEIGHT_BY_ONE_SIDEDNESS = 0.75, ((0.25, 0.55, 0.8), (-1.2, 1.6, 3.0))
+# Means fall at least as fast as the spread, as a rule: the log-weight lost as alpha falls short of
+# beta / 2.
+PENALTY_BY_SHORTFALL = ((0.3, 0.7), (0.0, 3.0))
+# Standard deviations added to the bias, by alpha: a slow rate magnifies any error in it.
+BIAS_DEVIATIONS_BY_RATE = ((0.7, 1.1), (1.2, 0.5))
+# Noise that makes the corrections look small also moves the estimate the bias's way. So many
+# standard deviations are added for that, and up to so many more where noise dominates.
+BIAS_LINKED_TO_NOISE = (0.7, 0.7)
+
+# Rounds
+
+# The warm-up on the coarsest level, and the least on any, so that a variance can be estimated.
+WARMUP_SAMPLES, FEWEST_SAMPLES = 64, 8
+# Early plans are poor, so a run is taken in stages: (standard deviations taken off the bias, the
+# share of the predicted cost to reach).
+STAGES = ((1.0, 0.25), (0.0, 0.75))
+# No round multiplies the cost by more than this, nor adds more levels, on a long extrapolation.
+MOST_GROWTH, MOST_LEVELS_A_ROUND = 16.0, 3
+# A level whose variance is mostly suspected grows by at most this, as the suspicion may fade.
+GROWTH_ON_SUSPICION = 4
+# A stage must plan to add the first share of the cost so far, and add the second, to be a round.
+LEAST_STAGE, LEAST_ROUND = 0.25, 0.1
+# Aiming a little below the tolerance saves a string of tiny last rounds.
+MARGIN = 1.01
+# Coarse levels are dropped when that leaves at most this share of the cost: predictions are noisy.
+DROP_BELOW = 0.85
+# Quadrupling the finest levels, to measure the bias, must promise at most this share of it.
+SHARPENED_BIAS = 0.9
+
+# Giving up
+
+# Corrections may stay flat for so many levels before a model resolves its features.
+FLAT_CORRECTIONS, FLAT_RATE = 6, 0.1
+# A mean must be so many times its noise to show a trend; a spread, below this kurtosis.
+CLEAR_OF_NOISE, KURTOSIS_WITHOUT_TREND = 6, 20
+# With so many points, the rate at which the error falls is no longer in doubt.
+SURE_OF_DECAY = 2**20
+# A run that must miss its tolerance still brings the sampling error to these shares of the
+# tolerance or of the bias, whichever is larger.
+USEFUL_ERROR = (0.7, 1 / 16)
+# A mean within this share of its output's spread of zero, after so many samples, is taken for zero.
+NEGLIGIBLE_MEAN, SAMPLES_TO_CALL_ZERO = 2e-3, 2**16
