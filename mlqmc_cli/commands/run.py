@@ -50,6 +50,12 @@ def run_study(loaded: LoadedStudy, context: Context) -> Result:
 def aim_of(loaded: LoadedStudy) -> str:
     """All that a planner's decisions depend on, besides the samples."""
     tables = {name: loaded.study.model_dump()[name] for name in _DECIDING_TABLES}
+    # A key that is newer than a run file leaves its aim the same while it changes nothing.
+    if loaded.study.estimator == "plain":
+        del tables["method"]["estimator"]
+        tables["levels"]["coarsest"] = loaded.study.levels.coarsest or 0
+    if loaded.study.tolerance.rarest is None:
+        del tables["tolerance"]["rarest"]
     model = loaded.study.model
     return json.dumps([tables, model and (model.cost, model.max_level)], sort_keys=True)
 

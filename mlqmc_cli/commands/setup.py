@@ -126,6 +126,7 @@ def goal_of(study: Study) -> Goal:
         theta=None if tolerance.theta == "auto" else tolerance.theta,
         outputs=tuple(outputs) if outputs else None,
         l2=tolerance.norm == "l2",
+        rarest=tolerance.rarest,
     )
 
 
@@ -160,7 +161,9 @@ def setup_for(
         last=study.levels.max if last is None else last,
         exact_levels=study.levels.finest is not None
         or (study.estimates is not None and not simulation),
-        drop_coarse=study.levels.coarsest == "auto",
+        drop_coarse=study.drops_coarse_levels,
+        estimator=study.estimator,
+        keeps_samples=study.output.samples,
         warmup=study.levels.warmup,
         rates=Rates(**vars(study.rates)),
         interlacing=spec.interlacing,

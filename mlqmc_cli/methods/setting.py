@@ -22,6 +22,8 @@ class Setting:
     exact_levels: bool = False  # use all levels up to `last`; the target is that level's mean
     beyond_last: str = "Raise levels.max"  # how to get more levels
     drop_coarse: bool = False
+    estimator: str = "plain"
+    keeps_samples: bool = True  # or only their moments
     warmup: int | None = None
     fixed_points: tuple[int, ...] = ()
     rates: Rates = field(default_factory=Rates)

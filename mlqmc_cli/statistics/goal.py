@@ -38,6 +38,7 @@ class Goal:
     theta: float | None = None
     outputs: tuple[str, ...] | None = None
     l2: bool = False
+    rarest: float | None = None  # the least chance of an event that must be looked for
 
     @property
     def has_tolerance(self) -> bool:

@@ -84,9 +84,9 @@ def _levels(study: Study) -> Problems:
     if levels.coarsest == "auto":
         if study.method.allocation != "auto":
             yield "levels.coarsest", '"auto" needs method.allocation = "auto"'
-    elif levels.finest is not None and levels.finest < levels.coarsest:
+    elif levels.finest is not None and levels.finest < study.first_level:
         yield "levels.finest", f"is below levels.coarsest = {levels.coarsest}"
-    elif levels.finest is None and levels.max < levels.coarsest:
+    elif levels.finest is None and levels.max < study.first_level:
         yield "levels.max", f"{levels.max} is below levels.coarsest = {levels.coarsest}"
     if levels.warmup == 1 and study.replications == 1:
         yield "levels.warmup", "a variance needs at least 2 samples"
@@ -145,6 +145,10 @@ def _method(study: Study) -> Problems:
             "the study has no way to stop. Add [tolerance] with rmse, absolute or relative, "
             "or a [budget]",
         )
+    if method.allocation != "auto" and method.gives("estimator") and method.estimator == "auto":
+        yield "method.estimator", f'"{method.allocation}" keeps the plain sum. Remove this key'
+    if study.tolerance.rarest and (method.allocation != "auto" or not study.has_tolerance):
+        yield "tolerance.rarest", 'needs a tolerance to go with, and method.allocation = "auto"'
     if method.error == "bayesian":
         yield from _bayesian(study)
     adaptive = method.allocation not in ("fixed", "apriori") or study.has_tolerance

@@ -117,7 +117,11 @@ class SamplerTable(Table):
 
 
 class LevelsTable(Table):
-    coarsest: v.Level | Auto = key(0, 'The first level; "auto" drops levels that do harm.')
+    coarsest: v.Level | Auto | None = key(
+        None,
+        'The first level. "auto" starts at 0 and drops levels that do harm. '
+        'Default: "auto" with the automatic estimator, otherwise 0.',
+    )
     max: v.Level = key(DEFAULT_MAX_LEVEL, "Levels are added as the bias needs, up to here.")
     finest: v.Level | None = key(None, "Exactly this last level: the target is its mean.")
     warmup: v.Count | None = key(None, "Points per replication when a level is first sampled.")
@@ -145,6 +149,9 @@ class ToleranceTable(Table):
     norm: Annotated[Literal["max", "l2"], v.Choice] = key(
         "max", "For array outputs: every entry meets the tolerance, or their root mean square."
     )
+    rarest: v.Relative | None = key(
+        None, "Events at least this likely are looked for on the levels that could show them."
+    )
 
 
 class BudgetTable(Table):
@@ -161,6 +168,9 @@ class MethodTable(Table):
     )
     error: Annotated[Literal["replications", "bayesian"], v.Choice] = key(
         "replications", "Where the sampling error estimate comes from."
+    )
+    estimator: Annotated[Literal["auto", "plain"], v.Choice] = key(
+        "auto", 'With allocation = "auto": extrapolate and fit control variates, or only sum means.'
     )
 
 
@@ -273,7 +283,17 @@ class Study(Table):
 
     @property
     def first_level(self) -> int:
-        return 0 if self.levels.coarsest == "auto" else self.levels.coarsest
+        return self.levels.coarsest if isinstance(self.levels.coarsest, int) else 0
+
+    @property
+    def estimator(self) -> str:
+        return self.method.estimator if self.method.allocation == "auto" else "plain"
+
+    @property
+    def drops_coarse_levels(self) -> bool:
+        # Workers that are given out by level would be left idle.
+        by_default = self.estimator == "auto" and self.resources.strategy != "full"
+        return by_default if self.levels.coarsest is None else self.levels.coarsest == "auto"
 
     @property
     def has_tolerance(self) -> bool:
@@ -286,7 +306,8 @@ class Study(Table):
     @property
     def rereads_samples(self) -> bool:
         """Whether the planner needs the samples themselves, not only their moments."""
-        return bool(self.derived) or self.method.error == "bayesian"
+        fits = self.estimator == "auto" and self.output.samples
+        return fits or bool(self.derived) or self.method.error == "bayesian"
 
     @property
     def confidence(self) -> float | None:
