@@ -1,7 +1,7 @@
 """Finished and failed samples, as they travel from a worker to the run file."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -34,6 +34,7 @@ class Chunk:
     values: tuple[Floats, ...] = ()  # (sample, column) for each member; none with moments alone
     inputs: Floats | None = None
     moments: Moments | None = None
+    labels: Mapping[str, str] | None = None  # of array outputs' entries, as its worker saw them
 
     def summarised(self, replications: int) -> Moments | None:
         if self.moments is not None or not self.values:

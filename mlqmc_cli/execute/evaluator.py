@@ -284,14 +284,14 @@ class Evaluator:
         span = run[0].span.part(run[0].span.start, run[-1].span.stop)
         if layout is None or not any(piece.values for piece in run):
             return Chunk(span)
-        chunk = joined(run, layout)
+        chunk = replace(joined(run, layout), labels=self.simulation.labels() or None)
         if self.job.keep_samples and layout.width > _WIDE and span.size < _FEW:
             return chunk
         moments = chunk.summarised(self.job.points.replications)
         return (
             replace(chunk, moments=moments)
             if self.job.keep_samples
-            else Chunk(span, layout, moments=moments)
+            else Chunk(span, layout, moments=moments, labels=chunk.labels)
         )
 
 

@@ -10,42 +10,42 @@ import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
+
+from mlqmc_cli.model.mentions import Mentions, mentions_in
 
 _INSTALLED = {"site-packages", "dist-packages"}
 _RANDOMNESS = re.compile(rb"rand|rvs|seed", re.IGNORECASE)
 _OUR_PACKAGES = ("mlqmc_cli", "mlqmc_models")
 
 
-class _Contents(NamedTuple):
-    imports: list[tuple[int, list[str]]]  # leading dots, and the parts of the name
-    file_names: list[str]  # text that may be one
-
-
 @functools.lru_cache(maxsize=256)
-def _parsed(source: bytes) -> _Contents:
-    found = _Contents([], [])
+def _parsed(source: bytes) -> ast.Module:
     try:
-        tree = ast.parse(source)
+        return ast.parse(source)
     except (SyntaxError, ValueError):  # reported when it is imported
-        return found
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            found.imports.extend((0, alias.name.split(".")) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = node.module.split(".") if node.module else []
-            found.imports.extend((node.level, [*base, alias.name]) for alias in node.names)
-        elif isinstance(node, ast.Constant) and isinstance(text := node.value, str):
-            found.file_names.extend([text] if "." in text and "\n" not in text else [])
-    return found
+        return ast.parse("")
 
 
-def _contents(file: Path) -> _Contents:
+def _tree(file: Path) -> ast.Module:
     return _parsed(file.read_bytes() if file.suffix == ".py" else b"")
 
 
+@functools.lru_cache(maxsize=256)
+def _import_statements(tree: ast.Module) -> list[tuple[int, list[str]]]:
+    """The leading dots and the parts of each name."""
+    found: list[tuple[int, list[str]]] = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found.extend((0, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = node.module.split(".") if node.module else []
+            found.extend((node.level, [*base, alias.name]) for alias in node.names)
+    return found
+
+
 def _imports(file: Path, root: Path) -> Iterator[list[str]]:
-    for dots, parts in _contents(file).imports:
+    for dots, parts in _import_statements(_tree(file)):
         yield [*file.relative_to(root).parts[:-dots], *parts] if dots else parts
 
 
@@ -93,7 +93,8 @@ class ModelCode:
         self.helpers: dict[str, Path] = {}  # anywhere else, libraries aside
         self.is_library = False
         self._roots: dict[Path, Path] = {}
-        if (file := file_of(module)) is None:
+        self._file = file = file_of(module)
+        if file is None:
             names = (getattr(value, "__module__", None) for value in list(vars(module).values()))
             modules = (v.__name__ for v in list(vars(module).values()) if isinstance(v, ModuleType))
             self._add_helpers(
@@ -136,8 +137,13 @@ class ModelCode:
         sources = (file.read_bytes() for file in self._roots if file.suffix == ".py")
         return any(map(_RANDOMNESS.search, sources))
 
-    def file_names(self) -> list[str]:
-        return [text for file in self.editable_files for text in _contents(file).file_names]
+    def mentions(self, entry: str) -> Mentions:
+        found = Mentions([], [], [])
+        for file in self.editable_files:
+            own = mentions_in(_tree(file), entry.partition(".")[0] if file == self._file else None)
+            for texts, further in zip(found, own, strict=True):
+                texts.extend(further)
+        return found
 
 
 def instructions(code: CodeType) -> tuple[Any, ...]:

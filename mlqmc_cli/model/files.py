@@ -1,15 +1,23 @@
 """The files that a model depends on, and whether they have changed."""
 
+import glob
 import hashlib
 import os
+import stat
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+from mlqmc_cli.model.mentions import Mentions
 
 _LARGEST_TEXT = 2**24
 # What is read there describes the machine, and may differ on the next one.
 _SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/etc/", "/run/")
 _LONGEST_PATH = 4096
+# Paths that code joins from parts, as in ROOT / "data" / "steel" / name, are followed so deep.
+_DEEPEST_FOLDER = 3
+# A pattern with more matches names results rather than tables, and hashing them would be slow.
+_MOST_MATCHES = 64
 
 
 def file_hash(path: Path) -> str:
@@ -54,6 +62,63 @@ def named_files(texts: Iterable[str], folders: Sequence[Path]) -> dict[str, Path
             if path := next(filter(os.path.isfile, paths), None):
                 found[text] = path
     return found
+
+
+def mentioned_files(
+    parameters: Sequence[str], mentions: Mentions, folders: Sequence[Path]
+) -> dict[str, Path]:
+    """The files that a model may read: in `folders`, or in folders that it names within them."""
+    texts = list(dict.fromkeys([*parameters, *mentions.read]))
+    names = [text for text in texts if "." in text or text in parameters]
+    parts = [t for t in texts if t.strip("./ ") and len(t) < _LONGEST_PATH]
+    prefixes = deepest = [""]
+    for _ in range(_DEEPEST_FOLDER):
+        joined = dict.fromkeys(f"{Path(prefix, part)}/" for prefix in deepest for part in parts)
+        deepest = [
+            each
+            for each in joined
+            if each not in prefixes and any(os.path.isdir(folder / each) for folder in folders)  # noqa: PTH112
+        ]
+        prefixes = prefixes + deepest
+    paths = [prefix + name for prefix in prefixes for name in names]
+    for pattern in (
+        glob.escape(prefix) + each for prefix in prefixes for each in mentions.patterns
+    ):
+        matches = [match for folder in folders for match in glob.glob(pattern, root_dir=folder)]  # noqa: PTH207
+        paths += sorted(matches) if len(matches) <= _MOST_MATCHES else []
+    outputs = (".log", *(f"/{name}" for name in mentions.written if name not in texts))
+    return named_files((path for path in paths if not f"/{path}".endswith(outputs)), folders)
+
+
+class RewriteWatch:
+    """Notices files that are written anew again and again. A log only grows."""
+
+    def __init__(self, files: Mapping[str, Path]) -> None:
+        self._files = dict(files)
+        self._states = {name: _state(path) for name, path in files.items()}
+        self._rewrites = dict.fromkeys(files, 0)
+
+    def rewritten(self) -> list[str]:
+        """Those that have been replaced or removed at least twice, as no edit by hand would."""
+        for name, path in self._files.items():
+            before, now = self._states[name], _state(path)
+            if (
+                before
+                and now != before
+                and not (now and now[0] == before[0] and now[1] > before[1])
+            ):
+                self._rewrites[name] += 1
+            self._states[name] = now
+        return [name for name, count in self._rewrites.items() if count > 1]
+
+
+def _state(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    is_file = stat.S_ISREG(status.st_mode)
+    return (status.st_ino, status.st_size, status.st_mtime_ns) if is_file else None
 
 
 class FileWatch:

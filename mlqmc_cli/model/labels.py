@@ -4,6 +4,7 @@ Containers are recognised by their attributes, so that pandas and xarray need no
 """
 
 import dataclasses
+import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -84,13 +85,22 @@ class LabelCheck:
         for kind, labels in self._meanings(name, value, batched):
             # Numbers, such as those of nodes, may differ from mesh to mesh. Words may not.
             words = all(isinstance(label, str) for label in labels)
-            first = self._first.setdefault((name, kind, len(labels), words or level), labels)
+            first = self._first.setdefault((name, kind, len(labels), words or str(level)), labels)
             if first != labels and str(first) != str(labels):  # NaN is a label too
                 raise ShapeError(
                     f"the {kind} of output '{name}' were {_shown(first)} and are now "
                     f"{_shown(labels)}. Return the same ones in the same order (see reindex), "
                     "or a plain array if they do not matter"
                 )
+
+    def seen(self) -> dict[str, str]:
+        """The labels so far, in brief, to compare with those of other workers and launches."""
+        found = {}
+        for (name, kind, count, level), labels in self._first.items():
+            place = "" if level is True else f" on level {level}"
+            checksum = zlib.crc32(str(labels).encode(errors="replace"))
+            found[f"{kind} of output '{name}'{place} ({count})"] = f"{_shown(labels)} #{checksum:x}"
+        return found
 
     @staticmethod
     def _meanings(name: str, value: Any, batched: bool) -> Iterator[tuple[str, list[Any]]]:

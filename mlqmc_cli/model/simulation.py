@@ -154,6 +154,13 @@ class Simulation:
             return dict(self.model.data_files)
         return self._source.data_files if self._source else {}
 
+    def file_names(self) -> list[str]:
+        """Text in a Python model that may name a file in the working directory."""
+        return self._source.file_names if self._source else []
+
+    def labels(self) -> dict[str, str]:
+        return self._check_labels.seen()
+
     def review(self, first: int, last: int) -> list[str]:
         """Warnings about how the inputs of these levels reach a program."""
         if not self.spec.command:

@@ -15,7 +15,7 @@ from typing import Any
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.code import ModelCode, imported_files
-from mlqmc_cli.model.files import files_in, named_files, texts_in
+from mlqmc_cli.model.files import files_in, mentioned_files, texts_in
 from mlqmc_cli.model.spec import ModelKeyError
 from mlqmc_cli.model.stale import discard_stale, refuse_stale, remember_as_current
 
@@ -33,6 +33,7 @@ class ModelSource:
     module: ModuleType
     code: ModelCode
     data_files: dict[str, Path]  # those that its code or its parameters name
+    file_names: list[str]  # any text there that may name a file, even one that does not exist yet
 
 
 def registered_models() -> dict[str, importlib.metadata.EntryPoint]:
@@ -63,9 +64,8 @@ def load_source(
         if module.__name__ == "__main__":
             refuse_stale(code.editable_files)
         folders = [Path.cwd(), folder, *(file.parent for file in code.editable_files)]
-        data = named_files(
-            [*texts_in(parameters), *code.file_names()], list(dict.fromkeys(folders))
-        )
+        mentions, given = code.mentions(attribute), list(texts_in(parameters))
+        data = mentioned_files(given, mentions, list(dict.fromkeys(folders)))
         read = [*data.values(), *(file for path in declared for file in files_in(path))]
         if not (
             first_try
@@ -74,7 +74,8 @@ def load_source(
         ):
             break
     remember_as_current(code.editable_files)
-    return ModelSource(target, attribute, module, code, data)
+    names = [text for text in (*given, *mentions.read, *mentions.written) if "." in text]
+    return ModelSource(target, attribute, module, code, data, names)
 
 
 def _load(entry: str, folder: Path) -> tuple[Any, str, ModuleType]:

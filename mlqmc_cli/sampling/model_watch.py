@@ -4,7 +4,7 @@ import contextlib
 from pathlib import Path
 
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.model.files import FileWatch
+from mlqmc_cli.model.files import FileWatch, RewriteWatch
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.sampling.recheck import Findings, Recheck, scatter_warning
 from mlqmc_cli.store.writing import MemoryStore
@@ -23,6 +23,8 @@ class ModelFiles:
             n: path for n, path in simulation.data_files().items() if path.resolve() not in ours
         }
         self.sources, self.data = FileWatch(simulation.further_sources()), FileWatch(named)
+        possible = {name: Path.cwd() / name for name in simulation.file_names()}
+        self.scratch = RewriteWatch({n: path for n, path in possible.items() if path not in ours})
         self.source_hashes = self.sources.hashes | simulation.definitions()
 
 
@@ -33,6 +35,7 @@ class ModelWatch:
         self._edited: set[str] = set()
         self._failure: str | None = None
         self._doubts: list[str] = []
+        self._earlier_batches = len(store.record.timings)
 
     def before_continuing(self, recheck: Recheck, after_edit: bool) -> Findings:
         """Stores nothing, since the run may yet be refused."""
@@ -58,6 +61,16 @@ class ModelWatch:
         ):
             self._store.note(progress={"data_files": data.hashes})
         self._has_run = True
+        self._look_for_shared_files()
+
+    def _look_for_shared_files(self) -> None:
+        record = self._store.record
+        known = record.diagnostics.get("shared_files", [])
+        if not (new := [name for name in self._files.scratch.rewritten() if name not in known]):
+            return
+        if len({timing.worker for timing in record.timings[self._earlier_batches :]}) > 1:
+            self._store.note(diagnostics={"shared_files": known + new})
+            self._edited.update(new)
 
     def round_finished(self, check: Recheck, always: bool = False) -> None:
         """Raises if the model has changed under the run."""
@@ -78,22 +91,34 @@ class ModelWatch:
                 self._store.note(progress={"mixed": change})
             raise MlqmcError(
                 f"This run may hold samples of two models: {change}. Start over with --fresh."
+                + "".join(f" {warning}" for warning in self._shared_file_warnings())
             )
         self._doubts += [
             f"The model's results changed during the run: {each}. If it keeps state between "
             "calls, remove that."
             for each in findings.differences
         ]
-        if edited:
+        shared = self._store.record.diagnostics.get("shared_files", [])
+        if edited := [name for name in edited if name not in shared]:
             self._doubts.append(
                 f"{', '.join(edited)} changed during the run. If the model has read that since, "
                 "the run may hold samples of two models."
             )
         self.record(findings)
 
+    def _shared_file_warnings(self) -> list[str]:
+        if not (shared := self._store.record.diagnostics.get("shared_files")):
+            return []
+        return [
+            f"Several workers kept rewriting {', '.join(shared)} in the folder that they share, so "
+            "a sample may have read another's values, and the result may be wrong. Give each call "
+            "a folder of its own (tempfile.TemporaryDirectory), or use model.command or -j 1; then "
+            "run with --fresh."
+        ]
+
     @property
     def warnings(self) -> list[str]:
-        found = list(self._doubts)
+        found = self._shared_file_warnings() + self._doubts
         if self._repeatable and (scatter := self._store.record.diagnostics.get("scatter")):
             found.append(scatter_warning(list(scatter)))
         if self._failure:

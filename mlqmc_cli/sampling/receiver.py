@@ -46,6 +46,13 @@ class SampleReceiver:
         return chunk.matched_to(known) if known else chunk
 
     def mismatch(self, chunk: Chunk) -> str | None:
+        for what, labels in (chunk.labels or {}).items():
+            if (first := self.store.record.progress.get("labels", {}).get(what, labels)) != labels:
+                return (
+                    f"Wrong output: the {what} were {first.rpartition(' #')[0]} in another worker "
+                    f"or launch, and are now {labels.rpartition(' #')[0]}. Return the same ones in "
+                    "the same order; the order of a set differs between processes."
+                )
         chunk = self._ordered(chunk)
         if chunk.layout is None:
             return None
@@ -59,6 +66,9 @@ class SampleReceiver:
         return None
 
     def accept(self, chunk: Chunk, timing: Timing | None) -> None:
+        known = self.store.record.progress.get("labels", {})
+        if chunk.labels and chunk.labels.keys() - known.keys():
+            self.store.note(progress={"labels": {**chunk.labels, **known}})
         chunk = self._ordered(chunk)
         self.store.keep(chunk, timings=[timing_row(timing)] if timing else [])
         self.chunks += 1

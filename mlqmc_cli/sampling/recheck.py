@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.chunk import Chunk, Timing
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
@@ -135,15 +135,32 @@ class Recheck:
             np.where(spread > 0, spread, np.inf),
         )
 
-    def _pool_for(self, span: SampleRange) -> WorkerPool | None:
-        """Pools may disagree, and so may two numbers of ranks: the sample's own are preferred."""
-        topology, cores = self._dispatcher.topology, self._dispatcher.topology.cores(span.level)
-        batches = [
+    def _batches_of(self, span: SampleRange) -> list[Timing]:
+        return [
             timing
             for timing in self._store.record.timings
             if timing.group.level == span.level
             and 0 <= timing.start <= span.start < timing.start + timing.samples
         ]
+
+    def _in_its_batch(self, chunk: Chunk, pool: WorkerPool) -> Floats | None:
+        """The sample among its first neighbours, with which an adaptive solver shares its steps."""
+        span, simulation = chunk.span, self._dispatcher.evaluator.simulation
+        batch = next((t for t in self._batches_of(span) if t.group.contains(span.group)), None)
+        if not (simulation.vectorized and chunk.values and batch and batch.samples > span.size):
+            return None
+        whole = SampleRange(batch.group, batch.start, batch.start + batch.samples)
+        again = self._dispatcher.evaluate_again(whole, pool, self._receiver, self._tick)
+        if isinstance(again, str):
+            return None
+        assert chunk.layout is not None
+        part = again.matched_to(chunk.layout).part(span.start, span.stop)
+        return self._means(part.narrowed(span.group))
+
+    def _pool_for(self, span: SampleRange) -> WorkerPool | None:
+        """Pools may disagree, and so may two numbers of ranks: the sample's own are preferred."""
+        topology, cores = self._dispatcher.topology, self._dispatcher.topology.cores(span.level)
+        batches = self._batches_of(span)
         if any(timing.cores != cores for timing in batches):
             return None
         able = [t for t in topology.pools if t.allows(span.level) and cores <= len(t.workers)]
@@ -195,6 +212,17 @@ class Recheck:
                 return
             if len(repeats) >= (_MOST_REPEATS if (moved & (scatter > 0)).any() else 2):
                 break
+        if (in_batch := self._in_its_batch(reference.chunk, pool)) is not None:
+            effect = _by_output(layout, np.abs(in_batch - repeats[-1]).max(axis=0))
+            # A long batch may be cut into other calls than before, which has a like effect.
+            slack = np.minimum(_BEYOND_SCATTER * effect, by_spread)
+            if not (moved & (np.abs(in_batch - stored) > allowed + slack)).any():
+                findings.scatter |= {
+                    name: float(effect[columns.start])
+                    for name, columns in layout.columns.items()
+                    if effect[columns.start] > by_spread[columns.start]
+                }
+                return
         side, column = np.argwhere(moved)[0]
         findings.differences.append(
             f"on level {span.group[-side]}, an input that gave {layout.label(column)} = "

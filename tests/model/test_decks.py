@@ -258,3 +258,52 @@ def test_no_spelling_of_a_diverged_value_is_a_number(text):
 def test_a_number_is_never_taken_in_part_or_from_an_earlier_step(text, pattern, says):
     with pytest.raises((SampleError, ModelUnavailable), match=says):
         read(text, pattern)
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern", "mark", "says"),
+    [
+        ("drag = 1.5e-03 lift = 2", r"drag = ([-\d.]+).*lift", None, "only a part of '1.5e-03'"),
+        ("drag = 12.5 N", r"drag = (\d+).* N", None, "only a part of '12.5'"),
+        ("Lift [N] = 5.0\nLift [N] = -0.3", r"Lift \[N\] = ([\d.]+)", None, "is -0.3"),
+        ("u(1) -> 5.0\nu(1) -> -0.3", r"u\(1\) -> ([\d.]+)", None, "is -0.3"),
+        ("5.0\n-0.3", r"^([\d.]+)$", None, "is -0.3"),
+        ("    1.50\n********", r"^\s*([\d.]+)$", None, r"is \*"),
+        ("12.500", None, ",", "decimal point"),
+    ],
+)
+def test_a_doubtful_reading_stops_whatever_surrounds_it(text, pattern, mark, says):
+    with pytest.raises((SampleError, ModelUnavailable), match=says):
+        read(text, pattern, mark)
+
+
+def test_a_banner_is_no_overflow_and_a_cut_that_is_meant_is_kept():
+    assert read("   1.500000E+00\n**********\n DONE", r"^\s*([-+.\dE]+)\s*$") == 1.5
+    assert read("12,34", r"(?P<q>\d+),(?P<r>\d+)") == 12
+    assert read("1.25000.5000", r"^(.{6}).{6}") == 1.25
+    assert read("1.234.567", None, ",") == 1234567
+
+
+@pytest.mark.parametrize(
+    ("deck", "expected"),
+    [
+        ("{x[0]:.15e},", "2.12345678901235e+11,"),
+        ("1,{x[0]:24.17E}", "1,    2.12345678901235E+11"),
+        ("{x[0]:10.5e}{x[1]:10.4f}", "2.1235e+11    1.5000"),
+        ("{x[0]:10.5e}", "2.1235e+11"),
+        ("{x[0]:5.6e} 1", "2.123457e+11 1"),
+    ],
+)
+def test_an_explicit_format_is_held_to_its_field(deck, expected):
+    assert fill(deck, {"x": [2.123456789012346e11, 1.5]}, in_deck=True) == expected
+    with pytest.raises(SampleError, match="does not fit"):
+        fill("{x[0]:8.5e}{x[0]:8.5e}", {"x": [123456.0]}, in_deck=True)
+
+
+@pytest.mark.parametrize("path", ["case/deck", "deck"])
+def test_a_lone_template_replaces_the_old_deck_in_its_folder(path):
+    Path("case").mkdir()
+    Path("case/deck").write_text("42")
+    Path("case/deck.template").write_text("{x[0]}")
+    summary = run(f"cat {path}", template="case/deck.template", files=["case"])
+    assert mean(summary) == pytest.approx(0.5, abs=0.1)

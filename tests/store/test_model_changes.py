@@ -296,3 +296,70 @@ def test_verify_repeats_its_runs_for_another_version_or_another_result(monkeypat
     assert stored_trials() == 4
     monkeypatch.setattr(verify, "_own_code", lambda: "another release")
     assert stored_trials() == 6
+
+
+def test_results_that_depend_a_little_on_their_batch_are_no_change(monkeypatch):
+    source = f"def f(level, x): return {GAIN} * x[:, 0] + 1e-4 * np.tanh(len(x) - 1)  # random"
+    for points in (64, 128):
+        assert summary_of(study(source, (points,)))["warnings"] == []
+    monkeypatch.setenv("GAIN", "1.05")
+    with pytest.raises(InputError, match="results changed"):
+        summary_of("study.toml")
+
+
+@pytest.mark.parametrize(
+    "path", ["DATA / 'steel' / 'table1.txt'", "f'data/steel/table{level + 1}.txt'"]
+)
+def test_a_data_file_whose_path_is_put_together_is_watched(path):
+    (table := Path("data/steel/table1.txt")).parent.mkdir(parents=True)
+    table.write_text("1")
+    source = "import pathlib\nDATA = pathlib.Path(__file__).parent / 'data'\n"
+    summary_of(study(source + "def f(level, x): return " + TAIL.format(f"np.loadtxt({path})")))
+    table.write_text("2")
+    with pytest.raises(InputError, match=f"source changed: {table}"):
+        summary_of("study.toml")
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "if __name__ == '__main__': save('notes.txt')",
+        "OUT = 'notes.txt'\ndef main(): save(OUT)\nif __name__ == '__main__': main()",
+        "def report(): np.savetxt('notes.txt', [1])",
+    ],
+)
+def test_the_files_of_a_driver_script_are_not_the_models(rest):
+    for points in (8, 16):
+        Path("notes.txt").write_text(str(points))
+        summary = summary_of(study(f"def f(level, x): return x[:, 0]\n{rest}", (points,)))
+        assert summary["warnings"] == []
+
+
+def test_a_log_that_only_fine_levels_write_is_not_warned_of():
+    Path("notes.txt").write_text("")
+    source = (
+        "def f(level, x):\n    if level: print(1, file=open('notes.txt', 'a'))\n    return x[:, 0]"
+    )
+    for points in ((8,), (64, 8)):
+        assert summary_of(study(source, points))["warnings"] == []
+
+
+def test_workers_that_share_a_scratch_file_are_found_out():
+    source = (
+        "import time\ndef f(level, x):\n"
+        "    with open('deck.txt', 'w') as deck: deck.write('1.0')\n"
+        "    time.sleep(0.03)\n    return x[0]"
+    )
+    summary = mlqmc_json("run", study(source, (16,), vectorized=False), "-j", 2)
+    assert "Several workers kept rewriting deck.txt" in summary["warnings"][0]
+
+
+def test_labels_must_agree_between_processes(monkeypatch):
+    source = (
+        "import pandas as pd\ndef f(level, x):\n"
+        "    return {'stress': pd.Series(x[0], index=list(os.getenv('ORDER', 'ab')))}"
+    )
+    summary_of(study(source, (2,), vectorized=False))
+    monkeypatch.setenv("ORDER", "ba")
+    with pytest.raises(MlqmcError, match=r"were \['a', 'b'\] in another worker or launch"):
+        summary_of(study(points=(4,), vectorized=False))

@@ -32,9 +32,12 @@ class Decks:
             raise ModelKeyError("input_file", "names one file, but there are several templates")
         self._texts: dict[str, str] = {}  # by name in a working folder
         for name, path in self.templates.items():
-            if (target := spec.input_file or self._target(path)) in self._texts:
-                raise ModelKeyError("template", f"two would be written to {target}. Rename {name}")
-            self._texts[target] = path.read_bytes().decode("utf-8-sig", "surrogateescape")
+            for target in [spec.input_file] if spec.input_file else self._targets(path):
+                if target in self._texts:
+                    raise ModelKeyError(
+                        "template", f"two would be written to {target}. Rename {name}"
+                    )
+                self._texts[target] = path.read_bytes().decode("utf-8-sig", "surrogateescape")
         self.texts = {
             "command": "\n".join(spec.command),
             "template": "\n".join(self._texts.values()),
@@ -42,12 +45,14 @@ class Decks:
         self._used = [each for text in self.texts.values() for each in placeholders_in(text)]
         self._check_names()
 
-    def _target(self, template: Path) -> str:
-        """One of several templates that lies in a copied folder keeps its place there."""
+    def _targets(self, template: Path) -> list[str]:
+        """One in a copied folder keeps its place there. A lone one also goes to the top."""
+        top = _without_ending(template.name)
         for name, folder in self._copied.items():
-            if len(self.templates) > 1 and template.is_relative_to(folder) and template != folder:
-                return _without_ending((name / template.relative_to(folder)).as_posix())
-        return _without_ending(template.name)
+            if template.is_relative_to(folder) and template != folder:
+                inside = _without_ending((name / template.relative_to(folder)).as_posix())
+                return [inside, top] if len(self.templates) == 1 and top != name else [inside]
+        return [top]
 
     @property
     def names(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Numbers as text that a solver reads back as the same numbers."""
 
+import enum
 import math
 import re
 from typing import Any
@@ -13,10 +14,20 @@ _STYLE = re.compile(
 )
 
 
-def formatted(value: Any, style: str | None, in_deck: bool, in_columns: bool) -> str:
+class Place(enum.Enum):
+    """Where a number is written, which decides how wide it may be."""
+
+    ARGUMENT = enum.auto()
+    DELIMITED = enum.auto()  # in a deck, after = or a comma
+    COLUMNS = enum.auto()  # elsewhere in a deck, where columns may matter
+    ADJOINING = enum.auto()  # directly before another placeholder, where they surely do
+
+
+def formatted(value: Any, style: str | None, place: Place) -> str:
     """Raises ValueError if the value cannot be written in this style."""
+    in_deck = place is not Place.ARGUMENT
     if isinstance(value, list):
-        return " ".join(formatted(item, style, in_deck, in_columns) for item in value)
+        return " ".join(formatted(item, style, place) for item in value)
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float) and not style:
@@ -27,8 +38,14 @@ def formatted(value: Any, style: str | None, in_deck: bool, in_columns: bool) ->
         value = int(value)
     text = format(value, style or "")
     parts = _STYLE.fullmatch(style or "")
-    if in_columns and parts and parts["width"] and isinstance(value, int | float):
-        return _within_width(value, text, parts)
+    if not (in_deck and parts and isinstance(value, int | float)):
+        return text
+    digits = int(parts["digits"] or 0)
+    while len(text.strip()) > _LONGEST_FIELD and "e" in text.lower() and digits > _FEWEST_DIGITS:
+        digits -= 1
+        text = format(value, f"{parts['head']}{parts['width'] or ''}.{digits}{parts['kind'] or ''}")
+    if place is not Place.DELIMITED and parts["width"]:
+        return _within_width(value, text, parts, place)
     return text
 
 
@@ -43,11 +60,15 @@ def _for_any_solver(value: float) -> str:
     return text.replace("e", ".0e") if "." not in text else text
 
 
-def _within_width(value: float, text: str, style: re.Match[str]) -> str:
+def _within_width(value: float, text: str, style: re.Match[str], place: Place) -> str:
     """Python widens a field that overflows, which would shift all that follow it on the line."""
     width, kind = int(style["width"]), style["kind"] or ""
-    # A width that no number could keep, as in 1.6e, does not describe a field.
-    if len(text) <= width or width == 1 or len(format(type(value)(1), style[0])) > width:
+    # A width that leaves no room for a number, as in 1.6e, does not describe a field.
+    shortest = (
+        len(format(1.0, f".{_FEWEST_DIGITS - 1}e")) if kind in ("e", "E") else _FEWEST_DIGITS + 1
+    )
+    has_no_room = width == 1 or width < min(shortest, len(format(type(value)(1), style[0])))
+    if len(text) <= width or (has_no_room and place is not Place.ADJOINING):
         return text
     for digits in reversed(range(int(style["digits"] or 6)) if kind != "d" else ()):
         flags = (

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from mlqmc_cli.errors import SampleError
-from mlqmc_cli.model.program.formats import formatted
+from mlqmc_cli.model.program.formats import Place, formatted
 
 # Any other braces are left alone, as JSON, C and many input formats need. Spaces are allowed
 # only where they cannot be such a format's own: around an indexed name, and as a number's sign.
@@ -62,6 +62,14 @@ def mistakes(text: str, known: Collection[str], used: Collection[str]) -> Iterat
             )
 
 
+def _place(match: re.Match[str]) -> Place:
+    text, start = match.string, match.start()
+    if _PLACEHOLDER.match(text, match.end()):
+        return Place.ADJOINING
+    is_delimited = text[max(start - 8, 0) : start].rstrip(" ").endswith(("=", ","))
+    return Place.DELIMITED if is_delimited else Place.COLUMNS
+
+
 def fill(text: str, values: Mapping[str, Any], in_deck: bool = False) -> str:
     """A deck's numbers must fit their fields; an argument's need not."""
 
@@ -74,11 +82,7 @@ def fill(text: str, values: Mapping[str, Any], in_deck: bool = False) -> str:
             return match[0][1:]
         try:
             value = values[name] if index is None else values[name][int(index)]
-            # After these, fields are told apart by the separator and not by their columns.
-            delimited = (
-                text[max(match.start() - 8, 0) : match.start()].rstrip(" ").endswith(("=", ","))
-            )
-            return formatted(value, match["style"], in_deck, in_columns=in_deck and not delimited)
+            return formatted(value, match["style"], _place(match) if in_deck else Place.ARGUMENT)
         except (IndexError, KeyError, TypeError, ValueError) as error:
             raise SampleError("exception", f"{match[0]} cannot be filled in: {error}.") from None
 

@@ -125,8 +125,15 @@ class Printout:
         """A pattern such as [0-9.]+ leaves out a sign or an exponent without complaint."""
         text, (start, stop), value = match.string, match.span(group), match[group]
         rest = ""
-        if stop == match.end() and value[-1:] in "0123456789.":
-            has_comma = self.decimal_mark == "," or (self.decimal_mark is None and "." not in value)
+        is_inside, pattern = stop < match.end(), match.re.pattern
+        # Counted columns, and a group that takes over, say that the cut is meant.
+        is_cut = is_inside and (
+            re.search(r"(?<!\\)\.(\{\d+\}|\.)", pattern)
+            or any(0 <= match.start(other) - stop <= 1 for other in range(1, match.re.groups + 1))
+        )
+        if not is_cut and value[-1:] in "0123456789.":
+            may_be_decimal = "." not in value and not (is_inside and "," in pattern)
+            has_comma = self.decimal_mark == "," or (self.decimal_mark is None and may_be_decimal)
             found = _REST_OF_NUMBER.match(text, stop) or (
                 has_comma and re.compile(r",\d+").match(text, stop)
             )
@@ -148,10 +155,14 @@ class Printout:
 
 
 def _with_decimal_point(word: str) -> str:
-    if re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+([eE][+-]?\d+)?)?", word):
+    # 12.500 alone may be twelve and a half, from a program that follows LC_NUMERIC=C.
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}((\.\d{3})+,\d+([eE][+-]?\d+)?|(\.\d{3}){2,})", word):
         word = word.replace(".", "")
     elif "." in word:
-        raise ModelUnavailable(f'The program wrote {word!r}, but model.decimal_mark is ",".')
+        raise ModelUnavailable(
+            f'The program wrote {word!r}, but model.decimal_mark is ",". If that is a decimal '
+            "point, remove the key: programs are started with LC_NUMERIC=C."
+        )
     return word.replace(",", ".")
 
 
@@ -162,11 +173,17 @@ def _refuse_earlier_value(name: str, last: re.Match[str], group: int) -> None:
     match in hand is only an earlier iteration's.
     """
     text, sound = last.string, last[group].strip()
-    label = _word_before(text, last.start(group) + last[group].find(sound))
+    begins = last.start(group) + last[group].find(sound)
+    label, field_end = _word_before(text, begins), _column(text, begins + len(sound))
     start = reached = text.rfind("\n", 0, last.start()) + 1
     pieces, length, replaced = [], 0, {}
     for value in _ANY_VALUE.finditer(text, last.end()):
-        if value["unusable"] or (label and _word_before(text, value.start()) == label):
+        same_label = _word_before(text, value.start()) == label
+        if value[0].startswith("*"):  # Fortran's stars fill the number's field; a banner's do not
+            is_candidate = bool(label and same_label) or _column(text, value.end()) == field_end
+        else:
+            is_candidate = bool(value["unusable"] or (same_label and (label or value[0][0] == "-")))
+        if is_candidate:
             length += value.start() - reached
             replaced[length] = value[0]
             pieces += [text[reached : value.start()], sound]
@@ -181,6 +198,11 @@ def _refuse_earlier_value(name: str, last: re.Match[str], group: int) -> None:
             )
 
 
+def _column(text: str, position: int) -> int:
+    return position - text.rfind("\n", 0, position)
+
+
 def _word_before(text: str, position: int) -> str:
-    found = re.search(r"([A-Za-z_]\w*)[ \t=:]*$", text[max(position - 60, 0) : position])
+    """The end of a value's label, whatever brackets and signs follow it."""
+    found = re.search(r"([^\W\d]\w*|\d[\])])[^\w\n]*$", text[max(position - 60, 0) : position])
     return found[1] if found else ""
