@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,10 +19,33 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 QUIET_VARIABLE = "MLQMC_QUIET_COMPILE"
 
 
+class _LabelledFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """Each file of code says what it was compiled from and for.
+
+    numba numbers these files as they come. Processes that save at once may take the same number,
+    and the index then gives one of them the code for another's processor or argument types.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._label(key), data))
+
+    def load(self, key: Any) -> Any:
+        label, data = super().load(key) or (None, None)
+        return data if label == self._label(key) else None
+
+    def _label(self, key: Any) -> Any:
+        return key, self._source_stamp, self._version
+
+
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """A damaged cache or a full disk costs a compilation, never the run."""
 
     announced = False
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         compiled = None
@@ -43,6 +66,9 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 def private_temporary_folder() -> Path:
     """A lasting folder that only this user can write: caches hold code that gets run."""
+    if not hasattr(os, "getuid"):  # on Windows, each user has a temporary folder
+        (folder := Path(tempfile.gettempdir()) / "mlqmc-cache").mkdir(exist_ok=True)
+        return folder
     folder = Path(tempfile.gettempdir()) / f"mlqmc-cache-{os.getuid()}"
     folder.mkdir(mode=0o700, exist_ok=True)
     status = folder.lstat()
