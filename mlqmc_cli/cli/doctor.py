@@ -22,6 +22,8 @@ _PACKAGES = (
     "mpich",
     "matplotlib",
     "umbridge",
+    "requests",
+    "typer",
 )
 _LIBRARY = (
     "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; "

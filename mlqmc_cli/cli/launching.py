@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,10 +15,10 @@ from mlqmc_cli.commands.context import Context
 from mlqmc_cli.commands.launch import join_world
 from mlqmc_cli.core.environment import cores_allowed, without_collection
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.execute.local.processes import WorkerProcess
+from mlqmc_cli.execute.local.processes import HAS_WORKERS, WorkerProcess
 from mlqmc_cli.execute.mpi.mpi_worker import serve
 from mlqmc_cli.execute.mpi.world import World
-from mlqmc_cli.execute.stopping import STOP_SIGNALS, Interrupted, StopRequest
+from mlqmc_cli.execute.stopping import Interrupted, StopRequest, block_signals
 from mlqmc_cli.result import EXIT_CODES
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ def launch(invocation: Invocation, work: Work) -> None:
     stop = StopRequest()
     with stop.listening():
         terminal.reserve_stdout()
-        world = join_world()
+        world = join_world(invocation.study, invocation.output, *invocation.settings or ())
         if world and world.rank > 0:
             exit_code = serve(world, stop, prestarted=True).exit_code
         else:
@@ -67,7 +66,7 @@ def launch(invocation: Invocation, work: Work) -> None:
                 raise
             if world:
                 world.shut_down(exit_code)
-        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # too late to change the outcome
+        block_signals()  # too late to change the outcome
     raise typer.Exit(exit_code)
 
 
@@ -86,7 +85,10 @@ def _load(invocation: Invocation) -> LoadedStudy:
 def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: World | None) -> int:
     # Started first: they load numba while this process reads the study.
     early = 1 if world else min(invocation.workers or 1, cores_allowed())
-    prestarted = [WorkerProcess(quiet=world is not None or number > 0) for number in range(early)]
+    prestarted = [
+        WorkerProcess(quiet=world is not None or number > 0)
+        for number in range(early if HAS_WORKERS else 0)
+    ]
 
     printer = ProgressPrinter()
     context = Context(

@@ -1,31 +1,96 @@
 """Where every command that evaluates a model begins: alone, or as one of many MPI ranks."""
 
+import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
-from mlqmc_cli.core.environment import Launch, detect_launch
-from mlqmc_cli.errors import error_with_code
+from mlqmc_cli.core.environment import (
+    MPI_VARIABLE,
+    SOME_LAUNCHER,
+    Launch,
+    detect_launch,
+    disconnect_from_launcher,
+    mpi_choice,
+    typed_in_sruns_shell,
+)
+from mlqmc_cli.errors import InputError, error_with_code
 from mlqmc_cli.execute.mpi.mpi_worker import serve
-from mlqmc_cli.execute.mpi.world import World, connect
+from mlqmc_cli.execute.mpi.world import World, connect, reported_by_first_rank
 from mlqmc_cli.execute.stopping import Interrupted, StopRequest
 from mlqmc_cli.result import EXIT_CODES, Result
 
 
-def join_world() -> World | None:
-    launch = detect_launch()
+def _launch() -> Launch | None:
+    launch, choice = detect_launch(), mpi_choice()
+    if choice is None and launch and launch.launcher == "srun" and typed_in_sruns_shell():
+        choice = False
+    if choice is False:
+        disconnect_from_launcher()
+        return None
     mpi: Any = sys.modules.get("mpi4py.MPI")
     if launch is None and mpi and mpi.Is_initialized() and not mpi.Is_finalized():
-        launch = Launch("an MPI launcher", mpi.COMM_WORLD.Get_rank(), None)
-    return connect(launch) if launch else None
+        return Launch(SOME_LAUNCHER, mpi.COMM_WORLD.Get_rank(), None)
+    return launch or (Launch(SOME_LAUNCHER, 0, None) if choice else None)
+
+
+def join_world(study: Any, *options: object) -> World | None:
+    """Only rank 0 reads its study, so every rank must have been given the same, and `options`."""
+    world = connect(launch) if (launch := _launch()) else None
+    if world:
+        _require_one_study(world, _describe(study, options))
+    return world
+
+
+def _describe(study: Any, options: tuple[object, ...]) -> tuple[str, str | None]:
+    """What a rank was given, and where it finds the study's file, if it does."""
+    if isinstance(study, str | os.PathLike):
+        path = Path(study)
+        return _text([str(path), *options]), str(path.resolve()) if path.is_file() else None
+    return _text([study, *options]), None
+
+
+def _text(value: Any) -> str:
+    """Equal on ranks that made equal values. A repr may hold an address."""
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(sorted(f'{key}: {_text(each)}' for key, each in value.items()))}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, str | int | float | os.PathLike | None):
+        return str(value)
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return _text(value.tolist())
+    if hasattr(value, "args"):  # a partial function, or one of SciPy's distributions
+        parts = [getattr(value, name, None) for name in ("func", "args", "keywords", "kwds")]
+        return _text(parts)
+    return str(getattr(value, "__qualname__", type(value).__qualname__))
+
+
+def _require_one_study(world: World, own: tuple[str, str | None]) -> None:
+    given, file = world.comm.bcast(own)
+    differs = own[0] != given or own[1] not in (file, None)
+    rank = world.comm.allreduce(world.rank if differs else world.size, world.mpi.MIN)
+    if rank == world.size:
+        return
+    others = world.comm.bcast(own, root=rank)
+    shown = (given, others[0]) if given != others[0] else (file, others[1])
+    raise reported_by_first_rank(
+        world.rank,
+        InputError(
+            "The ranks of one MPI job share one study, but they were given different ones. "
+            f"Nothing was written.\n  rank 0: {shown[0]!s:.500}\n  rank {rank}: {shown[1]!s:.500}\n"
+            f"To let each process run its own study, set {MPI_VARIABLE}=0."
+        ),
+    )
 
 
 def run_from_python(study: Any, **options: Any) -> Result:
     """`options` are fields of the Context."""
     stop = StopRequest()
     with stop.listening():
-        world = join_world()
+        world = join_world(study)
 
         def run() -> Result:
             from mlqmc_cli.commands.context import Context

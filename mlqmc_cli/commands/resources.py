@@ -13,15 +13,20 @@ from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.local import worker
-from mlqmc_cli.execute.local.processes import ProcessExecutor
-from mlqmc_cli.execute.messages import Task
+from mlqmc_cli.execute.local.processes import HAS_WORKERS, ProcessExecutor
+from mlqmc_cli.execute.messages import Job, Task
 from mlqmc_cli.execute.mpi.coordinator import MpiExecutor
 from mlqmc_cli.execute.topology import Topology, WorkerPool
+from mlqmc_cli.model.server import SLOTS_VARIABLE, Server, turns_in_queue
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.study.loading import LoadedStudy
 
 # With more ranks than this, coordinating is a full-time job.
 _FEW_RANKS = 64
+_NO_WORKERS = (
+    "worker processes need Linux or macOS, and -j, pools, MPI and failures.timeout need workers. "
+    "Run without those, or under WSL"
+)
 
 
 def pools_of(loaded: LoadedStudy) -> tuple[WorkerPool, ...]:
@@ -148,6 +153,8 @@ def topology_for(setup: Setup, simulation: Simulation, context: Context) -> Topo
     resources, in_main = loaded.study.resources, simulation.lives_in_main
     if resources.strategy == "serial":
         return Topology.of(1)
+    if world and not HAS_WORKERS:
+        raise loaded.error("resources.strategy", _NO_WORKERS)
     if world:
         if resources.workers:
             context.observer.tell(
@@ -160,7 +167,7 @@ def topology_for(setup: Setup, simulation: Simulation, context: Context) -> Topo
                 return topology_on_ranks(setup, world.size, first_may_work=False)
         return topology_on_ranks(setup, world.size, first_may_work)
     topology = _local_topology(setup, simulation, context.observer.warn)
-    if not in_main:
+    if HAS_WORKERS and not in_main:
         return topology
     if (
         loaded.study.failures.timeout
@@ -168,10 +175,24 @@ def topology_for(setup: Setup, simulation: Simulation, context: Context) -> Topo
         or resources.pools
         or topology.full
     ):
+        if not HAS_WORKERS:
+            raise loaded.error("resources.strategy", _NO_WORKERS)
         raise loaded.error(
             "model.entry", "worker processes cannot import __main__. Move the model to a file"
         )
     return Topology.of(1)
+
+
+def _for_server(job: Job, server: Server, workers: int, context: Context) -> Job:
+    """A request's wait in the server's queue must not pass for a slow sample."""
+    job, turns = replace(job, model=server.spec_for_workers()), turns_in_queue(workers)
+    if job.timeout is None or turns == 1:
+        return job
+    context.observer.tell(
+        f"Requests may queue at the server, so failures.timeout is taken {turns} times. Set "
+        f"{SLOTS_VARIABLE} to the number of requests that the server evaluates at once."
+    )
+    return replace(job, timeout=job.timeout * turns)
 
 
 def open_executor(
@@ -184,6 +205,8 @@ def open_executor(
     study, job, simulation = loaded.study, evaluator.job, evaluator.simulation
     resources, in_main = study.resources, simulation.lives_in_main
     started = context.prestarted
+    if isinstance(simulation.model, Server):
+        job = _for_server(job, simulation.model, topology.size, context)
     if context.world and resources.strategy != "serial":
         context.prestarted = []
         in_rank = _needs_its_rank(loaded, simulation) or in_main
@@ -192,13 +215,15 @@ def open_executor(
     eager = organised or resources.workers is not None
     guarded = job.timeout is not None or study.failures.policy != "stop" or resources.walltime
     isolated = context.isolate or guarded or organised or (eager and topology.size > 1)
-    if isolated and resources.strategy != "serial" and not in_main:
+    if isolated and resources.strategy != "serial" and HAS_WORKERS and not in_main:
         context.prestarted = []
         return ProcessExecutor(job, topology.size, topology=topology, eager=eager, started=started)
     if not user_sets_threads():
         from threadpoolctl import threadpool_limits
 
         stack.enter_context(threadpool_limits(1))
+
+    evaluator.around_model = context.stop.void_if_signalled
 
     def inline(task: Task) -> Any:
         with context.stop.breakable():

@@ -3,9 +3,12 @@
 import contextlib
 import gc
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+from mlqmc_cli.errors import InputError
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -15,21 +18,39 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 
-# (launcher, its rank variable, its size variable). SLURM_NTASKS is not here: a batch script
-# has it too, and there a bare `mlqmc run` is one process.
+MPI_VARIABLE = "MLQMC_MPI"
+SOME_LAUNCHER = "an MPI launcher"
+
+# (launcher, a variable that only it sets, its rank variable, its size variable). mpiexec may
+# run inside srun, so srun comes last. SLURM_NTASKS is not here: a batch script has it too, and
+# there a bare `mlqmc run` is one process.
 _LAUNCHERS = (
-    ("Open MPI's mpiexec", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("MVAPICH's mpiexec", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
-    ("an MPICH or Intel MPI mpiexec", "PMI_RANK", "PMI_SIZE"),
-    ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ("Open MPI's mpiexec", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("MVAPICH's mpiexec", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("an MPICH or Intel MPI mpiexec", "PMI_ID", "PMI_ID", None),  # with -pmi-port
+    ("an MPICH or Intel MPI mpiexec", "MPI_LOCALRANKID", "PMI_RANK", "PMI_SIZE"),
+    (SOME_LAUNCHER, "PMI_SIZE", "PMI_RANK", "PMI_SIZE"),
+    ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    *((SOME_LAUNCHER, name, name, None) for name in ("PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")),
 )
-_MPI_CONNECTION = ("PMI_FD", "PMI_PORT", "PMI_ID", "PMI_SIZE", "PMIX_", "OMPI_", "HYDI_", "PRTE_")
-_LAUNCHERS_TRACES = (
-    *("PMI_", "PMIX_", "OMPI_", "HYDI_", "PRTE_", "MV2_COMM_WORLD_", "MPI_LOCAL", "PALS_"),
-    *("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_STEP"),
-    *("SLURM_CPU_BIND", "SLURM_SRUN_COMM_"),
+# By these an MPI library would take a child process for a rank of this job. Open MPI expects a
+# connection in any process that has SLURM_STEP_ID.
+_CONNECTION = (
+    *("PMI_FD", "PMI_PORT", "PMI_ID", "PMI_SIZE", "PMIX_", "OMPI_", "HYDI_", "PRTE_"),
+    *("SLURM_STEP", "SLURM_CPU_BIND", "SLURM_SRUN_COMM_", "SLURM_PTY_"),
 )
-_USERS_MPI_SETTINGS = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_btl", "OMPI_MCA_pml", "OMPI_MCA_coll")
+# These tell a process its place in the job. A model may pick its GPU by them.
+_PLACE = (
+    *("PMI_", "OMPI_COMM_WORLD_", "MV2_COMM_WORLD_", "MPI_LOCAL", "PALS_"),
+    *("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "SLURM_PROCID", "SLURM_LOCALID"),
+)
+# Settings of the site or the user, among which Open MPI's mpiexec puts some of its connection.
+_SETTINGS = ("OMPI_MCA_", "PMIX_MCA_", "PRTE_MCA_", "OMPI_ALLOW_RUN_AS_ROOT")
+_OPEN_MPIS_CONNECTION = re.compile(
+    "OMPI_MCA_(ess|orte_(?!tmpdir_base)|pmix$|initial_wdir|num_procs|shmem_RUNTIME|mpi_oversubscribe)"
+)
+# Slurm numbers its own steps from here on, such as the shell of salloc. They hold no cores.
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0
 
 
 @dataclass(frozen=True)
@@ -41,14 +62,42 @@ class Launch:
 
 def detect_launch() -> Launch | None:
     """The MPI launcher that started this process along with others, if any."""
-    for launcher, rank_variable, size_variable in _LAUNCHERS:
-        rank, size = os.environ.get(rank_variable, "0"), os.environ.get(size_variable, "")
-        if rank.isdigit() and size.isdigit():
-            return Launch(launcher, int(rank), int(size)) if int(size) > 1 else None
-    for variable in ("PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE"):
-        if (rank := os.environ.get(variable, "")).isdigit():
-            return Launch("an MPI launcher", int(rank), None)
+    for launcher, sign, rank_variable, size_variable in _LAUNCHERS:
+        rank, size = os.environ.get(rank_variable, "0"), os.environ.get(size_variable or "", "")
+        if sign in os.environ and rank.isdigit():
+            by_slurm = launcher == SOME_LAUNCHER and size == os.environ.get("SLURM_STEP_NUM_TASKS")
+            launch = Launch(
+                "srun" if by_slurm else launcher, int(rank), int(size) if size.isdigit() else None
+            )
+            return None if launch.size == 1 else launch
     return None
+
+
+def mpi_choice() -> bool | None:
+    """Whether the user says that this process is one of an MPI job. None: detect it."""
+    choice = os.environ.get(MPI_VARIABLE, "")
+    if choice not in ("", "0", "1"):
+        raise InputError(
+            f"{MPI_VARIABLE} is {choice!r}. Set it to 1 for an MPI job, or to 0 for a process "
+            "that runs by itself."
+        )
+    return choice == "1" if choice else None
+
+
+def typed_in_sruns_shell() -> bool:
+    """In `srun -n 4 --pty bash`, a command has the variables of four tasks but is alone.
+
+    A shell with job control gives each command a process group, and shares its terminal with it.
+    The tasks of a further srun have no terminal.
+    """
+    try:
+        task = int(os.environ["SLURM_TASK_PID"])
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+        return "SLURM_PTY_PORT" in os.environ and os.getpgrp() != os.getpgid(task)
+    except ProcessLookupError:  # the shell has gone, and left a terminal multiplexer
+        return "SLURM_PTY_PORT" in os.environ
+    except (KeyError, ValueError, OSError):
+        return False
 
 
 @contextlib.contextmanager
@@ -72,30 +121,42 @@ def default_to_one_thread() -> None:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
+def _is_connection(name: str) -> bool:
+    if name.startswith(_SETTINGS):
+        return "OMPI_COMM_WORLD_RANK" in os.environ and bool(_OPEN_MPIS_CONNECTION.match(name))
+    return name.startswith(_CONNECTION) and not (name.startswith(_PLACE) and name.endswith("_RANK"))
+
+
+def _disconnected_environment() -> dict[str, str]:
+    """Slurm's job variables stay, since srun and mpiexec find the allocation through them."""
+    environment = {name: value for name, value in os.environ.items() if not _is_connection(name)}
+    step = os.environ.get("SLURM_STEP_ID", "")
+    if step.isdigit() and int(step) < _FIRST_SPECIAL_STEP:
+        # This step holds the job's cores, and a solver's step would wait for them for ever.
+        environment.setdefault("SLURM_OVERLAP", "1")
+    return environment
+
+
+def disconnect_from_launcher() -> None:
+    """A model that starts MPI in this process then does not wait for the launcher's others."""
+    environment = _disconnected_environment()
+    for name in os.environ.keys() - environment.keys():
+        del os.environ[name]
+    os.environ.update(environment)
+
+
 def worker_environment() -> dict[str, str]:
     """For a child process, which must not take this rank's place in the MPI job."""
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(_MPI_CONNECTION)
-        or name.startswith(_USERS_MPI_SETTINGS)
-        or (name.endswith("_RANK") and name != "PMIX_RANK")
-    }
+    environment = _disconnected_environment()
     if not user_sets_threads():
         environment.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     return environment
 
 
 def program_environment() -> dict[str, str]:
-    """For an external program, which may start an MPI job of its own.
-
-    Slurm's job variables stay, since srun and mpiexec find the allocation through them.
-    """
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(_LAUNCHERS_TRACES) or name.startswith(_USERS_MPI_SETTINGS)
-    }
+    """For an external program, which may start an MPI job of its own."""
+    environment = _disconnected_environment()
+    return {name: value for name, value in environment.items() if not name.startswith(_PLACE)}
 
 
 def cores_allowed() -> int:

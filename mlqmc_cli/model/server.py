@@ -1,11 +1,16 @@
-"""A model behind a UM-Bridge server, reached through the official client."""
+"""A model behind a UM-Bridge server, over version 1.0 of its HTTP protocol.
 
-import functools
+The official client drops the HTTP status, which tells an outage from a failed sample.
+"""
+
+import contextlib
 import itertools
 import json
+import os
 import time
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +18,36 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.layout import DEFAULT_NAME
 from mlqmc_cli.core.wording import counted, suggest
-from mlqmc_cli.errors import MlqmcError, ModelUnavailable, SampleError
+from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 
-Answer = TypeVar("Answer")
-
+SLOTS_VARIABLE = "MLQMC_SERVER_SLOTS"
 _DEFAULT_RETRIES = 3
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
+# For a connection, and for the list of models. Other requests may wait in a cluster's queue.
 _GREETING_SECONDS = 20.0
-_GATEWAY_TROUBLE = ("bad gateway", "service unavailable", "gateway time")
+# Timed out, too many requests, bad gateway, unavailable, and the gateway timed out.
+_OUTAGES = (408, 429, 502, 503, 504)
+_ERRORS_OF_ANY_SAMPLE = ("ModelNotFound", "UnsupportedFeature")
+
+
+@dataclass(frozen=True)
+class _WorkerSpec(ModelSpec):
+    """With what the coordinator has learnt: a load balancer may start a job for each question."""
+
+    known_sizes: Mapping[str, list[int]] = field(default_factory=dict)  # by config, as JSON
+
+
+def turns_in_queue(workers: int) -> int:
+    """How many evaluations a request may have to wait for, its own included."""
+    slots = os.environ.get(SLOTS_VARIABLE) or "1"  # as in a stock server
+    if not (slots.isdecimal() and int(slots) > 0):
+        raise InputError(
+            f"{SLOTS_VARIABLE} is {slots!r}. Set it to the number of requests that the server "
+            "evaluates at once."
+        )
+    return -(-workers // int(slots))
 
 
 class Server:
@@ -31,31 +56,29 @@ class Server:
     def __init__(self, spec: ModelSpec) -> None:
         try:
             import requests
-            import umbridge
         except ImportError:
             raise MlqmcError(
-                "model.url needs the UM-Bridge client: pip install 'mlqmc[umbridge]'"
+                "model.url needs an HTTP client: pip install 'mlqmc[umbridge]'"
             ) from None
         assert spec.url
         self._spec, self._url, self._requests = spec, spec.url.rstrip("/"), requests
-        self._name = self._chosen_model()
-        self._client = self._with_retries(lambda: umbridge.HTTPModel(self._url, self._name))
-        if not self._client.supports_evaluate():
-            raise ModelKeyError("name", f"the server's model '{self._name}' cannot be evaluated")
+        if isinstance(spec, _WorkerSpec):
+            self._name, self._sizes = str(spec.name), dict(spec.known_sizes)
+        else:
+            self._name, self._sizes = self._chosen_model(), {}
         self.max_level = len(spec.config) - 1 if isinstance(spec.config, list) else None
-        self._input_sizes = functools.cache(self._ask_input_sizes)
+
+    def spec_for_workers(self) -> ModelSpec:
+        learnt = {"name": self._name, "known_sizes": dict(self._sizes)}
+        return _WorkerSpec(**vars(self._spec) | learnt)
 
     def _chosen_model(self) -> str:
-        # Not through the client, which would wait for ever on a port that stays silent.
-        reply = self._with_retries(
-            lambda: self._requests.get(f"{self._url}/Info", timeout=_GREETING_SECONDS)
-        )
-        try:
-            offered, version = (reply.json()[key] for key in ("models", "protocolVersion"))
-        except (ValueError, KeyError, TypeError):
+        reply = self._request("Info")
+        offered, version = map(_document(reply).get, ("models", "protocolVersion"))
+        if not isinstance(offered, list) or version is None:
             raise ModelKeyError(
-                "url", f"{self._url} is not a UM-Bridge server: it says {reply.text[:200]!r}"
-            ) from None
+                "url", f"{self._url} is not a UM-Bridge server: it says {_words(reply)[:200]!r}"
+            )
         if version != 1:
             raise ModelKeyError("url", f"the server speaks version {version} of UM-Bridge, not 1.0")
         name = self._spec.name
@@ -65,24 +88,33 @@ class Server:
             raise ModelKeyError("name", f"the server has no '{name}'. {suggest(name, offered)}")
         return str(name or offered[0])
 
-    def _with_retries(self, request: Callable[[], Answer]) -> Answer:
-        """Tries again while the server cannot be reached. An answer, even an error, is final."""
+    def _request(self, endpoint: str, **body: Any) -> Any:
+        """Tries again while the server is out of reach. Its own answer, even an error, is final."""
         retries = _DEFAULT_RETRIES if self._spec.retries is None else self._spec.retries
+        address = f"{self._url}/{endpoint}"
         for attempt in itertools.count():
+            pause = _FIRST_PAUSE * 2.0 ** min(attempt, 64)
             try:
-                return request()
-            except json.JSONDecodeError as error:
-                if not any(words in error.doc.lower() for words in _GATEWAY_TROUBLE):
-                    raise
-                reason = " ".join(error.doc.split())[:200]
+                if body:
+                    body["name"], timeout = self._name, (_GREETING_SECONDS, None)
+                    reply = self._requests.post(address, json=body, timeout=timeout)
+                else:
+                    reply = self._requests.get(address, timeout=_GREETING_SECONDS)
             except self._requests.RequestException as error:
                 reason = _root_cause(error)
+            else:
+                if reply.status_code not in _OUTAGES:
+                    return reply
+                reason = _words(reply)[:200]
+                with contextlib.suppress(ValueError):  # absent, or a date
+                    pause = max(pause, float(reply.headers.get("Retry-After", "")))
             if attempt >= retries:
                 break
-            time.sleep(min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE))
+            time.sleep(min(pause, _LONGEST_PAUSE))
         raise ModelUnavailable(
             f"The server at {self._url} gave no answer in {counted(retries + 1, 'attempt')}: "
-            f"{reason}. Start it, or correct model.url, and run again."
+            f"{reason}. Start it, or correct model.url, and run again. To wait longer, raise "
+            "model.retries."
         )
 
     def _config(self, level: int) -> dict[str, Any]:
@@ -90,23 +122,19 @@ class Server:
         own = config[level] if isinstance(config, list) else {"level": level, **(config or {})}
         return dict(jsonable({**own, **self._spec.parameters}))
 
-    def _ask_input_sizes(self, level: int) -> list[int]:
+    def _input_sizes(self, level: int) -> list[int]:
         config = self._config(level)
-        try:
-            return list(self._with_retries(lambda: self._client.get_input_sizes(config)))
-        except (KeyError, ValueError):  # the client drops what the server said
-            said = self._with_retries(
-                lambda: self._requests.post(
-                    f"{self._url}/InputSizes",
-                    json={"name": self._name, "config": config},
-                    timeout=_GREETING_SECONDS,
+        if (text := json.dumps(config)) not in self._sizes:
+            reply = self._request("InputSizes", config=config)
+            sizes = _document(reply).get("inputSizes")
+            if not (reply.ok and isinstance(sizes, list)):
+                raise ModelKeyError(
+                    "config",
+                    f"the server refuses {text} for level {level}: {_words(reply)[:500]}. If it "
+                    "has no such level, set model.max_level",
                 )
-            ).text
-        raise ModelKeyError(
-            "config",
-            f"the server refuses {json.dumps(config)} for level {level}: "
-            f"{' '.join(said.split())[:500]}. If it has no such level, set model.max_level",
-        )
+            self._sizes[text] = sizes
+        return self._sizes[text]
 
     def identity(self) -> dict[str, Any]:
         """Not the address: a server may come back on another node."""
@@ -127,24 +155,56 @@ class Server:
 
     def evaluate(self, level: int, x: Floats) -> Named:
         vectors = [vector.tolist() for vector in self._vectors(level, x)]
-        try:
-            outputs = self._with_retries(lambda: self._client(vectors, self._config(level)))
-        except ModelUnavailable:
-            raise
-        except json.JSONDecodeError as error:
-            kind = "nan" if error.doc.startswith('{"output"') else "exception"
-            said = " ".join(error.doc.split())[:2000]
-            if said.startswith("500"):
-                said += ". The server's own log has the cause."
-            raise SampleError(kind, f"The server answered: {said}") from None
-        except Exception as error:  # the client has no class of its own for the server's errors
-            raise SampleError("exception", f"The server answered: {error}") from None
+        reply = self._request("Evaluate", input=vectors, config=self._config(level))
+        outputs = _document(reply).get("output")
+        if not (reply.ok and isinstance(outputs, list)):
+            raise self._failure(reply)
+        if not all(isinstance(vector, list) for vector in outputs):
+            raise SampleError("shape", f"The server answered: {_words(reply)}, not a list of lists")
+        if any(None in vector for vector in outputs):  # how the C++ server writes NaN
+            raise SampleError("nan", f"The server answered: {_words(reply)}")
         return {
             f"{DEFAULT_NAME}{position if len(outputs) > 1 else ''}": (
                 vector[0] if len(vector) == 1 else vector
             )
             for position, vector in enumerate(outputs)
         }
+
+    def _failure(self, reply: Any) -> Exception:
+        """Only the model's own errors are a sample's, which a [failures] policy may skip."""
+        error, said = _document(reply).get("error"), f"The server answered: {_words(reply)}"
+        if isinstance(error, dict):
+            if error.get("type") not in _ERRORS_OF_ANY_SAMPLE:
+                return SampleError("exception", said)
+        elif reply.status_code == 500:
+            explained = "EXCEPTION_WHAT" in reply.headers
+            hint = "" if explained else ". The server's own log has the cause."
+            return SampleError("exception", said + hint)
+        elif reply.ok and reply.text.startswith('{"output"'):  # Python's nan and inf are not JSON
+            return SampleError("nan", said)
+        return ModelUnavailable(
+            f"{said}\nNo sample is to blame. See to the server at {self._url}, or its proxy, "
+            "and run again."
+        )
+
+
+def _document(reply: Any) -> dict[str, Any]:
+    """Not `reply.json()`, whose errors depend on whether simplejson is installed."""
+    try:
+        document = json.loads(reply.content)
+    except ValueError:
+        return {}
+    return document if isinstance(document, dict) else {}
+
+
+def _words(reply: Any) -> str:
+    """What the server said. A C++ server puts an exception's message in a header."""
+    if isinstance(error := _document(reply).get("error"), dict):
+        text = f"{error.get('type')}: {error.get('message')}"
+    else:
+        text = reply.headers.get("EXCEPTION_WHAT") or reply.text or reply.reason or ""
+    status = "" if reply.ok or text.startswith(str(reply.status_code)) else reply.status_code
+    return " ".join(f"{status} {text}".split())[:2000]
 
 
 def _root_cause(error: BaseException) -> str:

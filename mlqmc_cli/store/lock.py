@@ -17,9 +17,11 @@ from typing import Any
 from mlqmc_cli.errors import InputError, MlqmcError
 
 HEARTBEAT_SECONDS = 2.0
-# How long a silent owner on another machine is watched, and when it is not worth watching.
+# How long a silent owner on another machine is watched. Only a change in the file's time shows
+# life: comparing it with our own would need two clocks that agree.
 _WATCH_SECONDS = 15.0
-_LONG_DEAD_SECONDS = 600.0
+# A takeover is a few file operations. One that lasts longer than this was killed.
+_TAKEOVER_SECONDS = 5.0
 
 
 def _lock_path(run_file: Path) -> Path:
@@ -34,13 +36,9 @@ def _process_birth(pid: int) -> str | None:
         except OSError:
             return None
         return None if fields[0] in "ZX" else fields[19]
-    try:
-        os.kill(pid, 0)
-    except ProcessLookupError:
-        return None
-    except PermissionError:
-        pass
-    return ""
+    import psutil  # on Windows, os.kill(pid, 0) would send Ctrl-C
+
+    return "" if psutil.pid_exists(pid) else None
 
 
 def _machine() -> str:
@@ -67,9 +65,8 @@ def _lives(path: Path, owner: dict[str, Any], status: os.stat_result, watch: boo
     if owner.get("machine") == _machine():
         copied = owner.get("inode") != status.st_ino
         return not copied and _process_birth(int(owner["pid"])) == owner.get("birth")
-    age = time.time() - status.st_mtime
-    if not watch or age > _LONG_DEAD_SECONDS:
-        return bool(owner) and age < 4 * _WATCH_SECONDS
+    if not watch:  # a report must not wait, and a wrong guess costs it only the word "running"
+        return bool(owner) and time.time() - status.st_mtime < 4 * _WATCH_SECONDS
     deadline = time.monotonic() + (_WATCH_SECONDS if owner else 1.0)
     while time.monotonic() < deadline:
         time.sleep(0.2)
@@ -133,10 +130,12 @@ class WriterLock:
         try:
             turn.mkdir()
         except FileExistsError:
-            time.sleep(0.1)
-            with contextlib.suppress(OSError):
-                if abs(time.time() - turn.stat().st_mtime) > 5:
-                    turn.rmdir()
+            with contextlib.suppress(OSError):  # it has gone
+                made, deadline = turn.stat().st_mtime_ns, time.monotonic() + _TAKEOVER_SECONDS
+                while turn.stat().st_mtime_ns == made:
+                    if time.monotonic() > deadline:
+                        turn.rmdir()
+                    time.sleep(0.1)
             return
         try:
             found = _read(self._path)

@@ -1,16 +1,20 @@
-"""UM-Bridge, against a real server on loopback."""
+"""UM-Bridge, against a real server on loopback, and one with scripted answers."""
 
 import contextlib
+import http.server
+import json
 import socket
 import subprocess
 import sys
+import threading
+import time
 import types
 
 import h5py
 import numpy as np
 import pytest
 from fixtures.runs import FIXTURES, RECHECKED, fixed, summary_of
-from support import write_study
+from support import mlqmc, write_study
 
 import mlqmc_cli
 from mlqmc_cli import InputError, MlqmcError
@@ -118,3 +122,96 @@ def test_a_short_outage_is_bridged_and_a_long_one_stops_the_run_without_skipping
     assert mlqmc_cli.load("runs/study.h5").summary()["stored_samples"] == 6
     assert summary_of(study)["levels"][0]["failures"] == 0
     assert len(evaluations) == 20 + 6 + RECHECKED
+
+
+class Scripted(http.server.BaseHTTPRequestHandler):
+    """Evaluates x, one request at a time, once it has given the answers in `server.script`."""
+
+    def do_GET(self):
+        self.answer(200, '{"protocolVersion": 1.0, "models": ["line"]}')
+
+    def do_POST(self):
+        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if self.path == "/InputSizes":
+            self.answer(200, '{"inputSizes": [1]}')
+        elif self.server.script:
+            self.answer(*self.server.script.pop(0))
+        else:
+            time.sleep(self.server.seconds)
+            self.answer(200, json.dumps({"output": request["input"]}))
+
+    def answer(self, status, text, headers=()):
+        self.server.asked.append(self.path)
+        self.send_response_only(status)
+        for header in headers:
+            self.send_header(*header)
+        self.end_headers()
+        self.wfile.write(text.encode())
+
+
+@pytest.fixture
+def scripted():
+    with http.server.HTTPServer(("127.0.0.1", 0), Scripted) as made:
+        made.script, made.asked, made.seconds = [], [], 0
+        made.url = f"http://127.0.0.1:{made.server_port}"
+        threading.Thread(target=made.serve_forever, args=[0.01], daemon=True).start()
+        yield made
+        made.shutdown()
+
+
+SKIP = {"failures": {"policy": "skip", "max_fraction": 0.9}, "resources": {"strategy": "serial"}}
+
+
+def test_a_busy_server_is_asked_again_whatever_its_words(scripted, pauses):
+    busy = json.dumps({"error": {"type": "Busy", "message": "later"}})
+    scripted.script += [(503, ""), (429, busy, [("Retry-After", "7")]), (502, "<html>")]
+    assert summary_of(served(scripted.url, [4], SKIP))["levels"][0]["failures"] == 0
+    assert pauses == [0.5, 7, 2]
+
+
+@pytest.mark.parametrize(
+    ("answer", "says"),
+    [
+        ((503, "no healthy upstream"), "4 attempts: 503 no healthy upstream"),
+        ((401, ""), "401 Unauthorized"),
+        ((200, "<html>Log in</html>"), "Log in"),
+        ((400, '{"error": {"type": "ModelNotFound", "message": "gone"}}'), "ModelNotFound: gone"),
+    ],
+)
+def test_what_is_not_the_models_error_skips_no_sample(scripted, answer, says):
+    scripted.script += [answer] * 4
+    with pytest.raises(MlqmcError, match=says):
+        summary_of(study := served(scripted.url, [4], SKIP))
+    scripted.script.clear()
+    assert summary_of(study)["levels"][0]["failures"] == 0
+
+
+@pytest.mark.parametrize(
+    ("answer", "says"),
+    [
+        ((500, "", [("EXCEPTION_WHAT", "mesh is tangled")]), "500 mesh is tangled\n"),
+        ((200, '{"output":[[null]]}'), "null"),
+        ((200, '{"output":[1.0]}'), "not a list of lists"),
+    ],
+)
+def test_a_models_error_does_not_depend_on_the_json_library(scripted, answer, says, monkeypatch):
+    monkeypatch.delattr(requests.Response, "json")  # it changes when simplejson is installed
+    scripted.script.append(answer)
+    with pytest.raises(MlqmcError, match=f"The server answered: .*{says}"):
+        summary_of(served(scripted.url, [4]))
+
+
+def test_workers_only_evaluate_and_may_queue_beyond_the_timeout(scripted):
+    scripted.seconds = 0.6
+    tables = {"failures": {"timeout": 1}, "sampler": {"kind": "iid"}}
+    done = mlqmc("run", served(scripted.url, [6], tables, max_level=0), "-j", "3")
+    assert "failures.timeout is taken 3 times" in done.stderr
+    assert [path for path in scripted.asked if path != "/Evaluate"] == ["/Info", "/InputSizes"]
+
+
+def test_a_parallel_server_has_shorter_queues(monkeypatch):
+    monkeypatch.setenv("MLQMC_SERVER_SLOTS", "8")
+    assert [server.turns_in_queue(workers) for workers in (1, 8, 9)] == [1, 1, 2]
+    monkeypatch.setenv("MLQMC_SERVER_SLOTS", "many")
+    with pytest.raises(InputError, match="MLQMC_SERVER_SLOTS is 'many'"):
+        server.turns_in_queue(2)

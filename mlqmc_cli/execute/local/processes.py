@@ -24,6 +24,8 @@ from mlqmc_cli.execute.stopping import STOP_SIGNALS
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.execute.wire import receive, send
 
+# Workers inherit descriptors and a signal mask, which Windows cannot do.
+HAS_WORKERS = hasattr(signal, "pthread_sigmask")
 # Starting a worker costs about this much, so it takes this much waiting work to be worth one.
 _SECONDS_WORTH_A_WORKER = 1.5
 _WATCH_SECONDS = 0.04
@@ -40,7 +42,8 @@ class WorkerProcess:
 
     def __init__(self, quiet: bool, variables: Mapping[str, str] | None = None) -> None:
         self.channel, far_end = socket.socketpair()
-        far_end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
+        with contextlib.suppress(OSError):  # Linux lowers it to its limit, and macOS refuses it
+            far_end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
         environment = worker_environment() | ({"MLQMC_QUIET_COMPILE": "1"} if quiet else {})
         environment.update(variables or {})
         memory = os.memfd_create("mlqmc") if hasattr(os, "memfd_create") else None

@@ -21,7 +21,7 @@ from mlqmc_cli.core.environment import without_collection
 from mlqmc_cli.core.process_tree import kill_tree
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
-from mlqmc_cli.execute.stopping import STOP_SIGNALS, take_signals
+from mlqmc_cli.execute.stopping import STOP_SIGNALS, StopRequest, take_signals
 from mlqmc_cli.execute.wire import receive, send
 
 if TYPE_CHECKING:
@@ -59,8 +59,9 @@ def perform(task: Task, evaluator: Evaluator) -> Any:
 
 
 def main(channel_descriptor: int, in_model_descriptor: int, parent: int) -> None:
-    # A scheduler signals every process; the coordinator decides when this one ends.
-    take_signals(lambda number, frame: None)
+    # A scheduler may signal every process; the coordinator decides when this one ends.
+    stop = StopRequest()
+    take_signals(stop.handle)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     _on_parents_death(signal.SIGKILL)
     if os.getppid() != parent:
@@ -80,6 +81,7 @@ def main(channel_descriptor: int, in_model_descriptor: int, parent: int) -> None
         if evaluator.job.model.command:  # a killed run must not leave its solvers running
             signal.signal(signal.SIGHUP, lambda number, frame: kill_tree(os.getpid()))
             _on_parents_death(signal.SIGHUP)
+        evaluator.around_model = stop.void_if_signalled
         evaluator.announce = lambda start, stop: IN_MODEL.pack_into(
             in_model, 0, start, stop, time.monotonic()
         )

@@ -6,7 +6,7 @@ import time
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.local.processes import ProcessExecutor, WorkerProcess
 from mlqmc_cli.execute.messages import Batch, Fatal, Job, Lost, Ready, Reply, Task
-from mlqmc_cli.execute.mpi.mpi_worker import Assignment, Order, Signalled, serve
+from mlqmc_cli.execute.mpi.mpi_worker import Assignment, Order, StopSignal, serve
 from mlqmc_cli.execute.mpi.wakeup import WakeupSocket
 from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World, poll_interval
 from mlqmc_cli.execute.stopping import StopRequest
@@ -55,7 +55,7 @@ class MpiExecutor(Executor):
         if self._child:
             self._child.expect(seconds)
         elif self._first_rank == 0:
-            arguments = (self._world, StopRequest())
+            arguments = (self._world, self._stop)
             self._world.own_worker = threading.Thread(target=serve, args=arguments, daemon=True)
             self._world.own_worker.start()
         for worker in range(1 if self._child else 0, self.capacity):
@@ -125,7 +125,7 @@ class MpiExecutor(Executor):
         ):
             rank, message = heard
             self._last_heard, self._awaits_message = time.monotonic(), False
-            if isinstance(message, Signalled):
+            if isinstance(message, StopSignal):
                 self._stop.signal = self._stop.signal or message.signal
             elif isinstance(message, Ready):
                 self._ready(rank - self._first_rank, message)

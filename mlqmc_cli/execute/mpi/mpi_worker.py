@@ -6,13 +6,13 @@ a model that takes `comm`, or that lives in the user's script, runs in the rank 
 
 import contextlib
 import faulthandler
-import functools
 import os
 import time
 import traceback
+from collections.abc import Iterator
 from dataclasses import dataclass
 from signal import Signals
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.execute.local import worker
 from mlqmc_cli.execute.local.processes import ProcessExecutor, WorkerProcess
@@ -29,6 +29,9 @@ from mlqmc_cli.execute.mpi.world import (
     poll_interval,
 )
 from mlqmc_cli.execute.stopping import Interrupted, StopRequest
+
+if TYPE_CHECKING:
+    from mlqmc_cli.core.groups import SampleRange
 
 _WHILE_CHILD_WORKS = 0.05
 
@@ -47,7 +50,7 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Signalled:
+class StopSignal:
     """Passed on, since a launcher or a user may signal one rank only."""
 
     signal: Signals
@@ -109,7 +112,7 @@ class _MpiWorker:
     def _pass_signal_on(self) -> None:
         if self._stop.signal and not self._signal_passed_on:
             self._signal_passed_on = True
-            self._tell(Signalled(self._stop.signal))
+            self._tell(StopSignal(self._stop.signal))
 
     def _attend(self, child: ProcessExecutor, pause: float) -> bool:
         """Says whether the coordinator was told something, which it will soon answer."""
@@ -119,6 +122,7 @@ class _MpiWorker:
         if child.idle:  # waiting for the child would round the pause up to a millisecond
             time.sleep(pause)
         replies = child.collect(_WHILE_CHILD_WORKS if child.busy else 0 if child.idle else pause)
+        self._pass_signal_on()  # before a failure that the signal may have caused
         for reply in replies:
             self._tell(Answer(self._world.rank, reply.outcome))
         if child.idle and not self._announced:
@@ -163,9 +167,13 @@ class _MpiWorker:
 
     def _perform(self, order: Order) -> Any:
         alone = len(order.ranks) == 1
-        self._evaluator.around_model = (
-            contextlib.nullcontext if alone else functools.partial(self._nested.lead, order.ranks)
-        )
+
+        @contextlib.contextmanager
+        def with_group(span: "SampleRange") -> Iterator[None]:
+            with self._stop.void_if_signalled(), self._nested.lead(order.ranks, span):
+                yield
+
+        self._evaluator.around_model = self._stop.void_if_signalled if alone else with_group
         # A rank that broke off would leave its group waiting.
         with self._stop.breakable() if alone else contextlib.nullcontext():
             return worker.perform(order.task, self._evaluator)

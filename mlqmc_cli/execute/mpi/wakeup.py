@@ -29,9 +29,9 @@ class WakeupSocket:
         return len(self._senders)
 
     def wait(self, seconds: float) -> None:
-        ear = select.poll()
-        ear.register(self._socket, select.POLLIN)
-        ear.poll(1000 * seconds)
+        poller = select.poll()
+        poller.register(self._socket, select.POLLIN)
+        poller.poll(1000 * seconds)
 
     def was_woken(self) -> bool:
         """Since this was last asked."""
@@ -48,8 +48,8 @@ class WakeupSocket:
 
 def wake(address: str, rank: int) -> None:
     """On another machine, nothing has this address."""
-    with contextlib.suppress(OSError), _datagrams() as button:
-        button.sendto(b"%d" % rank, address)
+    with contextlib.suppress(OSError), _datagrams() as sender:
+        sender.sendto(b"%d" % rank, address)
 
 
 def _datagrams() -> socket.socket:

@@ -1,22 +1,28 @@
 """The MPI job: joining it, passing messages without spinning, and leaving it."""
 
+import contextlib
 import os
 import sys
 import threading
 import time
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from mlqmc_cli.core.environment import Launch
+from mlqmc_cli.core.environment import MPI_VARIABLE, Launch
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.execute import wire
 
 TO_COORDINATOR, TO_WORKER, TO_LEADER, FORMING_GROUP = range(1, 5)
 GOODBYE = "goodbye"
+# Names a file for the exit code of an abort, which Slurm's PMI2 turns into 137.
+EXIT_FILE_VARIABLE = "MLQMC_EXIT_FILE"
 _PIECES = 10  # added to a tag
 _LONGEST_POLL_INTERVAL = 0.025
-_GRACE_SECONDS = 3.0
+# How long a goodbye is waited for: from ranks that may be in the model, and from any others, which
+# answer at once unless their node is lost.
+_GRACE_SECONDS, _LOST_SECONDS = 3.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,7 @@ class World:
         self.mailbox = Mailbox(mpi, self.comm)
         self.own_worker: threading.Thread | None = None  # rank 0's share of the groups
         self.may_be_stuck = False  # ranks may be inside the model, where no message reaches them
+        self._first_folder = Path.cwd()
 
     @property
     def has_threads(self) -> bool:
@@ -91,10 +98,11 @@ class World:
         for rank in ranks:
             self.mailbox.send(Shutdown(exit_code, result), rank, TO_WORKER)
         remaining, since = len(ranks), time.monotonic()
+        patience = _GRACE_SECONDS if self.may_be_stuck else _LOST_SECONDS
         while remaining:
             if heard := self.mailbox.poll(TO_COORDINATOR):
                 remaining -= heard[1] == GOODBYE
-            elif self.may_be_stuck and time.monotonic() - since > _GRACE_SECONDS:
+            elif time.monotonic() - since > patience:
                 print(final_message, file=sys.stderr)
                 self.abort(exit_code)
             else:
@@ -104,17 +112,24 @@ class World:
             self.own_worker.join()
 
     def abort(self, exit_code: int) -> None:
+        if path := os.environ.get(EXIT_FILE_VARIABLE):
+            with contextlib.suppress(OSError):  # whole or not at all: another rank may abort too
+                draft = self._first_folder / f"{path}.{self.rank}"
+                draft.write_text(f"{exit_code}\n")
+                draft.replace(self._first_folder / path)
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(0.2)  # for the launcher to forward what was printed
         self.mpi.COMM_WORLD.Abort(exit_code)
+        os._exit(exit_code)  # MPICH may return before its launcher has acted
 
 
 def connect(launch: Launch) -> World | None:
     """Raises before anything is written if launcher and MPI library do not belong together."""
     advice = (
         "Use the mpiexec of the MPI that mpi4py loads (`mlqmc doctor` shows it), or load your "
-        "site's MPI module and uninstall the mpich wheel. Without mpiexec, -j uses local cores."
+        "site's MPI module and uninstall the mpich wheel. Without mpiexec, -j uses local cores. "
+        f"If each process is meant to run by itself, set {MPI_VARIABLE}=0."
     )
     try:
         # Every rank would warn of the mismatch that one of them explains below.
@@ -126,8 +141,8 @@ def connect(launch: Launch) -> World | None:
             from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         reason = str(error).splitlines()[0]
-        raise _once(
-            launch,
+        raise reported_by_first_rank(
+            launch.rank,
             MlqmcError(
                 f"Started by {launch.launcher}, but no MPI library can be loaded ({reason}). Load "
                 "your site's MPI module, or `pip install mpich`. Without mpiexec, "
@@ -137,8 +152,8 @@ def connect(launch: Launch) -> World | None:
     if by_pmix and not MPI.Is_initialized():
         if _is_the_wheel(MPI):  # it would abort, in its own words
             hint = " With srun, try --mpi=pmi2." if launch.launcher == "srun" else ""
-            raise _once(
-                launch,
+            raise reported_by_first_rank(
+                launch.rank,
                 InputError(
                     f"{launch.launcher} speaks PMIx, and the library in use, from the mpich "
                     f"wheel, does not. Nothing was written. {advice}{hint}"
@@ -148,8 +163,8 @@ def connect(launch: Launch) -> World | None:
     size = MPI.COMM_WORLD.Get_size()
     if size == 1 and (launch.size or launch.rank):
         hint = " With srun, try --mpi=pmix or --mpi=pmi2." if launch.launcher == "srun" else ""
-        raise _once(
-            launch,
+        raise reported_by_first_rank(
+            launch.rank,
             InputError(
                 f"{launch.launcher} started {launch.size or 'several'} processes, but each sees "
                 f"itself as rank 0 of 1: the launcher is from another MPI than the library in "
@@ -171,8 +186,8 @@ def _is_the_wheel(mpi: Any) -> bool:
     )
 
 
-def _once(launch: Launch, error: MlqmcError) -> MlqmcError:
-    if launch.rank == 0:
+def reported_by_first_rank(rank: int, error: MlqmcError) -> MlqmcError:
+    if rank == 0:
         return error
     time.sleep(2)  # a launcher may end all ranks when the first exits: let rank 0 speak
     silent = SilentExit()

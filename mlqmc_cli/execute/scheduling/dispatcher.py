@@ -10,7 +10,7 @@ from mlqmc_cli.core.counts import call_size
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
-from mlqmc_cli.execute.messages import Batch, Evaluated, Probe, Reply
+from mlqmc_cli.execute.messages import Batch, Evaluated, Lost, Probe, Reply
 from mlqmc_cli.execute.scheduling.backlog import Backlog
 from mlqmc_cli.execute.scheduling.pools import PoolStrategy
 from mlqmc_cli.execute.scheduling.replies import (
@@ -120,6 +120,8 @@ class Dispatcher:
             went_well = [self._receive(reply) for reply in replies]
             if replies and all(went_well) and not self.executor.evaluates_inline:
                 self._feed(receiver)
+            if any(isinstance(reply.outcome, Lost) for reply in replies):
+                tick()  # a stop signal may have ended the worker, and then no sample is to blame
             while self._unread:
                 self._reader.read(*self._unread.popleft(), receiver)
             if replies:

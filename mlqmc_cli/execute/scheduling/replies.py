@@ -11,6 +11,7 @@ from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.execute.evaluator import Evaluator, describe_failure
 from mlqmc_cli.execute.messages import Evaluated, Fatal, Lost, Probe, Reply
 from mlqmc_cli.execute.scheduling.backlog import Backlog
+from mlqmc_cli.execute.stopping import Interrupted, Signalled
 from mlqmc_cli.execute.topology import WorkerPool
 
 _SUSPECT_GROUPS = 16
@@ -85,6 +86,10 @@ class ReplyReader:
         if isinstance(outcome, Fatal):
             raise outcome.error
         assert batch is not None
+        fatal = outcome.fatal if isinstance(outcome, Evaluated) else None
+        if fatal and fatal.error.exit_code == Signalled.exit_code:
+            self.salvage(reply, batch, receiver)
+            raise Interrupted(str(fatal.error))
         if isinstance(outcome, Lost) and outcome.final:
             self._give_up(batch, outcome, receiver)
         if isinstance(reply.task, Probe):
