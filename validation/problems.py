@@ -1,10 +1,12 @@
 """Problems with known answers, and the tolerances that each is run at."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from mlqmc_cli.commands.setup import load_model
 from mlqmc_cli.study.loading import load_study
+from validation import solvers, solvers_held_out
 
 
 @dataclass(frozen=True)
@@ -16,9 +18,12 @@ class Problem:
     parameters: dict = field(default_factory=dict)
     jumps: bool = False
     held_out: bool = False  # written after the method was tuned
+    rarest: str | None = None
 
     def study(self, sampler="sobol", **tables):
         model = {"entry": self.entry, "parameters": self.parameters}
+        if self.rarest and "tolerance" in tables:
+            tables["tolerance"] = {**tables["tolerance"], "rarest": self.rarest}
         return {"model": model, "sampler": {"kind": sampler}, **tables}
 
     def tolerances(self, sampler):
@@ -67,4 +72,22 @@ PROBLEMS = (
     _held_out("pipe failure", "PipeFailure", (0.01, 0.002), (0.005, 7e-4), jumps=True),
     _held_out("truncated series", "TruncatedSeries", (0.02, 0.004), (0.01, 0.001)),
 )
-BY_NAME = {problem.name: problem for problem in PROBLEMS}
+
+
+def _solvers(module, held_out=False):
+    """Each is run at its own tolerance and at four times that; with iid points, at more."""
+    for name, model in vars(module).items():
+        if hasattr(model, "tolerance") and model.__module__ == module.__name__:
+            tight = model.tolerance
+            yield Problem(
+                re.sub("(?<=.)(?=[A-Z])", " ", name).lower(),
+                f"{module.__name__}:{name}",
+                iid=(16 * tight, 4 * tight),
+                qmc=(4 * tight, tight),
+                held_out=held_out,
+                rarest="0.5%" if model is solvers.Snap else None,
+            )
+
+
+SOLVERS = (*_solvers(solvers), *_solvers(solvers_held_out, held_out=True))
+BY_NAME = {problem.name: problem for problem in PROBLEMS + SOLVERS}

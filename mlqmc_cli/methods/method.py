@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mlqmc_cli.methods.auto.estimator import GuardedEstimator
+from mlqmc_cli.methods.auto.fitted import AutoEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.planner import Planner
@@ -22,6 +23,11 @@ class Method:
 MethodFactory = Callable[[Setting], Method]
 
 
+def _auto(setting: Setting) -> Method:
+    estimator = AutoEstimator if setting.estimator == "auto" else GuardedEstimator
+    return Method(estimator(setting), AutoPlanner(setting))
+
+
 def _greedy(setting: Setting) -> Method:
     # A Gaussian process that is fitted to nothing but zeros is sure of them, so it needs guards.
     estimator = GuardedEstimator if setting.bayesian else Estimator
@@ -34,7 +40,7 @@ def _apriori(setting: Setting) -> Method:
 
 
 METHODS: dict[str, MethodFactory] = {
-    "auto": lambda setting: Method(GuardedEstimator(setting), AutoPlanner(setting)),
+    "auto": _auto,
     "formula": lambda setting: Method(FormulaEstimator(setting), FormulaPlanner(setting)),
     "greedy": _greedy,
     "apriori": _apriori,

@@ -11,6 +11,7 @@ from mlqmc_cli.points import PointSpec
 from mlqmc_cli.sampling.prolongation import Prolongation
 from mlqmc_cli.sampling.range_moments import RangeMoments
 from mlqmc_cli.sampling.sampler import Sampler
+from mlqmc_cli.statistics.coordinates import CoordinateSource
 from mlqmc_cli.statistics.derived import Derived, with_derived
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 
@@ -33,6 +34,7 @@ class Summariser:
             simulation,
             sampler,
         )
+        self._coordinates = CoordinateSource(points)
         self._posteriors: Posteriors | None = None
         if setting.bayesian:
             from mlqmc_cli.sampling import posteriors  # slow to import
@@ -85,9 +87,12 @@ class Summariser:
     ) -> LevelStatistics:
         assert found.moments is not None
         chunks = functools.partial(grid.chunks, span)
-        return LevelStatistics.of(
+        level = LevelStatistics.of(
             span.group, found.moments, found.points, self._setting.iid, chunks
         )
+        if not (dimension := self._simulation.dimension(span.level)):
+            return level
+        return replace(level, coordinates=functools.partial(self._coordinates.of, dimension))
 
     def _with_smaller_rules(self, level: LevelStatistics, grid: Prolongation) -> LevelStatistics:
         """Earlier rounds' rules are not part of the estimate, but show how its error falls."""

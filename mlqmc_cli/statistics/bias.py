@@ -55,6 +55,17 @@ _IRREGULARITY = (
     (0.2, 1.0, 0.10),
     (1.0, 1.0, 0.10),
 )
+# A corner or a crack adds a small term of a low order, which the leading one hides on coarse
+# levels: the prior weight of each such order, the orders, and (size, weight) as above.
+_HIDDEN_SLOW_TERM = 0.03
+_SLOW_RATES = (0.35, 0.5, 2 / 3, 0.8, 1.0, 4 / 3)
+_SLOW_SIZES = ((0.02, 0.5), (0.1, 0.5))
+_SLIGHT_IRREGULARITY = ((0.002, 0.6), (0.03, 0.4))
+# Meshes refined by any ratio give any rate, and the next order's rate is a multiple of it: the
+# prior weight of each multiple, the multiples, and the rates.
+_ANY_REFINEMENT = 0.05
+_ORDER_STEPS = (1.5, 2.0)
+_FINER_RATES = np.geomspace(0.2, 3, 80)
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,8 @@ class BiasEstimate:
     centre: Floats  # the size of its expected value
     spread: Floats
     alpha: Floats
+    sign: Floats  # of the first row's expected value; 0 where only a norm is known
+    gains: Floats  # (correction, column): how that value changes with each correction's mean
 
     @property
     def rms(self) -> Floats:
@@ -123,13 +136,28 @@ def _hypotheses(given_alpha: float | None) -> _Hypotheses:
         for rate, weight in _USUAL_RATES.items():
             weights[np.argmin(abs(_RATES - rate))] += weight
         rates = list(zip(_RATES, weights, strict=True))
+        density = np.exp(-0.5 * (np.log(_FINER_RATES / 1.3) / 0.7) ** 2)
+        finer_rates = list(zip(_FINER_RATES, density / density.sum(), strict=True))
     else:
-        rates = [(given_alpha, 1.0)]
+        rates = finer_rates = [(given_alpha, 1.0)]
     table = np.array(
         [
             (p * q * r, alpha, c, d, rough, 1.0, 2 ** -(delta * min(max(alpha, 0.5), 1)), fade)
             for (alpha, p), (c, d, delta, q), (rough, fade, r) in itertools.product(
                 rates, _TERMS, _IRREGULARITY
+            )
+        ]
+        + [
+            (p * q * r * _HIDDEN_SLOW_TERM, alpha, 1.0, d, rough, 1.0, 2 ** (alpha - slow), 1.0)
+            for (alpha, p), slow, (d, q), (rough, r) in itertools.product(
+                rates, _SLOW_RATES, _SLOW_SIZES, _SLIGHT_IRREGULARITY
+            )
+            if alpha in _USUAL_RATES and slow <= 0.75 * alpha
+        ]
+        + [
+            (p * r * _ANY_REFINEMENT, alpha, 1.0, 1.0, rough, 1.0, 2 ** (alpha - alpha * step), 1.0)
+            for (alpha, p), step, (rough, r) in itertools.product(
+                finer_rates, _ORDER_STEPS, _SLIGHT_IRREGULARITY
             )
         ]
     ).T.copy()
@@ -171,7 +199,26 @@ def _tails(hypotheses: _Hypotheses, fit: Floats, weights: Floats, unseen: Floats
     variance += rough**2 / (1 - ratios[2] ** 2)
     mean = (weights[:, None] * tail).sum(-1)
     variance = (weights[:, None] * (variance + (tail - mean[..., None]) ** 2)).sum(-1)
-    return np.array([np.abs(mean).T, np.sqrt(np.maximum(variance, 0)).T])
+    return np.array([mean.T, np.sqrt(np.maximum(variance, 0)).T])
+
+
+def _gains(
+    hypotheses: _Hypotheses, fit: Floats, weights: Floats, means: Floats, noise: Floats
+) -> Floats:
+    """(correction, column): the derivatives of the expected sum of the unseen corrections.
+
+    A mean moves the fit under each hypothesis, and also moves weight between hypotheses.
+    """
+    seen = means.shape[-1]
+    lead, second, rough = hypotheses.by_level[:, :seen]
+    ahead = (hypotheses.sizes * hypotheses.ratios**seen / (1 - hypotheses.ratios))[:2]
+    _, c, d, vcc, vcd, vdd = fit[:, :, None]
+    tail = c * ahead[0] + d * ahead[1]
+    tail -= (weights[:, None] * tail).sum(-1, keepdims=True)
+    within = (vcc * ahead[0] + vcd * ahead[1]) * lead + (vcd * ahead[0] + vdd * ahead[1]) * second
+    between = tail * (c * lead + d * second - means[..., None])
+    precision = 1 / (noise[..., None] ** 2 + rough**2)
+    return np.asarray((weights[:, None] * precision * (within + between)).sum(-1).T)
 
 
 def _corrections_used(means: Floats, std_errors: Floats) -> int:
@@ -199,6 +246,7 @@ def estimate_bias(
     """
     recent = recent_size(means, std_errors)
     ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
+    gains = np.zeros_like(means)
     seen = _corrections_used(means[:, ranked[0]], std_errors[:, ranked[0]])
     means, std_errors = means[-seen:].T, std_errors[-seen:].T
     scale = (np.abs(means) + 2 * std_errors).max(axis=1)
@@ -214,9 +262,9 @@ def estimate_bias(
     weights = _weights(log_prior + fit[0])
     alphas[leading] = weights @ hypotheses.alpha
     likely = np.flatnonzero(weights.max(axis=0) > 1e-6)
-    tails[..., leading] = _tails(
-        hypotheses.subset(likely), fit[..., likely], weights[:, likely], unseen
-    )
+    posterior = hypotheses.subset(likely), fit[..., likely], weights[:, likely]
+    tails[..., leading] = _tails(*posterior, unseen)
+    gains[-seen:, leading] = _gains(*posterior, means[leading], noise[leading])
     if others.size:
         # A systematic sample of the leading columns' posterior serves the others as a prior.
         ranks = (np.arange(_SHORTLIST) + 0.5) / _SHORTLIST
@@ -226,11 +274,12 @@ def estimate_bias(
             weights = _weights(fit[0])
             alphas[block] = weights @ shortlist.alpha
             tails[..., block] = _tails(shortlist, fit, weights, unseen)
+            gains[-seen:, block] = _gains(shortlist, fit, weights, means[block], noise[block])
     tails *= scale
     if seen >= 2:  # corrections that vanish fit no rate
         rms = np.hypot(*tails[:, 0])
         tails *= np.minimum(1, _LONGEST_TAIL * recent / np.where(rms > 0, rms, 1.0))
-    return BiasEstimate(tails[0], tails[1], alphas)
+    return BiasEstimate(np.abs(tails[0]), tails[1], alphas, np.sign(tails[0, 0]), gains)
 
 
 def field_bias(

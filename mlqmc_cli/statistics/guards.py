@@ -20,7 +20,6 @@ from mlqmc_cli.statistics.rates import variance_decay
 class Guarded:
     """One level, column by column."""
 
-    sample_variance: Floats
     error_variance: Floats
     degrees_of_freedom: Floats
     decay: Floats  # error_variance will fall as points^-decay
@@ -33,23 +32,28 @@ def guard_levels(
     """Upper estimates of the error variance: the coarsest level's, and each correction's."""
     outputs = [level.fine for level in statistics.levels]
     # The squared size of a jump, if the output has any: 1 for an indicator of a rare event.
-    jump = np.max([each.variance * each.kurtosis for each in outputs], axis=0)
+    jump = np.max([each.squared_jump for each in outputs], axis=0)
 
     def unseen(level: LevelStatistics, rarity: Floats) -> Floats:
         """By the rule of succession, while too few jumps are seen to know their size."""
-        quantity = level.correction
         nearby = [lv.correction for lv in statistics.corrections if lv.level >= level.level - 1]
-        largest_seen = np.max(
-            [each.variance * each.kurtosis for each in (quantity, *nearby)], axis=0
+        seen = np.max([each.squared_jump for each in (level.correction, *nearby)], axis=0)
+        size = np.minimum(jump, np.where(seen > 0, tuning.LARGER_THAN_SEEN * seen, np.inf))
+        chance = np.where(
+            level.correction.variance > 0,
+            _chance_after_a_few(level.correction, level.count),
+            np.exp(-level.count / (tuning.SEARCH_SAMPLES * rarity)),
         )
-        rare = quantity.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS
-        after_a_few = rare * np.exp((1 - level.count / quantity.kurtosis) / 2)
-        size = np.where(
-            quantity.variance > 0,
-            after_a_few * np.minimum(jump, tuning.LARGER_THAN_SEEN * largest_seen),
-            np.exp(-level.count / (tuning.SEARCH_SAMPLES * rarity)) * jump,
-        )
-        return np.asarray(tuning.UNSEEN_JUMPS * size / level.count)
+        hidden = chance * size
+        if left := level.controlled:  # a fit leaves spikes of its own, where it has no samples
+            size = np.minimum(jump, tuning.LARGER_THAN_SEEN * left.squared_jump)
+            hidden = np.maximum(hidden, _chance_after_a_few(left, level.count) * size)
+            excess = np.maximum(level.correction.kurtosis - tuning.KURTOSIS_OF_LONG_TAILS, 0)
+            untested = tuning.UNTESTED_TAIL * excess * level.correction.variance
+            hidden = np.maximum(hidden, untested * (left.variance < level.correction.variance))
+        if len(statistics.levels) > 1 and level is statistics.levels[1]:
+            hidden = np.maximum(hidden, _spikes_not_met(statistics.levels[0], level))
+        return np.asarray(tuning.UNSEEN_JUMPS * hidden / level.count)
 
     rarity = _rarity(statistics)
     coarsest = guard(statistics.levels[0], unseen(statistics.levels[0], rarity), steepest, lambda_)
@@ -57,21 +61,28 @@ def guard_levels(
     previous_kurtosis, blank = np.ones_like(jump), np.zeros_like(jump)
     has_jumps, dense = np.zeros((2, len(jump)), bool)
     level_free = _level_free(statistics)
+    variances: list[Floats] = []  # of the corrections themselves, guarded
+    unexplained = _unexplained(statistics.levels[0])
     for level in statistics.corrections:
         quantity = level.correction
         varies = quantity.variance > 0
-        hidden = unseen(level, rarity)
         trust_in_trend = np.exp(-level.count / (tuning.TREND_SAMPLES * previous_kurtosis))
-        if guarded:
-            expected = guarded[-1].sample_variance * _variance_ratio(guarded)
-            hidden = np.maximum(hidden, trust_in_trend * (expected - quantity.variance))
+        expected = variances[-1] * _variance_ratio(variances) if variances else 0
+        by_trend = np.maximum(trust_in_trend * (expected - quantity.variance), 0)
+        # A fit to few samples is unlikely to explain more than that on the level below did.
+        own = _unexplained(level)
+        unexplained = np.maximum(own, trust_in_trend * unexplained * (level.controlled is not None))
+        hidden = unexplained * by_trend + (unexplained - own) * quantity.variance
+        hidden = np.maximum(hidden, in_jumps := unseen(level, rarity))
         # An output that ignores the level is searched on the first corrections only.
         beyond = level.level > statistics.levels[0].level + tuning.LEVELS_SEARCHED
         searched = level_free & beyond & (blank >= tuning.THOROUGH_SEARCH * rarity)
         # Many samples without a correction, after a level where most had one: it is exact.
         blank = np.where(varies, 0, blank + level.count)
         exact = dense & (blank >= tuning.SAMPLES_TO_CALL_EXACT * np.maximum(previous_kurtosis, 3))
-        guarded.append(guard(level, np.where(exact | searched, 0, hidden), steepest, lambda_))
+        open_to_doubt = ~(exact | searched)
+        guarded.append(guard(level, open_to_doubt * hidden, steepest, lambda_))
+        variances.append(quantity.variance + open_to_doubt * np.maximum(by_trend, in_jumps))
         # Jumps get rarer on finer levels, and a small sample cannot show a large kurtosis.
         previous_kurtosis = np.maximum(
             quantity.kurtosis, np.where(varies, trust_in_trend, 1) * previous_kurtosis
@@ -79,7 +90,38 @@ def guard_levels(
         has_jumps |= quantity.kurtosis > min(tuning.KURTOSIS_OF_JUMPS, level.count / 4 + 2)
         dense = (dense | varies) & ~has_jumps
         rarity = np.maximum(rarity, 2 * quantity.kurtosis) * np.where(has_jumps, 2, 1)
+        if (unstable := statistics.unstable(level)).any():  # its spikes say nothing of finer levels
+            previous_kurtosis = np.where(unstable, 1, previous_kurtosis)
+            variances = [np.where(unstable, 0, each) for each in variances]
     return coarsest, guarded
+
+
+def _chance_after_a_few(quantity: Quantity, count: int) -> Floats:
+    """It fades as the samples hold more jumps, of which there are about count / kurtosis."""
+    rare = quantity.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS
+    return np.asarray(rare * np.exp((1 - count / quantity.kurtosis) / 2))
+
+
+def _spikes_not_met(below: LevelStatistics, level: LevelStatistics) -> Floats:
+    """The squared size of the coarsest level's spikes, times the chance that `level` lacks them.
+
+    If they are an instability, this correction must take them out again.
+    """
+    assert level.coarse is not None
+    spikes = below.fine
+    not_met = (spikes.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS) & (
+        level.coarse.squared_jump < spikes.squared_jump / 4
+    )
+    chance = np.exp(-level.count / (tuning.SAMPLES_TO_SEE_SPIKES * spikes.kurtosis))
+    # In all, they add no more than the variance that they have on the level below.
+    most = spikes.variance * level.count / tuning.UNSEEN_JUMPS
+    return np.asarray(not_met * chance * np.minimum(spikes.squared_jump, most))
+
+
+def _unexplained(level: LevelStatistics) -> Floats:
+    """The share of the correction's variance that its control variate leaves."""
+    whole = level.correction.variance
+    return np.asarray(np.divide(level.term.variance, whole, np.ones_like(whole), where=whole > 0))
 
 
 def _rarity(statistics: RunStatistics) -> Floats:
@@ -106,13 +148,14 @@ def _level_free(statistics: RunStatistics) -> Flags | bool:
     return ~np.asarray(np.any([each.variance > 0 for each in corrections], axis=0))
 
 
-def _variance_ratio(guarded: Sequence[Guarded]) -> Floats:
+def _variance_ratio(variances: Sequence[Floats]) -> Floats:
     """The variance of the next correction over that of the last."""
-    steps = min(len(guarded) - 1, 3)
+    steps = min(len(variances) - 1, 3)
     if steps == 0:
         return np.array(tuning.FIRST_VARIANCE_RATIO)
-    last, earlier = guarded[-1].sample_variance, guarded[-1 - steps].sample_variance
-    ratio = np.divide(last, earlier, out=np.ones_like(last), where=earlier > 0)
+    last, earlier = variances[-1], variances[-1 - steps]
+    unknown = tuning.FIRST_VARIANCE_RATIO**steps
+    ratio = np.divide(last, earlier, out=np.full_like(last, unknown), where=earlier > 0)
     return np.asarray(np.clip(ratio ** (1 / steps), tuning.LEAST_VARIANCE_RATIO, 1))
 
 
@@ -120,7 +163,7 @@ def guard(
     level: LevelStatistics, hidden: Floats | float, steepest: float, lambda_: float | None
 ) -> Guarded:
     """`hidden` is variance that the level's samples may have missed."""
-    quantity, count = level.correction, level.count
+    quantity, count = level.term, level.count
     kurtosis = np.maximum(quantity.kurtosis, 3)
     if quantity.projected is not None:
         shown = quantity.error_variance
@@ -139,7 +182,6 @@ def guard(
     total = tuning.SAFETY * shown + hidden / count
     suspected = np.divide(hidden / count, total, out=np.zeros_like(total), where=total > 0)
     return Guarded(
-        quantity.variance + hidden,
         total,
         freedom,
         decay + tuning.DECAY_OF_SUSPICION * suspected,

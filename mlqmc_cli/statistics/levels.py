@@ -7,17 +7,20 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import Counts, Group
+from mlqmc_cli.core.groups import Counts, Group, SampleRange
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.moments import COARSE, CORRECTION, FINE, Moments, merged
+from mlqmc_cli.statistics.surrogate import Coordinates
 
 Members = tuple[Floats, ...]  # (sample, column) for each member of a group
 
 # A spread this far below the values themselves is the rounding of their difference.
 _ROUNDING = 4 * np.finfo(float).eps
 _SIZES_FITTED = 6
+# Deviations so many times those of the finer levels are spikes.
+_SPIKE = 2.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,11 @@ class Quantity:
     by_size: tuple[RuleVariance, ...] = ()  # by increasing points; the last is the present size
     # With a Bayesian error, row k is the error variance expected at 2^(k+1) times the points.
     projected: Floats | None = None
+
+    @property
+    def squared_jump(self) -> Floats:
+        """About the square of the largest deviations: 1 for an indicator of a rare event."""
+        return self.variance * self.kurtosis
 
     def last_sizes(self) -> tuple[Floats, Floats, Floats]:
         """The points, variances and degrees of freedom of the last few of `by_size`."""
@@ -89,6 +97,16 @@ class Quantity:
             )[::-1],
         )
 
+    def where(self, chosen: Flags, other: "Quantity") -> "Quantity":
+        """With the columns of `other`, from the same samples, in place of those not `chosen`."""
+        parts = ("mean", "variance", "kurtosis", "error_variance")
+        by_size = tuple(
+            replace(mine, variance=np.where(chosen, mine.variance, theirs.variance))
+            for mine, theirs in zip(self.by_size, other.by_size, strict=True)
+        )
+        columns = {p: np.where(chosen, getattr(self, p), getattr(other, p)) for p in parts}
+        return Quantity(**columns, degrees_of_freedom=self.degrees_of_freedom, by_size=by_size)
+
     def plus_noise(self, other: "Quantity", factor: Floats) -> "Quantity":
         """With `factor` times the variances of `other` added."""
         return replace(
@@ -104,7 +122,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class LevelStatistics:
-    """One group's samples. `correction` is its term of the estimate."""
+    """One group's samples."""
 
     group: Group
     points: int
@@ -119,6 +137,8 @@ class LevelStatistics:
     fine_cost: float = 1.0  # of the first member alone
     coefficients: tuple[float, ...] | None = None  # of the members, if `correction` is another sum
     warning: str = ""  # why the Bayesian error of `correction` may not be credible
+    coordinates: Callable[[SampleRange], Coordinates] | None = None  # makes samples' points again
+    controlled: Quantity | None = None  # `correction` less a control variate
 
     @classmethod
     def of(
@@ -140,6 +160,11 @@ class LevelStatistics:
     @property
     def level(self) -> int:
         return self.group.level
+
+    @property
+    def term(self) -> Quantity:
+        """What the level adds to the estimate."""
+        return self.controlled or self.correction
 
     @property
     def samples(self) -> int:
@@ -172,6 +197,7 @@ class LevelStatistics:
             cost=self.fine_cost,
             correction=self.fine,
             coarse=None,
+            controlled=None,
         )
 
     def with_quantities(self, change: Callable[[str, Quantity], Quantity]) -> "LevelStatistics":
@@ -212,8 +238,19 @@ class RunStatistics:
     def corrections(self) -> tuple[LevelStatistics, ...]:
         return self.dropped + self.levels[1:]
 
+    def unstable(self, level: LevelStatistics) -> Flags:
+        """By column: whether a dropped level had spikes far beyond any of the levels in use."""
+        largest = np.max([each.fine.squared_jump for each in self.levels], axis=0)
+        if level.coarse is None or level.level > self.levels[0].level:
+            return np.zeros(len(largest), bool)
+        return np.asarray((largest > 0) & (level.coarse.squared_jump > _SPIKE**2 * largest))
+
     @cached_property
     def estimate(self) -> Floats:
+        return np.asarray(sum(level.term.mean for level in reversed(self.levels)))
+
+    @cached_property
+    def plain_estimate(self) -> Floats:
         return np.asarray(sum(level.correction.mean for level in reversed(self.levels)))
 
     @cached_property

@@ -44,7 +44,7 @@ class Corrections:
         quantities = [level.correction for level in statistics.corrections]
         counts = np.array([level.count for level in statistics.corrections])
         means, kurtosis = (
-            np.array([s.mean for s in quantities]),
+            np.array([level.term.mean for level in statistics.corrections]),
             np.array([s.kurtosis for s in quantities]),
         )
         # The most that mean / E|dQ| may be, on the level that shows it best.
@@ -57,7 +57,8 @@ class Corrections:
         else:
             beta = least = np.full_like(one_sidedness, given.beta)
         kurtosis = np.maximum(kurtosis, 3.3)
-        spiky = np.maximum.accumulate(np.where(kurtosis > tuning.KURTOSIS_OF_SPIKES, kurtosis, 0))
+        lasting = ~np.array([statistics.unstable(level) for level in statistics.corrections])
+        spiky = np.maximum.accumulate(lasting * (kurtosis > tuning.KURTOSIS_OF_SPIKES) * kurtosis)
         kurtosis = np.where(
             beta >= tuning.BETA_WITHOUT_SPIKES,
             kurtosis,
@@ -98,7 +99,8 @@ def bias_of_outputs(
         return partial(estimate_bias, levels_ahead=levels_ahead, alpha=alpha, rate_prior=rate_prior)
 
     centre, spread = np.zeros((2, levels_ahead + 1, len(importance)))
-    whole = BiasEstimate(centre, spread, np.zeros(len(importance)))
+    rates, signs = np.zeros((2, len(importance)))
+    whole = BiasEstimate(centre, spread, rates, signs, np.zeros_like(means))
     separate = np.ones(len(importance), bool)
     for column, own in fields.items():
         field_bias(whole, own, means, noise, l2, weigher(column))
@@ -108,5 +110,6 @@ def bias_of_outputs(
         weigh = weigher(int(columns[np.argmax(weight[columns])]))
         part = weigh(means[:, columns], noise[:, columns], importance=importance[columns])
         centre[:, columns], spread[:, columns] = part.centre, part.spread
-        whole.alpha[columns] = part.alpha
+        whole.alpha[columns], whole.sign[columns] = part.alpha, part.sign
+        whole.gains[:, columns] = part.gains
     return whole

@@ -35,6 +35,9 @@ RARITY_OF_UNSEEN_JUMPS, SEARCH_SAMPLES = 48.0, 5.0
 KURTOSIS_OF_JUMPS, KURTOSIS_OF_RARE_JUMPS = 8.0, 22.0
 # The square of an unseen jump is at most so many times that of the largest seen nearby.
 LARGER_THAN_SEEN = 10.0
+# Spikes on the coarsest level may be absent from the next. That is suspected until the first
+# correction has about this many times their rarity in samples.
+SAMPLES_TO_SEE_SPIKES = 0.7
 # An output without a jump on so many levels, in so many times the rarity, ignores the level.
 LEVELS_SEARCHED, THOROUGH_SEARCH = 2, 10
 # A level is exact if it shows no correction in so many times the kurtosis of one that had them.
@@ -62,6 +65,39 @@ BIAS_DEVIATIONS_BY_RATE = ((0.7, 1.1), (1.2, 0.5))
 # standard deviations are added for that, and up to so many more where noise dominates.
 BIAS_LINKED_TO_NOISE = (0.7, 0.7)
 
+# Extrapolation
+
+# Standard deviations of the extrapolated part that count as bias: in an rmse, and in a bound.
+EXTRAPOLATION_DEVIATIONS = (1.6, 2.2)
+# No hypothesis is exact, so this share of the extrapolated part stays in doubt, by alpha.
+LEAST_DOUBT_BY_RATE = ((0.3, 1.0), (0.15, 0.06))
+# Each further level tests the hypotheses, and is expected to leave this much of the doubt.
+DOUBT_AFTER_A_LEVEL = 0.8
+
+# Control variates
+
+# (most samples, folds): more folds leave more samples to each fit, and take longer.
+FOLDS_BY_SAMPLES = ((16, 8), (512, 4), (float("inf"), 2))
+# A fit is used where it leaves at most this share of the error variance: less may be chance.
+WORTHWHILE_FIT = 0.5
+# A first fold's fit may leave so many times the variance that the points alone leave.
+PROMISING_FIT = 8.0
+# Beyond the samples a fit is untested: above the first kurtosis, this share of the square of the
+# largest deviation is taken to be left in a sample yet to come.
+KURTOSIS_OF_LONG_TAILS, UNTESTED_TAIL = 8.0, 0.1
+# The folds' errors are correlated, which at worst doubles the variance. That is reached at so
+# many samples for each fitted term, or fewer.
+SAMPLES_PER_TERM_FOR_DOUBLING = 8.0
+# A fit reads at most so many samples and values, so that its time and memory are bounded.
+MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
+
+# Hidden events
+
+# Each of the first levels gets up to this share of the run's cost, and up to so many solver runs.
+SEARCH_SHARE, SEARCH_RUNS, SEARCH_LEVELS = 0.08, 512, 3
+# A level whose correction is below this share of the output's spread shows what finer ones would.
+RESOLVED = 0.05
+
 # Rounds
 
 # The warm-up on the coarsest level, and the least on any, so that a variance can be estimated.
@@ -73,10 +109,18 @@ STAGES = ((1.0, 0.25), (0.0, 0.75))
 MOST_GROWTH, MOST_LEVELS_A_ROUND = 16.0, 3
 # A level whose variance is mostly suspected grows by at most this, as the suspicion may fade.
 GROWTH_ON_SUSPICION = 4
+# A fit improves much faster than the points do, so a level with fewer samples than the first
+# number grows by at most the second.
+SAMPLES_FOR_A_GOOD_FIT, GROWTH_WHILE_FITTING = 1024, 4
+# Before a level is added, a round may spend this share of its price on the present levels, to
+# bring their sampling error to this share of the tolerance.
+SHARE_OF_NEW_LEVEL, SHARP_MEANS = 0.3, 0.5
 # A stage must plan to add the first share of the cost so far, and add the second, to be a round.
 LEAST_STAGE, LEAST_ROUND = 0.25, 0.1
 # Aiming a little below the tolerance saves a string of tiny last rounds.
 MARGIN = 1.01
+# A level is dropped unasked only if the next correction has this share of the output's variance.
+HARMFUL_VARIANCE = 0.1
 # Coarse levels are dropped when that leaves at most this share of the cost: predictions are noisy.
 DROP_BELOW = 0.85
 # Quadrupling the finest levels, to measure the bias, must promise at most this share of it.

@@ -29,13 +29,16 @@ class GuardedAssessment(Assessment):
             return np.hypot(tail.centre + raised, linked * tail.spread)
         return np.asarray(tail.centre + np.maximum(raised, np.maximum(linked, 1) * tail.spread))
 
+    def expected_bias(self, tail: BiasEstimate, deviations: float) -> Floats:
+        return np.maximum(tail.centre - deviations * tail.spread, 0)
+
     def biases(self, deviations: float | None = None) -> Floats:
         """(more levels, criterion): as counted, or lowered by so many standard deviations."""
         if (tail := self.tail) is None:
             return self.criteria.size(np.zeros((1, len(self.bias))))
         if deviations is None:
             return self.criteria.size(self.counted_bias(tail))
-        return self.criteria.size(np.maximum(tail.centre - deviations * tail.spread, 0))
+        return self.criteria.size(self.expected_bias(tail, deviations))
 
 
 class GuardedEstimator(Estimator):

@@ -14,7 +14,8 @@ from mlqmc_cli.methods.auto.budget import spend
 from mlqmc_cli.methods.auto.estimator import GuardedAssessment
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
 from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, warmup_points
-from mlqmc_cli.methods.auto.stages import part_of, starting_at, take
+from mlqmc_cli.methods.auto.search import search
+from mlqmc_cli.methods.auto.stages import cheap_levels_first, part_of, starting_at, take
 from mlqmc_cli.methods.planner import (
     CONVERGED,
     Decision,
@@ -61,12 +62,14 @@ class AutoPlanner(Planner):
         if self.goal.theta is not None:
             met &= bias <= self.goal.shares(self.goal.theta)[0] * assessment.tolerance
         if met.all():
-            return CONVERGED
+            return search(self, assessment) or CONVERGED
         hopeless = assessment.indistinguishable_from_zero()
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
         blocked = np.isnan(bias).any() or corrections_do_not_decay(predictions)
         decision = at_dead_end(predictions) if blocked else self._advance(predictions)
+        if self.setting.estimator == "auto":
+            decision = cheap_levels_first(decision, predictions) or decision
         if decision.points and (decision.cost_to_go or 0) > assessment.statistics.allowance:
             return spend(predictions)
         return self._search_first(assessment, decision) or decision

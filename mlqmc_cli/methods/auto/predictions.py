@@ -125,9 +125,11 @@ class Predictions:
         present, setting = self.cheapest(biases), self.planner.setting
         if present is None or present.allocation.cost == 0:
             return self.levels[0].level, 1.0
-        costs = [present.allocation.cost]
+        costs, any_level = [present.allocation.cost], setting.estimator == "plain"
         for position, level in enumerate(self.levels[1:], start=1):
-            if level.count < tuning.WARMUP_SAMPLES:
+            column = self.assessment.worst_column
+            noisy = level.correction.variance >= tuning.HARMFUL_VARIANCE * level.fine.variance
+            if level.count < tuning.WARMUP_SAMPLES or not (noisy[column] or any_level):
                 break
             first = level.as_coarsest()
             candidate = replace(

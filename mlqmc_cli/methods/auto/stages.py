@@ -39,6 +39,8 @@ def take(
     for level, guarded in zip(predictions.levels, predictions.guarded, strict=True):
         is_suspected = guarded.suspected[assessment.worst_column] > 0.5
         growth = tuning.GROWTH_ON_SUSPICION * (1 if is_suspected else tuning.MOST_GROWTH)
+        if planner.setting.estimator == "auto" and level.count < tuning.SAMPLES_FOR_A_GOOD_FIT:
+            growth = min(growth, tuning.GROWTH_WHILE_FITTING)
         points[level.level] = min(wanted[level.level], allowed.up(level.points * growth))
     more_levels = min((max(wanted) - finest + 1) // 2, tuning.MOST_LEVELS_A_ROUND)
     last = predictions.levels[-1].correction
@@ -59,6 +61,25 @@ def take(
             return planner.out_of_points(assessment)
     price = planner.price(points, statistics)
     return next_round(points, reason=reason, cost_to_go=max(cost_to_go, price))
+
+
+def cheap_levels_first(decision: Decision, predictions: Predictions) -> Decision | None:
+    """In place of a round that adds a level: samples that the present ones need anyway.
+
+    Better fits and sharper means often show that the costly level is not needed.
+    """
+    planner, statistics = predictions.planner, predictions.statistics
+    have = statistics.points
+    if not (new := {lv: n for lv, n in decision.points.items() if lv not in have}):
+        return None
+    frontier = predictions.frontier(0, tuning.SHARP_MEANS * predictions.tolerance)
+    room = tuning.SHARE_OF_NEW_LEVEL * planner.price(new, statistics)
+    allocation = frontier.cheapest(1.0)
+    if allocation is None or allocation.cost > room:
+        allocation = frontier.best_within(room)
+    if allocation.cost == 0 or statistics.spent > planner.price(new, statistics):
+        return None
+    return take(allocation.points, predictions, "approaching", decision.cost_to_go or 0.0)
 
 
 def starting_at(level: int, cost: float, predictions: Predictions) -> Decision | None:

@@ -1,0 +1,96 @@
+"""The default estimator: control variates on each level, and extrapolation beyond the last.
+
+docs/methods.md explains both, and what is counted as their error.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.methods.auto.estimator import GuardedAssessment, GuardedEstimator
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.bias import BiasEstimate
+from mlqmc_cli.statistics.control_variates import ControlVariates
+from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.levels import RunStatistics
+
+
+@dataclass(frozen=True)
+class ExtrapolatedAssessment(GuardedAssessment):
+    """`sign` is that of the extrapolated part, and 0 in the columns whose bias is left in."""
+
+    sign: Floats | float = 0.0
+    extrapolation: Floats | float = 0.0
+    counted_as_noise: Floats | float = 0.0  # the share of the tail's variance that `std_error` has
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return self.statistics.estimate + self.extrapolation
+
+    def doubt(self, tail: BiasEstimate) -> Floats:
+        """What may remain of each row's bias once it is extrapolated away."""
+        deviations = tuning.EXTRAPOLATION_DEVIATIONS[self.goal.confidence is not None]
+        least = np.interp(tail.alpha, *tuning.LEAST_DOUBT_BY_RATE) * tail.centre
+        spread = tail.spread * np.sqrt(1 - self.counted_as_noise)
+        # More levels will be extrapolated from more data than there are now.
+        share = ratio(spread[0], tail.rms[0])
+        share = share * tuning.DOUBT_AFTER_A_LEVEL ** np.arange(len(spread))[:, None]
+        return np.asarray(deviations * np.hypot(np.minimum(spread, share * tail.rms), least))
+
+    def counted_bias(self, tail: BiasEstimate) -> Floats:
+        left_in, removed = super().counted_bias(tail), self.doubt(tail)
+        counted = np.where(tail.sign != 0, np.minimum(removed, left_in), left_in)
+        counted[0] = np.where(self.sign != 0, removed[0], left_in[0])
+        return counted
+
+    def expected_bias(self, tail: BiasEstimate, deviations: float) -> Floats:
+        left_in = super().expected_bias(tail, deviations)
+        removed = self.doubt(tail) / (1.25 + deviations)
+        return np.where(tail.sign != 0, np.minimum(removed, left_in), left_in)
+
+
+class AutoEstimator(GuardedEstimator):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._control_variates = ControlVariates(setting.steepest)
+
+    def combine(self, statistics: RunStatistics) -> RunStatistics:
+        setting = self.setting
+        # Folds must be independent of each other, and a rule's error shown by its own first points.
+        has_folds = setting.iid or setting.replications > 1
+        if not (setting.keeps_samples and has_folds and setting.allowed.extensible):
+            return statistics
+        applied = self._control_variates.applied
+        return statistics.with_levels([*applied(statistics.dropped), *applied(statistics.levels)])
+
+    def measure(self, statistics: RunStatistics) -> GuardedAssessment:
+        plain = super().measure(statistics)
+        return plain if plain.tail is None else _extrapolated(plain, plain.tail)
+
+
+def _extrapolated(plain: GuardedAssessment, tail: BiasEstimate) -> GuardedAssessment:
+    """In the columns where that leaves the smaller error."""
+    everywhere = _with_signs(plain, tail, tail.sign)
+    return _with_signs(plain, tail, np.where(everywhere.error < plain.error, tail.sign, 0))
+
+
+def _with_signs(plain: GuardedAssessment, tail: BiasEstimate, sign: Floats) -> GuardedAssessment:
+    # The extrapolated part is a function of the corrections' means, so it magnifies their noise.
+    gains = np.vstack([np.zeros_like(sign), tail.gains[len(plain.statistics.dropped) :]])
+    moved = (gains**2 * plain.level_variance).sum(axis=0)
+    magnified = np.where(sign != 0, np.maximum((1 + gains) ** 2, 1 + gains**2), 1)
+    guarded = tuple(
+        replace(each, error_variance=each.error_variance * factor)
+        for each, factor in zip(plain.guarded, magnified, strict=True)
+    )
+    found = ExtrapolatedAssessment(
+        **{field.name: getattr(plain, field.name) for field in fields(plain)}
+        | {"guarded": guarded, "level_variance": plain.level_variance * magnified},
+        sign=sign,
+        extrapolation=sign * tail.centre[0],
+        counted_as_noise=np.minimum(ratio(moved, tail.spread[0] ** 2), 0.75),
+    )
+    return replace(found, bias=found.counted_bias(tail)[0])

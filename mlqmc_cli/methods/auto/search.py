@@ -1,0 +1,65 @@
+"""Samples that the error does not need, taken to look for rare events before a run ends."""
+
+import math
+
+import numpy as np
+
+from mlqmc_cli.core.wording import number
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.planner import Decision, Planner, next_round, unconverged
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.levels import LevelStatistics
+
+# An event that n samples do not show has a chance below 3 / n, at 95% confidence.
+RULE_OF_THREE = -math.log(0.05)
+
+
+def showing_level(assessment: Assessment) -> LevelStatistics:
+    """The first level that is so near the one below that finer ones would show no new event."""
+    levels, size = assessment.statistics.levels, assessment.criteria.size
+    spread = size(assessment.spread)
+    for level in levels[1:]:
+        change = size(np.sqrt(level.correction.mean**2 + level.correction.variance))
+        if (change <= tuning.RESOLVED * spread).all():
+            return level
+    return levels[-1]
+
+
+def samples_showing(assessment: Assessment, level: int) -> int:
+    """The evaluations on this level and finer ones, each at a point of its own."""
+    return sum(each.count for each in assessment.statistics.levels if each.level >= level)
+
+
+def search(planner: Planner, assessment: Assessment) -> Decision | None:
+    statistics, allowed = assessment.statistics, planner.allowed
+    points = statistics.points
+    if rarest := planner.goal.rarest:
+        showing = showing_level(assessment).level
+        missing = RULE_OF_THREE / rarest - samples_showing(assessment, showing)
+        # Cheap levels first: an event that shows there changes the whole plan.
+        for level in statistics.levels if missing > 0 else ():
+            short = missing if level.level == showing else RULE_OF_THREE / rarest - level.count
+            if short > 0:
+                wanted = allowed.up(level.points + short / level.replications)
+                points[level.level] = min(wanted, allowed.most)
+                price = planner.price(points, statistics)
+                if 0 < price <= statistics.allowance:
+                    return next_round(points, "looking for rare events", price)
+                return unconverged(
+                    f"Events as rare as {number(rarest)} need {wanted * level.replications:,} "
+                    f"samples on level {level.level}, which is more than the "
+                    f"{'budget' if price else 'point set'} allows. Raise tolerance.rarest"
+                    f"{' or [budget]' if price else ''}."
+                )
+    if planner.setting.estimator == "plain":
+        return None
+    for level in statistics.levels[: tuning.SEARCH_LEVELS]:
+        affordable = tuning.SEARCH_SHARE * statistics.spent / level.cost
+        samples = min(affordable, tuning.SEARCH_RUNS / len(level.group))
+        wanted = min(allowed.down(samples / level.replications), allowed.most)
+        if wanted >= 2 * level.points:
+            points[level.level] = wanted
+    price = planner.price(points, statistics)
+    if 0 < price <= statistics.allowance:
+        return next_round(points, "looking for rare events", price)
+    return None

@@ -1,0 +1,181 @@
+"""Takes from each level's samples a function of their points that has a mean of zero.
+
+The samples are split into folds of whole replications, and each fold is corrected by a fit to the
+others. A fit may also use the coarser levels' fits, whose samples are independent of this level's.
+So every corrected sample has the mean of the uncorrected one, however poor the fit is.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.moments import merged, moments_of
+from mlqmc_cli.statistics import regression, tuning
+from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.guards import guard
+from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.surrogate import Coordinates, Surrogate
+
+# The change of shape from level to level lies mostly in the span of the last two fits.
+_INHERITED = 2
+_ROWS_AT_ONCE = 2**13
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One level's surrogates, one for each fold."""
+
+    surrogates: tuple[Surrogate, ...]
+    coarser: tuple["Fit", ...]
+    replications: int
+    dimension: int
+
+    @property
+    def terms(self) -> int:
+        return max(len(each.basis) for each in self.surrogates)
+
+    def at(self, points: Coordinates, start: int, coarser: Floats | None = None) -> Floats:
+        """(sample, column) for the samples from number `start` on, each by its own fold's fit."""
+        count, width = points.normal.shape[1], self.surrogates[0].multiples.shape[1]
+        coarser = _inherited(self.coarser, points, width) if coarser is None else coarser
+        folds = _folds(start, count, self.replications, len(self.surrogates))
+        values = np.empty((count, width))
+        for fold, surrogate in enumerate(self.surrogates):
+            own = folds == fold
+            values[own] = surrogate.at(points.of_samples(own), coarser[:, own])
+        return values
+
+
+def _folds(start: int, count: int, replications: int, folds: int) -> Floats:
+    numbers = np.arange(start, start + count)
+    return np.asarray((numbers % replications if replications > 1 else numbers) % folds)
+
+
+def _inherited(fits: Sequence[Fit], points: Coordinates, width: int) -> Floats:
+    """(function, sample, column): the last few of `fits`, of which each builds on those before."""
+    values = np.empty((0, points.normal.shape[1], width))
+    for each in fits:
+        own = each.surrogates[0].at(points, values[len(values) - len(each.coarser[-_INHERITED:]) :])
+        values = np.concatenate([values, own[None]])[-_INHERITED:]
+    return values
+
+
+class ControlVariates:
+    """Remembers each level's last result, since most levels stay the same from round to round."""
+
+    def __init__(self, steepest: float) -> None:
+        self._steepest = steepest
+        self._fits: dict[Group, tuple[object, Fit | None]] = {}
+        self._terms: dict[Group, tuple[object, Quantity | None]] = {}
+
+    def applied(self, levels: Sequence[LevelStatistics]) -> Iterator[LevelStatistics]:
+        """`levels` have independent samples, and are in order from the coarsest."""
+        coarser: tuple[Fit, ...] = ()
+        for level in levels:
+            fit = self._fit(level, coarser)
+            term = self._term(level, fit) if fit else None
+            if fit and term and fit.terms:
+                coarser = (*fit.coarser, fit)
+            yield replace(level, controlled=term) if term else level
+
+    def _fit(self, level: LevelStatistics, coarser: tuple[Fit, ...]) -> Fit | None:
+        """From the level's first samples; None if there are too few, or it shows no promise."""
+        correction, replications = level.correction, level.replications
+        # The skipped samples are not a random few, so the rest would not give it a mean of zero.
+        if level.coordinates is None or level.count < level.samples:
+            return None
+        most = min(tuning.MOST_SAMPLES_FITTED, tuning.MOST_VALUES_FITTED // len(correction.mean))
+        points = min(level.points, 2 ** (most // replications).bit_length() // 2)
+        count = points * replications
+        if count < tuning.FEWEST_SAMPLES or not (correction.variance > 0).any():
+            return None
+        # Derived outputs and prolonged fields change while the samples stay the same.
+        values = np.vstack([v for _, v in _corrections(level, count)])
+        key = (values.shape, hash(values.tobytes()), coarser)
+        if self._fits.get(level.group, (None,))[0] != key:
+            of_first = _quantity(level, [(0, values)])
+            first = replace(level, points=points, count=count, correction=of_first)
+            self._fits[level.group] = key, self._cross_fit(first, values, coarser)
+        return self._fits[level.group][1]
+
+    def _cross_fit(
+        self, level: LevelStatistics, values: Floats, coarser: tuple[Fit, ...]
+    ) -> Fit | None:
+        assert level.coordinates is not None
+        count, replications = len(values), level.replications
+        points = level.coordinates(SampleRange(level.group, 0, count))
+        if any(each.dimension > len(points.normal) for each in coarser):
+            coarser = ()
+        few = count <= regression.FEWEST_FOR_TERMS
+        if (few and not coarser) or not np.isfinite(values).all():
+            return None
+        number = next(folds for most, folds in tuning.FOLDS_BY_SAMPLES if count <= most)
+        number = min(number, count if level.iid else replications)
+        folds = _folds(0, count, replications, number)
+        inherited = _inherited(coarser, points, values.shape[1])
+        surrogates: list[Surrogate] = []
+        for own in folds == np.arange(number)[:, None]:
+            found = regression.fit(points.of_samples(~own), values[~own], inherited[:, ~own])
+            if not (few or surrogates):  # most of the time goes into fits that come to nothing
+                left = values[own] - found.at(points.of_samples(own), inherited[:, own])
+                if not (left.var(axis=0) < _promising(level) * values[own].var(axis=0)).any():
+                    return None
+            surrogates.append(found)
+        return Fit(tuple(surrogates), coarser, replications, len(points.normal))
+
+    def _term(self, level: LevelStatistics, fit: Fit) -> Quantity | None:
+        key = (fit, level.samples, level.correction.mean.tobytes())
+        if self._terms.get(level.group, (None,))[0] != key:
+            self._terms[level.group] = key, self._corrected(level, fit)
+        return self._terms[level.group][1]
+
+    def _corrected(self, level: LevelStatistics, fit: Fit) -> Quantity | None:
+        def residuals() -> Iterator[tuple[int, Floats]]:
+            assert level.coordinates is not None
+            for start, values in _corrections(level, level.samples):
+                span = SampleRange(level.group, start, start + len(values))
+                yield start, values - fit.at(level.coordinates(span), start)
+
+        term = _quantity(level, residuals())
+        shared = min(tuning.SAMPLES_PER_TERM_FOR_DOUBLING * (fit.terms + 1) / level.count, 1)
+        term = term.plus_noise(term, np.array(shared))
+        gains = self._gains(level, term)
+        return term.where(gains, level.correction) if gains.any() else None
+
+    def _gains(self, level: LevelStatistics, term: Quantity) -> Flags:
+        plain, fitted = (
+            guard(replace(level, controlled=each), 0.0, self._steepest, None).error_variance
+            for each in (None, term)
+        )
+        return np.asarray(fitted < tuning.WORTHWHILE_FIT * plain)
+
+
+def _promising(level: LevelStatistics) -> Floats:
+    """The share of the variance that a fit must get below, to have a chance against the points."""
+    correction = level.correction
+    of_points = ratio(level.count * correction.error_variance, correction.variance)
+    return np.minimum(tuning.PROMISING_FIT * of_points, 1.5 * tuning.WORTHWHILE_FIT)
+
+
+def _corrections(level: LevelStatistics, count: int) -> Iterator[tuple[int, Floats]]:
+    """The first `count` samples in blocks, each with the number of its first."""
+    for chunk in level.chunks():
+        first, members = chunk.span.start, chunk.values
+        for start in range(0, min(chunk.span.stop, count) - first, _ROWS_AT_ONCE):
+            rows = slice(start, min(start + _ROWS_AT_ONCE, count - first))
+            fine = members[0][rows]
+            yield first + start, fine - members[-1][rows] if len(members) > 1 else fine
+        if chunk.span.stop >= count:
+            return
+
+
+def _quantity(level: LevelStatistics, blocks: Iterable[tuple[int, Floats]]) -> Quantity:
+    parts = (moments_of(start, (values,), level.replications) for start, values in blocks)
+    moments = reduce(merged, parts, None)
+    assert moments is not None
+    points = moments.count // level.replications
+    return LevelStatistics.of(level.group, moments, points, level.iid, level.chunks).fine

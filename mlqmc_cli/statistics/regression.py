@@ -1,0 +1,239 @@
+"""Chooses a surrogate's terms by forward selection, and its coefficients by least squares.
+
+A term becomes a candidate once a term just below it is chosen, as in Blatman and Sudret's adaptive
+sparse polynomial chaos (Probab. Eng. Mech. 25, 2010).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.statistics import surrogate
+from mlqmc_cli.statistics.surrogate import Basis, Coordinates, Polynomials, Surrogate, Term
+
+# With fewer samples, only multiples of the coarser levels' functions are fitted.
+FEWEST_FOR_TERMS = 20
+# A term needs a few samples to fix it; the other limits bound the time of a fit.
+_SAMPLES_PER_TERM, _MOST_TERMS, _MOST_PASSES, _MOST_CANDIDATES = 2.5, 160, 24, 80
+# The search ends after so many passes that each gain less than this share.
+_PATIENCE, _LEAST_GAIN = 2, 0.05
+# The terms for a wide output are chosen on so many of its columns.
+_COLUMNS_FOR_CHOICE = 8
+# Only the coordinates that matter most are tried in products, and no more than so many in one.
+_INTERACTING, _MOST_FACTORS = 8, 4
+# In units of the residual variance, as a squared t-value is.
+_CLEAR_PREFERENCE = 8.0
+# A residual below this share of the variance is rounding.
+_EXACT = 1e-24
+# One below this leaves a spline nothing to find.
+_GOOD_FIT = 1e-5
+# A spline is tried if a rough one, with linear terms alone, leaves at most so many times as much.
+_PROMISING_SPLINE = 3.0
+_MOST_DIRECTIONS = 4
+_COARSE_KNOTS = np.arange(4, len(surrogate.KNOTS), 5) + surrogate.RIDGE_POLYNOMIALS
+_TINY = np.finfo(float).tiny
+
+
+def fit(points: Coordinates, values: Floats, coarser: Floats) -> Surrogate:
+    """`values` are (sample, column), and `coarser` is (function, sample, column)."""
+    values = values - values.mean(axis=0)
+    coarser = coarser - coarser.mean(axis=1, keepdims=True)
+    varying = np.flatnonzero(values.any(axis=0))
+    if len(values) < FEWEST_FOR_TERMS or not varying.size:
+        none = Basis(np.zeros(0, bool))
+        return Surrogate(none, values[:0], _multiples(values, coarser))
+    few = varying[:: -(-len(varying) // _COLUMNS_FOR_CHOICE)]
+    unit = np.abs(values[:, few]).max(axis=0)
+    basis = _choose(points, values[:, few] / unit, coarser[..., few] / unit)
+    design = basis.at(points)
+    design -= design.mean(axis=1, keepdims=True)
+    # The multiples differ by column, so they are fitted to what the shared terms leave.
+    of_values, *of_coarser = _least_squares(design, np.concatenate([values[None], coarser]))
+    of_each = np.reshape(of_coarser, (len(coarser), *of_values.shape))
+    multiples = _multiples(values - design.T @ of_values, coarser - design.T @ of_each)
+    return Surrogate(basis, of_values - (of_each * multiples[:, None]).sum(axis=0), multiples)
+
+
+def _least_squares(design: Floats, targets: Floats) -> Floats:
+    gram = design @ design.T
+    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
+    gram[np.diag_indices_from(gram)] += _TINY**0.5
+    return np.asarray(np.linalg.solve(gram, design @ targets))
+
+
+def _multiples(values: Floats, coarser: Floats) -> Floats:
+    """(function, column): the regression of each column on its own coarser functions."""
+    unit = np.maximum(np.abs(coarser).max(axis=1, initial=0), _TINY**0.5)
+    coarser = coarser / unit[:, None]
+    gram = np.einsum("fsc,gsc->cfg", coarser, coarser) + 1e-9 * np.eye(len(coarser))
+    right = np.einsum("fsc,sc->cf", coarser, values)
+    return np.asarray(np.linalg.solve(gram, right[..., None])[..., 0].T / unit)
+
+
+def _residual(values: Floats, coarser: Floats) -> Floats:
+    if not len(coarser):
+        return values
+    return np.asarray(values - np.einsum("fsc,fc->sc", coarser, _multiples(values, coarser)))
+
+
+def _choose(points: Coordinates, values: Floats, coarser: Floats) -> Basis:
+    """Polynomials alone if they do well, and otherwise with a spline if that does better."""
+    empty = Basis(_families(points, values))
+    left, basis = _select(empty, points, values, coarser)
+    if left < np.log(_GOOD_FIT):
+        return basis
+    direction, share = _direction(points, values[:, 0])
+    if share > min(_PROMISING_SPLINE * np.exp(left), 0.5):
+        return basis
+    empty = replace(empty, direction=direction)
+    left_by_spline, with_spline = _select(empty, points, values, coarser)
+    return with_spline if left_by_spline < left else basis
+
+
+def _select(
+    basis: Basis, points: Coordinates, values: Floats, coarser: Floats
+) -> tuple[float, Basis]:
+    """The least leave-one-out error of any pass, as a log share of the variance, and its terms."""
+    count, is_normal, best = len(values), basis.is_normal, basis
+    polynomials, ridge = Polynomials(points, is_normal), np.empty((0, count))
+    if basis.direction is not None:
+        along = basis.direction @ points.normal
+        ridge = surrogate.ridge_terms(along, np.arange(surrogate.RIDGE_TERMS))
+    most = min(int(count / _SAMPLES_PER_TERM) - len(coarser), _MOST_TERMS)
+    terms: list[Term] = [((j, k),) for k in (1, 2) for j in range(len(is_normal))]
+    # Orthonormal rows that span the terms so far; `values` and `coarser` are what those leave.
+    span, total = np.full((1, count), count**-0.5), (values**2).sum(axis=0)
+    least, worse = np.inf, 0
+    for _ in range(_MOST_PASSES):
+        residual = _residual(values, coarser)
+        left_out = residual / np.maximum(1 - np.einsum("ts,ts->s", span, span), 1e-6)[:, None]
+        error = np.log(np.maximum((left_out**2).sum(axis=0) / total, _EXACT)).mean()
+        best, least, worse = (
+            (basis, error, 0) if error < least - _LEAST_GAIN else (best, least, worse + 1)
+        )
+        if len(basis) >= most or worse == _PATIENCE:
+            break
+        candidates = np.vstack([polynomials.of(terms), ridge])
+        scores = _scores(candidates, span, residual)
+        rows = _significant(scores[: len(terms)])[: most - len(basis)]
+        # A term of the spline is taken alone, since its neighbours and many products echo it.
+        if scores.max(initial=0) > scores[: len(terms)].max(initial=_CLEAR_PREFERENCE):
+            rows = [int(np.argmax(scores))]
+        if not rows:
+            break
+        added = np.linalg.qr((candidates[rows] - candidates[rows] @ span.T @ span).T)[0].T
+        span = np.vstack([span, added])
+        values, coarser = (each - added.T @ (added @ each) for each in (values, coarser))
+        taken = tuple(terms[row] for row in rows if row < len(terms))
+        knots = tuple(row - len(terms) for row in rows if row >= len(terms))
+        basis = replace(basis, terms=basis.terms + taken, ridge=basis.ridge + knots)
+        by_promise = [terms[row] for row in np.argsort(-scores[: len(terms)], kind="stable")]
+        terms = _next_candidates(basis, taken, by_promise)
+    return least, best
+
+
+def _scores(candidates: Floats, span: Floats, residual: Floats) -> Floats:
+    """Squared t-values, each for the column that it helps most."""
+    whole = np.einsum("ts,ts->t", candidates, candidates)
+    new = whole - ((candidates @ span.T) ** 2).sum(axis=1)
+    noise = (residual**2).sum(axis=0) / (len(residual) - len(span)) + _TINY**0.5
+    scores = ((candidates @ residual) ** 2 / noise).max(axis=1)
+    return np.asarray(scores / np.where(new > 1e-8 * whole + _TINY, new, np.inf))
+
+
+def _next_candidates(basis: Basis, taken: Sequence[Term], by_promise: list[Term]) -> list[Term]:
+    leading = list(dict.fromkeys(j for term in basis.terms for j, _ in term))[:_INTERACTING]
+    if basis.direction is not None and basis.ridge:  # it stands in for their linear terms
+        along = np.argsort(-np.abs(basis.direction), kind="stable")[: _INTERACTING // 2].tolist()
+        leading, taken = list(dict.fromkeys(leading + along)), (*taken, *(((j, 1),) for j in along))
+    # A coordinate that has just come to matter is tried with each of the first terms.
+    earlier = [term for term in basis.terms if term not in taken]
+    has_new = set(leading) - {j for term in earlier for j, _ in term}
+    parents = (*taken, *(earlier[:_INTERACTING] if has_new else ()))
+    chosen = set(basis.terms)
+    fresh: dict[Term, None] = {}
+    for term in parents:
+        fresh |= {up: None for up in _above(term, leading, basis.is_normal) if up not in chosen}
+        if len(fresh) >= _MOST_CANDIDATES:
+            break
+    kept = [term for term in by_promise if term not in chosen][:_MOST_CANDIDATES]
+    return list(fresh | dict.fromkeys(kept))
+
+
+def _significant(scores: Floats) -> list[int]:
+    """The largest squared t-values, down to the last that a false discovery rate would keep."""
+    order = np.argsort(-scores, kind="stable")
+    limits = np.maximum(2 * np.log((len(order) + 1) / np.arange(1, len(order) + 1)) + 1, 3)
+    # A weak term may only echo a strong one, so it waits for the next pass.
+    passing = np.flatnonzero(
+        (scores[order] > limits) & (scores[order] > scores.max(initial=0) / 20)
+    )
+    return [int(row) for row in order[: passing[-1] + 1]] if passing.size else []
+
+
+def _above(term: Term, leading: list[int], is_normal: Flags) -> Iterator[Term]:
+    degrees = dict(term)
+    for j in dict.fromkeys([*degrees, *leading]):
+        most = surrogate.MOST_HERMITE_DEGREE if is_normal[j] else surrogate.MOST_LEGENDRE_DEGREE
+        # Symmetry can leave out every other degree, and a peak several.
+        steps = 4 if list(degrees) == [j] else 2 if j in degrees else 1
+        for degree in range(degrees.get(j, 0) + 1, min(degrees.get(j, 0) + steps, most) + 1):
+            if len(raised := degrees | {j: degree}) <= _MOST_FACTORS:
+                yield tuple(sorted(raised.items()))
+
+
+def _families(points: Coordinates, values: Floats) -> Flags:
+    """By coordinate, whether a cubic in the normal form fits better than one in the uniform."""
+    cubics = np.array(
+        [surrogate.legendre(points.uniform, 3, []), surrogate.hermite(points.normal, 3, [])]
+    ).transpose(0, 2, 1, 3)  # (family, coordinate, degree, sample)
+    # What the other coordinates explain is taken out first, or it would drown the difference.
+    linear = cubics[1, :, 1]
+    slopes = _slopes(linear, values)
+    residual = values - linear.T @ slopes
+    own = residual + linear[:, :, None] * slopes[:, None]
+    right = cubics @ own
+    gram = cubics @ cubics.swapaxes(2, 3) + 1e-9 * np.eye(4)
+    explained = (right * np.linalg.solve(gram, right)).sum(axis=(2, 3))
+    left = (own**2).sum(axis=(1, 2)) - explained.max(axis=0)
+    gain = (explained[1] - explained[0]) * len(values) / np.maximum(left, _TINY)
+    # A coordinate that shows no clear preference follows the others.
+    return np.asarray(np.where(np.abs(gain) > _CLEAR_PREFERENCE, gain, gain.sum()) > 0)
+
+
+def _slopes(linear: Floats, values: Floats) -> Floats:
+    """Of a linear fit, damped where the samples are few beside the coordinates."""
+    centred = linear - linear.mean(axis=1, keepdims=True)
+    damping = len(linear) ** 2 / len(values) * 0.1
+    gram = centred @ centred.T + damping * np.eye(len(linear))
+    return np.asarray(np.linalg.solve(gram, centred @ values))
+
+
+def _direction(points: Coordinates, values: Floats) -> tuple[Floats, float]:
+    """That of a linear fit, improved by Gauss-Newton steps on `linear + spline along it`.
+
+    Also the share of the variance that this leaves.
+    """
+    normal, direction = points.normal, _slopes(points.normal, values)
+    best, least = direction, 1.0
+    fixed = np.vstack([np.ones_like(values), normal])
+    knots = surrogate.KNOTS[_COARSE_KNOTS - surrogate.RIDGE_POLYNOMIALS]
+    for _ in range(_MOST_DIRECTIONS if direction.any() else 0):
+        direction = direction / np.linalg.norm(direction)
+        along = direction @ normal
+        design = np.vstack([fixed, surrogate.ridge_terms(along, _COARSE_KNOTS)])
+        if len(values) < 2 * len(design):
+            break
+        found = _least_squares(design, values)
+        if (left := ((values - found @ design) ** 2).sum() / (values @ values)) > 0.9 * least:
+            break
+        best, least = direction, float(left)
+        if len(normal) == 1 or len(values) < 2 * (len(design) + len(normal)):
+            break
+        slope = found[len(fixed) :] @ (along > knots[:, None])
+        across = slope * (normal - np.outer(direction, along))
+        step = _least_squares(np.vstack([design, across]), values)[len(design) :]
+        direction = direction + step - (step @ direction) * direction
+    return best, least

@@ -1,0 +1,122 @@
+"""A function of the random point that is fitted to samples, and whose mean is exactly zero.
+
+It is a sum of three kinds of terms, each with a mean of zero: products of orthogonal polynomials
+in single coordinates; a spline along one direction of the normal coordinates, which can follow a
+kink; and multiples of the functions that were fitted on coarser levels.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlqmc_cli.arrays import Flags, Floats, Ints
+
+Term = tuple[tuple[int, int], ...]  # (coordinate, degree) for each factor, by coordinate
+
+# Hermite polynomials of higher degree have their mass in tails that no sample reaches.
+MOST_HERMITE_DEGREE, MOST_LEGENDRE_DEGREE = 4, 40
+KNOTS = np.linspace(-2.4, 2.4, 49)
+# E max(t - k, 0) for a standard normal t.
+_HINGE_MEANS = np.array(
+    [math.exp(-k * k / 2) / math.sqrt(2 * math.pi) - k * math.erfc(k / 2**0.5) / 2 for k in KNOTS]
+)
+RIDGE_POLYNOMIALS = 3  # of degrees 1 to 3; the hinges follow them
+RIDGE_TERMS = RIDGE_POLYNOMIALS + len(KNOTS)
+
+
+class Coordinates(NamedTuple):
+    """The same points in both forms, as (coordinate, sample)."""
+
+    uniform: Floats
+    normal: Floats
+
+    def of_samples(self, chosen: Flags | slice) -> "Coordinates":
+        return Coordinates(self.uniform[:, chosen], self.normal[:, chosen])
+
+
+def hermite(z: Floats, degree: int, known: list[Floats]) -> list[Floats]:
+    """Extends `known` up to `degree`. The polynomials are orthonormal for a standard normal."""
+    known += [np.ones_like(z), z][len(known) :]
+    for k in range(len(known), degree + 1):
+        known.append((z * known[-1] - math.sqrt(k - 1) * known[-2]) / math.sqrt(k))
+    return known
+
+
+def legendre(u: Floats, degree: int, known: list[Floats]) -> list[Floats]:
+    """The same for a uniform number between 0 and 1."""
+    if not known:
+        known += [np.ones_like(u), math.sqrt(3) * (2 * u - 1)]
+    for k in range(len(known), degree + 1):
+        ahead = math.sqrt((4 * k * k - 1) / 3) / k
+        behind = (k - 1) / k * math.sqrt((2 * k + 1) / (2 * k - 3))
+        known.append(ahead * known[1] * known[-1] - behind * known[-2])
+    return known
+
+
+class Polynomials:
+    """The values of terms at some points. `is_normal` says which coordinates take Hermite's."""
+
+    def __init__(self, points: Coordinates, is_normal: Flags) -> None:
+        self._points, self._is_normal = points, is_normal
+        self._known: dict[int, list[Floats]] = {}
+
+    def factor(self, coordinate: int, degree: int) -> Floats:
+        known = self._known.setdefault(coordinate, [])
+        if degree < len(known):
+            return known[degree]
+        if self._is_normal[coordinate]:
+            return hermite(self._points.normal[coordinate], degree, known)[degree]
+        return legendre(self._points.uniform[coordinate], degree, known)[degree]
+
+    def of(self, terms: Sequence[Term]) -> Floats:
+        """(term, sample)"""
+        values = np.empty((len(terms), self._points.normal.shape[1]))
+        for row, term in zip(values, terms, strict=True):
+            row[:] = self.factor(*term[0])
+            for factor in term[1:]:
+                row *= self.factor(*factor)
+        return values
+
+
+def ridge_terms(along: Floats, chosen: Ints) -> Floats:
+    """(term, sample), from a standard normal coordinate `along` a direction."""
+    knots = np.maximum(chosen - RIDGE_POLYNOMIALS, 0)
+    values = np.maximum(along - KNOTS[knots, None], 0) - _HINGE_MEANS[knots, None]
+    polynomials = hermite(along, RIDGE_POLYNOMIALS, [])
+    for row in np.flatnonzero(chosen < RIDGE_POLYNOMIALS):
+        values[row] = polynomials[chosen[row] + 1]
+    return np.asarray(values)
+
+
+@dataclass(frozen=True)
+class Basis:
+    is_normal: Flags
+    terms: tuple[Term, ...] = ()
+    direction: Floats | None = None  # of length 1
+    ridge: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.terms) + len(self.ridge)
+
+    def at(self, points: Coordinates) -> Floats:
+        """(term, sample)"""
+        values = Polynomials(points, self.is_normal).of(self.terms)
+        if self.direction is None or not self.ridge:
+            return values
+        along = self.direction @ points.normal[: len(self.direction)]
+        return np.vstack([values, ridge_terms(along, np.array(self.ridge))])
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    basis: Basis
+    coefficients: Floats  # (term, column)
+    multiples: Floats  # (coarser function, column)
+
+    def at(self, points: Coordinates, coarser: Floats) -> Floats:
+        """(sample, column), given the coarser levels' functions as (function, sample, column)."""
+        inherited = np.einsum("fsc,fc->sc", coarser, self.multiples)
+        return np.asarray(self.basis.at(points).T @ self.coefficients + inherited)
