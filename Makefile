@@ -1,8 +1,11 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.13
+TESTS ?= -n auto --maxprocesses 4 --dist worksteal
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint validate bench vectors clean
+.PHONY: install demo test test-versions lint validate bench vectors clean
 
 install: $(INSTALLED)
 
@@ -19,7 +22,20 @@ demo: $(INSTALLED)
 	$(BIN)/mlqmc run studies/darcy.toml
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q $(TESTS)
+
+# The oldest versions that pyproject.toml allows, then the newest ones on the newest Python.
+test-versions:
+	mkdir -p build
+	$(PYTHON) validation/versions.py > build/oldest.txt
+	$(call test_in,build/oldest,$(OLDEST_PYTHON),--constraint build/oldest.txt)
+	$(call test_in,build/newest,$(NEWEST_PYTHON),)
+
+define test_in
+$(2) -m venv --clear $(1)
+$(1)/bin/python -m pip install --quiet $(3) -e '.[dev,mpich,umbridge]'
+PATH="$(CURDIR)/$(1)/bin:$$PATH" NUMBA_CACHE_DIR="$(CURDIR)/$(1)/kernels" $(1)/bin/python -m pytest -q $(TESTS)
+endef
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
