@@ -69,12 +69,12 @@ class Mailbox:
     def poll(self, tag: int) -> tuple[int, Any] | None:
         self.all_sent()
         comm, status = self._comm, self._status
-        # Twice: the first probe may only pull a waiting message off the network.
-        message = comm.Improbe(tag=tag, status=status) or comm.Improbe(tag=tag, status=status)
-        if not message:
+        # Twice: the first probe may only pull a waiting message off the network. Each tag has one
+        # reader, so no matched probe is needed, which fails with Open MPI over libfabric 1.17.
+        if not (comm.Iprobe(tag=tag, status=status) or comm.Iprobe(tag=tag, status=status)):
             return None
         source = status.Get_source()
-        message.Recv(head := bytearray(status.Get_count()))
+        comm.Recv(head := bytearray(status.Get_count()), source, tag)
         return source, wire.unpack(head, lambda piece: comm.Recv(piece, source, tag + _PIECES))
 
 
