@@ -237,6 +237,10 @@ def _summary(
     ]
     summary = summaries.with_levels(summary, levels) | {
         "total_cost": sum(level["samples"] * level["cost"] for level in levels),
+        "evaluations": [
+            replications * sum(n for g, n in telescoping(forecast.points).items() if level in g)
+            for level in range(max(forecast.points) + 1)
+        ],
         "warnings": summary["warnings"] + ([forecast.note] if forecast.note else []),
         "split": summaries.split_in_words(setup.setting.goal, forecast.theta),
         **dict.fromkeys(("wall_time", "predicted_seconds", "efficiency")),

@@ -3,6 +3,7 @@
 import json
 
 from mlqmc_cli import points as point_sets
+from mlqmc_cli.commands import explanation
 from mlqmc_cli.commands import summary as summaries
 from mlqmc_cli.commands.monitor import Monitor
 from mlqmc_cli.commands.session import Context, Session, open_session
@@ -161,6 +162,7 @@ class Run(Monitor):
         summary = summaries.blank_summary(self._setup, self.session.seed, status, reason)
         summary = summaries.with_levels(summary, levels) | {
             "total_cost": assessment.statistics.spent if assessment else loop.spent(present),
+            "evaluations": loop.evaluations(present),
             "seconds": self._earlier_seconds + self.session.seconds,
             "stored_samples": len(self._store.index),
         }
@@ -179,6 +181,8 @@ class Run(Monitor):
             if status in ("converged", "complete", "unconverged"):
                 findings, advice = summaries.remarks(assessment)
                 summary["advice"] = [] if status == "unconverged" else advice
+                summary["estimator"] = explanation.estimator_used(assessment)
+                summary["blind_spot"] = explanation.blind_spot(assessment)
         if status != "running":
             summary["warnings"] += self._warnings(summary, findings)
         return change

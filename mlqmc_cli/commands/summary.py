@@ -32,6 +32,7 @@ def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> J
         "levels": [],
         "rates": rates.as_json(),
         "total_cost": 0.0,
+        "evaluations": [],
         "cost_unit": "model units" if setup.setting.cost or study.estimates else "seconds",
         "seconds": 0.0,
         "warnings": list(setup.notes),
@@ -42,6 +43,8 @@ def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> J
         "allocation": study.method.allocation,
         "tolerance": _tolerance(setup.setting.goal),
         "split": None,
+        "estimator": None,
+        "blind_spot": None,
     }
 
 
@@ -95,7 +98,9 @@ def add_level_statistics(entries: list[Json], assessment: Assessment) -> None:
 def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
     """For the run file: the samples behind the estimate, and how they add up to it."""
     levels = assessment.statistics.levels if assessment else ()
+    dimension = loop.dispatcher.evaluator.simulation.dimension
     return {
+        "coordinates": [dimension(span.level) for span in loop.sampler.present_spans()],
         "windows": list(map(span_row, loop.sampler.present_spans())),
         "coefficients": [level.coefficients or difference(level.group) for level in levels],
     }
@@ -108,6 +113,12 @@ def answer(assessment: Assessment) -> Json:
     parts = {
         key: layout.unpack(getattr(assessment, key))
         for key in ("estimate", "std_error", "bias", "error")
+    }
+    plain = statistics.plain_estimate
+    parts |= {
+        "plain_estimate": layout.unpack(plain),
+        "control_variates": layout.unpack(statistics.estimate - plain),
+        "extrapolation": layout.unpack(assessment.estimate - statistics.estimate),
     }
     outputs = {name: {key: part[name] for key, part in parts.items()} for name in layout.names}
     worst, finest = assessment.worst, statistics.levels[-1]

@@ -84,7 +84,7 @@ class Assessment:
         error = np.where(np.isnan(self.error), np.nan_to_num(self.spread), self.error)
         return int(np.argmax(ratio(self.criteria.size(error), self.error_scale)))
 
-    @property
+    @cached_property
     def worst_column(self) -> int:
         return self.criteria.column(self.worst, np.nan_to_num(self.error))
 

@@ -124,6 +124,7 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
         levels=text.level_rows(stats) if stats["levels"] else None,
         rates=text.rates_line(stats["rates"]),
         split=stats["split"],
+        explanations=text.explanations(stats),
         checks=[
             f(done, _TEXT_WIDTH) for f, done in ((check_text, check), (verify_text, verify)) if done
         ],

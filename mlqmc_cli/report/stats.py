@@ -47,7 +47,8 @@ def statistics(reader: RunReader, questions: Questions | None = None) -> Json:
     notes = _general_notes(reader, summary)
     outputs = {}
     for name in chosen_outputs(questions.outputs, list(summary["outputs"])):
-        estimate = np.array(summary["outputs"][name]["estimate"], float)
+        parts = summary["outputs"][name]
+        estimate = np.array(parts.get("plain_estimate", parts["estimate"]), float)
         found = _of_output(reader, name, estimate, questions, notes)
         outputs[name] = {**summary["outputs"][name], **_document(found, estimate.shape, questions)}
     return {**summary, "outputs": outputs, "notes": notes}

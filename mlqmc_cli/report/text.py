@@ -151,6 +151,12 @@ def _pools_alone(pools: Sequence[Json]) -> Iterator[str]:
             )
 
 
+def explanations(summary: Json) -> list[str]:
+    """What the estimator used, and what the run could have missed."""
+    parts = (summary.get(key) for key in ("estimator", "blind_spot"))
+    return [part["words"] for part in parts if part and part["words"]]
+
+
 def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
     if summary["outputs"] and summary["status"] != "planned":
         yield _error_line(summary)
@@ -173,7 +179,10 @@ def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
         factor, gain = saving(summary), ""
         if factor and factor >= 2:
             gain = f"; plain Monte Carlo would cost {factor_in_words(factor)} times as much"
+        if runs := sum(summary.get("evaluations", ())):
+            cost += f", {counted(runs, 'solver run')},"
         yield f"Cost: {cost} in {duration(summary['seconds'])}{gain}."
+        yield from explanations(summary)
     if summary["status"] in ("running", "interrupted", "failed") and "stored_samples" in summary:
         yield f"Kept so far: {counted(summary['stored_samples'], 'sample')}."
     if path:

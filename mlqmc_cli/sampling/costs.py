@@ -1,7 +1,7 @@
 """What a sample costs: as declared, as measured, or as the pools that share the work make it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +15,18 @@ from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.levels import RunStatistics
 
 _UNTIMED = 1e-9  # seconds, so that no cost is zero
+
+
+def distinct_samples(spans: Iterable[SampleRange]) -> Iterator[tuple[Group, int]]:
+    """With each sample counted once, in the largest group that holds it."""
+    sizes: dict[tuple[Group, int], int] = {}
+    for span in spans:
+        sizes[span.group, span.start] = max(sizes.get((span.group, span.start), 0), span.size)
+    for (group, start), size in sorted(sizes.items()):
+        larger = (
+            n for (g, s), n in sizes.items() if s == start and g != group and g.contains(group)
+        )
+        yield group, max(size - max(larger, default=0), 0)
 
 
 class Costs:
@@ -71,17 +83,7 @@ class Costs:
             )
 
     def total(self, spans: Iterable[SampleRange]) -> float:
-        """With each sample counted once, in the largest group that holds it."""
-        sizes: dict[tuple[Group, int], int] = {}
-        for span in spans:
-            sizes[span.group, span.start] = max(sizes.get((span.group, span.start), 0), span.size)
-        total = 0.0
-        for (group, start), size in sorted(sizes.items()):
-            larger = (
-                n for (g, s), n in sizes.items() if s == start and g != group and g.contains(group)
-            )
-            total += max(size - max(larger, default=0), 0) * self.of(group)
-        return total
+        return sum((count * self.of(group) for group, count in distinct_samples(spans)), 0.0)
 
     def seconds_per_cost(self, statistics: RunStatistics) -> float:
         levels = statistics.levels

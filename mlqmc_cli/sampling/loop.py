@@ -1,9 +1,10 @@
 """The one loop: a planner asks for counts, the samples are taken, an estimator assesses them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from mlqmc_cli.core.groups import Counts, telescoping
+from mlqmc_cli.core.groups import Counts, SampleRange, telescoping
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
 from mlqmc_cli.methods.assessment import Assessment
@@ -11,7 +12,7 @@ from mlqmc_cli.methods.method import Method
 from mlqmc_cli.methods.planner import Decision
 from mlqmc_cli.methods.verdict import with_verdict
 from mlqmc_cli.sampling.budget import Budget, OutOfTime
-from mlqmc_cli.sampling.costs import Costs
+from mlqmc_cli.sampling.costs import Costs, distinct_samples
 from mlqmc_cli.sampling.receiver import SampleReceiver
 from mlqmc_cli.sampling.sampler import Sampler
 from mlqmc_cli.sampling.summariser import Summariser
@@ -130,8 +131,18 @@ class Loop:
 
     def spent(self, further: Counts) -> float:
         """The cost of the finished rounds, and of a further one."""
+        return self.costs.total(self._spans(further))
+
+    def evaluations(self, further: Counts) -> list[int]:
+        """The solver runs of the same rounds, for each level from 0 on."""
+        runs: Counter[int] = Counter()
+        for group, count in distinct_samples(self._spans(further)):
+            runs.update(dict.fromkeys(group, count))
+        return [runs[level] for level in range(max(runs, default=-1) + 1)]
+
+    def _spans(self, further: Counts) -> list[SampleRange]:
         rounds = (*self.sampler.rounds, further)
-        return self.costs.total(span for counts in rounds for span in self.sampler.spans(counts))
+        return [span for counts in rounds for span in self.sampler.spans(counts)]
 
     def _outlook(self) -> Counts:
         """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""

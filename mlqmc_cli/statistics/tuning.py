@@ -88,6 +88,8 @@ KURTOSIS_OF_LONG_TAILS, UNTESTED_TAIL = 8.0, 0.1
 # The folds' errors are correlated, which at worst doubles the variance. That is reached at so
 # many samples for each fitted term, or fewer.
 SAMPLES_PER_TERM_FOR_DOUBLING = 8.0
+# Where costs are measured, a run whose samples took less time than a fit does not start one.
+SECONDS_BEFORE_FITS = 0.25
 # A fit reads at most so many samples and values, so that its time and memory are bounded.
 MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
 

@@ -9,6 +9,8 @@ from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.statistics.goal import Criteria, Goal
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
+_SHORT_ARRAY = 8
+
 
 @dataclass(frozen=True)
 class ConstantOutput:
@@ -32,7 +34,11 @@ def constant_outputs(
         columns = np.zeros_like(varies)
         columns[own] = ~varies[own]
         whole = bool(columns[own].all())
-        if whole or (name in events and columns.any()):
+        # In a short array, a 0 or 1 is an output like any other. In a field it is a boundary.
+        if not whole and name not in events:
+            columns &= is_flag & (own.stop - own.start <= _SHORT_ARRAY)
+            columns &= name not in statistics.refined
+        if columns.any():
             flag = bool(is_flag[columns].all())
             # An event may happen on fine levels only. Those are searched unless the output is
             # one among others, and may well be a true constant.

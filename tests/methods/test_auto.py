@@ -119,7 +119,7 @@ def test_corrections_that_do_not_decay_stop_the_run_early(sampler, parameters):
     assert step.statistics.levels[-1].level <= 8
 
 
-@pytest.mark.parametrize(("sampler", "rmse"), [("iid", 1e-9), ("lattice", 1e-13)])
+@pytest.mark.parametrize(("sampler", "rmse"), [("iid", 1e-13), ("lattice", 1e-15)])
 def test_running_out_of_points_is_said(sampler, rmse):
     model = {"entry": "ridge-kink", "parameters": {"dimensions": 2}}
     replications = {} if sampler == "iid" else {"replications": 2}

@@ -63,6 +63,8 @@ class AutoEstimator(GuardedEstimator):
         has_folds = setting.iid or setting.replications > 1
         if not (setting.keeps_samples and has_folds and setting.allowed.extensible):
             return statistics
+        if setting.cost is None and statistics.spent < tuning.SECONDS_BEFORE_FITS:
+            return statistics
         applied = self._control_variates.applied
         return statistics.with_levels([*applied(statistics.dropped), *applied(statistics.levels)])
 

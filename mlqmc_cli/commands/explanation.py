@@ -1,0 +1,81 @@
+"""What the estimator used and saved, and how rare an event it could have missed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.core.wording import counted, number
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto import search
+from mlqmc_cli.methods.auto.estimator import GuardedEstimator
+from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.store.record import Json
+
+
+def _levels(numbers: list[int]) -> str:
+    if len(numbers) > 2 and numbers == list(range(numbers[0], numbers[-1] + 1)):
+        return f"levels {numbers[0]} to {numbers[-1]}"
+    return f"level{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
+
+
+def estimator_used(assessment: Assessment) -> Json:
+    statistics, setting = assessment.statistics, assessment.setting
+    fitted = [level.level for level in statistics.levels if level.controlled]
+    dropped = list(range(setting.coarsest, statistics.levels[0].level))
+    extrapolated = bool(np.any(assessment.estimate != statistics.estimate))
+    found: Json = {
+        "name": setting.estimator,
+        "control_variates": fitted,
+        "extrapolated": extrapolated,
+        "dropped_levels": dropped,
+        "plain_error": None,
+        "plain_cost": None,
+    }
+    used = [f"control variates on {_levels(fitted)}"] if fitted else []
+    used += [f"extrapolation beyond level {statistics.levels[-1].level}"] * extrapolated
+    words = [f"The estimate leaves out {_levels(dropped)}, which did harm."] if dropped else []
+    if used:
+        found |= _without_them(assessment)
+        words.append(
+            f"The estimate uses {' and '.join(used)}. The plain sum of the same samples has an "
+            f"error of {number(found['plain_error'], 2)}"
+        )
+        factor = (found["plain_cost"] or 0) / statistics.spent
+        words[-1] += f", and would need about {factor:.0f} times the cost." if factor >= 2 else "."
+    return found | {"words": " ".join(words)}
+
+
+def _without_them(assessment: Assessment) -> Json:
+    """The plain sum's error on the worst output, and its predicted cost to meet the tolerance."""
+    statistics = assessment.statistics
+    setting = replace(assessment.setting, estimator="plain")
+    plain = GuardedEstimator(setting).measure(
+        statistics.with_levels(replace(level, controlled=None) for level in statistics.all_levels)
+    )
+    # Its bias is priced with the sharper means, or the plain sum would look worse than it is.
+    sharper = GuardedEstimator(setting).measure(statistics)
+    candidate = None
+    if setting.goal.has_tolerance and not np.isnan(sharper.bias).any():
+        candidate = AutoPlanner(setting).predictions(plain).cheapest(sharper.biases(0.0))
+    return {
+        "plain_error": plain.criteria.size(plain.error)[assessment.worst],
+        "plain_cost": statistics.spent + candidate.allocation.cost if candidate else None,
+    }
+
+
+def blind_spot(assessment: Assessment) -> Json:
+    level = search.showing_level(assessment).level
+    samples = search.samples_showing(assessment, level)
+    chance = min(search.RULE_OF_THREE / samples, 1.0)
+    where = f" that levels below {level} do not show" * (level > assessment.setting.coarsest)
+    advice = " tolerance.rarest looks further." * (
+        assessment.setting.estimator == "auto" and assessment.goal.has_tolerance
+    )
+    return {
+        "level": level,
+        "samples": samples,
+        "probability": chance,
+        "words": f"Blind spot: with {counted(samples, 'sample')} from level {level} on, an "
+        f"event{where} could have been missed if its chance is below {number(100 * chance, 2)}%."
+        + advice,
+    }
