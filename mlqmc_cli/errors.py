@@ -13,6 +13,14 @@ class InputError(MlqmcError):
     exit_code = 2
 
 
+class ModelKeyError(InputError):
+    """A key of [model] is wrong; the caller knows which file and line it came from."""
+
+    def __init__(self, key: str, reason: str) -> None:
+        super().__init__(f"model.{key}: {reason}")
+        self.key, self.reason = f"model.{key}", reason
+
+
 def error_with_code(message: str, exit_code: int) -> MlqmcError:
     """An error that happened in another process, again."""
     error = (InputError if exit_code == InputError.exit_code else MlqmcError)(message)

@@ -77,21 +77,58 @@ def validate(
     from mlqmc_cli.study.loading import load_study
 
     terminal.reserve_stdout()
-    loaded, notes = load_study(study, settings or []), []
+    loaded, notes, inputs = load_study(study, settings or []), [], []
     if model:
         from mlqmc_cli.commands.setup import fitted_to, load_model, setup_for
+        from mlqmc_cli.points.inputs import NamedInputs
 
-        simulation = load_model(loaded) if loaded.study.model else None
+        table = loaded.study.model
+        offline = table is not None and not (table.entry or table.command or table.url)
+        simulation = load_model(loaded, offline=offline) if table else None
         setup = setup_for(fitted_to(loaded, simulation) if simulation else loaded, simulation)
         if simulation:
             setup.refuse_unaffordable(setup.opening_cost())
         notes = list(setup.notes)
+        notes += ["The study names no solver, so it is for `mlqmc ask` and `mlqmc tell`."] * offline
+        if simulation and isinstance(simulation.inputs, NamedInputs):
+            inputs = [each.summary() for each in simulation.inputs.variables]
     if as_json:
-        terminal.put_json({"valid": True, "study": loaded.study.as_written(), "warnings": notes})
+        written = loaded.study.as_written()
+        terminal.put_json({"valid": True, "study": written, "inputs": inputs, "warnings": notes})
     else:
-        terminal.put(f"{study} is valid.")
+        terminal.put(f"{study} is valid." + (f"\n\n{_input_table(inputs)}" if inputs else ""))
     for note in notes:
         terminal.warn(note)
+
+
+def _input_table(inputs: list[dict[str, Any]]) -> str:
+    from mlqmc_cli.report.tables import table
+
+    def cells(each: dict[str, Any]) -> list[str]:
+        if "shares" in each:
+            return [
+                "",
+                "",
+                "",
+                ", ".join(f"{n} {share:.3g}" for n, share in each["shares"].items()),
+            ]
+        if "value" in each:
+            return ["", "", "", str(each["value"])[:80]]
+        ranges = (each["usual_range"], (each["low"], each["high"]))
+        spans = [f"{low:.4g} to {high:.4g}" for low, high in ranges]
+        return [f"{each['mean']:z.5g}", f"{each['std']:.4g}", *spans]
+
+    rows = [
+        [
+            each["name"] + (f"[{each['size']}]" if each["size"] else ""),
+            each["distribution"],
+            each["unit"] or "",
+            *cells(each),
+        ]
+        for each in inputs
+    ]
+    headings = ["input", "distribution", "unit", "mean", "std", "0.1% to 99.9%", "range"]
+    return table(headings, rows, left=[0, 1, 2, 5, 6])
 
 
 def _describe(entry: Any) -> dict[str, Any]:

@@ -26,4 +26,5 @@ class Context:
     accept_model_change: bool = False
     # Never evaluate in this process unless the study says so: a crash then has an address.
     isolate: bool = False
+    offline: bool = False  # results come from elsewhere, and nothing is evaluated here
     prestarted: list[WorkerProcess] = field(default_factory=list)

@@ -66,7 +66,8 @@ def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
             if (inner := f"{key}.{name}".lstrip(".")) not in ("model.sources", "watched", "pools"):
                 yield from _differences(before.get(name), now.get(name), inner)
         return
-    if key in _BY_LEVEL and isinstance(before, list) and isinstance(now, list):
+    is_by_level = key in _BY_LEVEL or key.startswith("model.per_level.")
+    if is_by_level and isinstance(before, list) and isinstance(now, list):
         before, now = before[: len(now)], now[: len(before)]  # further levels change no sample
     if before != now:
         was, is_now = ("the default" if v is None else repr(v)[:80] for v in (before, now))

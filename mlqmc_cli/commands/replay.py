@@ -74,6 +74,8 @@ def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -
     evaluator = Evaluator(job_for(loaded, simulation, record.identity["seed"]), simulation)
     x = evaluator.inputs(address.level, number, number + 1)
     document: Json = {**vars(address), "input": None if x is None else x[0].copy()}
+    if x is not None and (named := simulation.inputs.by_name(x[0])):
+        document |= {"inputs": named, "units": simulation.inputs.units | record.units}
     try:
         members = evaluator.call_model(SampleRange(group, number, number + 1), x)
     except (SampleError, ModelUnavailable) as error:
@@ -85,7 +87,9 @@ def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -
             import pdb
 
             pdb.post_mortem(error.__traceback__)
-        shown = "" if x is None else f"Input: {str(document['input'].tolist())[:2000]}\n"
+        given = document["input"]
+        words = "" if x is None else simulation.inputs.in_words(given) or str(given.tolist())
+        shown = words and f"Input: {words[:2000]}\n"
         raise MlqmcError(f"The sample failed.\n{shown}{model_traceback(error)}") from None
     document["coarse"] = None
     for side, outputs in zip(group.member_names, members, strict=True):

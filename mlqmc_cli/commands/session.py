@@ -20,16 +20,27 @@ from mlqmc_cli.commands.identity import (
     require_same,
 )
 from mlqmc_cli.commands.resources import open_executor, pools_of, topology_for
-from mlqmc_cli.commands.setup import Setup, fitted_to, job_for, load_model, setup_for
+from mlqmc_cli.commands.setup import (
+    Setup,
+    fitted_to,
+    job_for,
+    load_model,
+    refuse_unfit_for_offline,
+    setup_for,
+)
 from mlqmc_cli.commands.summary import blank_summary
 from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
+from mlqmc_cli.execute.local.processes import ProcessExecutor
+from mlqmc_cli.execute.messages import Job
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.scheduling.offline import OfflineDispatcher
 from mlqmc_cli.execute.topology import Topology
-from mlqmc_cli.model.program.folders import tidy_workspace, workspace_of
+from mlqmc_cli.model.program.folders import reset_workspace, tidy_workspace, workspace_of
 from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.points.inputs.recorded import record_of
 from mlqmc_cli.sampling.loop import Listener, Loop
 from mlqmc_cli.sampling.model_watch import ModelFiles, ModelWatch
 from mlqmc_cli.sampling.recheck import Findings, Recheck
@@ -118,10 +129,12 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.chdir(start))  # the model may move, and not come back
         with context.stop.breakable():
-            simulation = load_model(loaded, workspace_of(path))
+            simulation = load_model(loaded, workspace_of(path), context.offline)
         loaded = fitted_to(loaded, simulation)
         setup = setup_for(loaded, simulation, context.method)
-        topology = topology_for(setup, simulation, context)
+        if context.offline:
+            refuse_unfit_for_offline(setup, simulation)
+        topology = Topology.of(1) if context.offline else topology_for(setup, simulation, context)
         if context.fresh or not (start / path).exists():
             setup.refuse_unaffordable(setup.opening_cost())
         to_toml(loaded.study.as_written())
@@ -131,6 +144,8 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         stack.callback(store.close)
         if simulation.spec.command:
             stack.callback(tidy_workspace, workspace_of(start / path))
+            if not store.index:
+                reset_workspace(workspace_of(start / path))
         topology = replace(topology, pools=numbered(topology.pools, identity))
         job = replace(
             job_for(loaded, simulation, identity["seed"]),
@@ -139,13 +154,19 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
             source_hashes=simulation.loaded_hashes(),
         )
         evaluator = Evaluator(job, simulation)
-        executor = open_executor(loaded, evaluator, topology, context, stack)
+        executor: Executor
+        if context.offline:
+            executor = ProcessExecutor(job, 1, inline=lambda task: task.perform(evaluator))
+        else:
+            executor = open_executor(loaded, evaluator, topology, context, stack)
         stack.callback(executor.close)
         longest_batch = loaded.study.output.checkpoint_seconds / 2
-        dispatcher = Dispatcher(executor, evaluator, longest_batch, store.record.timings, topology)
+        kind = OfflineDispatcher if context.offline else Dispatcher
+        dispatcher = kind(executor, evaluator, longest_batch, store.record.timings, topology)
         watch = ModelWatch(store, files, simulation)
         session = Session(context, setup, evaluator, store, dispatcher, watch)
         change: Json = {"identity": identity, "launches": [_launch(loaded, executor, context)]}
+        change["diagnostics"] = _description(setup, simulation, job, store.record.inputs)
         findings = _same_results(session) if store.index else Findings()
         if store.is_new:
             change["summary"] = blank_summary(setup, session.seed, "running", "")
@@ -161,6 +182,17 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         for note in setup.notes:  # now, rather than after hours of solving
             context.observer.warn(note)
         yield session
+
+
+def _description(setup: Setup, simulation: Simulation, job: Job, before: Json) -> Json:
+    """What lets a report name the inputs and outputs, and make the inputs, without the model."""
+    if simulation.draws_own_numbers:
+        return {"units": simulation.spec.units}
+    levels = range(setup.setting.coarsest, setup.setting.last + 1)
+    dimensions = {int(level): size for level, size in before.get("dimensions", {}).items()}
+    dimensions |= {level: simulation.dimension(level) for level in levels}
+    inputs = record_of(simulation.inputs, job.points, dimensions)
+    return {"inputs": inputs, "units": simulation.spec.units}
 
 
 def _same_results(session: Session) -> Findings:

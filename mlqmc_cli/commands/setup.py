@@ -17,6 +17,7 @@ from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
 from mlqmc_cli.study.loading import LoadedStudy
+from mlqmc_cli.study.rules import NO_MODEL
 from mlqmc_cli.study.schema import Study
 
 _DEFAULT_RETRIES = 2
@@ -57,12 +58,23 @@ class Setup:
         )
 
 
-def load_model(loaded: LoadedStudy, workspace: Path | None = None) -> Simulation:
+def load_model(
+    loaded: LoadedStudy, workspace: Path | None = None, offline: bool = False
+) -> Simulation:
+    """`offline`: nothing will be evaluated here, so no solver is needed."""
     if (table := loaded.study.model) is None:
         raise loaded.error("model", "is missing. Only `mlqmc plan` works without one")
     study = loaded.study
+    if not (offline or table.entry or table.command or table.url):
+        raise loaded.error("model.entry", NO_MODEL)
+    outputs = study.as_written()["model"].get("outputs")
     spec = ModelSpec(
-        folder=loaded.folder, workspace=workspace, timeout=study.failures.timeout, **vars(table)
+        folder=loaded.folder,
+        workspace=workspace,
+        timeout=study.failures.timeout,
+        first_level=study.first_level,
+        offline=offline,
+        **vars(table) | {"outputs": outputs},
     )
     if cores := study.resources.cores_per_sample:
         spec = replace(spec, cores=(cores[0],) * study.first_level + tuple(cores))
@@ -83,6 +95,20 @@ def load_model(loaded: LoadedStudy, workspace: Path | None = None) -> Simulation
             "the model cannot use several ranks. Give its evaluate a comm parameter",
         )
     return simulation
+
+
+def refuse_unfit_for_offline(setup: Setup, simulation: Simulation) -> None:
+    loaded, setting = setup.loaded, setup.setting
+    if not simulation.takes_any_group or simulation.prolongs:
+        raise loaded.error(
+            "model.entry", "the model relates its levels itself, so only `mlqmc run` can use it"
+        )
+    if setup.planner.adapts and setting.last > setting.coarsest and not simulation.declares_cost:
+        raise loaded.error(
+            "model.cost",
+            "is missing, and evaluations elsewhere cannot be timed. Give each level's rough cost "
+            "in any unit, such as [1, 4, 16]",
+        )
 
 
 def job_for(loaded: LoadedStudy, simulation: Simulation, seed: int) -> Job:

@@ -111,6 +111,7 @@ class Failure:
     outcome: str  # stopped, skipped or retried
     input: list[float] | None = None
     pool: str | None = None
+    inputs: dict[str, Any] | None = None  # by name, if they have names
 
     def as_json(self, replications: int) -> dict[str, Any]:
         index, replication = divmod(self.number, replications)
@@ -121,4 +122,5 @@ class Failure:
             "paired": len(self.group) > 1,
             "group": list(self.group),
             **{key: getattr(self, key) for key in ("pool", "kind", "outcome", "message", "input")},
+            **({"inputs": self.inputs} if self.inputs else {}),
         }

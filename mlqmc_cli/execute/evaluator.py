@@ -14,6 +14,7 @@ from mlqmc_cli.arrays import Floats, keep_freed_memory
 from mlqmc_cli.core.chunk import Chunk, Failure, joined
 from mlqmc_cli.core.counts import call_size
 from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.execute.messages import Evaluated, Fatal, Job
@@ -113,6 +114,10 @@ class Evaluator:
         state = self._level(span.level)
         if self.job.points.kind == "iid":
             prepare_to_draw(span.size * state.dimension)
+        try:
+            self.simulation.set_up(span.group)
+        except ModelUnavailable as error:
+            return Evaluated(unfinished=span, fatal=Fatal.of(error))
         result = Evaluated(began=time.time(), cold=not state.warm)
         state.warm, started = True, time.perf_counter()
         pieces: list[Chunk] = []
@@ -178,6 +183,9 @@ class Evaluator:
 
     def call_model(self, span: SampleRange, x: Floats | None) -> list[Named]:
         if x is not None:
+            index, replication = divmod(span.start, self.job.points.replications)
+            address = f"level{span.level}-index{index}-replication{replication}"
+            self.simulation.name_sample(f"seed{self.job.points.seed}/{address}")
             return self.simulation.evaluate(span.group, x)
         call, rng = self._own_call(span)
         rows = slice(span.start - call.start, span.stop - call.start)
@@ -187,7 +195,7 @@ class Evaluator:
     def assist(self, span: SampleRange) -> None:
         """The same calls on the other ranks of a group, whose outputs do not count."""
         x = self.inputs(span.level, span.start, span.stop)
-        with _blaming_the_sample():
+        with blaming_the_sample():
             if x is not None:
                 self.simulation.assist(span.group, x)
             else:
@@ -200,7 +208,7 @@ class Evaluator:
         kept = x.copy() if x is not None and self.job.keep_inputs else None
         self.announce(span.start, span.stop)
         try:
-            with self.around_model(span), _blaming_the_sample():
+            with self.around_model(span), blaming_the_sample():
                 fine, *coarser = self.call_model(span, x)
                 layout = state.layout = state.layout or Layout.of(fine)
                 if shapes(fine) != dict(layout):
@@ -296,7 +304,7 @@ class Evaluator:
 
 
 @contextlib.contextmanager
-def _blaming_the_sample() -> Iterator[None]:
+def blaming_the_sample() -> Iterator[None]:
     try:
         yield
     except (SampleError, ModelUnavailable):
@@ -317,7 +325,10 @@ def describe_failure(
 ) -> Failure:
     x = evaluator.inputs(span.level, span.start, span.start + 1)
     values = None if x is None or x.size > _LONGEST_INPUT_STORED else x[0].tolist()
-    return Failure(span.group, span.start, kind, message[-8000:], outcome, values)
+    message, named, inputs = message[-8000:], None, evaluator.simulation.inputs
+    if x is not None and values and (named := jsonable(inputs.by_name(x[0])) or None):
+        message = f"Inputs: {inputs.in_words(x[0])[:2000]}\n{message}"
+    return Failure(span.group, span.start, kind, message, outcome, values, inputs=named)
 
 
 def _not_finite(chunk: Chunk) -> Floats:

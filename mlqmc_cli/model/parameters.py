@@ -3,15 +3,17 @@
 import contextlib
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.model.spec import ModelKeyError
 
 
-def bind(target: Callable[..., Any], given: Mapping[str, Any], leading: int) -> dict[str, Any]:
-    """Keywords for `target`, whose first `leading` arguments are ours to pass."""
+def bind(
+    target: Callable[..., Any], given: Mapping[str, Any], leading: int, ours: Collection[str] = ()
+) -> dict[str, Any]:
+    """Keywords for `target`, whose first `leading` arguments, and `ours`, are ours to pass."""
     try:
         everything = list(inspect.signature(target).parameters.values())
     except (TypeError, ValueError):  # compiled code without a signature
@@ -21,8 +23,10 @@ def bind(target: Callable[..., Any], given: Mapping[str, Any], leading: int) -> 
     named = [parameter for parameter in everything if parameter.kind not in variadic]
     if len(named) < leading and inspect.Parameter.VAR_POSITIONAL not in kinds:
         raise ModelKeyError("entry", "a function must take (level, x) as its first arguments")
-    accepted = {parameter.name: parameter for parameter in named[leading:]}
-    if leading:
+    accepted = {
+        parameter.name: parameter for parameter in named[leading:] if parameter.name not in ours
+    }
+    if leading or ours:
         accepted.pop("comm", None)
     bound: dict[str, Any] = {}
     for written, value in given.items():

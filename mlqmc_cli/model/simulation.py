@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 import platform
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,9 @@ from mlqmc_cli.core import limits
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.layout import DEFAULT_NAME
 from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.model.calling import evaluation, function_parameters, instantiate, is_function
 from mlqmc_cli.model.code import digest_of_definitions
 from mlqmc_cli.model.files import file_hash
-from mlqmc_cli.model.inputs import Inputs
 from mlqmc_cli.model.labels import LabelCheck, ShapeError
 from mlqmc_cli.model.outputs import Named, as_pair, named_arrays, shapes, stacked
 from mlqmc_cli.model.parameters import bind, defaults_of, takes_comm
@@ -26,21 +26,32 @@ from mlqmc_cli.model.source import (
     model_traceback,
 )
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
 
 
 class Simulation:
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
-        declared = {name: spec.existing("files", name) for name in spec.files or ()}
-        self._source = None
+        watched = () if spec.command else spec.files or ()  # a program watches its own
+        declared = {name: spec.existing("files", name) for name in watched}
+        self._declared_files, self._check_labels = declared, LabelCheck()
+        self._source, self.parameters = None, dict(spec.parameters)
+        self.model: Any = None
         if spec.entry:
             self._source = load_source(
                 spec.entry, spec.folder, spec.parameters, [*declared.values()]
             )
-        self._declared_files, self._check_labels = declared, LabelCheck()
-        self.model, self.parameters, evaluate = (
-            _instantiate(self._source.target, spec) if self._source else _adapter(spec)
+            self.model, self.parameters = instantiate(self._source.target, spec)
+        self.inputs = inputs_from(
+            self._setting("inputs", "uniform"), spec.correlations, spec.folder
         )
+        _refuse_shared_names(spec, self.inputs)
+        if self._source:
+            target = self._source.target
+            evaluate = evaluation(target, self.model, self.parameters, self.inputs, spec)
+        else:
+            self.model = _adapter(spec, self.inputs)
+            evaluate = self.model.evaluate
         self.comm: Any = None  # of the ranks that share the sample in hand, if there are several
         pair, sample = (getattr(self.model, name, None) for name in ("evaluate_pair", "sample"))
         self.takes_comm = any(map(takes_comm, (evaluate, pair, sample)))
@@ -57,7 +68,6 @@ class Simulation:
             if getattr(spec, key) is not None and (self._has(key) or self.draws_own_numbers):
                 raise ModelKeyError(key, "does not apply: the model sets this itself. Remove it")
         self.vectorized = bool(self._setting("vectorized", True))
-        self.inputs = Inputs(self._setting("inputs", "uniform"))
         self._dimension = self._setting("dimension", self.inputs.dimension)
         self._cost = self._setting("cost", None)
         if self._dimension is None and not self.draws_own_numbers:
@@ -92,7 +102,7 @@ class Simulation:
             raise ModelKeyError("entry", f"the model's max_level must be a level, not {declared!r}")
         caps = [int(cap) for cap in (declared, self.spec.max_level) if cap is not None]
         caps += [len(given) - 1 for given in (self._dimension, self._cost) if np.ndim(given)]
-        return min(caps, default=None)
+        return min(caps + [count - 1 for count in self.spec.listed_levels], default=None)
 
     def identity(self) -> dict[str, Any]:
         """What determines the samples, apart from the points."""
@@ -112,7 +122,12 @@ class Simulation:
                 )
             },
             "dimension": self.spec.dimension,
-            "inputs": _lower_case(self.spec.inputs or "uniform"),
+            **(
+                self.inputs.identity()
+                if isinstance(self.inputs, NamedInputs)
+                else {"inputs": _lower_case(self.spec.inputs or "uniform")}
+            ),
+            **({"per_level": self.spec.per_level} if self.spec.per_level else {}),
         }
 
     @functools.cached_property
@@ -166,13 +181,15 @@ class Simulation:
         if not self.spec.command:
             return []
         x = self.inputs.typical(self.dimension(first))
-        return list(self.model.decks.review(x, several_levels=last > first))
+        return list(self.model.review(first, x, several_levels=last > first))
 
     def check_parameters(self, changes: Mapping[str, Any]) -> None:
         """Their names only: constructing a pool's model may need that pool's hardware."""
-        if self._source and callable(target := self._source.target):
-            leading = 0 if isinstance(target, type) else 2
-            bind(target, {**self.spec.parameters, **changes}, leading)
+        target, given = self._source and self._source.target, {**self.spec.parameters, **changes}
+        if isinstance(target, type):
+            bind(target, given, leading=0)
+        elif is_function(target):
+            function_parameters(self.model, self.spec, given)
 
     @property
     def lives_in_main(self) -> bool:
@@ -199,6 +216,12 @@ class Simulation:
                 "inputs",
                 f"covers {self.inputs.dimension} coordinates, but level {level} takes {value}. "
                 "List one distribution for each, or give a single one for all",
+            )
+        if isinstance(self.inputs, NamedInputs) and value < self.inputs.fewest_coordinates:
+            raise ModelKeyError(
+                "dimension",
+                f"level {level} takes {value} of the {self.inputs.dimension} random inputs. Only "
+                "a last, uncorrelated vector may be shorter on some levels",
             )
         return operator.index(value)
 
@@ -234,6 +257,16 @@ class Simulation:
                 f"max_level.\n{model_traceback(error)}"
             ) from None
 
+    def set_up(self, group: Group) -> None:
+        """Does what a program's levels need once, which is no part of a sample's cost."""
+        for level in group if self.spec.setup else ():
+            self.model.set_up(level)
+
+    def name_sample(self, name: str) -> None:
+        """Tells a program where to keep the files of the sample that comes next."""
+        if self.spec.keep:
+            self.model.sample_name = name
+
     def evaluate(self, group: Group, x: Floats) -> list[Named]:
         """Each member's outputs, on the finest member's grid. May overwrite `x`."""
         if self.vectorized:
@@ -246,11 +279,15 @@ class Simulation:
         if self._uses_pair(group):
             yield from as_pair(self._evaluate_pair(group.level, x), "evaluate_pair")[: len(group)]
             return
+        for level, own in self.member_inputs(group, x).items():
+            yield self._evaluate(level, own)
+
+    def member_inputs(self, group: Group, x: Floats) -> dict[int, Floats]:
+        """By level. `x` is one point, unless the model is vectorized."""
         inputs = {group.level: x}
         for level in range(group.level, group[-1], -1):
             inputs[level - 1] = self._coarse_input(level, inputs[level])
-        for level in group:
-            yield self._evaluate(level, inputs[level])
+        return {level: inputs[level] for level in group}
 
     def _checked(self, group: Group, returned: Iterable[Any], count: int | None) -> list[Named]:
         fine, *coarser = (
@@ -352,12 +389,27 @@ def _lone_comm() -> Any:
     return MPI.COMM_SELF
 
 
-def _adapter(spec: ModelSpec) -> tuple[Any, dict[str, Any], Callable[[int, Floats], Any]]:
+def _adapter(spec: ModelSpec, inputs: Inputs) -> Any:
+    from mlqmc_cli.model.named_server import NamedServer, ServerWithLevels
+    from mlqmc_cli.model.offline import Offline
     from mlqmc_cli.model.program.adapter import Program
-    from mlqmc_cli.model.server import Server
 
-    model = Program(spec) if spec.command else Server(spec)
-    return model, dict(spec.parameters), model.evaluate
+    if not spec.url:
+        return Program(spec, inputs) if spec.command else Offline()
+    return NamedServer(spec, inputs) if isinstance(inputs, NamedInputs) else ServerWithLevels(spec)
+
+
+def _refuse_shared_names(spec: ModelSpec, inputs: Inputs) -> None:
+    named = [each.name for each in inputs.variables] if isinstance(inputs, NamedInputs) else []
+    first: dict[str, str] = {}
+    for key, names in (
+        ("inputs", named),
+        ("per_level", spec.per_level),
+        ("parameters", spec.parameters),
+    ):
+        for name in names or ():
+            if first.setdefault(name, key) != key:
+                raise ModelKeyError(f"{key}.{name}", f"is also under model.{first[name]}. Keep one")
 
 
 def _lower_case(value: Any) -> Any:
@@ -366,30 +418,3 @@ def _lower_case(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _lower_case(item) for key, item in value.items()}
     return value.strip().lower() if isinstance(value, str) else value
-
-
-def _instantiate(
-    target: Any, spec: ModelSpec
-) -> tuple[Any, dict[str, Any], Callable[[int, Floats], Any] | None]:
-    """The object that holds the optional members, its parameters, and its `evaluate`."""
-    if isinstance(target, type):
-        parameters = bind(target, spec.parameters, leading=0)
-        try:
-            model = target(**parameters)
-        except (ValueError, TypeError) as error:
-            refused = isinstance(error, ValueError) and (parameters or spec.parameters)
-            if refused or target.__module__.startswith("mlqmc_models."):
-                raise ModelKeyError("parameters", f"the model refuses them: {error}") from None
-            raise MlqmcError(f"Creating the model failed:\n{model_traceback(error)}") from None
-        except (Exception, SystemExit) as error:
-            raise MlqmcError(f"Creating the model failed:\n{model_traceback(error)}") from None
-    elif any(hasattr(target, member) for member in ("evaluate", "evaluate_pair", "sample")):
-        if spec.parameters:
-            raise ModelKeyError("parameters", "the entry is an object already. Name its class")
-        model, parameters = target, {}
-    elif callable(target):
-        parameters = bind(target, spec.parameters, leading=2)
-        return target, parameters, functools.partial(target, **parameters)
-    else:
-        model, parameters = target, {}
-    return model, parameters, getattr(model, "evaluate", model if callable(model) else None)

@@ -5,15 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mlqmc_cli.errors import InputError
+from mlqmc_cli.errors import ModelKeyError
 
-
-class ModelKeyError(InputError):
-    """A key of [model] is wrong; the caller knows which file and line it came from."""
-
-    def __init__(self, key: str, reason: str) -> None:
-        super().__init__(f"model.{key}: {reason}")
-        self.key, self.reason = f"model.{key}", reason
+__all__ = ["ModelKeyError", "ModelSpec"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +17,9 @@ class ModelSpec:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     dimension: int | list[int] | None = None
     inputs: Any = None
+    correlations: Mapping[str, Mapping[str, float]] | None = None
+    per_level: Mapping[str, Any] | None = None
+    outputs: Mapping[str, Mapping[str, Any]] | None = None
     cost: list[float] | None = None
     vectorized: bool | None = None
     max_level: int | None = None
@@ -30,7 +27,13 @@ class ModelSpec:
     files: list[str] | None = None
     repeatable: bool = True
 
-    command: list[str] | None = None
+    command: list[str] | list[list[str]] | None = None
+    setup: list[str] | list[list[str]] | None = None
+    interface: str | None = None
+    link: list[str] | None = None
+    keep: list[str] | None = None
+    scratch: str | None = None
+    env: Mapping[str, str] | None = None
     template: list[str] | None = None
     input_file: str | None = None
     output_file: str | None = None
@@ -49,9 +52,38 @@ class ModelSpec:
     timeout: float | None = None
     cores: tuple[int, ...] = (1,)  # by level; the last entry holds beyond
 
+    first_level: int = 0
+    offline: bool = False  # its results come from elsewhere, so the program need not be here
+
+    def values_on(self, level: int) -> dict[str, Any]:
+        """Of `per_level`. Whole numbers stay whole, as counts of cells and steps must."""
+        values = {}
+        for name, given in (self.per_level or {}).items():
+            value = (
+                given[level]
+                if isinstance(given, list)
+                else given["start"] * given["factor"] ** level
+            )
+            # Rounding takes 0.3 * 0.1 from 0.030000000000000002 to what a person would write.
+            is_computed = isinstance(value, float) and not isinstance(given, list)
+            values[name] = float(f"{value:.15g}") if is_computed else value
+        return values
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the outputs that have one."""
+        return {
+            name: each["unit"] for name, each in (self.outputs or {}).items() if each.get("unit")
+        }
+
+    @property
+    def listed_levels(self) -> list[int]:
+        """The length of each list in `per_level`."""
+        return [len(each) for each in (self.per_level or {}).values() if isinstance(each, list)]
+
     def existing(self, key: str, name: str) -> Path:
-        """The file that `key` names; for `files`, a folder will do."""
+        """The file that `key` names; for `files` and `link`, a folder will do."""
         path = self.folder / Path(name).expanduser()
-        if not (path.is_file() or (key == "files" and path.is_dir())):
+        if not (path.is_file() or (key in ("files", "link") and path.is_dir())):
             raise ModelKeyError(key, f"there is no file {path}. Paths start at the study's folder")
         return path

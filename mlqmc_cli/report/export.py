@@ -1,12 +1,10 @@
 """`mlqmc report export`: samples, inputs and level tables as CSV, JSON or .npz, block by block."""
 
-import csv
-import io
 import math
 import sys
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,9 +16,11 @@ from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.jsonable import to_json
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.destination import format_of, writing
 from mlqmc_cli.report.repeat import repeating_study
 from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.tables import csv_line
 from mlqmc_cli.report.text import entry_label
 from mlqmc_cli.store.format import link_name
 from mlqmc_cli.store.reading import RunReader
@@ -38,6 +38,9 @@ class Column:
     name: str
     side: str  # a member's name, or "inputs"
     shape: tuple[int, ...]
+    unit: str | None = None
+    first: int = 0  # of an input: its first column in x
+    choices: Sequence[str] = ()  # of an input that is text, and whose values are positions here
 
     @property
     def key(self) -> str:
@@ -48,21 +51,39 @@ class Column:
         values = chunk.inputs if self.side == "inputs" else members.get(self.side)
         if values is None:
             return np.full((chunk.span.size, math.prod(self.shape)), np.nan)
-        if self.side == "inputs" or chunk.layout is None:
-            return values
-        return values[:, chunk.layout.columns[self.name]]
+        if self.side == "inputs":
+            return values[:, self.first : self.first + math.prod(self.shape)]
+        return values if chunk.layout is None else values[:, chunk.layout.columns[self.name]]
+
+    def as_text(self, rows: Floats, write: Callable[[str], str] = str) -> Any:
+        """For `choices`. A skipped sample may have no input."""
+        words = np.array([*map(write, self.choices), ""])
+        return words[np.nan_to_num(rows, nan=-1).astype(int)]
 
 
 @dataclass(frozen=True)
 class SampleTable:
     reader: RunReader
     levels: list[tuple[SampleRange, list[Column]]]
+    recorded: RecordedInputs | None = None  # for inputs that were not stored
+
+    def _chunks(self, span: SampleRange) -> Iterator[Chunk]:
+        if self.recorded is None:
+            yield from self.reader.index.chunks(span)
+            return
+        step = max(_TEXT_VALUES // self.recorded.dimensions[span.level], 1)
+        has_outputs = self.reader.record.identity["output"]["samples"]
+        for start in range(span.start, span.stop, step):
+            part = span.part(start, min(start + step, span.stop))
+            for chunk in self.reader.index.chunks(part) if has_outputs else [Chunk(part)]:
+                x = self.recorded.draw(span.level, chunk.span.start, chunk.span.stop)
+                yield replace(chunk, inputs=x)
 
     def write(self, file: BinaryIO, form: str) -> None:
         {"csv": self._csv, "json": self._json, "npz": self._npz}[form](file)
 
     def _blocks(self, span: SampleRange, column: Column) -> Iterator[Floats]:
-        return map(column.rows, self.reader.index.chunks(span))
+        return map(column.rows, self._chunks(span))
 
     def _widest(self) -> dict[str, Column]:
         """The widest form of each column. Fewer inputs are the leading ones; grids differ."""
@@ -82,7 +103,7 @@ class SampleTable:
     def _csv(self, file: BinaryIO) -> None:
         widest, replications = self._widest(), self.reader.record.replications
         names = [
-            entry_label(key, column.shape, position)
+            entry_label(key, column.shape, position) + (f" [{column.unit}]" if column.unit else "")
             for key, column in widest.items()
             for position in range(math.prod(column.shape))
         ]
@@ -92,18 +113,20 @@ class SampleTable:
             present = {column.key: column for column in columns}
             for start in range(span.start, span.stop, step):
                 part = span.part(start, min(start + step, span.stop))
-                for chunk in self.reader.index.chunks(part):
-                    rows = np.hstack([_padded(present.get(k), c, chunk) for k, c in widest.items()])
+                for chunk in self._chunks(part):
+                    cells = [
+                        _cells(c, _padded(present.get(k), c, chunk)) for k, c in widest.items()
+                    ]
                     lines = (
-                        f"{span.level},{n // replications},{n % replications},"
-                        f"{','.join(map(repr, row))}\n"
-                        for n, row in enumerate(rows.tolist(), chunk.span.start)
+                        f"{span.level},{n // replications},{n % replications},{','.join(row)}\n"
+                        for n, row in enumerate(zip(*cells, strict=True), chunk.span.start)
                     )
-                    file.write("".join(lines).replace("nan", "").encode())
+                    file.write("".join(lines).encode())
 
     def _json(self, file: BinaryIO) -> None:
         replications = self.reader.record.replications
-        file.write(b'{"levels": [')
+        units = {c.key: c.unit for _, columns in self.levels for c in columns if c.unit}
+        file.write(b"{" + f'"units": {to_json(units)}, '.encode() * bool(units) + b'"levels": [')
         for position, (span, columns) in enumerate(self.levels):
             head = {
                 "level": span.level,
@@ -115,9 +138,9 @@ class SampleTable:
                 file.write(f",\n{to_json(column.key)}: [".encode())
                 separator = ""
                 for rows in self._blocks(span, column):
-                    file.write(
-                        (separator + to_json(rows.reshape(-1, *column.shape))[1:-1]).encode()
-                    )
+                    rows = rows.reshape(-1, *column.shape)
+                    values = column.as_text(rows).tolist() if column.choices else rows
+                    file.write((separator + to_json(values)[1:-1]).encode())
                     separator = ", "
                 file.write(b"]")
             file.write(b"}")
@@ -131,11 +154,30 @@ class SampleTable:
                     shape = (span.size // replications, replications, *column.shape)
                     member = f"level{span.level}.{link_name(column.key)}.npy"
                     with bundle.open(member, "w", force_zip64=True) as array:
+                        kind = f"<U{max(1, *map(len, column.choices))}" if column.choices else "<f8"
                         np.lib.format.write_array_header_1_0(
-                            array, {"descr": "<f8", "fortran_order": False, "shape": shape}
+                            array, {"descr": kind, "fortran_order": False, "shape": shape}
                         )
                         for rows in self._blocks(span, column):
-                            array.write(rows.astype("<f8").tobytes())
+                            values = column.as_text(rows) if column.choices else rows
+                            array.write(values.astype(kind).tobytes())
+
+
+def _cells(column: Column, rows: Floats) -> list[str]:
+    """The column's part of each line of CSV."""
+    if column.choices:
+        return list(map(",".join, column.as_text(rows, lambda text: csv_line([text])).tolist()))
+    return [",".join(map(repr, row)).replace("nan", "") for row in rows.tolist()]
+
+
+def _input_columns(variables: Sequence[dict[str, Any]], width: int) -> Iterator[Column]:
+    if not variables:
+        yield Column("x", "inputs", (width,))
+    for each in variables:
+        start, stop = each["coordinates"]
+        if start < stop:
+            shape = (min(stop, width) - start,) if each["size"] else ()
+            yield Column(each["name"], "inputs", shape, each["unit"], start, each["choices"] or ())
 
 
 def _padded(column: Column | None, widest: Column, chunk: Chunk) -> Floats:
@@ -150,16 +192,13 @@ def _sample_table(
 ) -> SampleTable:
     """The samples behind the summary; with `inputs`, each one's input before its outputs."""
     record, index = reader.record, reader.index
-    if not record.identity["output"]["samples"]:
+    kept = record.identity["output"]
+    if not (kept["samples"] or inputs):
         raise InputError(
             "This run kept moments only (output.samples = false), so it has no samples to export. "
             "Export `--what levels`, or run the study again without that key."
         )
-    if inputs and not record.identity["output"]["inputs"]:
-        raise InputError(
-            "This run did not store its inputs. Run it afresh with output.inputs = true, or get "
-            "its points from `mlqmc points write` with the run's seed."
-        )
+    recorded = RecordedInputs(record.inputs) if inputs and not kept["inputs"] else None
     spans = [span for span in record.spans if span.level in index.layouts]
     if not spans:
         raise InputError("This run has no samples to export yet. Run the study first.")
@@ -170,25 +209,21 @@ def _sample_table(
 
     def columns(span: SampleRange) -> Iterator[Column]:
         if inputs:
-            width = max(extent.input_width for _, extent in index.cover(span)[0])
-            yield Column("x", "inputs", (width,))
-        for name in names:
+            stored = (extent.input_width for _, extent in index.cover(span)[0])
+            width = recorded.dimensions[span.level] if recorded else max(stored)
+            yield from _input_columns(record.inputs.get("variables", ()), width)
+        for name in names if kept["samples"] else ():
             for side in span.group.member_names:
-                yield Column(name, side, dict(index.layouts[span.level])[name])
+                yield Column(
+                    name, side, dict(index.layouts[span.level])[name], record.units.get(name)
+                )
 
-    return SampleTable(reader, [(w, list(columns(w))) for w in spans if level in (None, w.level)])
-
-
-def _as_text(cell: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from taking a name for a formula, number or date."""
-    return f"'{cell}" if isinstance(cell, str) and not cell[:1].isalpha() else cell
+    levels = [(span, list(columns(span))) for span in spans if level in (None, span.level)]
+    return SampleTable(reader, levels, recorded)
 
 
 def _write_csv(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:
-    for row in rows:
-        text = io.StringIO()
-        csv.writer(text).writerow(map(_as_text, row))  # its line ending makes it quote CR and LF
-        file.write(text.getvalue().removesuffix("\r\n").encode() + b"\n")
+    file.writelines(f"{csv_line(row)}\n".encode() for row in rows)
 
 
 def _level_rows(reader: RunReader) -> list[dict[str, Any]]:

@@ -1,8 +1,10 @@
 """Plain ASCII tables and paragraphs, which read the same in any terminal or log."""
 
+import csv
+import io
 import itertools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from mlqmc_cli.core.wording import printable
 
@@ -42,6 +44,21 @@ def table(
         for line in lines
         for pieces in itertools.zip_longest(*map(textwrap.wrap, line, widths), fillvalue="")
     )
+
+
+def csv_line(cells: Iterable[object], for_spreadsheet: bool = True) -> str:
+    """An apostrophe keeps a spreadsheet from taking text for a formula, number or date.
+
+    In a table that scripts read too, only text that could be a formula gets one.
+    """
+
+    def is_at_risk(text: str) -> bool:
+        return not text[:1].isalpha() if for_spreadsheet else text.startswith(tuple("=+-@\t\r"))
+
+    marked = (f"'{c}" if isinstance(c, str) and is_at_risk(c) else c for c in cells)
+    text = io.StringIO()
+    csv.writer(text).writerow(marked)  # its line ending makes it quote CR and LF
+    return text.getvalue().removesuffix("\r\n")
 
 
 def paragraph(text: str, width: int, indent: str = "") -> str:

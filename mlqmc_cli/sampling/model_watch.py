@@ -30,7 +30,8 @@ class ModelFiles:
 
 class ModelWatch:
     def __init__(self, store: MemoryStore, files: ModelFiles, simulation: Simulation) -> None:
-        self._store, self._files, self._repeatable = store, files, simulation.spec.repeatable
+        self._store, self._files = store, files
+        self._repeatable = simulation.spec.repeatable and not simulation.spec.offline
         self._should_repeat, self._has_run = simulation.may_be_random, False
         self._edited: set[str] = set()
         self._failure: str | None = None

@@ -39,6 +39,16 @@ class Record:
         return self.progress.get("coefficients") or [list(difference(s.group)) for s in self.spans]
 
     @property
+    def inputs(self) -> Json:
+        """As points/inputs/recorded.py writes and reads them. Empty in older run files."""
+        return dict(self.diagnostics.get("inputs") or {})
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the outputs that have one."""
+        return dict(self.diagnostics.get("units", {}))
+
+    @property
     def latest_round(self) -> Json | None:
         """The one that was under way, or else the last."""
         return self.progress.get("open_round") or (self.rounds[-1] if self.rounds else None)

@@ -20,6 +20,11 @@ def _table_in(annotation: Any) -> type[Table] | None:
     return next(filter(None, map(_table_in, get_args(annotation))), None)
 
 
+def _is_by_name(annotation: Any) -> bool:
+    """Whether it holds tables under names that the user chooses."""
+    return any(get_origin(each) is dict for each in (annotation, *get_args(annotation)))
+
+
 def fields_of(table: type[Table]) -> dict[str, Any]:
     return {field.alias or name: field.annotation for name, field in table.model_fields.items()}
 
@@ -27,7 +32,7 @@ def fields_of(table: type[Table]) -> dict[str, Any]:
 def all_keys(table: type[Table] = Study, prefix: str = "") -> Iterator[str]:
     for name, annotation in fields_of(table).items():
         if inner := _table_in(annotation):
-            by_name = "NAME." if get_origin(annotation) is dict else ""
+            by_name = "NAME." if _is_by_name(annotation) else ""
             yield from all_keys(inner, f"{prefix}{name}.{by_name}")
         else:
             yield prefix + name
@@ -62,7 +67,7 @@ def _tidy_value(value: Any, annotation: Any, problems: list[Problem], where: str
         return [_tidy_value(item, inner, problems, f"{where}[{i}]") for i, item in enumerate(value)]
     if not isinstance(value, Mapping):
         return value
-    if get_origin(annotation) is dict:
+    if _is_by_name(annotation):
         return {
             name: _tidy_value(item, inner, problems, f"{where}.{name}")
             for name, item in value.items()

@@ -3,10 +3,14 @@
 from collections.abc import Iterator
 
 from mlqmc_cli.core import limits
-from mlqmc_cli.study.schema import Study
+from mlqmc_cli.study.schema import ModelOutputTable, ModelTable, Study
 
 Problems = Iterator[tuple[str, str]]
 
+NO_MODEL = (
+    'is missing. Give "file.py:name" or a bundled model; or command or url. For a solver that '
+    "mlqmc cannot start, use `mlqmc ask` and `mlqmc tell`"
+)
 _SAMPLER_KEYS = {
     "periodize": ("lattice",),
     "interlacing": ("sobol", "ipl", "net"),
@@ -17,11 +21,11 @@ _SAMPLER_KEYS = {
 _MODEL_KEYS = {
     "entry": ("vectorized", "batch_size"),
     "command": (
+        *("setup", "interface", "link", "keep", "scratch", "env"),
         "template",
         "input_file",
         "output_file",
         "output_pattern",
-        "decimal_mark",
         "accept_exit_codes",
         "failure_pattern",
     ),
@@ -44,14 +48,55 @@ def _model(study: Study) -> Problems:
     if (model := study.model) is None:
         return
     kinds = [kind for kind in _MODEL_KEYS if model.gives(kind)]
-    if not kinds:
-        yield "model.entry", 'is missing. Give "file.py:name" or a bundled model; or command or url'
+    if not (kinds or any(map(model.gives, ("inputs", "dimension", "cost", "outputs")))):
+        yield "model.entry", NO_MODEL
     elif len(kinds) > 1:
         yield f"model.{kinds[1]}", f"does not go with {kinds[0]}. Keep one"
     else:
         for kind, names in _MODEL_KEYS.items():
             for name in filter(model.gives, () if kind in kinds else names):
-                yield f"model.{name}", f"applies to a model with {kind}, not {kinds[0]}"
+                yield (
+                    f"model.{name}",
+                    f"applies to a model with {kind}" + "".join(f", not {each}" for each in kinds),
+                )
+    if model.gives("decimal_mark") and (model.entry or model.url):
+        yield "model.decimal_mark", f"applies to a model with command, not {kinds[0]}"
+    for name, output in (model.outputs or {}).items():
+        for option, reason in _output(model, output):
+            yield f"model.outputs.{name}.{option}", reason
+    says_where = any(each.model_fields_set - {"unit"} for each in (model.outputs or {}).values())
+    if says_where and model.gives("output_pattern"):
+        yield "model.output_pattern", "does not go with [model.outputs]. Give each its pattern"
+    if model.interface:
+        for name in filter(model.gives, ("output_pattern", "decimal_mark")):
+            yield f"model.{name}", "does not apply to Dakota's results file. Remove it"
+        if not model.outputs:
+            yield "model.outputs", "is missing. Name each response, as in [model.outputs.drag]"
+
+
+def _output(model: ModelTable, output: ModelOutputTable) -> Problems:
+    given = [key for key in output.model_dump(by_alias=True, exclude_none=True) if key != "unit"]
+    if given and (not model.command or model.interface):
+        yield given[0], "applies to a model with command, and without interface. Keep only unit"
+    elif "pattern" in given:
+        for key in set(given) - {"pattern", "file", "row", "reduce"}:
+            yield key, "does not go with pattern. Keep one"
+    elif "key" in given:
+        for key in {"where", "after"} & set(given):
+            yield key, "applies to a table of text, not to key"
+    elif "column" not in given:
+        for key in {"where", "after", "against", "at"} & set(given):
+            yield key, "needs a column"
+    if len(picks := [key for key in ("row", "reduce", "at") if key in given]) > 1:
+        yield picks[1], f"does not go with {picks[0]}. Keep one"
+    if "against" not in given and ("at" in given or output.reduce == "integral"):
+        yield "against", "is missing. Name the column of times or places"
+    if (
+        "against" in given
+        and "at" not in given
+        and output.reduce not in ("mean", "rms", "integral")
+    ):
+        yield "against", 'applies with at, or with reduce = "mean", "rms" or "integral"'
 
 
 def _sampler(study: Study) -> Problems:

@@ -27,6 +27,31 @@ class Table(BaseModel):
         return name in self.model_fields_set and getattr(self, name) is not None
 
 
+class ModelOutputTable(Table):
+    unit: str | None = key(None, "Shown with the output's name.")
+    file: v.InnerPath | None = key(None, "Where it is read. Default: output_file, or else stdout.")
+    column: v.Column | None = key(None, "Of a table or array: a name, or a position from 0.")
+    row: v.Position | None = key(None, "One row, from 0; -1 is the last. Default: all rows.")
+    where: dict[str, v.Number | str] | None = key(
+        None, "Only the rows that hold these values in these columns."
+    )
+    after: str | None = key(
+        None, "The table is the one below the last line with this text.", min_length=1
+    )
+    reduce: (
+        Annotated[Literal["max", "min", "max_abs", "mean", "rms", "sum", "integral"], v.Choice]
+        | None
+    ) = key(None, "One number from all the values.")
+    against: v.Column | None = key(None, "The column of times or places, for at and for reduce.")
+    at: v.Grid | None = key(None, "Interpolate onto these values of the column `against`.")
+    key_: str | None = key(
+        None, "The path of a value in a JSON, HDF5 or .npz file.", alias="key", min_length=1
+    )
+    pattern: str | None = key(
+        None, "A regular expression with one group, whose last match counts.", min_length=1
+    )
+
+
 class ModelTable(Table):
     entry: v.PathText | None = key(
         None, 'A bundled model, "package.module:name" or "file.py:name".'
@@ -38,7 +63,18 @@ class ModelTable(Table):
         None, "Random inputs of a sample: one number, or one per level."
     )
     inputs: Distribution | Annotated[list[Distribution], Field(min_length=1)] | None = key(
-        None, '"uniform" (default), "normal", a scipy.stats distribution, or one per coordinate.'
+        None,
+        'A table for each named input. Or, for the array x: "uniform" (default), "normal", a '
+        "distribution, or one per coordinate.",
+    )
+    correlations: dict[str, dict[str, v.Correlation]] | None = key(
+        None, "Rank correlations of pairs of named inputs: E.density = 0.5."
+    )
+    per_level: v.LevelValues | None = key(
+        None, "Named values that depend on the level: a list from level 0, or start and factor."
+    )
+    outputs: dict[str, ModelOutputTable] | None = key(
+        None, "A table for each output: its unit, and where a program writes it."
     )
     cost: Annotated[list[v.Positive], Field(min_length=1)] | None = key(
         None, "Cost of one evaluation on each level. Default: the model's, or measured seconds."
@@ -54,7 +90,23 @@ class ModelTable(Table):
     repeatable: v.Flag = key(
         True, "false: one input may give two outputs, so no stored sample is evaluated again."
     )
-    command: v.Command | None = key(None, "In place of entry: a program and its arguments.")
+    command: v.Command | None = key(
+        None, "In place of entry: a program and its arguments, or a list of such steps."
+    )
+    setup: v.Command | None = key(
+        None, "With command: steps that run once a level. Their files reach every sample."
+    )
+    interface: Annotated[Literal["dakota", "dakota-aprepro"], v.Choice] | None = key(
+        None, "With command: exchange Dakota's parameters and results files with it."
+    )
+    link: v.Paths | None = key(
+        None, "With command: large files and folders that it only reads. They are not copied."
+    )
+    keep: v.InnerPaths | None = key(None, "With command: the files to keep from each evaluation.")
+    scratch: v.PathText | None = key(
+        None, 'With command: where working folders go, such as "$TMPDIR". Default: beside the run.'
+    )
+    env: v.Variables | None = key(None, "With command: further environment variables.")
     template: v.Paths | None = key(
         None, "With command: an input file with placeholders, or several."
     )

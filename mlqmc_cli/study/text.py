@@ -1,6 +1,5 @@
 """From the bytes of a study file to a dictionary, in whatever encoding an editor saved it."""
 
-import codecs
 import re
 import tomllib
 from collections import Counter
@@ -8,16 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.core import limits
+from mlqmc_cli.core.text_files import decode
 from mlqmc_cli.core.wording import byte_size
 from mlqmc_cli.errors import InputError
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 
 # What a line that is not TOML most likely meant; the first match is offered.
 _HINTS = (
@@ -53,25 +45,12 @@ def read_text(path: Path) -> str:
             "Let the model read large data from a file of its own."
         )
     try:
-        text = _decode(content)
+        text = decode(content)
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
         raise InputError(f"{path} is not a text file in a known encoding. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-
-
-def _decode(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    if content.count(0) > len(content) // 4:
-        zeros_come_last = content[1::2].count(0) > content[::2].count(0)
-        return content.decode("utf-16-le" if zeros_come_last else "utf-16-be")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252")
+    return text
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:

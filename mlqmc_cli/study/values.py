@@ -105,6 +105,14 @@ def _as_text(value: Any) -> str:
     return str(value)
 
 
+def _as_steps(value: Any) -> list[str] | list[list[str]]:
+    if isinstance(value, list) and any(isinstance(step, list) for step in value):
+        if not all(isinstance(step, list) for step in value):
+            raise ValueError('give each step as a list: [["mesher", "part"], ["solver"]]')
+        return [_as_command(step) for step in value]
+    return _as_command(value)
+
+
 def _as_command(value: Any) -> list[str]:
     if isinstance(value, str) and len(value.split()) == 1:
         return [value.strip()]
@@ -132,6 +140,50 @@ def _as_environment(value: Any) -> Any:
         name: [_as_text(item) for item in (given if isinstance(given, list) else [given])]
         for name, given in value.items()
     }
+
+
+def _as_variables(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    _as_environment(value)
+    return {name: _as_text(given) for name, given in value.items()}
+
+
+def _as_level_values(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    result: dict[str, Any] = {}
+    for name, given in value.items():
+        if not re.fullmatch(r"[^\W\d]\w*", name) or name in ("level", "x"):
+            raise ValueError(f"{name!r} cannot be a name here. Use letters, digits and _")
+        if isinstance(given, dict) and set(given) == {"start", "factor"}:
+            result[name] = {key: as_number(given[key]) for key in ("start", "factor")}
+            if not (abs(result[name]["start"]) < 1e100 and 1e-4 < result[name]["factor"] < 1e4):
+                raise ValueError(f"{name} needs a finite start, and a factor such as 2 or 0.5")
+        elif isinstance(given, list) and given:
+            result[name] = given
+        else:
+            raise ValueError(
+                f"{name} needs a value for each level, as in [0.4, 0.2, 0.1], or "
+                "{ start = 0.4, factor = 0.5 }"
+            )
+    return result
+
+
+def _as_column(value: Any) -> str | int:
+    return value.strip() if isinstance(value, str) and value.strip() else as_count(value)
+
+
+def _as_grid(value: Any) -> Any:
+    if not isinstance(value, dict):
+        if value == []:
+            raise ValueError("is an empty list. Give a number, or several")
+        return value if isinstance(value, list) else [value]
+    if set(value) != {"start", "stop", "count"}:
+        raise ValueError("expected a list of numbers, or { start = 0, stop = 1, count = 11 }")
+    if not 2 <= as_count(value["count"]) <= limits.OUTPUT_VALUES:
+        raise ValueError(f"count must be from 2 to {limits.OUTPUT_VALUES:,}")
+    return {key: as_number(number) for key, number in value.items()}
 
 
 def _as_per_level(value: Any) -> Any:
@@ -166,7 +218,14 @@ Flag = Annotated[bool, BeforeValidator(as_flag)]
 PathText = Annotated[str, BeforeValidator(_as_path)]
 InnerPath = Annotated[str, BeforeValidator(_as_inner_path)]
 Paths = Annotated[list[PathText], BeforeValidator(_as_list)]
-Command = Annotated[list[str], BeforeValidator(_as_command)]
+Command = Annotated[list[str] | list[list[str]], BeforeValidator(_as_steps)]
+InnerPaths = Annotated[list[InnerPath], BeforeValidator(_as_list)]
+Variables = Annotated[dict[str, str], BeforeValidator(_as_variables)]
+Correlation = Annotated[float, _finite, Field(ge=-1, le=1), BeforeValidator(as_number)]
+LevelValues = Annotated[dict[str, Any], BeforeValidator(_as_level_values)]
+Position = Annotated[int, BeforeValidator(as_count)]
+Column = Annotated[str | int, BeforeValidator(_as_column)]
+Grid = Annotated[list[Number] | dict[str, float], BeforeValidator(_as_grid)]
 Url = Annotated[str, BeforeValidator(_as_url)]
 Environment = Annotated[dict[str, list[str]], BeforeValidator(_as_environment)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]

@@ -16,8 +16,10 @@ import types
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pydantic import ValidationError
+from scipy import stats
 from support import ROOT, mlqmc, mlqmc_json, write_study
 
 import mlqmc_cli
@@ -41,7 +43,7 @@ class Block:
 
     @property
     def file_name(self):
-        named = re.match(r"# ([\w.-]+\.(?:py|toml))\n", self.text)
+        named = re.match(r"[#*] ([\w.-]+\.(?:py|toml|template))\n", self.text)
         return named and named[1]
 
 
@@ -83,7 +85,7 @@ def can_run_here(study):
     files = [module, model.template, study.sampler.file, *(model.files or ())]
     workers = [pool.workers for pool in resources.pools] or resources.workers_per_level or [1]
     return (
-        not model.url
+        (model.entry or model.command)
         and (not model.command or model.command[0] == "{python}")
         and all(Path(name).exists() for name in [*files, *(model.command or ())[1:2]] if name)
         and max(sum(workers), *(resources.cores_per_sample or [1])) <= 4
@@ -153,19 +155,37 @@ def test_the_links_of_a_page_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_the_tutorial_word_for_word(folder):
+def followed(page):
+    """What its commands print."""
     printed = ""
-    for block in blocks_of(ROOT / "docs" / "tutorial.md"):
+    for block in blocks_of(ROOT / "docs" / page):
         if block.file_name:
             Path(block.file_name).write_text(block.text)
         elif block.text.startswith("mlqmc "):
             printed += mlqmc(*shlex.split(block.text)[1:]).stdout
+    return printed
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+def test_the_solver_tutorial_word_for_word(folder):
+    assert "filter: converged" in followed("tutorial-solver.md")
+    resistance = np.linspace(900, 1100, 101)[:, None]
+    capacitance = stats.lognorm(0.09975, scale=1e-6 / 1.01**0.5).ppf((np.arange(999) + 0.5) / 999)
+    truth = np.mean(1 - np.exp(-1e-3 / (resistance * capacitance)))
+    found = mlqmc_cli.load("runs/filter.h5").summary()["outputs"]["voltage"]["estimate"]
+    assert found == pytest.approx(truth, abs=0.003)
+
+
+def test_the_tutorial_word_for_word(folder):
+    printed = followed("tutorial.md")
     assert "No problem was found." in printed and "P(above 200)" in printed
     assert "The tolerance is met" in Path("runs/cooling.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.stem)
 def test_a_bundled_study(study, folder):
+    if study.stem in ("calculix", "ngspice"):
+        pytest.skip("tests/model/test_workflows.py runs it against an independent value")
     supply_files([])
     summary = run_loosely(study.name).summary()
     assert summary["status"] in ("converged", "complete")

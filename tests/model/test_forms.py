@@ -170,7 +170,7 @@ def test_a_model_may_bring_scipy_distributions_itself():
         ({"entry": "absent:M"}, "there is no module"),
         ({}, "model.dimension: is missing"),
         ({"dimension": 1, "parameters": {"sped": 1}}, "Did you mean 'speed'"),
-        ({"dimension": 1, "inputs": "lognormal"}, "Did you mean 'lognorm'"),
+        ({"dimension": 1, "inputs": "lognormal"}, "or else mean, with std or cov"),
         ({"inputs": {"distribution": "multivariate_normal", "cov": [[1, 2], [2, 1]]}}, "negative"),
         ({"entry": "darcy", "parameters": {"variance": -1}}, "variance"),
         ({"entry": "darcy", "dimension": 3}, "the model sets this itself"),

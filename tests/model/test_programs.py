@@ -48,7 +48,7 @@ def program(script, arguments=(), points=(3, 2), tables=None, **model):
     ],
 )
 def test_inputs_go_in_and_outputs_come_back_exactly(script, model):
-    Path("deck.dat.template").write_text('{"level": {level}}\n{x[0]}, {x[1]:.17e}\n')
+    Path("deck.dat.template").write_text('{"level": {level}}\n{x[0]}, {x[1]:.17g}\n')
     summary_of(program(script, **model))
     with h5py.File("runs/study.h5") as file:
         for side in ("fine", "coarse"):

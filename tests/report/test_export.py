@@ -98,7 +98,6 @@ def test_the_exported_study_repeats_the_run_from_another_folder(report, history)
     ("state", "arguments", "message"),
     [
         ("moments", [], "kept moments only"),
-        ("fixed", ["--what", "inputs"], "output.inputs = true"),
         ("fixed", ["--what", "sample"], "Did you mean 'samples'"),
         ("fixed", ["--level", "9"], "0, 1, 2"),
         ("fixed", ["--of", "p"], "no output 'p'"),

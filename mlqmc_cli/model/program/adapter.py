@@ -1,93 +1,92 @@
 """An external program behind the model protocol."""
 
+import functools
 import glob
+import hashlib
+import itertools
 import os
 import re
 import shlex
-import shutil
-import signal
 import sys
+import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.code import imported_files
-from mlqmc_cli.model.files import FileWatch, file_hash, files_in, named_files, texts_in
+from mlqmc_cli.model.files import (
+    FileWatch,
+    content_hash,
+    file_hash,
+    files_in,
+    named_files,
+    texts_in,
+)
 from mlqmc_cli.model.outputs import Named
-from mlqmc_cli.model.program import placeholders
+from mlqmc_cli.model.program import dakota, file_names, placeholders
 from mlqmc_cli.model.program.decks import Decks
-from mlqmc_cli.model.program.folders import WorkingFolder, copied_files
-from mlqmc_cli.model.program.printout import Printout, decoded
-from mlqmc_cli.model.program.process import run_program
-from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.model.program.folders import KEPT, Supplies, WorkingFolder, scratch_of, supplies_of
+from mlqmc_cli.model.program.level_setup import LevelSetup
+from mlqmc_cli.model.program.results import Results
+from mlqmc_cli.model.program.steps import Steps, steps_of
+from mlqmc_cli.model.spec import ModelSpec
+from mlqmc_cli.points.inputs import Inputs
 
-# The default failure_pattern: a line that begins with FATAL, unless it counts 0 such errors.
-_FATAL = r"^[^\w\n]*(FOAM )?FATAL\b(?!.*\b0\s*$)"
+
+class _Level:
+    """A level's files and commands, whose names may depend on it."""
+
+    def __init__(self, written: ModelSpec, level: int, inputs: Inputs) -> None:
+        self.spec = spec = file_names.on_level(written, level)
+        self.given = self.supplies = supplies_of(spec)
+        self.decks = Decks(spec, self.given.copied, inputs, [*file_names.names_in(written)])
+        self.results = Results(spec)
+        made_there = (*self.decks.names, *self.results.files)
+        self.command, self.setup_steps = (
+            Steps(key, steps_of(getattr(spec, key)), spec, self.given.all, made_there)
+            for key in ("command", "setup")
+        )
+        self.setup: LevelSetup | None = None  # once it has run
+
+
+@dataclass(frozen=True)
+class Trial:
+    outputs: Named
+    steps: list[str]  # in words
+    decks: dict[str | None, str]
 
 
 class Program:
     vectorized = False
 
-    def __init__(self, spec: ModelSpec) -> None:
-        assert spec.command
-        self._spec, self._written = spec, spec.command
-        self._copied = copied_files(spec)
-        self.decks = Decks(spec, self._copied)
-        self._sources = {name: spec.existing("files", name) for name in spec.files or ()}
-        self._sources |= self.decks.templates
-        self._printout = Printout(_output_pattern(spec.output_pattern), spec.decimal_mark)
-        failure = _FATAL if spec.failure_pattern is None else spec.failure_pattern
-        self._failure = _compiled("failure_pattern", failure)
-        self._command = [self._located(argument) for argument in spec.command]
-        self._check_executable()
-        self.further_sources = self._programs_and_modules()
+    def __init__(self, spec: ModelSpec, inputs: Inputs) -> None:
+        self._written, self._spec, self._inputs = spec, _with_interface(spec), inputs
+        self._sources, self.max_level = file_names.files_by_level(self._spec)
+        self._level = functools.cache(lambda level: _Level(self._spec, level, inputs))
+        first = min([spec.first_level, *(count - 1 for count in spec.listed_levels)])
+        self._first = self._level(first)
+        self.further_sources: dict[str, Path] = {}
+        for steps in (self._first.command, self._first.setup_steps):
+            self._sources |= steps.sources
+            self.further_sources |= steps.on_path()
+        for script in (path for path in self._sources.values() if path.suffix == ".py"):
+            for module in imported_files(script, script.parent) - {script}:
+                name = module.relative_to(script.parent).as_posix()
+                self.further_sources[f"module {name}"] = module
+        arguments = [argument for step in steps_of(spec.command) for argument in step]
         # A data file that is named by its full path may be a log that all samples share.
         self._watch = FileWatch(
             {
                 name: path
                 for name, path in (self._sources | self.further_sources).items()
-                if not name.startswith(("/", "{folder}"))
-                or _is_code(path)
-                or name not in spec.command
+                if not name.startswith(("/", "{folder}")) or _is_code(path) or name not in arguments
             }
         )
-
-    def _located(self, argument: str) -> str:
-        """A file beside the study, as the program can find it from its working folder."""
-        name = argument.removeprefix("./")
-        made_there = (*self.decks.names, self._spec.output_file)
-        path = self._spec.folder / argument.removeprefix("{folder}/")
-        if name in made_there or name in self._copied or not os.path.isfile(path):  # noqa: PTH113
-            return argument
-        self._sources[argument] = path
-        # A file of a copied folder is used from the copy, beside the decks that it may include.
-        top = name.partition("/")[0]
-        return argument if self._copied.get(top) == self._spec.folder / top else str(path)
-
-    def _check_executable(self) -> None:
-        name = self._command[0]
-        if "/" in name and (copied := self._copied.get(name.removeprefix("./").partition("/")[0])):
-            name = str(copied.parent / name)
-        if placeholders.placeholders_in(name) or shutil.which(name):
-            return
-        if Path(name).is_file():
-            raise ModelKeyError("command", f"{name} may not be executed. Run chmod +x on it")
-        hint = " Give each argument as an entry of its own: there is no shell." * (" " in name)
-        raise ModelKeyError(
-            "command", f"there is no program '{name}' beside the study or on PATH.{hint}"
-        )
-
-    def _programs_and_modules(self) -> dict[str, Path]:
-        """Any word of the command may be a program: mpiexec, env and sh start others."""
-        words = (word for argument in self._command for word in argument.split() if "/" not in word)
-        found = {f"{word} on PATH": Path(path) for word in words if (path := shutil.which(word))}
-        for script in (path for path in self._sources.values() if path.suffix == ".py"):
-            for module in imported_files(script, script.parent) - {script}:
-                found[f"module {module.relative_to(script.parent).as_posix()}"] = module
-        return found
+        self.sample_name = "sample"
+        self._evaluations = itertools.count(1)
 
     @property
     def loaded_hashes(self) -> dict[str, str]:
@@ -97,57 +96,125 @@ class Program:
     @property
     def data_files(self) -> dict[str, Path]:
         """Those that a parameter names, or a path from {folder} in the command or a template."""
-        folder = self._spec.folder
-        names = list(texts_in(dict(self._spec.parameters)))
-        for path in re.findall(
-            r"""\{folder\}/([^\s"',;)]+)""", "\n".join(self.decks.texts.values())
-        ):
+        spec, texts = self._spec, self._first.decks.texts
+        names = list(texts_in([dict(spec.parameters), dict(spec.per_level or {})]))
+        for path in re.findall(r"""\{folder\}/([^\s"',;)]+)""", "\n".join(texts.values())):
             pattern = glob.escape(placeholders.as_wildcards(path)).replace("[*]", "*")
-            names += glob.glob(pattern, root_dir=folder)  # noqa: PTH207
-        names += re.findall(r"""(?<![\w}])/[^\s"',;)]+""", self.decks.texts["template"])
-        return named_files(names, [folder])
+            names += glob.glob(pattern, root_dir=spec.folder)  # noqa: PTH207
+        names += re.findall(r"""(?<![\w}])/[^\s"',;)]+""", texts["template"])
+        return named_files(names, [spec.folder])
 
     def identity(self) -> dict[str, Any]:
+        spec = self._written
         sources = {
             (name / file.relative_to(path)).as_posix(): file_hash(file)
             for name, path in self._sources.items()
             for file in files_in(path)
         }
+        outputs = {
+            name: {key: value for key, value in table.items() if key != "unit"}
+            for name, table in (spec.outputs or {}).items()
+        }
+        newer = {
+            "setup": spec.setup,
+            "interface": spec.interface,
+            "env": spec.env,
+            "outputs": list(outputs) if spec.interface else any(outputs.values()) and outputs,
+        }
         return {
-            "name": shlex.join(self._written),
-            "output_file": self._spec.output_file,
-            "output_pattern": self._spec.output_pattern,
+            "name": "; ".join(map(shlex.join, steps_of(spec.command))),
+            "output_file": spec.output_file,
+            "output_pattern": spec.output_pattern,
             "sources": sources,
+            **{key: value for key, value in newer.items() if value},
         }
 
-    def evaluate(self, level: int, x: Floats) -> Named:
+    def review(self, level: int, x: Floats, several_levels: bool) -> list[str]:
+        return self._level(level).decks.review(x, several_levels)
+
+    def decks_of(self, level: int) -> Decks:
+        return self._level(level).decks
+
+    def _level_values(self, level: int) -> dict[str, Any]:
         spec = self._spec
-        values = {
-            **spec.parameters,
-            "x": x.tolist(),
-            "level": level,
-            "dimension": len(x),
+        return {
+            **file_names.level_values(spec, level),
+            **self._first.decks.constants,
             "cores": spec.cores[min(level, len(spec.cores) - 1)],
             "folder": spec.folder,
             "python": sys.executable,
         }
-        command = placeholders.fill_arguments(self._command, values)
-        decks = self.decks.filled(values)
-        folder = WorkingFolder(spec, level, self._copied, decks)
+
+    @functools.cached_property
+    def _temporary(self) -> "tempfile.TemporaryDirectory[str]":
+        return tempfile.TemporaryDirectory(prefix="mlqmc-")
+
+    def set_up(self, level: int) -> None:
+        own, spec = self._level(level), self._spec
+        if own.setup or not spec.setup:
+            return
+        values = self._level_values(level)
+        # Places and the number of cores may differ between launches without changing a result.
+        known = (spec.setup, spec.env, file_names.level_values(spec, level), own.decks.constants)
+        data = {name: content_hash(path) for name, path in self.data_files.items()}
+        fingerprint = hashlib.sha256(repr((known, self.loaded_hashes, data)).encode()).hexdigest()
+        setup = LevelSetup(spec.workspace or Path(self._temporary.name), level, fingerprint)
+
+        def run(folder: WorkingFolder) -> None:
+            own.setup_steps.run(folder, values, timeout=None)
+            self._refuse_changed_files(own)
+
+        made = setup.supplies(lambda f: f.supply(own.given, own.decks.for_setup(values)), run)
+        own.supplies = Supplies(
+            {**own.given.copied, **made.copied}, {**own.given.linked, **made.linked}
+        )
+        own.setup = setup
+
+    def evaluate(self, level: int, x: Floats) -> Named:
+        return self.attempt(level, x).outputs
+
+    def attempt(self, level: int, x: Floats, keep_as: Path | None = None) -> Trial:
+        self.set_up(level)
+        own, spec = self._level(level), self._spec
+        named = jsonable(self._inputs.by_name(x))
+        values = {**self._level_values(level), "x": x.tolist(), "dimension": len(x), **named}
+        decks = own.decks.filled(values)
+        if spec.interface:
+            variables = (named or {"x": values["x"]}) | file_names.level_values(spec, level)
+            decks[own.spec.input_file] = dakota.parameters_text(
+                variables,
+                list(spec.outputs or ()),
+                next(self._evaluations),
+                spec.interface != "dakota",
+            )
+        folder = WorkingFolder(scratch_of(spec), f"level{level}", own.results.files)
         try:
-            self._refuse_changed_files()
-            code = run_program(command, folder.path, None in decks, spec.timeout)
-            self._refuse_changed_files()
-            self._refuse_failure(code, folder)
-            return self._read(folder)
+            folder.supply(own.supplies, decks)
+            self._refuse_changed_files(own)
+            try:
+                own.command.run(folder, values, spec.timeout)
+            finally:
+                self._refuse_changed_files(own)
+            trial = Trial(own.results.read(folder), folder.steps, decks)
+            if keep_as:
+                folder.move_to(keep_as)
+            elif own.spec.keep and spec.workspace:
+                target = spec.workspace / KEPT / self.sample_name / f"level{level}"
+                folder.keep_files(own.spec.keep, target)
+            return trial
         except SampleError as error:
-            preface = f"Command: {shlex.join(command)[:1000]}\n{folder.keep()}"
-            raise SampleError(error.kind, f"{preface}{error}") from None
+            raise SampleError(error.kind, f"{folder.keep(spec.workspace)}{error}") from None
+        except ModelUnavailable as error:
+            if not (keep_as and folder.steps):
+                raise
+            raise ModelUnavailable(f"{folder.keep(spec.workspace)}{error}") from None
         finally:
             folder.remove()
 
-    def _refuse_changed_files(self) -> None:
+    def _refuse_changed_files(self, own: _Level) -> None:
         """They are read anew for each sample, so a change would mix two models."""
+        if own.setup:
+            own.setup.refuse_changes()
         if changed := self._watch.changed():
             raise ModelUnavailable(
                 f"{', '.join(changed)} changed while the run was going; no sample was kept since. "
@@ -155,52 +222,17 @@ class Program:
                 "there, delete the file, so that each sample makes its own."
             )
 
-    def _refuse_failure(self, code: int, folder: WorkingFolder) -> None:
-        if code < 0:
-            name = signal.strsignal(-code)
-            raise SampleError("crash", f"The program was killed by signal {-code}, {name}.")
-        if code not in (self._spec.accept_exit_codes or [0]):
-            raise SampleError(
-                "exit",
-                "If its result is sound even so, list the code in model.accept_exit_codes.\n"
-                f"The program exited with code {code}.",
-            )
-        for text in map(decoded, folder.logs()) if self._failure else ():
-            if self._failure and (match := self._failure.search(text)):
-                line = text[text.rfind("\n", 0, match.start()) + 1 :].partition("\n")[0]
-                raise SampleError(
-                    "exit",
-                    f"The program reported a failure (model.failure_pattern): {line.strip()[:200]}",
-                )
 
-    def _read(self, folder: WorkingFolder) -> Named:
-        try:
-            text = decoded(folder.output())
-        except OSError as error:
-            name = self._spec.output_file
-            raise SampleError("shape", f"The program left no {name}: {error.strerror}.") from None
-        outputs = self._printout.read(text)
-        for name, values in outputs.items():
-            if not np.isfinite(values).all():
-                raise SampleError("nan", f"The program gave NaN or infinity for {name}.")
-        return outputs
+def _with_interface(spec: ModelSpec) -> ModelSpec:
+    """Dakota gives each of a study's programs the names of its two files as last arguments."""
+    if not spec.interface:
+        return spec
+    files = [spec.input_file or dakota.PARAMETERS, spec.output_file or dakota.RESULTS]
+    steps = steps_of(spec.command)
+    if not any(name in step for step in steps for name in files):
+        steps = [step + files for step in steps]
+    return replace(spec, command=steps, input_file=files[0], output_file=files[1])
 
 
 def _is_code(path: Path) -> bool:
     return path.suffix in (".py", ".sh") or os.access(path, os.X_OK)
-
-
-def _compiled(key: str, pattern: str | None) -> re.Pattern[str] | None:
-    try:
-        return re.compile(pattern, re.MULTILINE) if pattern else None
-    except re.error as error:
-        raise ModelKeyError(key, f"is not a regular expression: {error}") from None
-
-
-def _output_pattern(pattern: str | None) -> re.Pattern[str] | None:
-    compiled = _compiled("output_pattern", pattern)
-    if compiled and not compiled.groupindex and compiled.groups != 1:
-        raise ModelKeyError(
-            "output_pattern", r"needs one group, or named ones: 'drag = (?P<drag>\S+)'"
-        )
-    return compiled

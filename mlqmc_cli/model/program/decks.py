@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from mlqmc_cli.errors import SampleError
 from mlqmc_cli.model.files import files_in
 from mlqmc_cli.model.program import placeholders
 from mlqmc_cli.model.program.placeholders import Placeholder, placeholders_in
+from mlqmc_cli.model.program.steps import steps_of
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.points.inputs import Inputs, NamedInputs
 
 OWN_NAMES = ("x", "level", "dimension", "cores", "folder", "python")
 # Larger files are meshes and data, which nobody writes placeholders into.
@@ -23,26 +25,36 @@ _COARSE_ROUNDING, _ROUNDED_PARAMETER = 0.1, 0.01
 
 
 class Decks:
-    def __init__(self, spec: ModelSpec, copied: Mapping[str, Path]) -> None:
+    def __init__(
+        self, spec: ModelSpec, copied: Mapping[str, Path], inputs: Inputs, file_names: Sequence[str]
+    ) -> None:
         """`copied` are the study's `files`, by their names in a working folder."""
-        assert spec.command
-        self._spec, self._copied = spec, copied
+        self._spec, self._copied, self._inputs = spec, copied, inputs
+        variables = inputs.variables if isinstance(inputs, NamedInputs) else []
+        self._random = {each.name: each for each in variables if each.marginal}
+        self.constants = {each.name: each.constant for each in variables if not each.marginal}
         self.templates = {name: spec.existing("template", name) for name in spec.template or ()}
-        if spec.input_file and len(self.templates) > 1:
+        self._input_file = None if spec.interface else spec.input_file
+        if self._input_file and len(self.templates) > 1:
             raise ModelKeyError("input_file", "names one file, but there are several templates")
-        self._texts: dict[str, str] = {}  # by name in a working folder
+        self.unfilled: dict[str, str] = {}  # by name in a working folder
         for name, path in self.templates.items():
-            for target in [spec.input_file] if spec.input_file else self._targets(path):
-                if target in self._texts:
+            for target in [self._input_file] if self._input_file else self._targets(path):
+                if target in self.unfilled:
                     raise ModelKeyError(
                         "template", f"two would be written to {target}. Rename {name}"
                     )
-                self._texts[target] = path.read_bytes().decode("utf-8-sig", "surrogateescape")
+                self.unfilled[target] = path.read_bytes().decode("utf-8-sig", "surrogateescape")
         self.texts = {
-            "command": "\n".join(spec.command),
-            "template": "\n".join(self._texts.values()),
+            **{
+                key: "\n".join(word for step in steps_of(getattr(spec, key)) for word in step)
+                for key in ("command", "setup")
+            },
+            "template": "\n".join(self.unfilled.values()),
+            "env": "\n".join((spec.env or {}).values()),
         }
-        self._used = [each for text in self.texts.values() for each in placeholders_in(text)]
+        texts = (*self.texts.values(), *file_names)
+        self._used = [each for text in texts for each in placeholders_in(text)]
         self._check_names()
 
     def _targets(self, template: Path) -> list[str]:
@@ -57,50 +69,95 @@ class Decks:
     @property
     def names(self) -> list[str]:
         """Of the files that are written for each sample."""
-        return list(self._texts) or ([self._spec.input_file] if self._spec.input_file else [])
+        return list(dict.fromkeys([*self.unfilled, *filter(None, [self._spec.input_file])]))
 
     def filled(self, values: Mapping[str, Any]) -> dict[str | None, str]:
         """By file name; None is standard input."""
-        if not self._texts:
-            return {self._spec.input_file: "".join(f"{value!r}\n" for value in values["x"])}
+        if not (self.unfilled or self._spec.interface):
+            return {self._input_file: "".join(f"{value!r}\n" for value in values["x"])}
         return {
             name: placeholders.fill(text, values, in_deck=True)
-            for name, text in self._texts.items()
+            for name, text in self.unfilled.items()
         }
 
+    def for_setup(self, values: Mapping[str, Any]) -> dict[str | None, str]:
+        """Those that are the same for all samples of a level."""
+        return {
+            name: placeholders.fill(text, values, in_deck=True)
+            for name, text in self.unfilled.items()
+            if not self._of_a_sample(text)
+        }
+
+    def _of_a_sample(self, text: str) -> list[Placeholder]:
+        names = ("x", "dimension", *self._random)
+        return [each for each in placeholders_in(text) if each.name in names]
+
     def _check_names(self) -> None:
-        parameters = self._spec.parameters
-        if taken := sorted(set(parameters) & set(OWN_NAMES)):
-            raise ModelKeyError(f"parameters.{taken[0]}", "is a placeholder's name. Choose another")
-        used = {each.name for each in self._used}
+        spec, used = self._spec, {each.name for each in self._used}
+        fixed = {
+            **{name: f"parameters.{name}" for name in spec.parameters},
+            **{name: f"per_level.{name}" for name in spec.per_level or ()},
+            **{name: f"inputs.{name}" for name in self.constants},
+        }
+        given = fixed | {name: f"inputs.{name}" for name in self._random}
+        if taken := sorted(set(given) & set(OWN_NAMES)):
+            raise ModelKeyError(given[taken[0]], "is a placeholder's name. Choose another")
         for key, text in self.texts.items():
-            for problem in placeholders.mistakes(text, [*OWN_NAMES, *parameters], used):
+            for problem in placeholders.mistakes(text, [*OWN_NAMES, *given], used, self._random):
                 raise ModelKeyError(key, problem)
-        for name in parameters:
+        for key in ("setup", "env") if spec.setup else ():
+            for each in self._of_a_sample(self.texts[key]):
+                raise ModelKeyError(
+                    key, f"{each.text} differs by sample, but setup runs once a level"
+                )
+        for each in self._used:
+            variable = self._random.get(each.name)
+            if variable and each.position is not None and each.position >= (variable.size or 0):
+                size = f"has {variable.size} entries, from 0" if variable.size else "is no vector"
+                raise ModelKeyError(given[each.name], f"{size}, so {each.text} cannot be filled")
+        if spec.interface:  # its parameters file holds them all
+            return
+        # With neither a template nor a named input in its command, a program reads x as lines.
+        takes_x = "x" in used or not (self.unfilled or used & set(self._random))
+        for name in fixed if takes_x else given:
             if name not in used:
                 raise ModelKeyError(
-                    f"parameters.{name}", f"is not used. Put {{{name}}} in the command or template"
+                    given[name], f"is not used. Put {{{name}}} in the command or template"
                 )
-        if self._texts and "x" not in used:
+        if self.unfilled and not (self._random or "x" in used):
             raise ModelKeyError("template", "holds no input. Put {x}, or {x[0]} and so on, in it")
+
+    def _columns(self, placeholder: Placeholder, width: int) -> range:
+        """Those of x that it writes."""
+        variable = self._random.get(placeholder.name)
+        own = variable.coordinates if variable else range(width * (placeholder.name == "x"))
+        position = placeholder.position
+        own = own if position is None else own[position : position + 1]
+        return range(own.start, min(own.stop, width))
 
     def review(self, x: Floats, several_levels: bool) -> list[str]:
         """Warnings, given some typical inputs. Raises where an input would surely be lost."""
-        inputs = [each for each in self._used if each.name == "x"]
-        named = {each.position for each in inputs}
-        self._refuse_unfilled_files(named)
+        inputs = {each: self._columns(each, x.shape[1]) for each in self._used}
+        inputs = {each: own for each, own in inputs.items() if each.name in ("x", *self._random)}
+        positions = {each.position for each in inputs if each.name == "x"}
+        self._refuse_unfilled_files(positions)
         found = [*self._rounded_inputs(x, inputs), *self._rounded_parameters()]
-        if self._texts and None not in named and (lost := sorted(set(range(x.shape[1])) - named)):
+        written = {column for own in inputs.values() for column in own}
+        is_by_placeholder = self.unfilled or any(each.name != "x" for each in inputs)
+        if is_by_placeholder and not self._spec.interface and len(written) < x.shape[1]:
+            lost = [n for i, n in enumerate(self._inputs.labels(x.shape[1])) if i not in written]
             others = f" and {len(lost) - 1} more" * (len(lost) > 1)
-            found.append(f"The program never sees x[{lost[0]}]{others}: no placeholder takes it.")
-        if named - {None} and "{x}" in (
-            each.text for each in placeholders_in(self.texts["template"])
-        ):
+            found.append(f"The program never sees {lost[0]}{others}: no placeholder takes it.")
+        in_template = {each.text for each in placeholders_in(self.texts["template"])}
+        if (
+            positions - {None} or any(each.name != "x" for each in inputs)
+        ) and "{x}" in in_template:
             found.append(
                 "The template has {x}, which becomes all the inputs, as well as single ones. "
                 f"{placeholders.KEEPING_BRACES}: \\{{x}}."
             )
-        tells_level = {"level", "dimension", "cores"} & {each.name for each in self._used}
+        by_level = {"level", "dimension", "cores", *(self._spec.per_level or ())}
+        tells_level = self._spec.interface or by_level & {each.name for each in self._used}
         if several_levels and not tells_level and not isinstance(self._spec.dimension, list):
             found.append(
                 "Neither the command nor a template has {level}, so all levels are the same and "
@@ -108,9 +165,9 @@ class Decks:
             )
         return found
 
-    def _refuse_unfilled_files(self, named: set[int | None]) -> None:
+    def _refuse_unfilled_files(self, positions: set[int | None]) -> None:
         """A script's own {x[0]} is no mistake, so only inputs that go nowhere else count."""
-        if None in named or not (self._texts or named):
+        if None in positions or not (self.unfilled or positions):
             return
         filled = {path.resolve() for path in self.templates.values()}
         for file in (file for path in self._copied.values() for file in files_in(path)):
@@ -118,22 +175,24 @@ class Decks:
                 continue
             text = file.read_text("utf-8", "replace") if file.stat().st_size < _LARGEST_DECK else ""
             for each in placeholders_in(text):
-                if each.name == "x" and each.position not in {None, *named}:
+                if each.name == "x" and each.position not in {None, *positions}:
                     raise ModelKeyError(
                         "files",
                         f"{file.name} holds {each.text}, but these files are copied as they are. "
                         "List it under template too, which takes several files",
                     )
 
-    def _rounded_inputs(self, x: Floats, inputs: list[Placeholder]) -> Iterator[str]:
-        for each in dict.fromkeys(each for each in inputs if each.style):
-            columns = range(x.shape[1]) if each.position is None else [each.position]
-            for values in (x[:, column] for column in columns if column < x.shape[1]):
+    def _rounded_inputs(self, x: Floats, inputs: Mapping[Placeholder, range]) -> Iterator[str]:
+        for each, columns in inputs.items():
+            is_text = each.name in self._random and self._random[each.name].choices
+            for column in columns if each.style and not is_text else ():
+                values = x[:, column]
                 read = np.array([_read_back(each, value) for value in values.tolist()])
                 if not np.std(read - values) > _COARSE_ROUNDING * np.std(values) > 0:
                     continue
                 problem = f"{each.text} rounds an input that varies by {np.std(values):.2g}"
-                if np.ptp(read) == 0 and not self._is_written_elsewhere(each):
+                # If it is written elsewhere too, the rounded one may be only a title.
+                if np.ptp(read) == 0 and sum(column in own for own in inputs.values()) == 1:
                     key = "template" if each.text in self.texts["template"] else "command"
                     raise ModelKeyError(
                         key,
@@ -142,20 +201,20 @@ class Decks:
                 yield f"{problem} so coarsely that its distribution changes. Give it more digits."
                 break
 
-    def _is_written_elsewhere(self, rounded: Placeholder) -> bool:
-        """If so, the rounded one may be only a title."""
-        return any(
-            each != rounded and each.name == "x" and each.position in (None, rounded.position)
-            for each in self._used
-        )
-
     def _rounded_parameters(self) -> Iterator[str]:
+        spec = self._spec
+        # So many levels are checked of a value that has no last one.
+        last = min([spec.first_level + 4, *(count - 1 for count in spec.listed_levels)])
         for each in dict.fromkeys(each for each in self._used if each.style):
-            value = self._spec.parameters.get(each.name)
-            if isinstance(value, float):
-                read = _read_back(each, value)
-                if abs(read - value) > _ROUNDED_PARAMETER * abs(value):
-                    yield f"{each.text} rounds {value:g} to {read:g}. Give it more digits."
+            for level in range(min(spec.first_level, last), last + 1):
+                value = {**spec.parameters, **self.constants, **spec.values_on(level)}.get(
+                    each.name
+                )
+                if isinstance(value, float):
+                    read = _read_back(each, value)
+                    if abs(read - value) > _ROUNDED_PARAMETER * abs(value):
+                        yield f"{each.text} rounds {value:g} to {read:g}. Give it more digits."
+                        break
 
 
 def _without_ending(name: str) -> str:

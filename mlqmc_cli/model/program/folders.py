@@ -1,18 +1,23 @@
 """The folder that each evaluation of a program works in."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 from mlqmc_cli.errors import ModelUnavailable
+from mlqmc_cli.model.program.file_names import matching
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 
 STDIN, STDOUT, STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
-_RUNNING = "running-"
+RUNNING, SETUP, KEPT = "running-", "setup-", "kept"
 _LAST_BYTES_SHOWN = 1500
+# Results are searched for words of failure only if they begin like text.
+_SNIFFED_BYTES = 512
 
 
 def workspace_of(run_file: Path) -> Path:
@@ -21,78 +26,162 @@ def workspace_of(run_file: Path) -> Path:
 
 def tidy_workspace(workspace: Path) -> None:
     """Removes the folders of evaluations that were cut short. Those of failures stay."""
-    for folder in workspace.glob(f"{_RUNNING}*"):
+    for folder in workspace.glob(f"{RUNNING}*"):
         shutil.rmtree(folder, ignore_errors=True)
     with contextlib.suppress(OSError):
         workspace.rmdir()
 
 
-def copied_files(spec: ModelSpec) -> dict[str, Path]:
-    """The study's `files`, by their names in a working folder."""
-    copied: dict[str, Path] = {}
-    for name in spec.files or ():
-        path = spec.existing("files", name)
-        if copied.setdefault(path.name, path) != path:
-            raise ModelKeyError(
-                "files",
-                f"two are called {path.name}, and one copy would replace the other. Name the "
-                "folders that hold them",
-            )
-        if spec.workspace and spec.workspace.resolve().is_relative_to(path.resolve()):
-            raise ModelKeyError(
-                "files", f"{name} holds the run's own folder. Name only what the program needs"
-            )
-    return copied
+def reset_workspace(workspace: Path) -> None:
+    """For a new run, which sets up its levels anew and keeps its files apart from older ones."""
+    for folder in workspace.glob(f"{SETUP}*"):
+        shutil.rmtree(folder, ignore_errors=True)
+    if (workspace / KEPT).exists():
+        asides = (workspace / f"{KEPT}.old-{number}" for number in itertools.count(1))
+        (workspace / KEPT).rename(next(each for each in asides if not each.exists()))
+
+
+@dataclass(frozen=True)
+class Supplies:
+    """What is put into a working folder, by its name there."""
+
+    copied: Mapping[str, Path]
+    linked: Mapping[str, Path]
+
+    @property
+    def all(self) -> dict[str, Path]:
+        return {**self.copied, **self.linked}
+
+
+def supplies_of(spec: ModelSpec) -> Supplies:
+    found: dict[str, dict[str, Path]] = {"files": {}, "link": {}}
+    for key, paths in found.items():
+        for name in getattr(spec, key) or ():
+            path = spec.existing(key, name)
+            if paths.setdefault(path.name, path) != path or (
+                key == "link" and path.name in found["files"]
+            ):
+                raise ModelKeyError(
+                    key,
+                    f"two are called {path.name}, and one copy would replace the other. Name the "
+                    "folders that hold them",
+                )
+            if spec.workspace and spec.workspace.resolve().is_relative_to(path.resolve()):
+                raise ModelKeyError(
+                    key, f"{name} holds the run's own folder. Name only what the program needs"
+                )
+    return Supplies(found["files"], found["link"])
+
+
+def scratch_of(spec: ModelSpec) -> Path | None:
+    """Looked up by each worker, since a scheduler may give each node its own."""
+    if spec.scratch is None:
+        return spec.workspace
+    expanded = os.path.expandvars(os.path.expanduser(spec.scratch))  # noqa: PTH111
+    if "$" in expanded:
+        raise ModelUnavailable(
+            f"model.scratch is {spec.scratch}, but that variable is not set here. Set it, or name "
+            "a folder."
+        )
+    return spec.folder / expanded
 
 
 class WorkingFolder:
-    def __init__(
-        self,
-        spec: ModelSpec,
-        level: int,
-        copied: Mapping[str, Path],
-        decks: Mapping[str | None, str],
-    ) -> None:
-        self._output = spec.output_file or STDOUT
+    def __init__(self, parent: Path | None, label: str, results: Collection[str] = ()) -> None:
+        """`results` are the files that the program is to write."""
+        self._results = results
+        self.stdin: Path | None = None
+        self.steps: list[str] = []  # those that have begun, in words
         try:
-            if spec.workspace:
-                spec.workspace.mkdir(exist_ok=True)
-            self.path = Path(
-                tempfile.mkdtemp(prefix=f"{_RUNNING}level{level}-", dir=spec.workspace)
-            )
-            for name, source in copied.items():
-                (shutil.copytree if source.is_dir() else shutil.copy)(source, self.path / name)
-            output = self.path / self._output
-            # A result left by a trial must not pass for this sample's.
-            if spec.output_file and output.relative_to(self.path).as_posix() not in copied:
-                output.unlink(missing_ok=True)
-            for deck, text in decks.items():
-                (target := self.path / (deck or STDIN)).parent.mkdir(parents=True, exist_ok=True)
-                target.unlink(missing_ok=True)  # a copy may be read-only
-                target.write_bytes(text.encode("utf-8", "surrogateescape"))
-            # The program may update a file in place. Its date shows whether it did.
-            if output.exists():
-                os.utime(output, ns=(0, 0))
+            if parent:
+                parent.mkdir(parents=True, exist_ok=True)
+            self.path = Path(tempfile.mkdtemp(prefix=f"{RUNNING}{label}-", dir=parent))
         except OSError as error:
-            raise ModelUnavailable(
-                f"Cannot prepare a working folder in {spec.workspace or tempfile.gettempdir()}: "
-                f"{error.strerror or error}."
-            ) from None
+            raise _unprepared(parent or Path(tempfile.gettempdir()), error) from None
 
-    def output(self) -> bytes:
-        """Raises OSError if the program wrote none."""
-        if (output := self.path / self._output).stat().st_mtime_ns == 0:
+    def supply(self, supplies: Supplies, decks: Mapping[str | None, str]) -> None:
+        """`decks` are by file name; None is standard input."""
+        try:
+            for name, source in supplies.copied.items():
+                if source.is_dir():
+                    shutil.copytree(source, self.path / name, dirs_exist_ok=True)
+                else:
+                    shutil.copy(source, self._vacated(name))
+            for name, source in supplies.linked.items():
+                self._vacated(name).symlink_to(source.absolute())
+            # A result left by a trial must not pass for this sample's.
+            for name in self._results:
+                if Path(name).as_posix() not in supplies.copied:
+                    self._own(name).unlink(missing_ok=True)
+            for deck, text in decks.items():
+                self._vacated(deck or STDIN).write_bytes(text.encode("utf-8", "surrogateescape"))
+            # The program may update a file in place. Its date shows whether it did.
+            for result in filter(Path.exists, map(self._own, self._results)):
+                os.utime(result, ns=(0, 0))
+        except OSError as error:
+            raise _unprepared(self.path.parent, error) from None
+        self.stdin = self.path / STDIN if None in decks else None
+
+    def _own(self, name: str) -> Path:
+        """Its path, unless that leads through a link to what all samples share."""
+        for parent in Path(name).parents[:-1]:
+            if (self.path / parent).is_symlink():
+                raise ModelUnavailable(
+                    f"{name} would be written into {parent}, which all samples share. List that "
+                    "folder under model.files, not model.link."
+                )
+        return self.path / name
+
+    def _vacated(self, name: str) -> Path:
+        path = self._own(name)
+        if "/" in name:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)  # what is there may be read-only, or a link
+        return path
+
+    def begin_step(self, words: str, position: int) -> None:
+        """Keeps the logs of the step before under its number."""
+        self.steps.append(words)
+        for name in (STDOUT, STDERR) if position else ():
+            with contextlib.suppress(OSError):
+                (self.path / name).rename(self.path / name.replace(".", f"-{position}."))
+
+    def result(self, name: str) -> Path:
+        """Raises OSError if the program did not write it."""
+        if (path := self.path / name).stat().st_mtime_ns == 0:
             raise OSError(0, "it is still the file that was put there beforehand")
-        return output.read_bytes()
+        return path
 
-    def logs(self) -> list[bytes]:
-        paths = (self.path / name for name in dict.fromkeys((STDOUT, STDERR, self._output)))
-        return [path.read_bytes() for path in paths if path.is_file()]
+    def logs(self, with_results: bool) -> list[bytes]:
+        found = []
+        for name in dict.fromkeys((STDOUT, STDERR, *(self._results if with_results else ()))):
+            with contextlib.suppress(OSError), (self.path / name).open("rb") as file:
+                start = file.read(_SNIFFED_BYTES)
+                if not start.startswith((b"\x89HDF", b"\x93NUMPY", b"PK\3\4")):
+                    found.append(start + file.read())
+        return found
 
-    def keep(self) -> str:
-        """After a failure. Says where it is, and what the program said last."""
-        kept = self.path.rename(self.path.with_name(self.path.name.replace(_RUNNING, "failed-", 1)))
-        place = f"Its folder is kept: {kept}\n"
+    def move_to(self, target: Path) -> None:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(self.path, target)
+
+    def keep_files(self, patterns: list[str], target: Path) -> None:
+        try:
+            for name in matching(self.path, patterns):
+                if (source := self.path / name).is_file():
+                    (target / name).parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copyfile(source, target / name)
+        except OSError as error:
+            raise ModelUnavailable(f"Cannot keep files in {target}: {error.strerror}.") from None
+
+    def keep(self, workspace: Path | None) -> str:
+        """After a failure. Says which step it was, where the folder is, and what was said last."""
+        kept = (workspace or self.path.parent) / self.path.name.replace(RUNNING, "failed-", 1)
+        try:
+            self.move_to(kept)
+        except OSError as error:
+            return f"Its folder could not be kept: {error.strerror or error}.\n"
+        place = "".join(f"{step}\n" for step in self.steps[-1:]) + f"Its folder is kept: {kept}\n"
         for name in (STDERR, STDOUT):
             with contextlib.suppress(OSError), (kept / name).open("rb") as file:
                 file.seek(max(file.seek(0, os.SEEK_END) - _LAST_BYTES_SHOWN, 0))
@@ -102,3 +191,9 @@ class WorkingFolder:
 
     def remove(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
+
+
+def _unprepared(parent: Path, error: OSError) -> ModelUnavailable:
+    return ModelUnavailable(
+        f"Cannot prepare a working folder in {parent}: {error.strerror or error}."
+    )

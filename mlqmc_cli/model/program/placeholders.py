@@ -12,13 +12,14 @@ from mlqmc_cli.model.program.formats import Place, formatted
 # only where they cannot be such a format's own: around an indexed name, and as a number's sign.
 _PLACEHOLDER = re.compile(
     r"""(?<!\$)(?P<escape>\\)?\{
-    (?:\ +(?=\w+\[))?(?P<name>[A-Za-z_]\w*)(?:\[\ *(?P<index>\d+)\ *\]\ *)?
+    (?:\ +(?=\w+\[))?(?P<name>[^\W\d]\w*)(?:\[\ *(?P<index>\d+)\ *\]\ *)?
     (?::(?P<style>[^{}\s]+|[<>=^]?\ \d*(?:\.\d+)?[deEfFgG]|\ \d*\.\d+))?
     (?(index)\ *)\}""",
     re.VERBOSE,
 )
 _MEANT_AS_INPUT = re.compile(r"(?<![$\\])\{\s*[xX]\s*(?:\[\s*-?\d+\s*\]|\(\d+\))[^{}\n;]*\}")
 _SPACED_NAME = re.compile(r"(?<![$\\])\{(?: +(\w+) *|(\w+) +)(?::[^{}\s]+ *)?\}")
+_CALCULATION = re.compile(r"(?<![$\\])\{(\w+) *[-+*/^][^{}\n]*\}")
 KEEPING_BRACES = "To keep braces that are the file's own, put a backslash before them"
 
 
@@ -40,11 +41,14 @@ def placeholders_in(text: str) -> list[Placeholder]:
 def _misspelling(name: str, known: Collection[str]) -> str | None:
     if re.fullmatch(r"x_?\d+", name):
         return f"Write {{x[{name.lstrip('x_')}]}}."
-    near = difflib.get_close_matches(name.lower(), known, 1, 0.75)
-    return f"Did you mean {{{near[0]}}}?" if near else None
+    by_lower_case = {each.lower(): each for each in known}
+    near = difflib.get_close_matches(name.lower(), by_lower_case, 1, 0.75)
+    return f"Did you mean {{{by_lower_case[near[0]]}}}?" if near else None
 
 
-def mistakes(text: str, known: Collection[str], used: Collection[str]) -> Iterator[str]:
+def mistakes(
+    text: str, known: Collection[str], used: Collection[str], inputs: Collection[str] = ()
+) -> Iterator[str]:
     """What was probably meant as a placeholder, and would reach the program as it stands."""
     for each in placeholders_in(text):
         if each.name not in known and (fix := _misspelling(each.name, known)):
@@ -54,6 +58,13 @@ def mistakes(text: str, known: Collection[str], used: Collection[str]) -> Iterat
             f"{match[0]} is not a placeholder. Write an input as {{x[0]}} or {{x[0]:.6e}}; nothing "
             f"between braces is calculated. {KEEPING_BRACES}: \\{match[0]}"
         )
+    # A solver that has variables of its own, as SPICE does, may calculate with one of these names.
+    for match in _CALCULATION.finditer(_PLACEHOLDER.sub("", text)):
+        if match[1] in inputs and match[1] not in used:
+            yield (
+                f"{match[0]} is not a placeholder: nothing between braces is calculated. Write "
+                f"{{{match[1]}}}, and state the input in the units that the program takes"
+            )
     for match in _SPACED_NAME.finditer(text):
         if (name := match[1] or match[2]) in known and name not in {*used, "x"}:
             yield (
@@ -72,6 +83,9 @@ def _place(match: re.Match[str]) -> Place:
 
 def fill(text: str, values: Mapping[str, Any], in_deck: bool = False) -> str:
     """A deck's numbers must fit their fields; an argument's need not."""
+
+    if "{" not in text:
+        return text
 
     def replacement(match: re.Match[str]) -> str:
         name, index = match["name"], match["index"]

@@ -7,39 +7,37 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlqmc_cli.core.layout import DEFAULT_NAME
-from mlqmc_cli.errors import ModelUnavailable, SampleError
+from mlqmc_cli.core.text_files import FINITE, NOT_FINITE, parse_number, without_typography
+from mlqmc_cli.errors import ModelKeyError, ModelUnavailable, SampleError
 from mlqmc_cli.model.outputs import Named
 
-# Fortran writes 1.0D-3, and drops the letter from an exponent of three digits. Julia has 1f-3.
-_FINITE = r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edqf]([+-]?\d+)|([+-]\d{3}))?"
-# As C, Fortran, Microsoft's C library, .NET and R print them.
-_NOT_FINITE = (
-    r"[+-]?(?:1\.#[a-z]+\d*(?:e[+-]\d+)?|[qs]?nan[qs]?(?:\(\w*\))?|inf(?:inity)?|\u221e|(?-i:NA))"
-)
-_NUMBER = re.compile(f"{_FINITE}|{_NOT_FINITE}", re.IGNORECASE)
 _ANY_VALUE = re.compile(
-    rf"(?<![\w.])(?:(?P<unusable>{_NOT_FINITE}|\*{{3,}})|{_FINITE})(?![\w.])", re.IGNORECASE
+    rf"(?<![\w.])(?:(?P<unusable>{NOT_FINITE}|\*{{3,}})|{FINITE})(?![\w.])", re.IGNORECASE
 )
 _NAMED = re.compile(r"\s*([A-Za-z_][\w.-]*)\s*[=:](.*)")
 _COMMENT = re.compile(r"(?<!\d\.)#.*")
-_COLOURS = re.compile(r"\x1b\[[\d;]*[mK]")
 # One number with a decimal comma or with grouped thousands, or else several numbers.
 _AMBIGUOUS = re.compile(
     r"[+-]?(?:\d+,\d+(?:e[+-]?\d+)?|[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3})+,\d+))",
     re.IGNORECASE,
 )
-_SPACED_THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f\u2009'\u2019](?=\d{3})")
 _REST_OF_NUMBER = re.compile(
     r"(?i)\.?\d*[edqf][+-]?\d+|(?<=\d)[+-]\d{3}\b|\.\d+|#[a-z]+|\s?[x\u00d7*]\s?(?:10)?\^"
 )
 
 
+def compiled(key: str, pattern: str | None) -> re.Pattern[str] | None:
+    try:
+        return re.compile(pattern, re.MULTILINE) if pattern else None
+    except re.error as error:
+        raise ModelKeyError(key, f"is not a regular expression: {error}") from None
+
+
 def decoded(content: bytes) -> str:
-    """Without what only a terminal or a typesetter cares about."""
+    """A stray byte in a log spoils no number, so it is no error."""
     is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{MINUS SIGN}", "-")
-    return _SPACED_THOUSANDS.sub("", _COLOURS.sub("", text))
+    return without_typography(text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,8 @@ class Printout:
 
     pattern: re.Pattern[str] | None = None
     decimal_mark: str | None = None
+    key: str = "model.output_pattern"  # where the pattern was given
+    name: str = DEFAULT_NAME  # of what a group without a name holds
 
     def read(self, text: str) -> Named:
         """Lines of numbers or of `name = numbers`; or else each group's last match."""
@@ -74,7 +74,7 @@ class Printout:
         return found
 
     def _matches(self, text: str, pattern: re.Pattern[str]) -> dict[str, list[float]]:
-        groups = dict(pattern.groupindex) or {DEFAULT_NAME: 1}
+        groups = dict(pattern.groupindex) or {self.name: 1}
         last = {
             name: match
             for match in pattern.finditer(text)
@@ -84,28 +84,23 @@ class Printout:
         found = {}
         for name, group in groups.items():
             if name not in last:
-                raise SampleError("shape", f"model.output_pattern finds no {name} in the output.")
+                raise SampleError("shape", f"{self.key} finds no {name} in the output.")
             found[name] = self._numbers(last[name][group])
             self._refuse_part_of_number(name, last[name], group)
-            _refuse_earlier_value(name, last[name], group)
+            _refuse_earlier_value(name, last[name], group, self.key)
         return found
 
     def _numbers(self, text: str) -> list[float]:
         numbers = []
         for word in self._words(text):
-            if not (match := _NUMBER.fullmatch(word)):
+            if (number := parse_number(word)) is None:
                 hint = (
                     "Fortran prints stars when a number does not fit its format."
                     if set(word) == {"*"}
                     else "If the program prints other text too, set model.output_pattern."
                 )
                 raise SampleError("shape", f"The output holds {word[:60]!r}, not a number. {hint}")
-            if match[1]:
-                numbers.append(float(f"{match[1]}e{match[2] or match[3] or 0}"))
-            else:
-                numbers.append(
-                    float(word) if word.lstrip("+-").lower() in ("inf", "infinity") else np.nan
-                )
+            numbers.append(number)
         return numbers
 
     def _words(self, text: str) -> list[str]:
@@ -149,7 +144,7 @@ class Printout:
         before = lead[0] if lead and not is_meant and value[:1] in "0123456789." else ""
         if before or rest:
             raise ModelUnavailable(
-                f"model.output_pattern takes {value.strip()!r} for {name}, which is only a part of "
+                f"{self.key} takes {value.strip()!r} for {name}, which is only a part of "
                 f"{before + value.strip() + rest!r}. Match the whole number, as (\\S+) does."
             )
 
@@ -166,7 +161,7 @@ def _with_decimal_point(word: str) -> str:
     return word.replace(",", ".")
 
 
-def _refuse_earlier_value(name: str, last: re.Match[str], group: int) -> None:
+def _refuse_earlier_value(name: str, last: re.Match[str], group: int, key: str) -> None:
     """A log's final value may be one that the pattern passes over, such as NaN.
 
     Such values are replaced by one that it does match. If it then finds a later match there, the
@@ -193,7 +188,7 @@ def _refuse_earlier_value(name: str, last: re.Match[str], group: int) -> None:
         if match.end() > last.end() - start and (value_text := replaced.get(position)):
             raise SampleError(
                 "nan",
-                f"The program's last value of {name} is {value_text}, which model.output_pattern "
+                f"The program's last value of {name} is {value_text}, which {key} "
                 f"does not match; {sound} is an earlier one.",
             )
 

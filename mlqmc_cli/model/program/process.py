@@ -8,14 +8,20 @@ from pathlib import Path
 from mlqmc_cli.core.environment import program_environment
 from mlqmc_cli.core.process_tree import kill_group, kill_tree
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.model.program.folders import STDERR, STDIN, STDOUT
+from mlqmc_cli.model.program.folders import STDERR, STDOUT
 
 
-def run_program(command: list[str], folder: Path, feeds_stdin: bool, timeout: float | None) -> int:
+def run_program(
+    command: list[str],
+    folder: Path,
+    feed: Path | None,
+    environment: dict[str, str],
+    timeout: float | None,
+) -> int:
     """Its exit code, or minus the signal that killed it."""
     try:
         with (
-            Path(folder / STDIN if feeds_stdin else os.devnull).open("rb") as stdin,
+            Path(feed or os.devnull).open("rb") as stdin,
             (folder / STDOUT).open("wb") as stdout,
             (folder / STDERR).open("wb") as stderr,
         ):
@@ -25,7 +31,7 @@ def run_program(command: list[str], folder: Path, feeds_stdin: bool, timeout: fl
                 stdout=stdout,
                 stderr=stderr,
                 cwd=folder,
-                env=_with_decimal_points(program_environment()) | {"PWD": str(folder)},
+                env=environment | {"PWD": str(folder)},
                 start_new_session=True,
             )
     except OSError as error:
@@ -33,8 +39,9 @@ def run_program(command: list[str], folder: Path, feeds_stdin: bool, timeout: fl
     return _wait(process, timeout)
 
 
-def _with_decimal_points(environment: dict[str, str]) -> dict[str, str]:
+def solver_environment() -> dict[str, str]:
     """In a locale with decimal commas, C's atof and awk read the 0.5 of a deck as 0."""
+    environment = program_environment()
     if locale := environment.get("LC_ALL"):  # it would override LC_NUMERIC
         environment = {k: v for k, v in environment.items() if not k.startswith("LC_")}
         environment["LANG"] = locale
@@ -52,7 +59,8 @@ def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int:
     timer = threading.Timer(min(timeout or 1e9, 1e9), expire)
     timer.daemon = True
     try:
-        timer.start()
+        if timeout:
+            timer.start()
         code = process.wait()
     finally:
         timer.cancel()

@@ -1,0 +1,175 @@
+"""`mlqmc import`: earlier independent runs as a run file, and how many more the tolerance needs."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.commands.result_rows import ResultColumns
+from mlqmc_cli.commands.run import Run
+from mlqmc_cli.commands.session import Context, Session, open_session
+from mlqmc_cli.commands.setup import setup_for
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import Group, SampleRange, telescoping
+from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.tabular import Table, TableError, positions_of, read_table
+from mlqmc_cli.core.wording import counted
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.inputs import are_named
+from mlqmc_cli.result import Result
+from mlqmc_cli.sampling.loop import Listener
+from mlqmc_cli.study.loading import LoadedStudy
+
+Samples = dict[str, dict[int, Floats]]  # the outputs by sample and level
+_COST_COLUMNS = ("cost", "seconds")
+
+
+def import_runs(
+    loaded: LoadedStudy, context: Context, path: Path, decimal_mark: str | None
+) -> tuple[Result, dict[int, int] | None]:
+    """With the further samples that each level is predicted to need; None if that is unknown."""
+    model = loaded.study.as_written().get("model", {})
+    try:
+        table = read_table(path, ["sample", "level"], decimal_mark or model.get("decimal_mark"))
+        inputs = model["inputs"] if are_named(model.get("inputs")) else ()
+        others = ["sample", "level", *_COST_COLUMNS, *inputs, *model.get("per_level", ())]
+        columns = ResultColumns(table, list(model.get("outputs", ())), others)
+        samples, failed = _samples(table, columns)
+        groups, unused = _groups(samples)
+        cost = model.get("cost") or _measured_cost(table, max(groups).level)
+    except TableError as error:
+        raise InputError(f"{path}: {error}{'.' * (str(error)[-1] not in '.?')}") from None
+    notes = [
+        f"{counted(failed, 'sample')} in {path.name} failed and were left out. This can bias the "
+        "estimate, by an amount that the error does not include."
+    ] * bool(failed)
+    notes += [
+        f"{counted(unused, 'sample')} in {path.name} could not be used: above the coarsest level, "
+        "a sample needs a result on the level below too."
+    ] * bool(unused)
+    fixed = _as_fixed_study(loaded, {g.level: len(names) for g, names in groups.items()}, cost)
+    output = context.output or loaded.output_path.with_stem(f"{loaded.output_path.stem}-imported")
+    offline = replace(context, output=output, fresh=True, offline=True)
+    with open_session(fixed, offline) as session:
+        session.setup = replace(session.setup, notes=(*session.setup.notes, *notes))
+        _store(session, samples, groups, columns.layout)
+        further = _further_samples(session) if loaded.study.has_tolerance else None
+        return Run(session).complete(), further
+
+
+def _samples(table: Table, columns: ResultColumns) -> tuple[Samples, int]:
+    """And the number of samples that failed on some level."""
+    names, levels = table.position("sample"), table.position("level")
+    samples: Samples = {}
+    failed, lines = set(), dict[tuple[str, float], int]()
+    for row in table.rows:
+        name, level = row.cells[names], table.number(row, levels)
+        if not (name and level.is_integer() and 0 <= level <= limits.LEVEL):
+            raise TableError(
+                f"line {row.line} needs a sample, and a level from 0 to {limits.LEVEL}"
+            )
+        if (first := lines.setdefault((name, level), row.line)) != row.line:
+            raise TableError(
+                f"line {row.line}: sample {name[:40]} has level {level:g} in line {first} too. "
+                "Rows share a sample only if they share their random inputs, so number the "
+                "samples of all levels together"
+            )
+        if columns.is_blank(row) or (values := columns.values(row)) is None:
+            failed.add(name)
+        else:
+            samples.setdefault(name, {})[int(level)] = values
+    if not (sound := {name: each for name, each in samples.items() if name not in failed}):
+        raise TableError("no sample has all its results")
+    return sound, len(failed)
+
+
+def _groups(samples: Samples) -> tuple[dict[Group, list[str]], int]:
+    """Each sample serves one group, so that the groups are independent. And how many serve none."""
+    levels = [level for each in samples.values() for level in each]
+    groups: dict[Group, list[str]] = {
+        group: [] for group in telescoping(dict.fromkeys(range(min(levels), max(levels) + 1), 0))
+    }
+    able = {n: [g for g in groups if set(g) <= set(each)] for n, each in samples.items()}
+    # One that could serve several goes where samples are fewest, whatever its values are.
+    for name in sorted(filter(able.get, able), key=lambda name: len(able[name])):
+        groups[min(reversed(able[name]), key=lambda group: len(groups[group]))].append(name)
+    for group, names in groups.items():
+        if len(names) < 2:
+            where = " and ".join(map(str, group))
+            raise TableError(
+                f"{counted(len(names), 'sample')} can be used with results on level {where}, and "
+                "a variance needs 2. Add samples that have the same inputs on these levels"
+            )
+    return groups, sum(not each for each in able.values())
+
+
+def _measured_cost(table: Table, last: int) -> list[float] | None:
+    found = next(filter(None, (positions_of(name, table.names) for name in _COST_COLUMNS)), None)
+    if not found:
+        return None
+    costs: dict[int, list[float]] = {}
+    for row in (row for row in table.rows if row.cells[found[0]]):
+        if not 0 < (cost := table.number(row, found[0])) < np.inf:
+            raise TableError(f"line {row.line}: a cost must be above 0")
+        costs.setdefault(int(table.number(row, table.position("level"))), []).append(cost)
+    if not costs or set(range(min(costs), last + 1)) - set(costs):
+        raise TableError("its column of costs needs an entry for each level")
+    return [float(np.mean(costs[max(level, min(costs))])) for level in range(last + 1)]
+
+
+def _as_fixed_study(
+    loaded: LoadedStudy, counts: dict[int, int], cost: list[float] | None
+) -> LoadedStudy:
+    """The study's tolerance and outputs, for independent samples of an unknown model."""
+    written, first, last = loaded.study.as_written(), min(counts), max(counts)
+    if cost is None and last > first:
+        raise loaded.error(
+            "model.cost", "is missing. Give one for each level, or add a column `seconds`"
+        )
+    cost = list(cost or [1.0] * (last + 1))
+    if len(cost) <= last:
+        raise loaded.error("model.cost", f"needs an entry for each level up to {last}")
+    if (finest := loaded.study.levels.finest) not in (None, last):
+        raise loaded.error("levels.finest", f"is {finest}, but the table's last level is {last}")
+    # Levels beyond those given are taken to grow in cost as the last did.
+    growth = max(cost[-1] / cost[-2], 2.0) if len(cost) > 1 else 2.0
+    cost += [cost[-1] * growth**n for n in range(1, loaded.study.levels.max + 2 - len(cost))]
+    outputs = written.get("model", {}).get("outputs", {})
+    units = {name: {"unit": each["unit"]} for name, each in outputs.items() if "unit" in each}
+    empty: dict[str, Any] = {key: {} for key in ("budget", "resources", "output", "failures")}
+    return loaded.changed(
+        model={"dimension": 1, "cost": cost, "outputs": units},
+        sampler={"kind": "iid"},
+        levels={"coarsest": first} | ({} if finest is None else {"finest": finest}),
+        method={"allocation": "fixed", "points": list(counts.values())},
+        tolerance={k: v for k, v in written.get("tolerance", {}).items() if k != "rarest"},
+        **empty,
+    )
+
+
+def _store(
+    session: Session, samples: Samples, groups: dict[Group, list[str]], layout: Layout
+) -> None:
+    # The samples have no addresses, so no input may be made for them.
+    identity = session.store.record.identity
+    model = identity["model"] | {"name": "a table of earlier runs"}
+    session.store.note(diagnostics={"inputs": None}, identity=identity | {"model": model})
+    for group, names in groups.items():
+        values = tuple(np.array([samples[name][level] for name in names]) for level in group)
+        session.store.keep(Chunk(SampleRange(group, 0, len(names)), layout, values))
+
+
+def _further_samples(session: Session) -> dict[int, int] | None:
+    """As the automatic planner would go on from these samples."""
+    fixed = session.setup.loaded
+    adaptive = fixed.changed(method={"estimator": "plain"})
+    setup = setup_for(adaptive, session.evaluator.simulation)
+    assessment = session.loop(Listener(), setup).take(session.setup.planner.start({}))
+    forecast, have = setup.planner.forecast(assessment), assessment.statistics.points
+    if forecast.note:
+        return None
+    more = {level: count - have.get(level, 0) for level, count in forecast.points.items()}
+    return {level: count for level, count in more.items() if count > 0}

@@ -1,0 +1,88 @@
+"""The evaluations that `mlqmc ask` hands out: their ids, and their rows of CSV."""
+
+import json
+import re
+import zlib
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.store.record import Json
+
+_ID = re.compile(r"s(\d+)_(\d+)_(\d+)_([0-9a-f]{6})", re.IGNORECASE)
+_BLOCK_VALUES = 2**16
+
+
+class Request(NamedTuple):
+    """One evaluation of one sample."""
+
+    finest: int  # the level of the sample's group
+    number: int
+    level: int
+
+    def is_in(self, span: SampleRange) -> bool:
+        is_in_group = span.level == self.finest and self.level in span.group
+        return is_in_group and span.start <= self.number < span.stop
+
+
+class Requests:
+    def __init__(self, evaluator: Evaluator, identity: Json) -> None:
+        self._evaluator, self._simulation = evaluator, evaluator.simulation
+        model = identity["model"]
+        keys = ("inputs", "input_order", "correlations", "parameters")
+        deciding = [identity["seed"], identity["sampler"], *map(model.get, keys)]
+        self._run = json.dumps(deciding, sort_keys=True)
+
+    def id_of(self, request: Request) -> str:
+        """Its checksum tells it from a mistyped id, and from one of a run with other inputs."""
+        address = "s{}_{}_{}".format(*request)
+        return f"{address}_{zlib.crc32((self._run + address).encode()) % 16**6:06x}"
+
+    def parse(self, text: str) -> Request | None:
+        match = _ID.fullmatch(text)
+        request = Request(*map(int, match.groups()[:3])) if match else None
+        return request if request and self.id_of(request) == text.lower() else None
+
+    def x_of(self, span: SampleRange) -> Iterator[tuple[Request, Floats]]:
+        simulation = self._simulation
+        step = max(_BLOCK_VALUES // simulation.dimension(span.level), 1)
+        for start in range(span.start, span.stop, step):
+            x = self._evaluator.inputs(span.level, start, min(start + step, span.stop))
+            assert x is not None
+            for number, point in enumerate(x, start):
+                given = point[None] if simulation.vectorized else point
+                for level, own in simulation.member_inputs(span.group, given).items():
+                    yield Request(span.level, number, level), np.ravel(own)
+
+    def cells_of(self, level: int, x: Floats) -> dict[str, Any]:
+        """All that the solver needs, by column."""
+        simulation, cells = self._simulation, dict[str, Any]()
+        named = simulation.inputs.by_name(x) or {"x": x}
+        for name, value in {"level": level, **simulation.spec.values_on(level), **named}.items():
+            if np.ndim(value):
+                entries = value.tolist() if isinstance(value, np.ndarray) else value
+                cells |= {f"{name}[{position}]": each for position, each in enumerate(entries)}
+            else:
+                cells[name] = value
+        return cells
+
+    def columns(self, levels: Iterable[int]) -> list[str]:
+        simulation = self._simulation
+        medians = ((lv, simulation.inputs.median(simulation.dimension(lv))[0]) for lv in levels)
+        rows = sorted((self.cells_of(*each) for each in medians), key=len, reverse=True)
+        return list(dict.fromkeys(name for row in rows for name in row))
+
+    def rows(
+        self, spans: Collection[SampleRange], done: Collection[Request], outputs: list[str]
+    ) -> Iterator[list[Any]]:
+        """The header, and a row for each evaluation that is not `done`."""
+        columns = self.columns({level for span in spans for level in span.group})
+        yield ["id", *columns, *outputs]
+        for request, x in (each for span in spans for each in self.x_of(span)):
+            if request not in done:
+                name, cells = self.id_of(request), self.cells_of(request.level, x)
+                yield [name, *(cells.get(each) for each in columns), *[None] * len(outputs)]

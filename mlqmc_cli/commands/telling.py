@@ -1,0 +1,195 @@
+"""Taking results back from a table: in any order, in parts, with failures, and twice."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.commands.requests import Request, Requests
+from mlqmc_cli.commands.result_rows import ResultColumns
+from mlqmc_cli.commands.session import Session
+from mlqmc_cli.core.chunk import Chunk, Failure, joined
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, read_table
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.execute.evaluator import describe_failure
+from mlqmc_cli.sampling.receiver import MOST_FAILURES_STORED
+from mlqmc_cli.store.format import span_from_row
+
+# A spreadsheet saves the digits that it shows. Within this share, two numbers are the same one.
+_SAME_RESULT, _SAME_INPUT = 1e-5, 5e-3
+_INPUTS_COMPARED = 16
+
+
+@dataclass
+class Told:
+    """What a table adds to the run."""
+
+    layout: Layout | None = None
+    results: dict[Request, Floats] = field(default_factory=dict)
+    failed: dict[Request, str] = field(default_factory=dict)
+    repeated: int = 0
+
+
+class Teller:
+    """A sample is stored once all its levels are told. Until then they wait in the record."""
+
+    def __init__(self, session: Session) -> None:
+        self._session, self._store = session, session.store
+        self._requests = Requests(session.evaluator, self._store.record.identity)
+        progress = self._store.record.progress
+        self._asked = [span_from_row(row) for row in progress.get("asked", [])]
+        self.waiting = {
+            request: np.array(values)
+            for name, values in progress.get("told", {}).items()
+            if (request := self._requests.parse(name))
+        }
+        known = next(iter(self._store.index.layouts.values()), None)
+        waiting = Layout.from_json(progress["told_layout"]) if self.waiting else None
+        self.layout = known or waiting
+        self._failed_before = {
+            (each["level"], each["index"] * self._store.record.replications + each["replication"])
+            for each in self._store.record.failures
+        }
+
+    def _sample_of(self, request: Request) -> SampleRange | None:
+        span = next(filter(request.is_in, reversed(self._asked)), None)
+        return span and span.part(request.number, request.number + 1)
+
+    def holds_nothing_new(self, table: Table) -> bool:
+        """Whether it is a list of evaluations, all of them still open or told already."""
+        given = self._given_columns()
+        ours = {p for name in ("id", *given) for p in positions_of(name, table.names)}
+        if not any(cell for row in table.rows for p, cell in enumerate(row.cells) if p not in ours):
+            return True
+        told = Told(self.layout)
+        self._read_table(table, told)
+        return not told.results
+
+    def _given_columns(self) -> list[str]:
+        first = self._session.setup.setting.coarsest
+        return self._requests.columns({first, *(lv for span in self._asked for lv in span.group)})
+
+    def read(self, paths: list[Path], decimal_mark: str | None) -> Told:
+        """Raises InputError at the first row that cannot be right. Stores nothing."""
+        told = Told(self.layout)
+        for path in paths:
+            try:
+                self._read_table(read_table(path, ["id"], decimal_mark), told)
+            except TableError as error:
+                reason = f"{error}{'.' * (str(error)[-1] not in '.?')}"
+                raise InputError(f"{path}: {reason} Nothing was stored.") from None
+        return told
+
+    def _read_table(self, table: Table, told: Told) -> None:
+        ids, spec = table.position("id"), self._session.evaluator.simulation.spec
+        given = self._given_columns()
+        declared = told.layout.names if told.layout else list(spec.outputs or ())
+        columns = ResultColumns(table, declared, ["id", *given])
+        if told.layout and told.layout != columns.layout:
+            raise TableError(f"its outputs are {columns.layout}, but the run has {told.layout}")
+        found = ((name, positions_of(name, table.names)) for name in given[:_INPUTS_COMPARED])
+        echoed = {name: at[0] for name, at in found if len(at) == 1}
+        for row in itertools.filterfalse(columns.is_blank, table.rows):
+            request = self._requests.parse(row.cells[ids])
+            if request is None or (sample := self._sample_of(request)) is None:
+                raise TableError(
+                    f"line {row.line}: this run never asked for {row.cells[ids][:60]!r}. Is the "
+                    "table from another study, or from before a change of its seed or inputs?"
+                )
+            self._compare_inputs(table, row, echoed, request, sample)
+            values, before = columns.values(row), self._known(request, sample, told)
+            if before is None and values is None:
+                told.failed[request] = columns.failure(row) or "NaN or infinity"
+            elif before is None and values is not None:
+                told.results[request], told.layout = values, columns.layout
+                told.failed.pop(request, None)
+            elif values is None or before is None or _agree(before, values):
+                told.repeated += 1
+            else:
+                raise TableError(
+                    f"line {row.line}: {row.cells[ids]} was told before as "
+                    f"{str(before.tolist())[:80]}, and now as {str(values.tolist())[:80]}. Remove "
+                    "the row; or, if the earlier results were wrong, start over with `ask --fresh`"
+                )
+
+    def _compare_inputs(
+        self, table: Table, row: Row, echoed: dict[str, int], request: Request, sample: SampleRange
+    ) -> None:
+        """Sorting only some columns of a sheet gives results to the wrong ids."""
+        if not echoed:
+            return
+        cells = self._requests.cells_of(request.level, dict(self._requests.x_of(sample))[request])
+        for name, position in echoed.items():
+            asked, cell = cells.get(name), row.cells[position]
+            if not cell or isinstance(asked, bool) or not isinstance(asked, int | float):
+                continue
+            decimals = len(cell.replace(",", ".").partition(".")[2])
+            rounding = 0 if "e" in cell.lower() else 0.5 * 10.0**-decimals
+            if abs(table.number(row, position) - asked) > max(_SAME_INPUT * abs(asked), rounding):
+                raise TableError(
+                    f"line {row.line}: {name} is {cell}, but this id was asked with {asked:.9g}. "
+                    "Were some columns sorted without the others?"
+                )
+
+    def _known(self, request: Request, sample: SampleRange, told: Told) -> Floats | None:
+        """NaN for a sample that was skipped."""
+        for chunk in self._store.index.reusable(sample):
+            return (
+                chunk.values[sample.group.index(request.level)][0]
+                if chunk.values
+                else np.array(np.nan)
+            )
+        return told.results.get(request, self.waiting.get(request))
+
+    def store(self, told: Told) -> None:
+        evaluator, waiting = self._session.evaluator, self.waiting | told.results
+        skips, chunks, failures = evaluator.job.skip_failed, {}, list[Failure]()
+        for request, word in told.failed.items():
+            sample = self._sample_of(request)
+            assert sample is not None
+            if skips:
+                chunks[sample] = Chunk(sample)
+            if (sample.level, sample.start) not in self._failed_before:
+                self._failed_before.add((sample.level, sample.start))
+                message = f"{self._requests.id_of(request)} was reported as: {word}"
+                outcome = "skipped" if skips else "retried"
+                failures.append(describe_failure(evaluator, sample, "exit", message, outcome))
+        for sample in filter(None, set(map(self._sample_of, waiting))):
+            members = [Request(sample.level, sample.start, level) for level in sample.group]
+            if sample in chunks or all(each in waiting for each in members):
+                values = [waiting.pop(each, np.empty(0))[None] for each in members]
+                chunks.setdefault(sample, Chunk(sample, told.layout, tuple(values)))
+        self._keep([chunks[sample] for sample in sorted(chunks)], told.layout)
+        room = max(MOST_FAILURES_STORED - len(self._store.record.failures), 0)
+        self.waiting, self.layout = waiting, told.layout
+        self._store.note(
+            failures=[each.as_json(self._store.record.replications) for each in failures[:room]],
+            progress={
+                "told": {self._requests.id_of(each): values for each, values in waiting.items()},
+                "told_layout": told.layout and told.layout.outputs,
+            },
+        )
+
+    def _keep(self, chunks: list[Chunk], layout: Layout | None) -> None:
+        """Neighbours are stored together, which keeps the index small."""
+        evaluator = self._session.evaluator
+
+        def stretch(numbered: tuple[int, Chunk]) -> object:
+            position, chunk = numbered
+            return chunk.span.group, chunk.span.start - position, bool(chunk.values)
+
+        for _, numbered in itertools.groupby(enumerate(chunks), stretch):
+            run = [chunk for _, chunk in numbered]
+            span = run[0].span.part(run[0].span.start, run[-1].span.stop)
+            chunk = joined(run, layout) if layout and run[0].values else Chunk(span)
+            if chunk.values and evaluator.job.keep_inputs:
+                chunk = replace(chunk, inputs=evaluator.inputs(span.level, span.start, span.stop))
+            self._store.keep(chunk)
+
+
+def _agree(before: Floats, now: Floats) -> bool:
+    return bool(np.isnan(before).any() or np.allclose(now, before, rtol=_SAME_RESULT, atol=0))

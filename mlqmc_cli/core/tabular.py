@@ -1,0 +1,316 @@
+"""Tables of text, as spreadsheets and solvers save them: read rightly, or refused with the line."""
+
+import csv
+import functools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.text_files import decode, parse_number, without_typography
+from mlqmc_cli.core.wording import byte_size, suggest
+
+# In the order of trying: a comma may also be a decimal mark, and a space part of a name.
+_SEPARATORS = (";", "\t", "|", ",", " ")
+_COMMENT_MARKS = "#%!"
+_UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
+_WORD = re.compile(r'"[^"]*"|[^\s"]\S*(?: (?:\[[^\[\]]*\]|\([^()]*\))(?!\S))?')
+_RULE = re.compile(r"[\s\-=_+|:;,\"]*")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|median|mittelwert):?", re.I)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)")
+_WITH_COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([. ]\d{3})+),\d+([eEdD][+-]?\d+)?")
+_COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_POINT_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
+_SPACE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d*)?")
+
+Column = str | int  # a name, or a position from 0; from the end if negative
+
+
+class TableError(ValueError):
+    """Says the line and the cause; the caller adds the file."""
+
+
+class AmbiguousNumber(TableError):
+    """Only the user can say which decimal mark is meant."""
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass
+class Table:
+    names: list[str]  # empty if there is no header
+    rows: list[Row]
+    decimal_mark: str | None = None
+
+    def position(self, column: Column) -> int:
+        if isinstance(column, int):
+            width = len(self.names or self.rows[0].cells)
+            if not -width <= column < width:
+                raise TableError(f"there is no column {column}: they count from 0 to {width - 1}")
+            return column % width
+        found = positions_of(column, self.names)
+        if len(found) != 1:
+            problem = f"{len(found)} columns are" if found else "no column is"
+            advice = "Rename one" if found else suggest(column, self.names).rstrip(".")
+            raise TableError(f"{problem} called '{column}'. {advice}")
+        return found[0]
+
+    def numbers(self, column: Column) -> list[float]:
+        position = self.position(column)
+        return [self.number(row, position) for row in self.rows]
+
+    def number(self, row: Row, position: int) -> float:
+        cell = word = row.cells[position]
+        if _SPACE_THOUSANDS.fullmatch(word):
+            word = word.replace(" ", "")
+        is_grouped = _COMMA_THOUSANDS.fullmatch(word)
+        if is_grouped or _WITH_COMMA.fullmatch(word):
+            if self._mark is None:
+                raise AmbiguousNumber(
+                    f"line {row.line}: {cell!r} may have a decimal comma or grouped thousands. "
+                    "Say which decimal mark it has, or save the numbers without grouping"
+                )
+            if self._mark == ",":
+                word = (
+                    word.replace(".", "").replace(",", ".")
+                    if "," in word[-4:] or not is_grouped
+                    else cell
+                )
+            elif is_grouped:
+                word = word.replace(",", "")
+        elif self._mark == "," and "." in word and parse_number(word.replace(".", "")) is not None:
+            if not _POINT_THOUSANDS.fullmatch(word) or word.count(".") == 1:
+                raise AmbiguousNumber(
+                    f"line {row.line}: {cell!r} has a point, in a table with decimal commas. Use "
+                    "one decimal mark throughout, and do not group thousands"
+                )
+            word = word.replace(".", "")
+        if (value := parse_number(word)) is None:
+            name = f"'{self.names[position]}'" if self.names else position
+            holds = f"holds {cell[:60]!r}, not a number" if cell else "is empty"
+            raise TableError(f"line {row.line}: column {name} {holds}")
+        return value
+
+    @functools.cached_property
+    def _mark(self) -> str | None:
+        """As given, or as some number in the table shows beyond doubt."""
+        if self.decimal_mark:
+            return self.decimal_mark
+        cells = {cell for row in self.rows for cell in row.cells if "," in cell}
+        if any(_WITH_COMMA.fullmatch(c) and not _COMMA_THOUSANDS.fullmatch(c) for c in cells):
+            return ","
+        grouped = filter(_COMMA_THOUSANDS.fullmatch, cells)
+        return "." if any("." in cell or cell.count(",") > 1 for cell in grouped) else None
+
+
+def positions_of(name: str, names: Sequence[str]) -> list[int]:
+    """Exact matches, or else those without regard to a unit in brackets, or to letter case."""
+    for spelling in (str, without_unit, _folded, lambda each: _folded(without_unit(each))):
+        wanted = _folded(name) if spelling not in (str, without_unit) else name
+        if found := [i for i, each in enumerate(names) if spelling(each) == wanted]:
+            return found
+    return []
+
+
+def without_unit(name: str) -> str:
+    unit = _UNIT.search(name)
+    is_index = unit and re.fullmatch(r"[\[(][\d, ]+[\])]", unit[0])
+    return name[: unit.start()] if unit and not is_index else name
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = None) -> Table:
+    """A table that a person keeps, in which every line below the header counts."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.TABLE_BYTES + 1)
+    except OSError as error:
+        raise TableError(f"cannot be read: {error.strerror}") from None
+    if len(content) > limits.TABLE_BYTES:
+        raise TableError(f"is above the limit of {byte_size(limits.TABLE_BYTES)}. Split it")
+    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise TableError("is a workbook. Save its sheet as CSV")
+    try:
+        text = decode(content)
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise TableError("is not text in a known encoding. Save it as CSV in UTF-8")
+    table = parse_table(without_typography(text), wanted, decimal_mark, from_program=False)
+    for row in table.rows:
+        if label := next(filter(_SUMMARY.fullmatch, row.cells[:2]), None):
+            raise TableError(f"line {row.line}: the row '{label}' is no sample. Remove it")
+    return table
+
+
+def parse_table(
+    text: str,
+    wanted: Sequence[Column],
+    decimal_mark: str | None = None,
+    after: str | None = None,
+    from_program: bool = True,
+) -> Table:
+    """The table whose header has the `wanted` names, or else the first block of numbers.
+
+    With `after`, it is the one that follows the last line with that text. A program's table may
+    be followed by its log, and may repeat its header on each page.
+    """
+    lines = [Row(number, [line]) for number, line in enumerate(text.split("\n"), start=1)]
+    if after is not None:
+        if (found := text.rfind(after)) < 0:
+            raise TableError(f"no line holds the text {after!r}")
+        lines = lines[text.count("\n", 0, found) + 1 :]
+    lines = [each for each in lines if not _RULE.fullmatch(each.cells[0])]
+    if names := [column for column in wanted if isinstance(column, str)]:
+        first, separator, header = _find_header(lines, names)
+    else:
+        first, separator, header = *_find_numbers(lines, decimal_mark), []
+    table = Table(header, [], decimal_mark)
+    _fill(table, _records(lines[first:], separator), separator, from_program, after is not None)
+    if not table.rows:
+        raise TableError(f"there are no rows below the header in line {lines[first - 1].line}")
+    as_one = (_WITH_COMMA.fullmatch(",".join(row.cells)) for row in table.rows)
+    if separator == "," and not (header or decimal_mark) and all(as_one):
+        raise AmbiguousNumber(
+            f"line {table.rows[0].line} may be one number with a decimal comma, or two numbers"
+        )
+    return table
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        cells = [word.strip('"') for word in _WORD.findall(line)]
+    else:
+        line = line.strip().strip("|") if separator == "|" else line
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return [_unwrapped(cell.strip()) for cell in cells]
+
+
+def _unwrapped(cell: str) -> str:
+    """Spreadsheets mark text with a leading apostrophe, or as ="text"."""
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
+
+
+def _is_number(cell: str) -> bool:
+    patterns = (_WITH_COMMA, _COMMA_THOUSANDS)
+    is_overflow = len(cell) > 2 and set(cell) == {"*"}
+    return parse_number(cell) is not None or is_overflow or any(p.fullmatch(cell) for p in patterns)
+
+
+def _find_header(lines: list[Row], names: list[str]) -> tuple[int, str, list[str]]:
+    """A title may mention a column too, so a header counts only if rows of its width follow."""
+    candidates, seen = [], []
+    for position, (_, (line,)) in enumerate(lines):
+        line = line.lstrip(f"{_COMMENT_MARKS} ") if line.lstrip()[0] in _COMMENT_MARKS else line
+        if not all(_folded(name) in _folded(line.replace('""', '"')) for name in names):
+            continue
+        for separator in _SEPARATORS:
+            header = _trimmed(_split(line, separator))
+            if all(positions_of(name, header) for name in names):
+                if separator != " " and separator not in line and " " in line.strip():
+                    separator = ";"  # one column, whose name has a space
+                elif separator not in line:
+                    separator = ";"
+                candidates.append((position + 1, separator, header))
+                below = [_split(row.cells[0], separator) for row in lines[position + 1 :][:3]]
+                fits = [len(_trimmed(cells)) <= len(header) <= len(cells) for cells in below]
+                has_numbers = [any(map(_is_number, cells)) for cells in below]
+                is_title = below and not has_numbers[0] and not fits[0]
+                if not is_title and any(map(bool.__and__, fits, has_numbers)):
+                    return candidates[-1]
+                break
+    if candidates:
+        return max(candidates, key=lambda each: each[1] != " ")
+    for _, (line,) in lines[:20]:
+        seen += [cell for each in _SEPARATORS for cell in _split(line.lstrip(_COMMENT_MARKS), each)]
+    seen = [word for word in dict.fromkeys(seen) if word and not _is_number(word)]
+    missing = next((name for name in names if not positions_of(name, seen)), None)
+    if missing is None:
+        raise TableError(f"no line has all the columns {', '.join(names)}")
+    hint = suggest(missing, seen)
+    raise TableError(f"no column is called '{missing}'" + f". {hint}" * hint.startswith("Did"))
+
+
+def _find_numbers(lines: list[Row], decimal_mark: str | None) -> tuple[int, str]:
+    for position, (_, (line,)) in enumerate(lines):
+        for separator in _SEPARATORS:
+            if separator != " " and (separator not in line or separator == decimal_mark):
+                continue
+            if (cells := _trimmed(_split(line, separator))) and all(map(_is_number, cells)):
+                # Some programs pad with spaces and tabs alike.
+                return position, " " if separator == "\t" and all(cells) else separator
+    raise TableError("no line holds numbers alone. If the rows hold text too, name the column")
+
+
+def _records(lines: list[Row], separator: str) -> Iterator[Row]:
+    """A quoted cell may go on over several lines."""
+    pending: Row | None = None
+    for number, (line,) in lines:
+        if pending:
+            number, line, pending = pending.line, f"{pending.cells[0]} {line}", None
+        elif line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line):
+            continue
+        opens_quote = line.count('"') % 2 and re.search(f'(^|{re.escape(separator)})"', line)
+        if separator != " " and opens_quote:
+            pending = Row(number, [line])
+        else:
+            yield Row(number, _split(line, separator))
+    if pending:
+        raise TableError(f"line {pending.line}: a quotation mark is never closed")
+
+
+def _fill(
+    table: Table, records: Iterator[Row], separator: str, from_program: bool, one_block: bool
+) -> None:
+    width, text, has_units = len(table.names), None, False
+    for row in records:
+        cells = _trimmed(row.cells)
+        width = width or len(cells)
+        if table.names and cells == table.names:
+            text = None
+        elif table.names and not (table.rows or has_units) and _are_units(cells, from_program):
+            has_units = True
+        elif from_program and not _is_data(cells, width, table):
+            if one_block and table.rows:
+                return
+            text = text or row
+        elif text and table.rows:
+            raise TableError(
+                f"line {text.line} interrupts the table, and more rows follow. If the file holds "
+                "several tables, set `after` to some text above the one that is meant"
+            )
+        elif len(cells) > width or (from_program and len(row.cells) < width):
+            hint = ". Are there decimal commas?" * (separator == "," and len(cells) > width)
+            raise TableError(f"line {row.line} has {len(cells)} cells, not {width}{hint}")
+        else:
+            text = None
+            table.rows.append(Row(row.line, cells + [""] * (width - len(cells))))
+
+
+def _are_units(cells: list[str], from_program: bool) -> bool:
+    if from_program:
+        return not any(map(_is_number, cells))
+    return all(_UNIT.fullmatch(cell) for cell in cells if cell)
+
+
+def _is_data(cells: list[str], width: int, table: Table) -> bool:
+    """A row begins with a number, unless the first column holds labels."""
+    if _is_number(cells[0]):
+        return True
+    has_labels = not (table.rows and _is_number(table.rows[0].cells[0]))
+    return has_labels and len(cells) == width and any(map(_is_number, cells))

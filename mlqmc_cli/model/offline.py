@@ -1,0 +1,17 @@
+"""A model that mlqmc cannot start. Its results arrive through `mlqmc tell` or `mlqmc import`."""
+
+from typing import Any
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.errors import ModelUnavailable
+from mlqmc_cli.model.outputs import Named
+
+
+class Offline:
+    vectorized = False
+
+    def identity(self) -> dict[str, Any]:
+        return {"name": "a solver that is run elsewhere", "sources": {}}
+
+    def evaluate(self, level: int, x: Floats) -> Named:
+        raise ModelUnavailable("The study names no solver. Use `mlqmc ask` and `mlqmc tell`.")

@@ -1,0 +1,74 @@
+"""What named and unnamed inputs have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.points.spec import PointStream
+
+_TYPICAL_SHAPE = (64, 1024)
+
+
+@dataclass(frozen=True)
+class _PlainRandom:
+    dimension: int
+
+    def uniform(self, start: int, stop: int) -> Floats:
+        return np.random.default_rng(0).random((stop - start, self.dimension))
+
+    def normal(self, start: int, stop: int) -> Floats:
+        return np.random.default_rng(0).standard_normal((stop - start, self.dimension))
+
+
+@dataclass(frozen=True)
+class _Centre:
+    dimension: int
+
+    def uniform(self, start: int, stop: int) -> Floats:
+        return np.full((stop - start, self.dimension), 0.5)
+
+    def normal(self, start: int, stop: int) -> Floats:
+        return np.zeros((stop - start, self.dimension))
+
+
+class Inputs(ABC):
+    dimension: int | None  # None: one distribution serves any number of coordinates
+    unbounded: bool  # whether some are made from the stream's normal coordinates
+    description: Any  # as JSON that needs no other file; None if only Python can express it
+
+    @abstractmethod
+    def draw(self, stream: PointStream, start: int, stop: int) -> Floats:
+        """A row for each sample, and a column for each of the stream's coordinates."""
+
+    def typical(self, dimension: int) -> Floats:
+        """A few rows of the first inputs, drawn without a point set, to check a study with."""
+        size = dimension if self.dimension else min(dimension, _TYPICAL_SHAPE[1])
+        rows = min(_TYPICAL_SHAPE[0], max(2**22 // size, 2))
+        return self.draw(_PlainRandom(size), 0, rows)
+
+    def median(self, dimension: int) -> Floats:
+        """One row."""
+        return self.draw(_Centre(dimension), 0, 1)
+
+    def by_name(self, x: Floats) -> dict[str, Any]:
+        """The inputs in `x`: arrays for rows of samples, and plain numbers or text for one."""
+        return {}
+
+    def labels(self, dimension: int) -> list[str]:
+        """Of the columns of x."""
+        return [f"x[{position}]" for position in range(dimension)]
+
+    @property
+    def units(self) -> dict[str, str]:
+        return {}
+
+    def in_words(self, x: Floats) -> str:
+        """One sample's named inputs, with their units."""
+        plain = {n: getattr(v, "tolist", lambda v=v: v)() for n, v in self.by_name(x).items()}
+        return ", ".join(
+            f"{name} = {repr(value)[:200]} {self.units.get(name, '')}".rstrip()
+            for name, value in plain.items()
+        )

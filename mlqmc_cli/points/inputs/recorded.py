@@ -1,0 +1,87 @@
+"""What a run file says of its inputs: enough to name them, and to make them without the model."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.points import PointSpec, PointStream, Weights, open_stream
+from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
+
+
+def record_of(inputs: Inputs, points: PointSpec, dimensions: Mapping[int, int]) -> dict[str, Any]:
+    named = inputs if isinstance(inputs, NamedInputs) else None
+    variables = [
+        {
+            "name": each.name,
+            "unit": each.unit or None,
+            "size": each.size,
+            "coordinates": [each.coordinates.start, each.coordinates.stop],
+            "choices": list(each.choices) or None,
+        }
+        for each in (named.variables if named else ())
+    ]
+    record = {
+        "variables": variables,
+        "distributions": _with_infinities(inputs.description),
+        "correlations": named.correlations if named else {},
+        "dimensions": dimensions,
+        "points": dataclasses.asdict(points),
+        "point_file_hash": _hash(points.file),
+    }
+    return dict(jsonable(record))
+
+
+def _with_infinities(value: Any) -> Any:
+    """As text, since JSON has none."""
+    if isinstance(value, Mapping):
+        return {key: _with_infinities(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_infinities, value))
+    return str(value) if isinstance(value, float) and abs(value) == float("inf") else value
+
+
+def _hash(file: str | None) -> str | None:
+    try:
+        return hashlib.sha256(Path(file).read_bytes()).hexdigest() if file else None
+    except OSError:
+        return None
+
+
+class RecordedInputs:
+    def __init__(self, record: Mapping[str, Any]) -> None:
+        """Raises InputError unless the inputs can be made again."""
+        if not record:
+            raise InputError(
+                "This run file does not say how its inputs were made. An imported run has none, "
+                "nor does a model that draws its own. If an earlier mlqmc wrote the file, run its "
+                "study once more."
+            )
+        if record["distributions"] is None:
+            raise InputError(
+                "The model brings a distribution of its own, which a run file cannot hold. Run it "
+                "afresh with output.inputs = true."
+            )
+        points = dict(record["points"])
+        if _hash(points["file"]) != record["point_file_hash"]:
+            raise InputError(f"The run's points came from {points['file']}. Put that file back.")
+        if weights := points["weights"]:
+            values = weights["values"] and tuple(weights["values"])
+            points["weights"] = Weights(**weights | {"values": values})
+        self.inputs = inputs_from(record["distributions"], record["correlations"])
+        self.points = PointSpec(**points)
+        self.dimensions = {int(level): size for level, size in record["dimensions"].items()}
+        self._streams: dict[int, PointStream] = {}
+
+    def stream(self, level: int) -> PointStream:
+        if level not in self._streams:
+            self._streams[level] = open_stream(self.points, level, self.dimensions[level])
+        return self._streams[level]
+
+    def draw(self, level: int, start: int, stop: int) -> Floats:
+        """The x of the samples with these numbers."""
+        return self.inputs.draw(self.stream(level), start, stop)

@@ -1,0 +1,156 @@
+"""Tables and other result files, as spreadsheets and solvers save them."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from mlqmc_cli.core.tabular import TableError, read_table
+from mlqmc_cli.errors import SampleError
+from mlqmc_cli.model.program import dakota
+from mlqmc_cli.model.program.selection import ResultFile, SelectionError, select
+
+pytestmark = pytest.mark.usefixtures("folder")
+DAKOTA = Path(__file__).parents[1] / "fixtures" / "dakota"
+
+
+def saved(content):
+    Path("file").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Path("file")
+
+
+def read(content, mark=None, **table):
+    path = content if isinstance(content, Path) else saved(content)
+    return select(ResultFile(path), table, mark).tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,tip\n1,0.5\n2,1250\n",
+        "\ufeffID ; Tip [mm]\r\n1;0,5\r\n;\r\n2;1.250,0\r\n".encode("utf-16"),
+        "sep=;\nPrüfung: tip\n\nid;tip;\n1;0,5;\n2;1250;\n".encode("cp1252"),
+        'tip results,\n,\n"id","tip"\n1,"0.5"\n2,"1,250.0"\n',
+        'id,note,tip\n1,"two\nlines",5.0D-1\n2,,1250\n',
+        "id\ttip\n\t[mm]\n1\t0.5\n2\t1\u202f250\r",
+        "tip\n0,5\n1250\n",
+        "| id | tip |\n|---|---|\n| 1 | 0.5 |\n| 2 | 1250 |",
+    ],
+)
+def test_a_spreadsheets_table_is_read_however_it_was_saved(content):
+    assert read_table(saved(content), ["tip"]).numbers("tip") == [0.5, 1250]
+
+
+@pytest.mark.parametrize(
+    ("content", "says"),
+    [
+        ("id;tip\n1;1,250\n", "line 2: '1,250' may have a decimal comma"),
+        ("id;tip\n1;0,5\n2;1.250\n", "line 3: '1.250' has a point"),
+        ("id,tip\n1,0,5\n", "line 2 has 3 cells, not 2. Are there decimal commas"),
+        ("id,tip\n1,0.5\nTotal,0.5\n", "line 3: the row 'Total'"),
+        ("id,tip\n1,0.5 mm\n", "line 2: column 'tip' holds '0.5 mm'"),
+        ("id,tip,tip\n1,2,3\n", "2 columns are called"),
+        ("id,tips\n1,2\n", "Did you mean 'tips'"),
+        ('id,tip\n1,"2\n', "never closed"),
+        ("id,tip\n", "no rows"),
+        (b"PK\3\4", "workbook"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_line_and_cause(content, says):
+    with pytest.raises(TableError, match=says):
+        read_table(saved(content), ["tip"]).numbers("tip")
+
+
+CURVE = "t,u\n0,0\n1,2\n4,-4\n"
+BLOCKS = " forces\n 1 5.0\n\n displacements at 1\n\n 7 1.0\n displacements at 2\n\n 7 2.0\n 9 3.0\n\n stresses\n 7 8.0\n"  # noqa: E501
+
+
+@pytest.mark.parametrize(
+    ("content", "table", "expected"),
+    [
+        (CURVE, {"column": "u"}, [0, 2, -4]),
+        (CURVE, {"column": 1, "row": -1}, -4),
+        (CURVE, {"column": "u", "reduce": "max_abs"}, 4),
+        (CURVE, {"column": "u", "reduce": "mean"}, -2 / 3),
+        (CURVE, {"column": "u", "reduce": "mean", "against": "t"}, -2 / 4),
+        (CURVE, {"column": "u", "reduce": "integral", "against": "t"}, -2),
+        (CURVE, {"column": "t", "reduce": "rms", "against": "t"}, 4 / 3**0.5),
+        (CURVE, {"column": "u", "against": "t", "at": [0.5, 2.5]}, [1, -1]),
+        (
+            CURVE,
+            {"column": "u", "against": 0, "at": {"start": 0, "stop": 4, "count": 3}},
+            [0, 0, -4],
+        ),
+        (CURVE, {"column": "u", "where": {"t": 1}}, 2),
+        (BLOCKS, {"column": 1, "after": "displacements"}, [2, 3]),
+        (BLOCKS, {"column": -1, "after": "displacements", "where": {"0": 9}}, 3),
+        (
+            "# Forces\n# Time \tCd \tCl\n1 \t0.5 \t2\n2 \t0.25 \t3\n",
+            {"column": "Cd", "row": -1},
+            0.25,
+        ),
+        ("time (s)  tip (mm)\n s  mm\n 1  2\nEnd of run 1\n", {"column": "tip"}, [2]),
+        ("n v(out)\n---\n0\t1.5\t\nPage 2\nn v(out)\n1\t2.5\t\n", {"column": "v(out)"}, [1.5, 2.5]),
+        ("part mass\nweb 2\nflange 3\n", {"column": "mass", "where": {"part": "Flange"}}, 3),
+        (json.dumps({"a": {"b.c": [1, {"d": 5}]}}), {"key": "a.b.c[1].d"}, 5),
+        (json.dumps({"h": [{"u": 1}, {"u": 7}]}), {"key": "h", "column": "u", "reduce": "max"}, 7),
+    ],
+)
+def test_a_solvers_result_is_picked_out(content, table, expected):
+    assert read(content, **table) == pytest.approx(expected, abs=1e-15)
+
+
+def test_arrays_come_from_npy_npz_and_hdf5():
+    array = np.array([[0.0, 1], [2, 5]])
+    np.save("a.npy", array)
+    np.savez("a.npz", u=array)
+    with h5py.File("a.h5", "w") as file:
+        file["step/u"] = array
+    assert read(Path("a.npy"), column=1, against=0, at=[1]) == 3
+    assert read(Path("a.npz"), key="u", row=-1) == [2, 5]
+    assert read(Path("a.h5"), key="/step/u", reduce="sum") == 8
+    np.save("a.npy", np.array([{}]))
+    with pytest.raises(SelectionError, match="cannot be read"):
+        read(Path("a.npy"))
+
+
+@pytest.mark.parametrize(
+    ("content", "table", "says"),
+    [
+        (CURVE, {"column": "u", "against": "t", "at": [5]}, "leaves out 5. Did the solver stop"),
+        (CURVE + "2,0\n", {"column": "u", "against": "t", "at": [1]}, "does not rise"),
+        (CURVE + "5", {"column": "t", "row": -1}, "line 5 has 1 cells"),
+        (CURVE + "5,*****\n", {"column": "u", "row": -1}, r"holds '\*"),
+        (CURVE + "*****,*****\n", {"column": "u", "row": -1}, r"holds '\*"),
+        (CURVE, {"column": "u", "row": 3}, "from 0 to 2"),
+        (BLOCKS, {"column": 1}, "set `after`"),
+        ("1,5\n2,5\n", {"column": 0}, "decimal comma, or two numbers"),
+        ('{"tip": null}', {"key": "tip"}, "holds None"),
+        ('{"tip": 1}', {"key": "tips"}, "Did you mean 'tip'"),
+    ],
+)
+def test_a_result_that_is_not_there_is_never_guessed(content, table, says):
+    with pytest.raises((TableError, SelectionError), match=says):
+        read(content, **table)
+
+
+def test_a_reduction_does_not_pass_over_a_diverged_value():
+    assert np.isnan(read(CURVE + "5,-inf\n", column="u", reduce="max"))
+
+
+@pytest.mark.parametrize("style", ["standard", "aprepro"])
+def test_the_parameters_file_is_the_one_that_dakota_writes(style):
+    """The fixtures were written by Dakota 6.24, for these variables and responses."""
+    variables = {"E": 1.5, "load": -2.5e-7, "level": 3, "mat": "steel"}
+    text = dakota.parameters_text(variables, ["tip", "mass"], 1, style == "aprepro")
+    assert text == (DAKOTA / f"{style}.txt").read_text()
+
+
+def test_dakotas_results_go_by_label_or_else_by_position():
+    for text in ("1.0 2.0D0", "2 b\n1 a\n", "1 f1\n2 f2\n[ 3 4 ]"):
+        assert dakota.read_results(text, ["a", "b"]) == {"a": 1, "b": 2}
+    for text, says in (("FAIL", "reported a failure"), ("1 a", "1 values"), ("1 b 2", "labelled")):
+        with pytest.raises(SampleError, match=says):
+            dakota.read_results(text, ["a", "b"])
