@@ -11,6 +11,7 @@ from synthetic import study
 
 RECORD = Path(__file__).with_name("pinned.json")
 RMSE, BOUND = {"tolerance": {"rmse": 0.01}}, {"tolerance": {"absolute": 0.03}}
+PLAIN = {"method": {"estimator": "plain"}}
 STD = {"derived": {"s": {"statistic": "std"}, "p": {"statistic": "exceedance", "threshold": 1}}}
 
 
@@ -19,13 +20,20 @@ def method(allocation, **more):
 
 
 def bundled(entry, rmse, **tables):
-    return {"model": {"entry": entry}, "tolerance": {"rmse": rmse}, **tables}
+    return {"model": {"entry": entry}, "tolerance": {"rmse": rmse}, **PLAIN, **tables}
 
 
 STUDIES = {
     **{
         f"auto {kind}": study(sampler=kind, **RMSE)
         for kind in ("sobol", "lattice", "halton", "ipl", "iid")
+    },
+    **{
+        f"{name} by default": {
+            "model": {"entry": f"validation.solvers:{name}"},
+            "tolerance": {"rmse": 4e-3},
+        }
+        for name in ("Bracket", "Gentle")
     },
     "bound": study(**BOUND),
     "relative": study(parameters={"offset": 2}, tolerance={"relative": 0.01, "theta": 0.6}),
@@ -45,7 +53,8 @@ STUDIES = {
     "field": study("Field", tolerance={"rmse": 0.005, "norm": "l2"}),
     "derived": study(**STD, **RMSE),
     "jumps": study("RareJumps", **RMSE),
-    "own numbers": {"model": {"entry": "synthetic:OwnNumbers"}, "tolerance": {"rmse": 0.03}},
+    "own numbers": {"model": {"entry": "synthetic:OwnNumbers"}, "tolerance": {"rmse": 0.03}}
+    | PLAIN,
     "asian": bundled("asian-option", 0.02),
     "elliptic": bundled("elliptic-1d", 1e-3, sampler={"kind": "iid"}),
 }

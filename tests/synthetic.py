@@ -142,7 +142,9 @@ class OwnNumbers:
 
 
 def study(model="Geometric", sampler="sobol", parameters=None, **tables):
+    """With the plain sum unless it says otherwise: a fit would make most of these models exact."""
     sampler = {"kind": sampler} if isinstance(sampler, str) else sampler
+    tables["method"] = {"estimator": "plain", **tables.get("method", {})}
     return {
         "model": {"entry": f"synthetic:{model}", "parameters": parameters or {}},
         "sampler": sampler,

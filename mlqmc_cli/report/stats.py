@@ -11,6 +11,7 @@ from mlqmc_cli.core.wording import counted, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.alignment import alignments
 from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
+from mlqmc_cli.report.fitted_moments import with_fits
 from mlqmc_cli.report.moments import powers_from_moments, shape_statistics
 from mlqmc_cli.report.sums import Average, OutputSamples
 from mlqmc_cli.result import current_summary
@@ -97,7 +98,9 @@ def _of_output(
 
     one_grid = all(dict(layouts[span.level])[name] == estimate.shape for span in spans)
     found = measure(samples) if one_grid else {}
-    if not found or not _adds_up(found, centre):
+    if found and _adds_up(found, centre):
+        found = with_fits(found, record, samples, centre) if kept else found
+    else:
         finest = spans[-1]._replace(group=spans[-1].group.fine_alone)
         found = measure(replace(samples, spans=[finest], coefficients=[[1.0]]))
         notes.append(

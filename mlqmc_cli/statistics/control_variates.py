@@ -86,7 +86,7 @@ class ControlVariates:
         """From the level's first samples; None if there are too few, or it shows no promise."""
         correction, replications = level.correction, level.replications
         # The skipped samples are not a random few, so the rest would not give it a mean of zero.
-        if level.coordinates is None or level.count < level.samples:
+        if level.coordinates is None or level.count < level.samples or level.widened:
             return None
         most = min(tuning.MOST_SAMPLES_FITTED, tuning.MOST_VALUES_FITTED // len(correction.mean))
         points = min(level.points, 2 ** (most // replications).bit_length() // 2)

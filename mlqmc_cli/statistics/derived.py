@@ -77,7 +77,7 @@ def _side_by_side(level: LevelStatistics, extra: LevelStatistics) -> LevelStatis
             yield Chunk(left.span, values=tuple(map(np.hstack, values)))
 
     joined = level.with_quantities(lambda name, quantity: quantity.joined(getattr(extra, name)))
-    return replace(joined, chunks=chunks)
+    return replace(joined, chunks=chunks, widened=level.widened or extra.widened)
 
 
 def _derive(derived: Derived, statistics: RunStatistics) -> RunStatistics:
@@ -133,7 +133,7 @@ def _ratio(
     factor = unsettled * (value / below) ** 2
 
     def widened(level: LevelStatistics, by: LevelStatistics) -> LevelStatistics:
-        return level.with_quantities(
+        return replace(level, widened=True).with_quantities(
             lambda name, quantity: quantity.plus_noise(getattr(by, name), factor)
         )
 
@@ -194,4 +194,4 @@ def _weighted_mean(
     def widened(name: str, quantity: Quantity) -> Quantity:
         return quantity if name == "coarse" else quantity.plus_noise(weights.fine, prior_variance)
 
-    return result.with_quantities(widened)
+    return replace(result, widened=True).with_quantities(widened)

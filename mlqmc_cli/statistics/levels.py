@@ -138,6 +138,7 @@ class LevelStatistics:
     coefficients: tuple[float, ...] | None = None  # of the members, if `correction` is another sum
     warning: str = ""  # why the Bayesian error of `correction` may not be credible
     coordinates: Callable[[SampleRange], Coordinates] | None = None  # makes samples' points again
+    widened: bool = False  # the errors include more than the samples' own scatter
     controlled: Quantity | None = None  # `correction` less a control variate
 
     @classmethod

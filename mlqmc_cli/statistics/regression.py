@@ -31,7 +31,7 @@ _EXACT = 1e-24
 _GOOD_FIT = 1e-5
 # A spline is tried if a rough one, with linear terms alone, leaves at most so many times as much.
 _PROMISING_SPLINE = 3.0
-_MOST_DIRECTIONS = 4
+_MOST_DIRECTIONS, _TERMS_FOR_FAMILIES = 4, 12
 _COARSE_KNOTS = np.arange(4, len(surrogate.KNOTS), 5) + surrogate.RIDGE_POLYNOMIALS
 _TINY = np.finfo(float).tiny
 
@@ -80,14 +80,19 @@ def _residual(values: Floats, coarser: Floats) -> Floats:
 
 def _choose(points: Coordinates, values: Floats, coarser: Floats) -> Basis:
     """Polynomials alone if they do well, and otherwise with a spline if that does better."""
-    empty = Basis(_families(points, values))
-    left, basis = _select(empty, points, values, coarser)
+    left, basis = _select(Basis(_families(points, values)), points, values, coarser)
+    if (
+        left > np.log(_GOOD_FIT)
+        and (swapped := _better_families(basis, points, values)) is not None
+    ):
+        again = _select(Basis(swapped), points, values, coarser)
+        left, basis = min((left, basis), again, key=lambda found: found[0])
     if left < np.log(_GOOD_FIT):
         return basis
     direction, share = _direction(points, values[:, 0])
     if share > min(_PROMISING_SPLINE * np.exp(left), 0.5):
         return basis
-    empty = replace(empty, direction=direction)
+    empty = Basis(basis.is_normal, direction=direction)
     left_by_spline, with_spline = _select(empty, points, values, coarser)
     return with_spline if left_by_spline < left else basis
 
@@ -143,8 +148,12 @@ def _scores(candidates: Floats, span: Floats, residual: Floats) -> Floats:
     return np.asarray(scores / np.where(new > 1e-8 * whole + _TINY, new, np.inf))
 
 
+def _leading(terms: Sequence[Term]) -> list[int]:
+    return list(dict.fromkeys(j for term in terms for j, _ in term))[:_INTERACTING]
+
+
 def _next_candidates(basis: Basis, taken: Sequence[Term], by_promise: list[Term]) -> list[Term]:
-    leading = list(dict.fromkeys(j for term in basis.terms for j, _ in term))[:_INTERACTING]
+    leading = _leading(basis.terms)
     if basis.direction is not None and basis.ridge:  # it stands in for their linear terms
         along = np.argsort(-np.abs(basis.direction), kind="stable")[: _INTERACTING // 2].tolist()
         leading, taken = list(dict.fromkeys(leading + along)), (*taken, *(((j, 1),) for j in along))
@@ -201,6 +210,22 @@ def _families(points: Coordinates, values: Floats) -> Flags:
     gain = (explained[1] - explained[0]) * len(values) / np.maximum(left, _TINY)
     # A coordinate that shows no clear preference follows the others.
     return np.asarray(np.where(np.abs(gain) > _CLEAR_PREFERENCE, gain, gain.sum()) > 0)
+
+
+def _better_families(basis: Basis, points: Coordinates, values: Floats) -> Flags | None:
+    """With the other family for each leading coordinate whose first terms then fit much better."""
+    terms = basis.terms[:_TERMS_FOR_FAMILIES]
+
+    def left(is_normal: Flags) -> float:
+        design = np.vstack([np.ones(len(values)), Polynomials(points, is_normal).of(terms)])
+        return float(((values - design.T @ _least_squares(design, values)) ** 2).sum())
+
+    best, least = basis.is_normal, left(basis.is_normal)
+    for coordinate in _leading(terms):
+        swapped = best ^ (np.arange(len(best)) == coordinate)
+        if (found := left(swapped)) < (1 - 2 * _LEAST_GAIN) * least:
+            best, least = swapped, found
+    return None if best is basis.is_normal else best
 
 
 def _slopes(linear: Floats, values: Floats) -> Floats:

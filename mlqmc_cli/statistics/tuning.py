@@ -141,3 +141,5 @@ SURE_OF_DECAY = 2**20
 USEFUL_ERROR = (0.7, 1 / 16)
 # A mean within this share of its output's spread of zero, after so many samples, is taken for zero.
 NEGLIGIBLE_MEAN, SAMPLES_TO_CALL_ZERO = 2e-3, 2**16
+# With fewer samples, by estimator: rounding, or what a good fit reaches with a few hundred.
+NEGLIGIBLE_AT_ONCE = {"plain": 1e-9, "auto": 1e-4}

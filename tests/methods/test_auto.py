@@ -1,4 +1,4 @@
-"""The default method on awkward models. validation/ measures it on many more seeds."""
+"""The default planner and its guards on awkward models. validation/ takes many more seeds."""
 
 import numpy as np
 import pytest
@@ -119,7 +119,7 @@ def test_corrections_that_do_not_decay_stop_the_run_early(sampler, parameters):
     assert step.statistics.levels[-1].level <= 8
 
 
-@pytest.mark.parametrize(("sampler", "rmse"), [("iid", 1e-13), ("lattice", 1e-15)])
+@pytest.mark.parametrize(("sampler", "rmse"), [("iid", 1e-9), ("lattice", 1e-13)])
 def test_running_out_of_points_is_said(sampler, rmse):
     model = {"entry": "ridge-kink", "parameters": {"dimensions": 2}}
     replications = {} if sampler == "iid" else {"replications": 2}
@@ -127,6 +127,7 @@ def test_running_out_of_points_is_said(sampler, rmse):
         "model": model,
         "sampler": {"kind": sampler, **replications},
         "tolerance": {"rmse": rmse},
+        "method": {"estimator": "plain"},
     }
     (step,) = steps(tables, [1])
     assert step.decision.status == "unconverged"

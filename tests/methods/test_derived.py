@@ -66,8 +66,8 @@ def study(model, table, rmse, kind="sobol", **parameters):
     }
 
 
-def achieved(study, truth, runs):
-    ends = steps(study, range(runs))
+def achieved(study, truth, runs, estimator="plain"):
+    ends = steps(study | {"method": {"estimator": estimator}}, range(runs))
     assert {end.decision.status for end in ends} == {"converged"}
     return np.sqrt(np.mean([(end.assessment.estimate[-1] - truth) ** 2 for end in ends]))
 
@@ -81,6 +81,12 @@ def test_the_tolerance_is_kept_over_seeds(case, kind):
     assert achieved(study(model, table, rmse, kind), truth, 24) < 1.3 * rmse
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_the_default_estimator_keeps_it_too(case):
+    model, table, truth, rmse = CASES[case]
+    assert achieved(study(model, table, rmse), truth, 3, "auto") < 2 * rmse
+
+
 def test_a_narrow_likelihood_is_not_mistaken_for_convergence():
     narrow = study("inverse", POSTERIOR, 5e-3, noise=0.02)
     assert achieved(narrow, 1 / 1.0004, 12) < 1.4 * 5e-3
@@ -89,7 +95,8 @@ def test_a_narrow_likelihood_is_not_mistaken_for_convergence():
 @pytest.mark.parametrize("constants", [{"offset": -1e5}, {"offset": 1e4}, {"drift": 3e3}])
 def test_the_scale_of_the_likelihood_cancels_on_every_level(constants):
     (plain,), (scaled,) = (
-        steps(study("inverse", POSTERIOR, 4e-3, **given), [1]) for given in ({}, constants)
+        steps(study("inverse", POSTERIOR, 4e-3, **given) | {"method": {"estimator": "plain"}}, [1])
+        for given in ({}, constants)
     )
     assert scaled.assessment.estimate[-1] == pytest.approx(plain.assessment.estimate[-1], abs=1e-8)
     assert scaled.assessment.estimate[-1] == pytest.approx(1 / 1.09, abs=0.016)

@@ -114,3 +114,9 @@ def test_the_headline_has_the_outputs_that_the_tolerance_binds_and_the_levels_on
     with RunReader(result.path) as reader:
         headline = html_page(reader).partition("<section")[2].partition("</section>")[0]
     assert headline.count('class="answer"') == 2 and "side" not in headline
+
+
+def test_an_event_that_is_one_entry_of_a_short_array_is_looked_for():
+    source = "np.column_stack([x[:, 0], x[:, 1] > 9])"
+    (step,) = steps(own(source, tolerance={"rmse": 0.01}, levels={"finest": 0}), [1])
+    assert step.assessment.estimate[1] == 0 < step.assessment.error[1] <= 0.01

@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from fixtures.runs import FIXTURES, assert_same_result, summary_of
+from fixtures.runs import FIXTURES, summary_of
 
 from mlqmc_cli.report.page import html_page
 from mlqmc_cli.store.reading import RunReader
@@ -26,7 +26,7 @@ def stored_values(reader):
 
 
 @pytest.mark.parametrize("name", TIGHTER)
-def test_a_released_run_is_reported_and_continues_as_it_did_then(name, folder):
+def test_a_released_run_is_reported_and_continues(name, folder):
     shutil.copy(RELEASED / "model.py", ".")
     Path("runs").mkdir()
     for file in RELEASED.glob(f"{name}.h5*"):
@@ -36,10 +36,14 @@ def test_a_released_run_is_reported_and_continues_as_it_did_then(name, folder):
         assert sum(span.size for span, _ in before) > 64 and "a/b" in html_page(reader)
     study["tolerance"]["rmse"] /= 3
     summary = summary_of(study)
-    assert_same_result(summary, TIGHTER[name])
+    found, then = (each["outputs"]["q"] for each in (summary, TIGHTER[name]))
+    assert summary["status"] == TIGHTER[name]["status"]
+    assert abs(found["estimate"] - then["estimate"]) < 3 * np.hypot(found["error"], then["error"])
+    with RunReader(path) as reader:
+        assert not any(reader.index.gaps(span) for span, _ in before)
     with h5py.File(path) as file:
         assert file.attrs["format_version"] == 1
         if "moments" not in name:
             levels = [level["q"] for level in file["levels"].values()]
             total = sum(np.nanmean(q["fine"][()] - q.get("coarse", 0)) for q in levels)
-            assert total == pytest.approx(summary["outputs"]["q"]["estimate"], rel=1e-12)
+            assert total == pytest.approx(summary["outputs"]["q"]["plain_estimate"], rel=1e-12)

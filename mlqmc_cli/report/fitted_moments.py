@@ -1,0 +1,82 @@
+"""Control variates for an output's variance, skewness and kurtosis, like those for its mean."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.moments import merged
+from mlqmc_cli.points import PointSpec
+from mlqmc_cli.report.sums import OutputSamples
+from mlqmc_cli.statistics.control_variates import ControlVariates
+from mlqmc_cli.statistics.coordinates import CoordinateSource
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.shape import MOMENTS, shape, shape_changes
+from mlqmc_cli.store.record import Json, Record
+
+# Each entry takes four fits on each level.
+_MOST_ENTRIES = 8
+_STEEPEST_DECAY = 2.25
+
+
+def with_fits(found: Json, record: Record, samples: OutputSamples, centre: Floats) -> Json:
+    """`found` has the plain statistics. Those that a fit makes surer are replaced."""
+    sampler, dimensions = record.identity["sampler"], record.progress.get("coordinates")
+    was_fitted = (record.summary.get("estimator") or {}).get("control_variates")
+    unit = found["std"]
+    if not was_fitted or sampler["file"] or sampler["weights"] or len(centre) > _MOST_ENTRIES:
+        return found
+    if not dimensions or not (unit > 0).all():
+        return found
+    spec = PointSpec(**sampler, seed=record.identity["seed"], padding=not samples.iid)
+    source = CoordinateSource(spec)
+
+    def terms(weights: Floats, fitted: bool) -> Iterator[LevelStatistics]:
+        for span, dimension in zip(samples.spans, dimensions, strict=True):
+            level = _sums_of_powers(samples, span, centre, unit, weights)
+            points = functools.partial(source.of, dimension) if fitted else None
+            yield replace(level, coordinates=points)
+
+    each_power = np.broadcast_to(np.eye(4)[:, None], (4, len(centre), 4))
+    powers = sum(level.correction.mean for level in terms(each_power, fitted=False))
+    powers, no_noise = np.reshape(powers, (4, -1)).T, np.zeros_like(centre)
+    # (statistic, entry, power): to first order, each statistic is the mean of a polynomial.
+    slopes = np.moveaxis(shape_changes(powers, no_noise, each_power), 1, 2)
+    levels = list(ControlVariates(_STEEPEST_DECAY).applied(list(terms(slopes, fitted=True))))
+    shift = np.sum([level.term.mean - level.correction.mean for level in levels], axis=0)
+    variance = np.sum([level.term.error_variance for level in levels], axis=0)
+    values = shape(powers, no_noise) + shift.reshape(4, -1)
+    errors = np.sqrt(variance).reshape(4, -1)
+    better: dict[str, Any] = {}
+    for name, value, error, scale in zip(
+        MOMENTS, values, errors, (unit**2, unit, 1, 1), strict=True
+    ):
+        surer = error * scale < found[f"{name}_std_error"]
+        better[name] = np.where(surer, value * scale, found[name])
+        better[f"{name}_std_error"] = np.where(surer, error * scale, found[f"{name}_std_error"])
+    return found | better
+
+
+def _sums_of_powers(
+    samples: OutputSamples, span: SampleRange, centre: Floats, unit: Floats, weights: Floats
+) -> LevelStatistics:
+    """`weights` are (sum, entry, power), for the powers 1 to 4 of the standardised output."""
+    columns = samples.columns_on(span.level, slice(0, len(centre)))
+
+    def sums(values: Floats) -> Floats:
+        powers = ((values[:, columns] - centre) / unit)[..., None] ** np.arange(1, 5)
+        return np.asarray(np.einsum("sep,kep->ske", powers, weights).reshape(len(values), -1))
+
+    def chunks() -> Iterator[Chunk]:
+        for chunk in samples.index.values(span):
+            yield Chunk(chunk.span, values=tuple(map(sums, chunk.values)))
+
+    moments = functools.reduce(merged, (c.summarised(samples.replications) for c in chunks()), None)
+    assert moments is not None
+    points = span.size // samples.replications
+    return LevelStatistics.of(span.group, moments, points, samples.iid, chunks)
