@@ -61,7 +61,8 @@ def init(
         (folder / name).write_bytes(content)
     import shlex
 
-    written = " and ".join(str(folder / name) for name in files)
+    *others, last = (str(folder / name) for name in files)
+    written = f"{', '.join(others)} and {last}" if others else last
     terminal.put(f"Wrote {written}. Next: mlqmc run {shlex.quote(str(folder / next(iter(files))))}")
 
 

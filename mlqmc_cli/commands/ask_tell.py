@@ -70,9 +70,8 @@ def _needed(run: _OfflineRun, teller: Teller) -> dict[int, int]:
     for span in run.missing:
         for level in span.group:
             needed[level] = needed.get(level, 0) + span.size
-    for request in teller.waiting:
-        if any(map(request.is_in, run.missing)):
-            needed[request.level] -= 1
+    for request in teller.done_within(run.missing):
+        needed[request.level] -= 1
     return {level: count for level, count in sorted(needed.items()) if count}
 
 
@@ -88,7 +87,7 @@ def ask(loaded: LoadedStudy, context: Context, path: Path | None, most: int) -> 
             [layout.label(c) for c in range(layout.width)] if layout else list(spec.outputs or ())
         )
         requests = Requests(session.evaluator, session.store.record.identity)
-        rows = requests.rows(run.missing, teller.waiting, outputs)
+        rows = requests.rows(run.missing, teller.done_within(run.missing), outputs)
         with writing(path) as file:
             for row, _ in zip(rows, range(1 + most), strict=False):
                 file.write(f"{csv_line(row, for_spreadsheet=False)}\n".encode())

@@ -35,11 +35,13 @@ def import_runs(
     try:
         table = read_table(path, ["sample", "level"], decimal_mark or model.get("decimal_mark"))
         inputs = model["inputs"] if are_named(model.get("inputs")) else ()
-        others = ["sample", "level", *_COST_COLUMNS, *inputs, *model.get("per_level", ())]
-        columns = ResultColumns(table, list(model.get("outputs", ())), others)
+        outputs = list(model.get("outputs", ()))
+        costs = [name for name in _COST_COLUMNS if not positions_of(name, outputs)]
+        others = ["sample", "level", *costs, *inputs, *model.get("per_level", ())]
+        columns = ResultColumns(table, outputs, others)
         samples, failed = _samples(table, columns)
         groups, unused = _groups(samples)
-        cost = model.get("cost") or _measured_cost(table, max(groups).level)
+        cost = model.get("cost") or _measured_cost(table, costs, max(groups).level)
     except TableError as error:
         raise InputError(f"{path}: {error}{'.' * (str(error)[-1] not in '.?')}") from None
     notes = [
@@ -106,8 +108,8 @@ def _groups(samples: Samples) -> tuple[dict[Group, list[str]], int]:
     return groups, sum(not each for each in able.values())
 
 
-def _measured_cost(table: Table, last: int) -> list[float] | None:
-    found = next(filter(None, (positions_of(name, table.names) for name in _COST_COLUMNS)), None)
+def _measured_cost(table: Table, columns: list[str], last: int) -> list[float] | None:
+    found = next(filter(None, (positions_of(name, table.names) for name in columns)), None)
     if not found:
         return None
     costs: dict[int, list[float]] = {}

@@ -1,6 +1,7 @@
 """Taking results back from a table: in any order, in parts, with failures, and twice."""
 
 import itertools
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -58,6 +59,15 @@ class Teller:
     def _sample_of(self, request: Request) -> SampleRange | None:
         span = next(filter(request.is_in, reversed(self._asked)), None)
         return span and span.part(request.number, request.number + 1)
+
+    def done_within(self, spans: Collection[SampleRange]) -> set[Request]:
+        """The evaluations of these samples that are told, while others of the sample are not."""
+        return {
+            request
+            for request in self.waiting
+            for span in filter(request.is_in, spans)
+            if any(request._replace(level=level) not in self.waiting for level in span.group)
+        }
 
     def holds_nothing_new(self, table: Table) -> bool:
         """Whether it is a list of evaluations, all of them still open or told already."""

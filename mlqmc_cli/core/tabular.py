@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mlqmc_cli.core import limits
-from mlqmc_cli.core.text_files import decode, parse_number, without_typography
+from mlqmc_cli.core.text_files import FINITE, NOT_FINITE, decode, parse_number, without_typography
 from mlqmc_cli.core.wording import byte_size, suggest
 
 # In the order of trying: a comma may also be a decimal mark, and a space part of a name.
@@ -17,6 +17,7 @@ _SEPARATORS = (";", "\t", "|", ",", " ")
 _COMMENT_MARKS = "#%!"
 _UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
 _WORD = re.compile(r'"[^"]*"|[^\s"]\S*(?: (?:\[[^\[\]]*\]|\([^()]*\))(?!\S))?')
+_NEEDS_CARE = re.compile(r"""["'|\[(]""")
 _RULE = re.compile(r"[\s\-=_+|:;,\"]*")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|median|mittelwert):?", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)")
@@ -24,6 +25,9 @@ _WITH_COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([. ]\d{3})+),\d+([eEdD][+-]?\d
 _COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _POINT_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SPACE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d*)?")
+_ANY_NUMBER = re.compile(
+    "|".join([FINITE, NOT_FINITE, _WITH_COMMA.pattern, _COMMA_THOUSANDS.pattern, r"\*{3,}"]), re.I
+)
 
 Column = str | int  # a name, or a position from 0; from the end if negative
 
@@ -66,6 +70,8 @@ class Table:
 
     def number(self, row: Row, position: int) -> float:
         cell = word = row.cells[position]
+        if self._mark != "," and (value := parse_number(cell)) is not None:
+            return value
         if _SPACE_THOUSANDS.fullmatch(word):
             word = word.replace(" ", "")
         is_grouped = _COMMA_THOUSANDS.fullmatch(word)
@@ -77,9 +83,7 @@ class Table:
                 )
             if self._mark == ",":
                 word = (
-                    word.replace(".", "").replace(",", ".")
-                    if "," in word[-4:] or not is_grouped
-                    else cell
+                    word.replace(".", "").replace(",", ".") if _WITH_COMMA.fullmatch(word) else word
                 )
             elif is_grouped:
                 word = word.replace(",", "")
@@ -186,6 +190,10 @@ def parse_table(
 
 
 def _split(line: str, separator: str) -> list[str]:
+    if not _NEEDS_CARE.search(line):
+        return (
+            line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
+        )
     if separator == " ":
         cells = [word.strip('"') for word in _WORD.findall(line)]
     else:
@@ -203,13 +211,15 @@ def _unwrapped(cell: str) -> str:
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return cells[:count]
 
 
 def _is_number(cell: str) -> bool:
-    patterns = (_WITH_COMMA, _COMMA_THOUSANDS)
-    is_overflow = len(cell) > 2 and set(cell) == {"*"}
-    return parse_number(cell) is not None or is_overflow or any(p.fullmatch(cell) for p in patterns)
+    """In any notation, Fortran's stars for an overflow included."""
+    return _ANY_NUMBER.fullmatch(cell) is not None
 
 
 def _find_header(lines: list[Row], names: list[str]) -> tuple[int, str, list[str]]:
@@ -219,15 +229,16 @@ def _find_header(lines: list[Row], names: list[str]) -> tuple[int, str, list[str
         line = line.lstrip(f"{_COMMENT_MARKS} ") if line.lstrip()[0] in _COMMENT_MARKS else line
         if not all(_folded(name) in _folded(line.replace('""', '"')) for name in names):
             continue
-        for separator in _SEPARATORS:
+        # A table of one column shows no separator, and a comma in it is a decimal mark.
+        for separator in [*(each for each in _SEPARATORS if each in line), ";"]:
             header = _trimmed(_split(line, separator))
             if all(positions_of(name, header) for name in names):
-                if separator != " " and separator not in line and " " in line.strip():
-                    separator = ";"  # one column, whose name has a space
-                elif separator not in line:
+                if separator == " " and len(header) == 1:
                     separator = ";"
                 candidates.append((position + 1, separator, header))
-                below = [_split(row.cells[0], separator) for row in lines[position + 1 :][:3]]
+                below = [
+                    _split(row.cells[0], separator) for row in lines[position + 1 : position + 4]
+                ]
                 fits = [len(_trimmed(cells)) <= len(header) <= len(cells) for cells in below]
                 has_numbers = [any(map(_is_number, cells)) for cells in below]
                 is_title = below and not has_numbers[0] and not fits[0]
@@ -309,8 +320,8 @@ def _are_units(cells: list[str], from_program: bool) -> bool:
 
 
 def _is_data(cells: list[str], width: int, table: Table) -> bool:
-    """A row begins with a number, unless the first column holds labels."""
-    if _is_number(cells[0]):
+    """A row begins like a number, even a garbled one, unless the first column holds labels."""
+    if _is_number(cells[0]) or re.match(r"[+-]?\.?\d", cells[0]):
         return True
     has_labels = not (table.rows and _is_number(table.rows[0].cells[0]))
     return has_labels and len(cells) == width and any(map(_is_number, cells))

@@ -116,9 +116,15 @@ def evaluation(
 ) -> Evaluate | None:
     """The model's evaluation as f(level, x), with a `comm` parameter if the model has one."""
     function: Evaluate | None = getattr(model, "evaluate", model if callable(model) else None)
+    variables = inputs.variables if isinstance(inputs, NamedInputs) else []
+    by_name_only = [f"per_level.{name}" for name in spec.per_level or ()]
+    by_name_only += [f"inputs.{each.name}" for each in variables if each.marginal is None]
+    if by_name_only and (function is None or getattr(model, "evaluate_pair", None)):
+        raise ModelKeyError(
+            by_name_only[0], "reaches evaluate, but not evaluate_pair or sample. Use parameters"
+        )
     if function is None:
         return None
-    variables = inputs.variables if isinstance(inputs, NamedInputs) else []
     names = [each.name for each in variables]
     signature = signature_of(function, names, spec)
     for each in variables:

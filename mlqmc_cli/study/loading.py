@@ -115,6 +115,10 @@ def _plain(value: Any, origin: Origin, depth: int = 0) -> Any:
         raise too_deep(origin.label)
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if hasattr(value, "ppf"):
+        from mlqmc_cli.points.inputs.marginals import as_table
+
+        value = as_table(value) or value
     if isinstance(value, Mapping):
         return {str(key): _plain(item, origin, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,8 +1,10 @@
 """Inputs as engineers state them, against SciPy and closed forms."""
 
 import csv
+import http.server
 import json
 import math
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -142,6 +144,54 @@ def test_names_reach_a_function(source, vectorized):
     )
     found = [summary["outputs"][name]["estimate"] for name in ("tip", "rough", "bolts")]
     assert found == pytest.approx([420, 0.25, 2], rel=5e-3)
+
+
+def test_a_study_from_python_takes_frozen_distributions():
+    write_model("def f(a): return a")
+    model = {"entry": "model.py:f", "inputs": {"a": stats.gamma(2, scale=3)}}
+    summary = summary_of({"seed": 1, "model": model, **fixed(256)})
+    assert summary["outputs"]["q"]["estimate"] == pytest.approx(6, rel=5e-3)
+
+
+def test_a_value_that_a_pair_would_not_get_is_refused():
+    source = "class f:\n    def evaluate_pair(self, level, x): return x, x"
+    with pytest.raises(InputError, match="but not evaluate_pair"):
+        summary_of(study(source, {"a": "normal"}, per_level={"h": [1, 2]}))
+
+
+def test_named_inputs_fill_a_servers_vectors_in_order():
+    pytest.importorskip("requests")
+
+    class Echo(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.answer({"protocolVersion": 1.0, "models": ["echo"]})
+
+        def do_POST(self):
+            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            if self.path == "/InputSizes":
+                self.answer({"inputSizes": [2, 1]})
+            else:
+                self.answer(
+                    {"output": [[*body["input"][0], *body["input"][1], body["config"]["h"]]]}
+                )
+
+        def answer(self, document):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps(document).encode())
+
+    inputs = {"a": table("normal", mean=5, std=1e-6), "b": {"value": 6}}
+    with http.server.HTTPServer(("127.0.0.1", 0), Echo) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        model = {"url": f"http://127.0.0.1:{server.server_port}", "per_level": {"h": [9, 8]}}
+        try:
+            with pytest.raises(InputError, match=r"has 2 numbers, but .* takes 3"):
+                summary_of(write_study(model=model | {"inputs": inputs}, **fixed(2, 1)))
+            inputs["c"] = table("normal", mean=7, std=1e-6)
+            summary = summary_of(write_study(model=model | {"inputs": inputs}, **fixed(2, 1)))
+        finally:
+            server.shutdown()
+    assert summary["outputs"]["q"]["estimate"] == pytest.approx([5, 6, 7, 8], rel=1e-5)
 
 
 def exported(form, what="inputs"):

@@ -124,6 +124,7 @@ def test_arrays_come_from_npy_npz_and_hdf5():
         (CURVE + "5", {"column": "t", "row": -1}, "line 5 has 1 cells"),
         (CURVE + "5,*****\n", {"column": "u", "row": -1}, r"holds '\*"),
         (CURVE + "*****,*****\n", {"column": "u", "row": -1}, r"holds '\*"),
+        ("t u v\n1 2 3\n2.0-3.0 4\n", {"column": "v", "row": -1}, "line 3 has 2 cells"),
         (CURVE, {"column": "u", "row": 3}, "from 0 to 2"),
         (BLOCKS, {"column": 1}, "set `after`"),
         ("1,5\n2,5\n", {"column": 0}, "decimal comma, or two numbers"),

@@ -49,6 +49,21 @@ def test_setup_runs_once_a_level_for_all_workers_and_launches_and_is_not_timed()
     assert len(Path("log").read_text().split()) == 3
 
 
+def test_all_that_setup_leaves_reaches_a_sample_and_linked_files_are_left_alone():
+    Path("tables").mkdir()
+    Path("tables/steel").write_text("5")
+    Path("size").write_text("1")
+    before = Path("tables/steel").stat().st_mtime_ns
+    model = {
+        "setup": sh("printf 2 > size; mkdir -p out/empty; ln -s {folder}/tables alias"),
+        "command": sh("test -d out/empty && expr $(cat size) + $(cat alias/steel) # {load}"),
+        "outputs": {"total": {"unit": "m"}},
+    }
+    summary = summary_of(study((2,), files=["size"], link=["tables"], **model))
+    assert estimates(summary) == {"total": 7}
+    assert Path("tables/steel").stat().st_mtime_ns == before
+
+
 def test_a_failure_names_its_step_and_a_failed_setup_is_never_skipped():
     with pytest.raises(MlqmcError, match=r"(?s)load = .* kN.*Step 2 of 3: .*no licence.*code 4"):
         summary_of(study(command=[["echo", "{load}"], sh("echo no licence; exit 4"), ["true"]]))

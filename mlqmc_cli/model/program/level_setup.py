@@ -1,16 +1,18 @@
 """`model.setup`: steps that run once a level, and whose files every sample of the level gets."""
 
 import contextlib
+import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.model.files import files_in
 from mlqmc_cli.model.program.folders import SETUP, Supplies, WorkingFolder
 
 # From this size on, copying a file for each sample would take a millisecond or more.
 LINKED_BYTES = 2**20
+# A date in the past, in nanoseconds. A file that has it after the steps was not written by them.
+_UNTOUCHED = 10**18
 _FILES = "files"  # within a level's folder, beside the logs of its steps
 
 
@@ -32,10 +34,12 @@ class LevelSetup:
                 if not self._path.exists():
                     self._make(supply, run)
         root = self._path / _FILES
-        made = {path.relative_to(root).as_posix(): path for path in files_in(root)}
-        large = {name: path for name, path in made.items() if path.stat().st_size >= LINKED_BYTES}
-        self._stamps = {path: _stamp(path) for path in large.values()}
-        return Supplies({name: path for name, path in made.items() if name not in large}, large)
+        copied, linked = dict[str, Path](), dict[str, Path]()
+        for path in _leaves(root):
+            is_large = path.is_symlink() or (path.is_file() and path.stat().st_size >= LINKED_BYTES)
+            (linked if is_large else copied)[path.relative_to(root).as_posix()] = path
+        self._stamps = {path: _stamp(path) for path in linked.values()}
+        return Supplies(copied, linked)
 
     @contextlib.contextmanager
     def _lock(self) -> Iterator[None]:
@@ -61,17 +65,16 @@ class LevelSetup:
         result = WorkingFolder(self._workspace, f"setup-level{self._level}")
         try:
             supply(folder)
-            given = {path: _stamp(path) for path in files_in(folder.path)}
+            given = [path for path in _leaves(folder.path) if path.is_symlink() or path.is_file()]
+            for path in given:
+                os.utime(path, ns=(_UNTOUCHED, _UNTOUCHED), follow_symlinks=False)
             run(folder)
             # Each sample gets what was given by itself, so only new and changed files stay.
-            for path, stamp in given.items():
-                if path.exists() and _stamp(path) == stamp:
+            for path in given:
+                if _stamp(path)[1] == _UNTOUCHED:
                     path.unlink()
-            for entry in list(folder.path.iterdir()):
-                if entry.is_symlink() and entry.is_dir():
-                    entry.unlink()
-                elif entry.match("stdout*.txt") or entry.match("stderr*.txt"):
-                    entry.rename(result.path / entry.name)
+            for log in [*folder.path.glob("stdout*.txt"), *folder.path.glob("stderr*.txt")]:
+                log.rename(result.path / log.name)
             folder.move_to(result.path / _FILES)
             try:
                 result.path.rename(self._path)
@@ -99,9 +102,16 @@ class LevelSetup:
                 )
 
 
+def _leaves(folder: Path) -> Iterator[Path]:
+    """Its files, links and empty folders. No link is followed."""
+    for entry in sorted(folder.iterdir()):
+        inner = [] if entry.is_symlink() or not entry.is_dir() else list(_leaves(entry))
+        yield from inner or [entry]
+
+
 def _stamp(path: Path) -> tuple[int, int]:
     try:
-        status = path.stat()
+        status = path.lstat()
     except OSError:
         return (-1, -1)
     return status.st_size, status.st_mtime_ns

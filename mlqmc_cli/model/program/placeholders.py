@@ -1,6 +1,7 @@
 """`{level}`, `{x[3]}` and the like in a program's arguments and input templates."""
 
 import difflib
+import functools
 import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ class Placeholder(NamedTuple):
 def placeholders_in(text: str) -> list[Placeholder]:
     return [
         Placeholder(m[0], m["name"], int(m["index"]) if m["index"] else None, m["style"])
-        for m in _PLACEHOLDER.finditer(text)
+        for m in _parsed(text)[0]
         if not m["escape"]
     ]
 
@@ -108,8 +109,19 @@ def fill(text: str, values: Mapping[str, Any], in_deck: bool = False) -> str:
         )
         return body if is_mistake and not _PLACEHOLDER.fullmatch(body) else match[0]
 
-    text = re.sub(r"\\(\{[^{}\n]*\})", unescaped, text)
-    return _PLACEHOLDER.sub(replacement, text)
+    if "\\{" in text:
+        text = re.sub(r"\\(\{[^{}\n]*\})", unescaped, text)
+    matches, between = _parsed(text)
+    filled = (plain + replacement(match) for plain, match in zip(between, matches, strict=False))
+    return "".join([*filled, between[-1]])
+
+
+@functools.lru_cache(maxsize=64)
+def _parsed(text: str) -> tuple[list[re.Match[str]], list[str]]:
+    """Its placeholders and the text around them. A deck may hold a mesh, and is searched once."""
+    matches = list(_PLACEHOLDER.finditer(text))
+    edges = [0, *(edge for match in matches for edge in match.span()), len(text)]
+    return matches, [text[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
 def fill_arguments(arguments: list[str], values: Mapping[str, Any]) -> list[str]:

@@ -1,6 +1,8 @@
 """Running a program once, with no shell, and leaving none of its processes behind."""
 
+import functools
 import os
+import shutil
 import subprocess
 import threading
 from pathlib import Path
@@ -27,6 +29,7 @@ def run_program(
         ):
             process = subprocess.Popen(
                 command,
+                executable=_on_path(command[0], environment.get("PATH")),
                 stdin=stdin,
                 stdout=stdout,
                 stderr=stderr,
@@ -37,6 +40,13 @@ def run_program(
     except OSError as error:
         raise ModelUnavailable(f"Cannot start {command[0]}: {error.strerror}.") from None
     return _wait(process, timeout)
+
+
+@functools.lru_cache(maxsize=64)
+def _on_path(name: str, path: str | None) -> str | None:
+    """Looked up once, since each miss is a request to the server of a network file system."""
+    found = None if "/" in name else shutil.which(name, path=path)
+    return found if found and Path(found).is_absolute() else None
 
 
 def solver_environment() -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.layout import DEFAULT_NAME
 from mlqmc_cli.core.tabular import AmbiguousNumber, TableError
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import ModelUnavailable, SampleError
@@ -57,6 +58,8 @@ class Results:
                     outputs[output] = self._one(output, table, files[name], name)
         except OSError as error:
             raise SampleError("shape", f"The program left no {name}: {error.strerror}.") from None
+        if list(outputs) == [DEFAULT_NAME] and len(declared := list(self._spec.outputs or ())) == 1:
+            outputs = {declared[0]: outputs[DEFAULT_NAME]}
         for name, values in outputs.items():
             if not np.isfinite(values).all():
                 raise SampleError("nan", f"The program gave NaN or infinity for {name}.")
@@ -70,7 +73,7 @@ class Results:
             found = self._printouts[name].read(file.text)
             if (
                 name not in found
-                and (len(found) > 1 or "q" not in found)
+                and (len(found) > 1 or DEFAULT_NAME not in found)
                 and "pattern" not in table
             ):
                 raise SelectionError(f"no line begins with '{name} ='. {suggest(name, found)}")
