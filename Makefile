@@ -5,7 +5,7 @@ TESTS ?= -n auto --maxprocesses 4 --dist worksteal
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test test-versions lint validate bench vectors clean
+.PHONY: install demo test test-versions lint validate validate-quick bench vectors clean
 
 install: $(INSTALLED)
 
@@ -45,6 +45,9 @@ lint: $(INSTALLED)
 
 validate: $(INSTALLED)
 	$(BIN)/python -m validation
+
+validate-quick: $(INSTALLED)
+	$(BIN)/python -m validation --quick
 
 bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet -e '.[bench]'

@@ -29,6 +29,7 @@ from mlqmc_cli.statistics.bayes.likelihood import Kernel, negative_log_likelihoo
 from mlqmc_cli.statistics.bayes.outputs import Fits
 from mlqmc_cli.statistics.bayes.schedule import EVERY_DOUBLING
 from mlqmc_cli.study.loading import load_study
+from validation.recorded import figures
 
 ENVIRONMENT = Path(__file__).parent.parent / "build" / "mlqmcpy"
 LEVELS, BUDGET, EXACT = 8, 2**19, 5.551417808076
@@ -170,17 +171,19 @@ def beside_mlqmcpy():
             )
     if peer is None:
         print("\nmlqmcpy could not be installed or run, so the comparison is skipped.")
-        return False
+        return
     speedup = statistics.median(peer["seconds"]) / statistics.median(ours["seconds"])
     (mine, my_spread), (theirs, their_spread) = rmse_of(ours), rmse_of(peer)
     spread = math.hypot(my_spread / mine, their_spread / theirs) * mine / theirs
-    missed = speedup < LEAST_SPEEDUP or mine / theirs > 1 + 2 * spread
+    missed = not figures.at_least("Bayesian: times faster than mlqmcpy", speedup, LEAST_SPEEDUP)
+    missed |= not figures.at_most(
+        "Bayesian: RMSE over mlqmcpy's", mine / theirs, 1 + 2 * spread, slack_to_target=True
+    )
     print(
         f"\nOn the same integrand: {speedup:.0f} times as fast, at {mine / theirs:.2f} ± "
         f"{spread:.2f} times the RMSE. The target of {LEAST_SPEEDUP} times, at an RMSE no worse "
         f"within two standard errors, is {'MISSED' if missed else 'met'}."
     )
-    return missed
 
 
 def least_seconds(work, repeats):
@@ -220,16 +223,18 @@ def growth():
         columns = np.array([fit_seconds(kind, points) for points in SIZES]).T
         for name, seconds in zip(("likelihood and gradient", "whole fit"), columns, strict=True):
             factor = 10 ** np.polyfit(steps, np.log10(seconds), 1)[0]
-            missed |= factor > MOST_BEYOND_N_LOG_N * expected
+            most, label = MOST_BEYOND_N_LOG_N * expected, f"Bayesian: growth of {kind} {name}"
+            missed |= not figures.at_most(label, factor, most, slack_to_target=True)
             cells = " | ".join(f"{1e3 * each:.1f}" for each in seconds)
             print(f"| {kind}, {name} | {cells} | {factor:.1f} |")
     print(f"\nn log n grows by {expected:.1f}. That target is {'MISSED' if missed else 'met'}.")
-    return missed
 
 
 def main():
     with threadpool_limits(1):
-        return int(beside_mlqmcpy() | growth())
+        beside_mlqmcpy()
+        growth()
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

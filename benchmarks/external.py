@@ -16,6 +16,7 @@ import numpy as np
 
 import mlqmc_cli
 from benchmarks.figures import spread
+from validation.recorded import figures
 
 SAMPLES, FEW, ROUNDS, TARGET_MS = 500, 8, 7, 3.0
 COMMAND = ["cp", "deck.csv", "result.csv"]
@@ -65,7 +66,13 @@ def main() -> int:
             added.append(1e3 * whole / SAMPLES - alone[-1])
     print(f"Starting the program: {spread(alone, '.2f')} ms")
     print(f"mlqmc adds: {spread(added, '.2f')} ms; the target is at most {TARGET_MS:g} ms")
-    return int(np.median(added) > TARGET_MS)
+    figures.at_most(
+        "Milliseconds added to an external sample",
+        np.median(added),
+        TARGET_MS,
+        slack_to_target=True,
+    )
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

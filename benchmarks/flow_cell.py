@@ -20,6 +20,7 @@ from mlqmc_models.darcy import FlowCell
 from threadpoolctl import threadpool_limits
 
 from benchmarks.figures import spread
+from validation.recorded import figures
 
 TARGET = 15
 ONE_WAY_SWEEPS = {
@@ -78,7 +79,6 @@ def compare(model, side, x, settings):
 
 
 def compare_with_pyamg(model, sides, samples, rng):
-    """Says whether the target is met on every grid."""
     x = rng.standard_normal((samples, 1, model.dimension(0)))
     trials = {
         name: min(compare(model, min(sides), x[0], settings)[1] for _ in range(2))
@@ -102,11 +102,14 @@ def compare_with_pyamg(model, sides, samples, rng):
     if len(sides) > 1:
         powers = [np.polyfit(3 * np.log(sides), np.log(each), 1)[0] for each in (ours, theirs)]
         print("Time grows as cells to the power {:.2f}; pyamg's, {:.2f}.".format(*powers))
-    return ratios.min() >= TARGET
+    for side, ratio in zip(sides, ratios, strict=True):
+        figures.at_least(
+            f"Flow cell on {side} cells a side: times faster than pyamg", ratio, TARGET
+        )
 
 
 def compare_with_drawing_inputs(model, samples, rng):
-    """On coarse grids the yardstick is NumPy drawing the sample's normal inputs."""
+    """On coarse grids the comparison is with NumPy drawing the sample's normal inputs."""
     draw = partial(rng.standard_normal, (32, model.dimension(0)))
     print(f"\n{'cells':>6} {'µs/sample':>13}  times the drawing of its inputs")
     for level in range(3):
@@ -125,9 +128,9 @@ def main():
     arguments = parser.parse_args()
     model, rng = FlowCell(), np.random.default_rng(0)
     with threadpool_limits(1):
-        met = compare_with_pyamg(model, arguments.sides, arguments.samples, rng)
+        compare_with_pyamg(model, arguments.sides, arguments.samples, rng)
         compare_with_drawing_inputs(model, arguments.samples, rng)
-    return int(not met)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

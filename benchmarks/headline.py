@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.whole_runs import MLQMC, timed
+from validation.recorded import figures
 
 LADDER = (1.6e-3, 8e-4, 4e-4, 2e-4, 1e-4)
 PAPER_MINUTES = 21
@@ -97,9 +98,11 @@ def main():
             f"{'' if plain.measured else ' (extrapolated)'}; the paper has 4.5."
         )
     slowest = max(last.seconds for name, last in results.items() if "MLQMC" in name)
-    missed = slowest > 60 * PAPER_MINUTES
+    missed = not figures.at_most(
+        "Robbe et al.: minutes", slowest / 60, PAPER_MINUTES, slack_to_target=True
+    )
     print(f"\nMLQMC within {PAPER_MINUTES} minutes on two cores: {'MISSED' if missed else 'yes'}.")
-    return int(missed)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ import numpy as np
 
 from benchmarks.figures import spread
 from benchmarks.whole_runs import MLQMC, timed
+from validation.recorded import figures
 
 SAMPLES, DIMENSION, ROUNDS, TARGET = 10**7, 8, 11, 1.3
 MODEL = """
@@ -64,7 +65,7 @@ def ours(folder, cores):
 
 
 def main():
-    allowed, missed = sorted(os.sched_getaffinity(0)), False
+    allowed = sorted(os.sched_getaffinity(0))
     print(
         "| Inputs | Cores | Bare loop | mlqmc, one worker | Ratio | Target |\n" + "|---" * 6 + "|"
     )
@@ -85,7 +86,12 @@ def main():
                 bare, driven = np.transpose(pairs)
                 ratios = driven / bare
                 ratio = statistics.median(ratios)
-                missed |= ratio > TARGET
+                figures.at_most(
+                    f"Overhead, {inputs} inputs, cores: {len(cores)}",
+                    ratio,
+                    TARGET,
+                    slack_to_target=True,
+                )
                 print(
                     f"| {inputs} | {len(cores)} | {np.median(bare):.2f} s | "
                     f"{np.median(driven):.2f} s | "
@@ -93,7 +99,7 @@ def main():
                     f"{TARGET}{' MISSED' if ratio > TARGET else ''} |",
                     flush=True,
                 )
-    return int(missed)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ from mlqmc_cli.core.moment_kernels import central_moments
 from mlqmc_cli.core.moments import moments_of
 from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream, pcg
 from mlqmc_cli.points.spec import Kind
+from validation.recorded import figures
 
 # Opens a generator, untimed, and returns its function from (start, stop) to points.
 Contender = Callable[[], Callable[[int, int], object]]
@@ -90,11 +91,10 @@ def qmcpy_peers(name: str, orders: tuple[str, ...]) -> dict[str, Contender]:
     return {f"QMCPy {order.lower()}": contender(order) for order in orders}
 
 
-def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int) -> bool:
-    """Says whether the target is met."""
+def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int) -> None:
     if not peers:
         print(f"{work:<22} skipped: QMCPy is not installed")
-        return False
+        return
     trials = [(name, batch) for name in peers for batch in PEER_BATCHES]
     name, batch = min(trials, key=lambda trial: nanoseconds(peers[trial[0]], trial[1], DIMENSION))
     rounds = [
@@ -110,7 +110,7 @@ def compare(work: str, mine: Contender, peers: dict[str, Contender], target: int
         f"{work:<22} {own:5.2f} ns; {name}, batches of {batch}: {theirs:.2f} ns; ratio "
         f"{spread(ratios)}, target {target}"
     )
-    return statistics.median(ratios) >= target
+    figures.at_least(f"{work}: times faster", statistics.median(ratios), target)
 
 
 def survey() -> None:
@@ -130,7 +130,7 @@ def survey() -> None:
 def all_use_vector_instructions() -> bool:
     """numba keeps no assembly of cached kernels, so these are compiled again."""
     print("\nVector instructions in the hot kernels")
-    moments_of(0, np.zeros((2, 1)), None, 1)
+    moments_of(0, (np.zeros((2, 1)),), 1)
     FlowCell().evaluate(0, np.zeros((1, 2000)))
     vectorised = []
     for hot in HOT_KERNELS:
@@ -143,20 +143,21 @@ def all_use_vector_instructions() -> bool:
     return all(vectorised)
 
 
-def main() -> bool:
+def main() -> int:
     warnings.simplefilter("ignore")
     print(f"CPU time a coordinate at d = {DIMENSION}")
     sobol_peers = qmcpy_peers("DigitalNetB2", ("GRAY", "RADICAL INVERSE"))
     sobol_peers["SciPy"] = scipy_sobol(gaussian=False)
-    met = compare("Scrambled Sobol'", ours("sobol", "uniform"), sobol_peers, 2)
+    compare("Scrambled Sobol'", ours("sobol", "uniform"), sobol_peers, 2)
     lattice_peers = qmcpy_peers("Lattice", ("GRAY", "RADICAL INVERSE", "LINEAR"))
-    met &= compare("Shifted lattice", ours("lattice", "uniform"), lattice_peers, 20)
+    compare("Shifted lattice", ours("lattice", "uniform"), lattice_peers, 20)
     normal_peers = {"SciPy with ndtri": scipy_sobol(gaussian=True)}
-    met &= compare("Normal Sobol' inputs", ours("sobol", "normal"), normal_peers, 4)
+    compare("Normal Sobol' inputs", ours("sobol", "normal"), normal_peers, 4)
     survey()
-    return all_use_vector_instructions() and met
+    figures.at_least("Hot kernels are vectorised", all_use_vector_instructions(), 1)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        raise SystemExit(not main())
+        raise SystemExit(main())

@@ -28,6 +28,7 @@ from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.messages import Batch, Evaluated
 from mlqmc_cli.execute.mpi.mpi_worker import Answer, Order
 from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World
+from validation.recorded import figures
 
 GANTNER = {
     6: (1, 1),
@@ -89,8 +90,7 @@ def measured_wires() -> Wires:
     return Wires(*json.loads(subprocess.run(command, capture_output=True, check=True).stdout))
 
 
-def main() -> bool:
-    """Says whether the target was met."""
+def main() -> int:
     wires = measured_wires()
     print(
         f"SIMULATED, with measured messages: {1e6 * wires.send:.0f} µs to send, "
@@ -121,10 +121,9 @@ def main() -> bool:
             f"| {strong:.3f} | {weak:.3f} |",
             flush=True,
         )
-    if efficiency < strong:
-        print(f"\nMISSED: {efficiency:.3f} on {ranks:,} ranks is below {strong}.")
-    return efficiency >= strong
+    figures.at_least(f"Simulated efficiency of {ranks} ranks", efficiency, strong, noise=0.05)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(main())

@@ -17,6 +17,7 @@ import numpy as np
 from mlqmc_models.options import AsianOption
 
 from benchmarks.figures import spread
+from validation.recorded import figures
 
 MLQMC = str(Path(sys.executable).parent / "mlqmc")
 EXACT = AsianOption().exact
@@ -59,7 +60,7 @@ def print_row(work, cores, pairs, target, note=""):
         f"{target}{'' if ratio >= target else ' MISSED'} | {note} |",
         flush=True,
     )
-    return ratio < target
+    figures.at_least(f"{work}, cores: {len(cores)}: times faster", ratio, target)
 
 
 def asian_option(kind, rmse, target, cores, folder, rounds):
@@ -82,7 +83,7 @@ def asian_option(kind, rmse, target, cores, folder, rounds):
         )
     achieved = np.sqrt(np.mean(np.square(errors), axis=0)) / rmse
     note = f"error over tolerance: ours {achieved[0]:.2f}, theirs {achieved[1]:.2f}"
-    return print_row(f"Asian option, {kind}, rmse {rmse:g}", cores, pairs, target, note)
+    print_row(f"Asian option, {kind}, rmse {rmse:g}", cores, pairs, target, note)
 
 
 def beside_import(work, command, target, cores, folder):
@@ -92,7 +93,7 @@ def beside_import(work, command, target, cores, folder):
             old.unlink()
         ours = timed(command, cores, folder)[0]
         pairs.append((ours, timed([sys.executable, "-c", "import qmcpy"], cores, folder)[0]))
-    return print_row(work, cores, pairs, target, "beside `import qmcpy`")
+    print_row(work, cores, pairs, target, "beside `import qmcpy`")
 
 
 def print_compile_times(cores, folder):
@@ -119,17 +120,14 @@ def main():
             timed(
                 [MLQMC, "run", "asian-option.toml", "--fresh", *settings], two, folder
             )  # compiles
-        missed = []
         for cores in (one, two):
-            missed += [
-                beside_import("A tiny study", [MLQMC, "run", "study.toml"], 1, cores, folder),
-                beside_import("`mlqmc --help`", [MLQMC, "--help"], 4, cores, folder),
-            ]
+            beside_import("A tiny study", [MLQMC, "run", "study.toml"], 1, cores, folder)
+            beside_import("`mlqmc --help`", [MLQMC, "--help"], 4, cores, folder)
         if "--start-up" not in sys.argv:
-            missed.append(asian_option("iid", 5e-3, 5, two, folder, rounds=3))
-            missed.append(asian_option("sobol", 2e-3, 15, two, folder, rounds=3))
+            asian_option("iid", 5e-3, 5, two, folder, rounds=3)
+            asian_option("sobol", 2e-3, 15, two, folder, rounds=3)
         print_compile_times(two, folder)
-    return int(any(missed))
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

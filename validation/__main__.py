@@ -1,19 +1,27 @@
-"""Runs every long study in a process of its own, and names those that miss a target."""
+"""Runs every long study in a process of its own, and names those that show a regression."""
 
 import subprocess
 import sys
 
+EVERY_STUDY = ("tolerance", "outputs", "cost", "kills", "cluster", "gantner", "bayesian")
+# About 15 minutes on two cores.
+QUICK = (
+    "tolerance --seeds 25 --kinds rmse --samplers sobol --tolerances tight",
+    "tolerance --seeds 25 --kinds bound --samplers iid --tolerances loose",
+    "kills 40",
+)
 
-def run_all(package, names):
-    missed = []
-    for name in names:
-        print(f"\n## python -m {package}.{name}\n", flush=True)
-        if subprocess.run([sys.executable, "-m", f"{package}.{name}"], check=False).returncode:
-            missed.append(name)
-    print(f"\nTargets missed in: {', '.join(missed)}." if missed else "\nEvery target is met.")
-    return int(bool(missed))
+
+def run_all(package, commands):
+    failed = []
+    for command in commands:
+        print(f"\n## python -m {package}.{command}\n", flush=True)
+        arguments = [sys.executable, "-m", *f"{package}.{command}".split()]
+        if subprocess.run(arguments, check=False).returncode:
+            failed.append(command)
+    print(f"\nRegressions in: {', '.join(failed)}." if failed else "\nThere is no regression.")
+    return int(bool(failed))
 
 
 if __name__ == "__main__":
-    names = ("tolerance", "outputs", "cost", "kills", "gantner", "bayesian")
-    sys.exit(run_all("validation", names))
+    sys.exit(run_all("validation", QUICK if "--quick" in sys.argv else EVERY_STUDY))

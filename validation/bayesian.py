@@ -16,6 +16,7 @@ from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.study.loading import load_study
 from validation.problems import PROBLEMS
+from validation.recorded import figures
 
 BY_NAME = {problem.name: problem for problem in PROBLEMS}
 SAMPLERS = ("sobol", "lattice")
@@ -184,7 +185,8 @@ def main(arguments=()):
         f"{MORE_SEEDS['elliptic']} times the seeds."
     )
     print("MISSED by " + "; ".join(missed) + "." if missed else "All are met.")
-    return int(bool(missed))
+    figures.at_most("Bayesian error: cases that miss a target", len(missed), 0, noise=0.5)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

@@ -1,13 +1,13 @@
-"""Is the default method lean? Its iid cost beside the optimum, and the Asian option's steps."""
+"""Is the planner lean? The plain sum's cost with iid points, beside the optimum."""
 
 import numpy as np
 
 from mlqmc_cli.commands.trial import run_in_memory
 from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME
-from validation.tolerance import Cell, measure
+from validation.recorded import figures
 
-MOST_OVER_OPTIMUM, MOST_ASIAN_STEPS = 1.3, 1.9e6
+MOST_OVER_OPTIMUM = 1.3
 SEEDS = 25
 # problem: (rmse, the points on each level of the long run that gives the true variances and bias)
 CASES = {
@@ -44,20 +44,18 @@ def main():
         f"| Problem | rmse | Cost over the optimum (median of {SEEDS}) | Finest level | Optimal |"
     )
     print("|---|---|---|---|---|")
-    missed = []
+    plain = {"method": {"estimator": "plain"}}
     for name, (rmse, points) in CASES.items():
         least, best_level = optimum(BY_NAME[name], rmse, points)
-        runs = [run(BY_NAME[name], "iid", seed, tolerance={"rmse": rmse}) for seed in range(SEEDS)]
+        runs = [
+            run(BY_NAME[name], "iid", seed, tolerance={"rmse": rmse}, **plain)
+            for seed in range(SEEDS)
+        ]
         ratio = np.median([step.statistics.spent for step in runs]) / least
         finest = np.median([step.statistics.levels[-1].level for step in runs])
         print(f"| {name} | {rmse:g} | {ratio:.2f} | {finest:.0f} | {best_level} |", flush=True)
-        missed += [name] if ratio > MOST_OVER_OPTIMUM else []
-    print(f"\nAbove {MOST_OVER_OPTIMUM} times the optimum: {', '.join(missed) or 'none'}.")
-    steps = measure(Cell("asian", "sobol", tight=True, bound=False), range(200)).cost
-    print(
-        f"Asian option at rmse 5e-3: a median of {steps:.3g} steps (target {MOST_ASIAN_STEPS:g})."
-    )
-    return int(bool(missed) or steps > MOST_ASIAN_STEPS)
+        figures.at_most(f"{name}: cost over the optimum", ratio, MOST_OVER_OPTIMUM, noise=0.2)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":

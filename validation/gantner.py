@@ -18,6 +18,7 @@ from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.destination import writing
 from mlqmc_cli.report.plots import canvas
 from mlqmc_cli.study.loading import load_study
+from validation.recorded import figures
 
 PICTURES = Path("runs/validation")
 ORDERS = {"van-der-corput": 1, "trapezoidal": 2, "simpson": 4}
@@ -259,7 +260,8 @@ def print_sampling_rates() -> None:
     default, spod, second_order, third_order = rates
     for rule, *found in zip(("plain", "shifted"), default, spod, strict=True):
         for weights, rate in zip(("default", "SPOD"), found, strict=True):
-            verdict = "met" if rate >= LEAST_IPL_RATE else "MISSED"
+            name = f"Gantner: rate of the {rule} rule with {weights} weights"
+            verdict = "met" if figures.at_least(name, rate, LEAST_IPL_RATE, 0.05) else "MISSED"
             print(
                 f"- Rate {LEAST_IPL_RATE}, {rule} rule, {weights} weights: {verdict} ({rate:.3f})."
             )
@@ -267,14 +269,15 @@ def print_sampling_rates() -> None:
     print(f"- Faster with interlacing 3 on the smoother problem: {'met' if faster else 'MISSED'}.")
 
 
-def main() -> None:
+def main() -> int:
     cases = itertools.product(SAMPLERS, ORDERS, (False, True))
     curves = [error_against_work(*case) for case in cases]
     print_rates(curves)
     print_gains(curves)
     print_sampling_rates()
     print(f"\nFigures: {', '.join(map(str, draw_figures(curves)))}")
+    return figures.exit_code()
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

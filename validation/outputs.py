@@ -16,6 +16,7 @@ from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME
+from validation.recorded import figures
 from validation.tolerance import Cell, judge, misses_target, seeds_of
 
 SAMPLERS, COMPANIONS = ("sobol", "iid"), (1, 24)
@@ -69,19 +70,17 @@ def main():
         (cell := Cell(name, sampler, False, False), companions, seeds_of(cell, options.seeds))
         for name, sampler, companions in itertools.product(options.problems, SAMPLERS, COMPANIONS)
     ]
-    missed = 0
     print("problem              points companions  RMSE  covers  CPU s")
     with ProcessPoolExecutor(cores_allowed()) as pool:
         results = pool.map(measure_accompanied, *zip(*cases, strict=True))
         for (cell, companions, _), m in zip(cases, results, strict=True):
-            missed += (miss := misses_target(cell, m))
+            miss = misses_target(cell, m, options.seeds, f" with {companions} more")
             print(
                 f"{cell.problem:20} {cell.sampler:7} {companions:9} {m.rmse:5.2f} "
                 f"{m.coverage:7.1%} {m.seconds:6.1f}" + " MISSED" * miss,
                 flush=True,
             )
-    print(f"\n{missed} of {len(cases)} cases miss a target.")
-    return int(missed > 0)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":
