@@ -2,9 +2,11 @@
 
 The bare loop starts the program and waits for it. Ours also makes the inputs and a folder, fills a
 template, reads a cell of a table, stores the sample and removes the folder. Our time is that of a
-whole run, less that of one with few samples, which is all start-up.
+whole run, less that of one with few samples, which is all start-up. Processor time, the program's
+included, is given too: on a busy machine it is the steadier figure.
 """
 
+import resource
 import shutil
 import subprocess
 import sys
@@ -23,15 +25,23 @@ COMMAND = ["cp", "deck.csv", "result.csv"]
 DECK = "step,E,load\n" + "".join(f"{step},{{E}},{{load}}\n" for step in range(10))
 
 
-def bare(folder: Path) -> float:
+def clocks() -> np.ndarray:
+    """Wall time and processor time."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return np.array(
+        [time.perf_counter(), time.process_time() + children.ru_utime + children.ru_stime]
+    )
+
+
+def bare(folder: Path) -> np.ndarray:
     (folder / "deck.csv").write_text(DECK)
-    command, began = [shutil.which(COMMAND[0]), *COMMAND[1:]], time.perf_counter()
+    command, began = [shutil.which(COMMAND[0]), *COMMAND[1:]], clocks()
     for _ in range(SAMPLES):
         subprocess.run(command, cwd=folder, check=True)
-    return time.perf_counter() - began
+    return clocks() - began
 
 
-def ours(folder: Path, samples: int) -> float:
+def ours(folder: Path, samples: int) -> np.ndarray:
     (template := folder / "deck.csv.template").write_text(DECK)
     model = {
         "command": COMMAND,
@@ -50,9 +60,9 @@ def ours(folder: Path, samples: int) -> float:
         "output": {"path": str(folder / "run.h5")},
     }
     (folder / "run.h5").unlink(missing_ok=True)
-    began = time.perf_counter()
+    began = clocks()
     mlqmc_cli.run(study)
-    return time.perf_counter() - began
+    return clocks() - began
 
 
 def main() -> int:
@@ -64,11 +74,12 @@ def main() -> int:
             alone.append(1e3 * bare(folder) / SAMPLES)
             whole = ours(folder, SAMPLES + FEW) - ours(folder, FEW)
             added.append(1e3 * whole / SAMPLES - alone[-1])
-    print(f"Starting the program: {spread(alone, '.2f')} ms")
-    print(f"mlqmc adds: {spread(added, '.2f')} ms; the target is at most {TARGET_MS:g} ms")
+    for clock, name in enumerate(("Wall", "Processor")):
+        start, extra = (spread(np.array(each)[:, clock], ".2f") for each in (alone, added))
+        print(f"{name} time in ms: {start} to start the program, and {extra} added")
     figures.at_most(
         "Milliseconds added to an external sample",
-        np.median(added),
+        np.median(added, axis=0)[0],
         TARGET_MS,
         slack_to_target=True,
     )

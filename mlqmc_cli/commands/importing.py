@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.commands.progress import Observer
 from mlqmc_cli.commands.result_rows import ResultColumns
 from mlqmc_cli.commands.run import Run
 from mlqmc_cli.commands.session import Context, Session, open_session
@@ -18,13 +19,22 @@ from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.tabular import Table, TableError, positions_of, read_table
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.points.inputs import are_named
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Listener
+from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
 
 Samples = dict[str, dict[int, Floats]]  # the outputs by sample and level
 _COST_COLUMNS = ("cost", "seconds")
+
+
+class _ImportedRun(Run):
+    def _change(self, status: str, reason: str, assessment: Assessment | None) -> Json:
+        if status == "unconverged" and assessment and not assessment.within_tolerance.all():
+            reason = f"With these samples {assessment.shortfall()}."
+        return super()._change(status, reason, assessment)
 
 
 def import_runs(
@@ -59,7 +69,8 @@ def import_runs(
         session.setup = replace(session.setup, notes=(*session.setup.notes, *notes))
         _store(session, samples, groups, columns.layout)
         further = _further_samples(session) if loaded.study.has_tolerance else None
-        return Run(session).complete(), further
+        session.context = replace(offline, observer=Observer())  # no run is being continued
+        return _ImportedRun(session).complete(), further
 
 
 def _samples(table: Table, columns: ResultColumns) -> tuple[Samples, int]:
@@ -173,5 +184,8 @@ def _further_samples(session: Session) -> dict[int, int] | None:
     forecast, have = setup.planner.forecast(assessment), assessment.statistics.points
     if forecast.note:
         return None
-    more = {level: count - have.get(level, 0) for level, count in forecast.points.items()}
+    # The forecast is hopeful about the bias, while the next round also tests it.
+    plans = (forecast.points, setup.planner.decide(assessment).points)
+    levels = sorted({level for plan in plans for level in plan})
+    more = {lv: max(plan.get(lv, 0) for plan in plans) - have.get(lv, 0) for lv in levels}
     return {level: count for level, count in more.items() if count > 0}

@@ -73,8 +73,9 @@ class Teller:
         """Whether it is a list of evaluations, all of them still open or told already."""
         given = self._given_columns()
         ours = {p for name in ("id", *given) for p in positions_of(name, table.names)}
-        if not any(cell for row in table.rows for p, cell in enumerate(row.cells) if p not in ours):
-            return True
+        filled = {p for row in table.rows for p, cell in enumerate(row.cells) if cell} - ours
+        if not filled or len(filled) > (self.layout.width if self.layout else 0):
+            return not filled
         told = Told(self.layout)
         self._read_table(table, told)
         return not told.results

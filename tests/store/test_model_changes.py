@@ -267,7 +267,11 @@ def test_a_run_continues_on_the_levels_that_its_model_still_has():
     write_model(source)
     for top, status in ((12, "converged"), (4, "unconverged")):
         model = {"entry": "model.py:f", "dimension": 1, "cost": [2**lv for lv in range(top + 1)]}
-        summary = summary_of(write_study(seed=1, model=model, tolerance={"rmse": 0.01}))
+        summary = summary_of(
+            write_study(
+                seed=1, model=model, tolerance={"rmse": 0.01}, method={"estimator": "plain"}
+            )
+        )
         assert summary["status"] == status
     assert summary["levels"][-1]["level"] == 4
 

@@ -91,6 +91,7 @@ class WorkingFolder:
         """`results` are the files that the program is to write."""
         self._results = results
         self.stdin: Path | None = None
+        self._last_read: str | None = None
         self.steps: list[str] = []  # those that have begun, in words
         try:
             if parent:
@@ -150,6 +151,7 @@ class WorkingFolder:
         """Raises OSError if the program did not write it."""
         if (path := self.path / name).stat().st_mtime_ns == 0:
             raise OSError(0, "it is still the file that was put there beforehand")
+        self._last_read = name
         return path
 
     def logs(self, with_results: bool) -> list[bytes]:
@@ -182,10 +184,11 @@ class WorkingFolder:
         except OSError as error:
             return f"Its folder could not be kept: {error.strerror or error}.\n"
         place = "".join(f"{step}\n" for step in self.steps[-1:]) + f"Its folder is kept: {kept}\n"
-        for name in (STDERR, STDOUT):
+        # A result that could not be read says more than the log of a solver that succeeded.
+        for name in filter(None, (STDERR, self._last_read, STDOUT)):
             with contextlib.suppress(OSError), (kept / name).open("rb") as file:
                 file.seek(max(file.seek(0, os.SEEK_END) - _LAST_BYTES_SHOWN, 0))
-                if text := file.read().decode(errors="replace").strip():
+                if (text := file.read().decode(errors="replace").strip()) and "\0" not in text:
                     return f"{place}The end of {name}:\n{text}\n"
         return place
 

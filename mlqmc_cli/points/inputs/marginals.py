@@ -21,6 +21,7 @@ _SCIPY_NAMES = {
     "exponential": "expon",
 }
 _BY_BOUNDS = ("uniform", "loguniform", "triang", "integer")
+_COMMON_KEYS = ("mean", "std", "cov", "low", "mode", "high", "loc", "scale")
 _OTHER_KINDS = ("integer", "choice", "constant", "data")
 # The range of Weibull shapes that is searched. It covers a cov from 1e-4 to beyond 100.
 _WEIBULL_SHAPES = (0.1, 2e4)
@@ -91,8 +92,16 @@ def _numbers(name: str, key: str, value: Any) -> Floats:
             return numbers
     except (TypeError, ValueError, OverflowError):
         pass
+    if key not in _COMMON_KEYS and key not in _shapes(name):
+        raise DistributionError(f"{name} has no parameter '{key}'")
     hint = ". Write a share of the mean as cov" * ("%" in str(value) and key == "std")
     raise DistributionError(f"'{key}' of {name} must be a number, not {value!r}{hint}")
+
+
+def _shapes(name: str) -> list[str]:
+    from scipy import stats
+
+    return (getattr(getattr(stats, plain_name(name), None), "shapes", None) or "").split(", ")
 
 
 def require_keys(
