@@ -62,7 +62,7 @@ class ModelTable(Table):
     dimension: v.Dimension | Annotated[list[v.Dimension], Field(min_length=1)] | None = key(
         None, "Random inputs of a sample: one number, or one per level."
     )
-    inputs: Distribution | Annotated[list[Distribution], Field(min_length=1)] | None = key(
+    inputs: str | v.InputTables | Annotated[list[Distribution], Field(min_length=1)] | None = key(
         None,
         'A table for each named input. Or, for the array x: "uniform" (default), "normal", a '
         "distribution, or one per coordinate.",

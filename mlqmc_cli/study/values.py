@@ -170,6 +170,20 @@ def _as_level_values(value: Any) -> Any:
     return result
 
 
+def _as_input_tables(value: Any) -> Any:
+    """Spells out short forms. TOML writes plain values before tables, which would reorder them."""
+    if not (isinstance(value, dict) and any(isinstance(each, dict) for each in value.values())):
+        return value
+    if any(key.strip().lower() == "distribution" and isinstance(value[key], str) for key in value):
+        return value
+    return {
+        name: given
+        if isinstance(given, dict)
+        else {"distribution" if isinstance(given, str) else "value": given}
+        for name, given in value.items()
+    }
+
+
 def _as_column(value: Any) -> str | int:
     return value.strip() if isinstance(value, str) and value.strip() else as_count(value)
 
@@ -223,6 +237,7 @@ InnerPaths = Annotated[list[InnerPath], BeforeValidator(_as_list)]
 Variables = Annotated[dict[str, str], BeforeValidator(_as_variables)]
 Correlation = Annotated[float, _finite, Field(ge=-1, le=1), BeforeValidator(as_number)]
 LevelValues = Annotated[dict[str, Any], BeforeValidator(_as_level_values)]
+InputTables = Annotated[dict[str, Any], BeforeValidator(_as_input_tables)]
 Position = Annotated[int, BeforeValidator(as_count)]
 Column = Annotated[str | int, BeforeValidator(_as_column)]
 Grid = Annotated[list[Number] | dict[str, float], BeforeValidator(_as_grid)]

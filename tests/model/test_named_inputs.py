@@ -229,6 +229,15 @@ def test_the_inputs_of_a_model_that_brings_its_own_are_made_again_too(sampler):
         assert np.array_equal(arrays["level1.x"].sum(axis=2), arrays["level1.q.fine"])
 
 
+def test_the_stored_study_keeps_the_order_of_short_and_long_forms():
+    write_model("def f(a, b): return a")
+    model = {"entry": "model.py:f", "inputs": {"a": table("normal"), "b": "uniform"}}
+    summary_of({"seed": 1, "model": model, **fixed(2)})
+    first = next(csv.DictReader(exported("csv").read_text().splitlines()))
+    again = replay(RUN, Address(0, 0, 0), None, debug=False)
+    assert again["fine"]["q"] == float(first["q.fine"])
+
+
 def test_a_failure_and_its_replay_name_the_inputs():
     source = "def f(level, E): return np.where(E > 210, np.nan, E)"
     with pytest.raises(MlqmcError, match=r"Inputs: E = 2[12]\d\.\d+ GPa"):
