@@ -191,6 +191,35 @@ def stats(
 
 
 @app.command()
+def sensitivity(
+    run: RunFile = None,
+    outputs: Outputs = None,
+    groups: Annotated[
+        list[str] | None,
+        typer.Option("--group", metavar="NAME=A,B", help="Treat these inputs as one; repeatable."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Which inputs matter: Sobol' indices from the stored samples."""
+    from mlqmc_cli.report.sensitivity import sensitivity, sensitivity_text
+
+    named = {}
+    for group in groups or ():
+        label, _, names = (part.strip() for part in group.partition("="))
+        if not (label and names):
+            raise InputError(
+                f"--group {group}: give a name and its inputs, as in shape=width,depth."
+            )
+        named[label] = [name.strip() for name in names.split(",")]
+    with opened(run) as reader:
+        document = sensitivity(reader, outputs or (), named)
+    if as_json:
+        terminal.put_json(document)
+    else:
+        terminal.put(sensitivity_text(document, terminal.width()))
+
+
+@app.command()
 def plot(
     run: RunFile = None,
     output: Annotated[
@@ -207,8 +236,8 @@ def plot(
         typer.Option(
             "--kind",
             metavar="KIND",
-            help="distribution, field, levels, sampling, history, check, verify or workers; "
-            "repeatable. Default: all that the run can show.",
+            help="distribution, field, sensitivity, levels, sampling, history, check, verify or "
+            "workers; repeatable. Default: all that the run can show.",
         ),
     ] = None,
     form: Annotated[
@@ -226,7 +255,7 @@ def plot(
     one_file = output if output and output.suffix and not output.is_dir() else None
     form, questions = format_of(one_file, form, FORMATS), _questions(outputs, quantiles, None)
     with opened(run) as reader:
-        found = gallery(reader.record, lambda: statistics(reader, questions), kinds or ())
+        found = gallery(reader, lambda: statistics(reader, questions), kinds or ())
     if not found.plots or (kinds and found.missing):
         reasons = "".join(f"\n  {kind}: {why}" for kind, why in found.missing.items())
         raise InputError(f"{reader.path} lacks what these plots need:{reasons}")

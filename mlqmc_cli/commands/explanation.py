@@ -69,7 +69,7 @@ def blind_spot(assessment: Assessment) -> Json:
     chance = min(search.RULE_OF_THREE / samples, 1.0)
     where = f" that levels below {level} do not show" * (level > assessment.setting.coarsest)
     advice = " tolerance.rarest looks further." * (
-        assessment.setting.estimator == "auto" and assessment.goal.has_tolerance
+        assessment.setting.estimator != "plain" and assessment.goal.has_tolerance
     )
     return {
         "level": level,

@@ -98,9 +98,7 @@ def add_level_statistics(entries: list[Json], assessment: Assessment) -> None:
 def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
     """For the run file: the samples behind the estimate, and how they add up to it."""
     levels = assessment.statistics.levels if assessment else ()
-    dimension = loop.dispatcher.evaluator.simulation.dimension
     return {
-        "coordinates": [dimension(span.level) for span in loop.sampler.present_spans()],
         "windows": list(map(span_row, loop.sampler.present_spans())),
         "coefficients": [level.coefficients or difference(level.group) for level in levels],
     }
@@ -126,6 +124,10 @@ def answer(assessment: Assessment) -> Json:
         criteria.size(getattr(assessment, key))[worst] for key in ("error", "bias", "std_error")
     )
     variance = criteria.variance(statistics.finest_variance)[worst]
+    if any(lv.controlled for lv in statistics.levels):
+        std_error = max(
+            std_error, bias / goal.quantile()
+        )  # a fit may leave far less than is needed
     tolerance = assessment.error_scale[worst] if goal.has_tolerance else None
     theta = goal.theta
     if theta is None and tolerance and bias <= tolerance:

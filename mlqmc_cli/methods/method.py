@@ -24,8 +24,13 @@ MethodFactory = Callable[[Setting], Method]
 
 
 def _auto(setting: Setting) -> Method:
-    estimator = AutoEstimator if setting.estimator == "auto" else GuardedEstimator
+    estimator = GuardedEstimator if setting.estimator == "plain" else AutoEstimator
     return Method(estimator(setting), AutoPlanner(setting))
+
+
+def _fixed(setting: Setting) -> Method:
+    estimator = Estimator if setting.estimator == "plain" else AutoEstimator
+    return Method(estimator(setting), FixedPlanner(setting))
 
 
 def _greedy(setting: Setting) -> Method:
@@ -44,5 +49,5 @@ METHODS: dict[str, MethodFactory] = {
     "formula": lambda setting: Method(FormulaEstimator(setting), FormulaPlanner(setting)),
     "greedy": _greedy,
     "apriori": _apriori,
-    "fixed": lambda setting: Method(Estimator(setting), FixedPlanner(setting)),
+    "fixed": _fixed,
 }

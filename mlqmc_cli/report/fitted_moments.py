@@ -11,7 +11,8 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.moments import merged
-from mlqmc_cli.points import PointSpec
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.sums import OutputSamples
 from mlqmc_cli.statistics.control_variates import ControlVariates
 from mlqmc_cli.statistics.coordinates import CoordinateSource
@@ -26,20 +27,21 @@ _STEEPEST_DECAY = 2.25
 
 def with_fits(found: Json, record: Record, samples: OutputSamples, centre: Floats) -> Json:
     """`found` has the plain statistics. Those that a fit makes surer are replaced."""
-    sampler, dimensions = record.identity["sampler"], record.progress.get("coordinates")
     was_fitted = (record.summary.get("estimator") or {}).get("control_variates")
-    unit = found["std"]
-    if not was_fitted or sampler["file"] or sampler["weights"] or len(centre) > _MOST_ENTRIES:
+    if not was_fitted or len(centre) > _MOST_ENTRIES or not ((unit := found["std"]) > 0).all():
         return found
-    if not dimensions or not (unit > 0).all():
+    try:
+        recorded = RecordedInputs(record.inputs)
+    except InputError:
         return found
-    spec = PointSpec(**sampler, seed=record.identity["seed"], padding=not samples.iid)
-    source = CoordinateSource(spec)
+    source = CoordinateSource(recorded.points)
 
     def terms(weights: Floats, fitted: bool) -> Iterator[LevelStatistics]:
-        for span, dimension in zip(samples.spans, dimensions, strict=True):
+        for span in samples.spans:
             level = _sums_of_powers(samples, span, centre, unit, weights)
-            points = functools.partial(source.of, dimension) if fitted else None
+            points = (
+                functools.partial(source.of, recorded.dimensions[span.level]) if fitted else None
+            )
             yield replace(level, coordinates=points)
 
     each_power = np.broadcast_to(np.eye(4)[:, None], (4, len(centre), 4))

@@ -87,7 +87,7 @@ def _provenance(reader: RunReader) -> Iterator[tuple[str, Any]]:
 
 def html_page(reader: RunReader, questions: Questions | None = None) -> str:
     stats, record = statistics(reader, questions), reader.record
-    status, pictures = stats["status"], gallery(record, lambda: stats)
+    status, pictures = stats["status"], gallery(reader, lambda: stats)
     tone, headline = _HEADLINES.get(status, ("neutral", status))
     outputs = list(text.output_rows(stats["outputs"])) if status != "planned" else []
     check, verify = (record.diagnostics.get(name) for name in ("check", "verify"))

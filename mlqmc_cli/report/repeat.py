@@ -9,6 +9,7 @@ import tomli_w
 
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store.reading import RunReader
+from mlqmc_cli.study.relocation import relocate_model
 
 
 def study_of(reader: RunReader) -> dict[str, Any]:
@@ -39,6 +40,10 @@ def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
     study["levels"] = {"coarsest": spans[0].level} | ({"finest": spans[-1].level} if exact else {})
     points = [span.size // replications for span in spans]
     study["method"] = study.get("method", {}) | {"allocation": "fixed", "points": points}
+    used = reader.record.summary.get("estimator") or {"name": "plain"}
+    if used["name"] != "plain":
+        study["method"]["estimator"] = "auto" if used["control_variates"] else "extrapolated"
+    study.get("tolerance", {}).pop("rarest", None)
     study.pop("budget", None)
 
 
@@ -51,23 +56,9 @@ def _relocate(reader: RunReader, study: dict[str, Any], folder: Path) -> None:
             return path
         return os.path.relpath((origin / path).resolve(), folder.resolve())
 
-    model = study["model"]
-    file, colon, attribute = model.get("entry", "").rpartition(":")
-    if file.endswith(".py"):
-        model["entry"] = moved(file) + colon + attribute
-    if isinstance(command := model.get("command"), list):
-        templates = given if isinstance(given := model.get("template", []), list) else [given]
-        copied = [Path(name).name for name in (*templates, *model.get("files", ()))]
-        own = {*copied, model.get("input_file"), model.get("output_file")}
-        model["command"] = [
-            moved(word)
-            if own.isdisjoint((word, *Path(word).parts[:1])) and os.path.isfile(origin / word)  # noqa: PTH113
-            else word
-            for word in command
-        ]
-    for table, key in ((model, "template"), (model, "files"), (study.get("sampler", {}), "file")):
-        if given := table.get(key):
-            table[key] = list(map(moved, given)) if isinstance(given, list) else moved(given)
+    relocate_model(study["model"], origin, folder)
+    if file := study.get("sampler", {}).get("file"):
+        study["sampler"]["file"] = moved(file)
 
 
 def repeating_study(reader: RunReader, folder: Path, fixed: bool | None) -> str:

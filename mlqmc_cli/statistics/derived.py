@@ -15,14 +15,16 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 from mlqmc_cli.statistics.shape import MOMENTS, shape, shape_changes
+from mlqmc_cli.statistics.tails import quantile
 
 Transform = Callable[[Floats], Floats]
 
 # First order holds once a denominator is known to about this relative error.
 _SETTLED_DENOMINATOR = 0.1
-# And for uneven weights, once they are worth this many equal ones.
+# And once uneven weights are worth this many equal ones, or a tail holds this many samples.
 _EFFECTIVE_SAMPLES = 20
 
 
@@ -34,6 +36,7 @@ class Derived:
     over: str | None = None
     log_weight: str | None = None
     threshold: float | None = None
+    probability: float | None = None
 
     def shape_in(self, layout: Layout) -> tuple[int, ...]:
         shapes = dict(layout)
@@ -51,6 +54,11 @@ class Derived:
         if second and shapes[second] not in ((), (1,), shapes[self.of] if self.over else ()):
             raise InputError(
                 f"derived.{self.name}: '{second}' has shape {shapes[second]}; it must be a scalar."
+            )
+        if self.probability is not None and shapes[self.of] not in ((), (1,)):
+            raise InputError(
+                f"derived.{self.name}: a {self.statistic} needs a scalar, but '{self.of}' has "
+                f"shape {shapes[self.of]}. Return the entry of interest as an output of its own."
             )
         return shapes[self.of]
 
@@ -91,7 +99,10 @@ def _derive(derived: Derived, statistics: RunStatistics) -> RunStatistics:
         )
 
     if (threshold := derived.threshold) is not None:
-        return of(lambda y: (y[:, own] > threshold).astype(float))
+        beyond = np.less if derived.statistic == "below" else np.greater
+        return of(lambda y: beyond(y[:, own], threshold).astype(float))
+    if derived.probability is not None:
+        return _tail(derived.statistic, derived.probability, own, statistics, of)
     if derived.over is not None:
         second = columns[derived.over]
         return _ratio(lambda y: y[:, own], lambda y: y[:, second], of)
@@ -114,6 +125,28 @@ def _derive(derived: Derived, statistics: RunStatistics) -> RunStatistics:
     at, scale = (np.outer(central, along_second), noise / unit**2), unit ** (2 - which)
     value, slope = shape(*at)[which], shape_changes(*at, along_second)[which] * (central > 0)
     return of(lambda y: scale * (value + slope * (((y[:, own] - mean) / unit) ** 2 - central)))
+
+
+def _tail(
+    statistic: str,
+    probability: float,
+    own: slice,
+    statistics: RunStatistics,
+    of: Callable[[Transform], RunStatistics],
+) -> RunStatistics:
+    """A quantile by Bahadur's influence function; a CVaR by Rockafellar and Uryasev's formula."""
+    value, slope, samples_beyond = quantile(statistics, own.start, probability)
+    if statistic == "quantile":
+        result = of(lambda y: value + slope * (probability - (y[:, own] <= value).astype(float)))
+    else:
+        result = of(lambda y: value + np.maximum(y[:, own] - value, 0) / (1 - probability))
+    if samples_beyond >= _EFFECTIVE_SAMPLES:
+        return result
+    # The most extreme samples have no influence on themselves, which would look like convergence.
+    first, output = result.levels[0], of(lambda y: y[:, own]).levels[0].fine
+    factor = ratio(output.variance, np.nan_to_num(output.error_variance))
+    first = first.with_quantities(lambda name, quantity: quantity.plus_noise(output, factor))
+    return replace(result, levels=(replace(first, widened=True), *result.levels[1:]))
 
 
 def _ratio(

@@ -56,6 +56,20 @@ def fit(points: Coordinates, values: Floats, coarser: Floats) -> Surrogate:
     return Surrogate(basis, of_values - (of_each * multiples[:, None]).sum(axis=0), multiples)
 
 
+def polynomials_for(
+    points: Coordinates, values: Floats, known: Floats, is_normal: Flags | None
+) -> Basis:
+    """For one column, beside the `known` functions (function, sample), and with no spline."""
+    values, known = values - values.mean(), known - known.mean(axis=1, keepdims=True)
+    if len(values) < FEWEST_FOR_TERMS or not values.any():
+        return Basis(np.ones(len(points.normal), bool) if is_normal is None else is_normal)
+    column, coarser = (each[..., None] / np.abs(values).max() for each in (values, known))
+    if is_normal is None:
+        return _polynomials(points, column, coarser)[1]
+    found = _select(Basis(is_normal[: len(points.normal)]), points, column, coarser)[1]
+    return replace(found, is_normal=is_normal)
+
+
 def _least_squares(design: Floats, targets: Floats) -> Floats:
     gram = design @ design.T
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
@@ -78,15 +92,16 @@ def _residual(values: Floats, coarser: Floats) -> Floats:
     return np.asarray(values - np.einsum("fsc,fc->sc", coarser, _multiples(values, coarser)))
 
 
+def _polynomials(points: Coordinates, values: Floats, coarser: Floats) -> tuple[float, Basis]:
+    left, basis = found = _select(Basis(_families(points, values)), points, values, coarser)
+    if left < np.log(_GOOD_FIT) or (swapped := _better_families(basis, points, values)) is None:
+        return found
+    return min(found, _select(Basis(swapped), points, values, coarser), key=lambda each: each[0])
+
+
 def _choose(points: Coordinates, values: Floats, coarser: Floats) -> Basis:
     """Polynomials alone if they do well, and otherwise with a spline if that does better."""
-    left, basis = _select(Basis(_families(points, values)), points, values, coarser)
-    if (
-        left > np.log(_GOOD_FIT)
-        and (swapped := _better_families(basis, points, values)) is not None
-    ):
-        again = _select(Basis(swapped), points, values, coarser)
-        left, basis = min((left, basis), again, key=lambda found: found[0])
+    left, basis = _polynomials(points, values, coarser)
     if left < np.log(_GOOD_FIT):
         return basis
     direction, share = _direction(points, values[:, 0])

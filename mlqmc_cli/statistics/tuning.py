@@ -97,6 +97,8 @@ MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
 
 # Each of the first levels gets up to this share of the run's cost, and up to so many solver runs.
 SEARCH_SHARE, SEARCH_RUNS, SEARCH_LEVELS = 0.08, 512, 3
+# The first correction gets as many samples as the coarsest level, at up to so many times its cost.
+FIRST_CORRECTION_COST = 3.0
 # A level whose correction is below this share of the output's spread shows what finer ones would.
 RESOLVED = 0.05
 
@@ -142,4 +144,4 @@ USEFUL_ERROR = (0.7, 1 / 16)
 # A mean within this share of its output's spread of zero, after so many samples, is taken for zero.
 NEGLIGIBLE_MEAN, SAMPLES_TO_CALL_ZERO = 2e-3, 2**16
 # With fewer samples, by estimator: rounding, or what a good fit reaches with a few hundred.
-NEGLIGIBLE_AT_ONCE = {"plain": 1e-9, "auto": 1e-4}
+NEGLIGIBLE_AT_ONCE = {"plain": 1e-9, "extrapolated": 1e-9, "auto": 1e-4}

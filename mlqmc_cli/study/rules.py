@@ -31,7 +31,12 @@ _MODEL_KEYS = {
     ),
     "url": ("name", "config", "retries"),
 }
-_DERIVED_KEYS = {"over": "ratio", "log_weight": "weighted_mean", "threshold": "exceedance"}
+_DERIVED_KEYS = {
+    "over": ("ratio",),
+    "log_weight": ("weighted_mean",),
+    "threshold": ("exceedance", "below"),
+    "probability": ("quantile", "cvar"),
+}
 
 
 def conflicts(study: Study) -> list[tuple[str, str]]:
@@ -190,7 +195,7 @@ def _method(study: Study) -> Problems:
             "the study has no way to stop. Add [tolerance] with rmse, absolute or relative, "
             "or a [budget]",
         )
-    if method.allocation != "auto" and method.gives("estimator") and method.estimator == "auto":
+    if method.allocation not in ("auto", "fixed") and study.estimator != "plain":
         yield "method.estimator", f'"{method.allocation}" keeps the plain sum. Remove this key'
     if study.tolerance.rarest and (method.allocation != "auto" or not study.has_tolerance):
         yield "tolerance.rarest", 'needs a tolerance to go with, and method.allocation = "auto"'
@@ -294,10 +299,11 @@ def _running(study: Study) -> Problems:
 
 def _derived(study: Study) -> Problems:
     for name, derived in study.derived.items():
-        for option, statistic in _DERIVED_KEYS.items():
-            if derived.statistic == statistic and not derived.gives(option):
-                yield f"derived.{name}.{option}", f'is missing. "{statistic}" needs it'
-            if derived.statistic != statistic and derived.gives(option):
+        for option, statistics in _DERIVED_KEYS.items():
+            if derived.statistic in statistics and not derived.gives(option):
+                yield f"derived.{name}.{option}", f'is missing. "{derived.statistic}" needs it'
+            if derived.statistic not in statistics and derived.gives(option):
+                statistic = '" or "'.join(statistics)
                 yield f"derived.{name}.{option}", f'applies to statistic = "{statistic}"'
     if study.derived and not study.output.samples:
         yield "output.samples", "[derived] is computed from the stored samples. Remove this key"

@@ -221,8 +221,10 @@ class MethodTable(Table):
     error: Annotated[Literal["replications", "bayesian"], v.Choice] = key(
         "replications", "Where the sampling error estimate comes from."
     )
-    estimator: Annotated[Literal["auto", "plain"], v.Choice] = key(
-        "auto", 'With allocation = "auto": extrapolate and fit control variates, or only sum means.'
+    estimator: Annotated[Literal["auto", "extrapolated", "plain"], v.Choice] = key(
+        "auto",
+        "auto extrapolates and fits control variates, extrapolated fits none, and plain only sums "
+        'the means. Default: auto with allocation = "auto", otherwise plain.',
     )
 
 
@@ -296,14 +298,20 @@ class FailuresTable(Table):
 
 class DerivedTable(Table):
     statistic: Annotated[
-        Literal["ratio", "weighted_mean", "variance", "std", "exceedance"], v.Choice
+        Literal[
+            "ratio", "weighted_mean", "variance", "std", "exceedance", "below", "quantile", "cvar"
+        ],
+        v.Choice,
     ] = key(..., "What to compute from the output.")
     of: str = key("q", "The output.")
     over: str | None = key(None, "With ratio: the output whose mean is the denominator.")
     log_weight: str | None = key(
         None, "With weighted_mean: the output that holds the log-likelihood."
     )
-    threshold: v.Number | None = key(None, "With exceedance: the value to exceed.")
+    threshold: v.Number | None = key(None, "With exceedance or below: the value to compare with.")
+    probability: v.Relative | None = key(
+        None, "With quantile or cvar: the chance of a value below the quantile."
+    )
 
 
 class Study(Table):
@@ -339,12 +347,14 @@ class Study(Table):
 
     @property
     def estimator(self) -> str:
-        return self.method.estimator if self.method.allocation == "auto" else "plain"
+        applies = self.method.allocation == "auto" or self.method.gives("estimator")
+        return self.method.estimator if applies else "plain"
 
     @property
     def drops_coarse_levels(self) -> bool:
         # Workers that are given out by level would be left idle.
-        by_default = self.estimator == "auto" and self.resources.strategy != "full"
+        by_default = self.estimator != "plain" and self.resources.strategy != "full"
+        by_default &= self.method.allocation == "auto"
         return by_default if self.levels.coarsest is None else self.levels.coarsest == "auto"
 
     @property

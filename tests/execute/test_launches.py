@@ -70,6 +70,7 @@ def test_a_script_with_its_own_model_gets_the_result_on_every_rank():
         "import os, mlqmc_cli, toy\n"
         "class Mine(toy.Toy): pass\n"
         "study = {'seed': 1, 'model': {'entry': '__main__:Mine'}, 'tolerance': {'rmse': 3e-4}}\n"
+        "study['method'] = {'estimator': 'plain'}\n"
         "estimate = mlqmc_cli.run(study).summary()['outputs']['q']['estimate']\n"
         "rank = os.getenv('PMI_RANK', os.getenv('OMPI_COMM_WORLD_RANK'))\n"
         "open('rank' + rank, 'w').write(repr(estimate))\n"

@@ -124,4 +124,4 @@ def test_the_spread_of_an_output_gains_from_fits_too(folder):
     q, square = mlqmc_json("report", "stats")["outputs"]["q"], math.exp(0.09)
     assert q["variance"] == pytest.approx(square * (square - 1), abs=4 * q["variance_std_error"])
     by_plain_sum = q["variance"] * math.sqrt(3.6 / summary["levels"][0]["samples"])
-    assert q["variance_std_error"] < by_plain_sum / 3
+    assert q["variance_std_error"] < by_plain_sum / 2

@@ -35,6 +35,24 @@ CASES = {
         norm.sf(2 * math.log(2)),
         3e-3,
     ),
+    "below": (
+        "lognormal",
+        {"statistic": "below", "threshold": 0.5},
+        norm.sf(2 * math.log(2)),
+        3e-3,
+    ),
+    "quantile": (
+        "lognormal",
+        {"statistic": "quantile", "probability": 0.99},
+        math.exp(0.5 * norm.ppf(0.99)),
+        0.05,
+    ),
+    "cvar": (
+        "lognormal",
+        {"statistic": "cvar", "probability": 0.95},
+        math.exp(0.125) * norm.cdf(0.5 - norm.ppf(0.95)) / 0.05,
+        0.03,
+    ),
     "ratio": (
         "lognormal",
         {"statistic": "ratio", "of": "square", "over": "q"},

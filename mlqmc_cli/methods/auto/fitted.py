@@ -61,9 +61,15 @@ class AutoEstimator(GuardedEstimator):
         setting = self.setting
         # Folds must be independent of each other, and a rule's error shown by its own first points.
         has_folds = setting.iid or setting.replications > 1
-        if not (setting.keeps_samples and has_folds and setting.allowed.extensible):
+        if not (
+            setting.estimator == "auto"
+            and setting.keeps_samples
+            and has_folds
+            and setting.allowed.extensible
+        ):
             return statistics
-        if setting.cost is None and statistics.spent < tuning.SECONDS_BEFORE_FITS:
+        counts_rest_on_timings = setting.cost is None and not setting.fixed_points
+        if counts_rest_on_timings and statistics.spent < tuning.SECONDS_BEFORE_FITS:
             return statistics
         applied = self._control_variates.applied
         return statistics.with_levels([*applied(statistics.dropped), *applied(statistics.levels)])

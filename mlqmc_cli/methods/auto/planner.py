@@ -68,7 +68,7 @@ class AutoPlanner(Planner):
             return near_zero(assessment, int(np.argmax(hopeless)))
         blocked = np.isnan(bias).any() or corrections_do_not_decay(predictions)
         decision = at_dead_end(predictions) if blocked else self._advance(predictions)
-        if self.setting.estimator == "auto":
+        if self.setting.estimator != "plain":
             decision = cheap_levels_first(decision, predictions) or decision
         if decision.points and (decision.cost_to_go or 0) > assessment.statistics.allowance:
             return spend(predictions)

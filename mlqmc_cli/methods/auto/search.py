@@ -53,9 +53,15 @@ def search(planner: Planner, assessment: Assessment) -> Decision | None:
                 )
     if planner.setting.estimator == "plain":
         return None
+    first = statistics.levels[0]
+    alone = min(first.count, tuning.SEARCH_RUNS)
     for level in statistics.levels[: tuning.SEARCH_LEVELS]:
         affordable = tuning.SEARCH_SHARE * statistics.spent / level.cost
         samples = min(affordable, tuning.SEARCH_RUNS / len(level.group))
+        if level.coarse and level.group[-1] == first.level:
+            # It must meet the coarsest level's far tail, to take out what is spurious there.
+            alike = min(tuning.FIRST_CORRECTION_COST * first.cost / level.cost, 1) * alone
+            samples = max(samples, min(alike, statistics.spent / level.cost))
         wanted = min(allowed.down(samples / level.replications), allowed.most)
         if wanted >= 2 * level.points:
             points[level.level] = wanted

@@ -8,8 +8,10 @@ from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.plots import levels, outputs, progress
 from mlqmc_cli.report.plots.canvas import Missing, Plot
+from mlqmc_cli.report.plots.sensitivity import sensitivity_plot
+from mlqmc_cli.report.sensitivity import sensitivity
 from mlqmc_cli.report.stats import Json
-from mlqmc_cli.store.record import Record
+from mlqmc_cli.store.reading import RunReader
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,16 @@ class Gallery:
     missing: dict[str, str]  # why each of the others cannot be drawn
 
 
-def gallery(record: Record, statistics: Callable[[], Json], kinds: Sequence[str] = ()) -> Gallery:
+def gallery(
+    reader: RunReader, statistics: Callable[[], Json], kinds: Sequence[str] = ()
+) -> Gallery:
     """`statistics` reads every sample, so it is called only for a plot that needs it."""
+    record = reader.record
     summary, stored, stats = record.summary, record.diagnostics, functools.cache(statistics)
     makers: dict[str, Callable[[], Plot]] = {
         "distribution": lambda: outputs.distribution_plot(stats()),
         "field": lambda: outputs.field_plot(stats()),
+        "sensitivity": lambda: sensitivity_plot(lambda: sensitivity(reader, [*stats()["outputs"]])),
         "levels": lambda: levels.levels_plot(summary, stored.get("run"), record.rounds),
         "sampling": lambda: levels.sampling_plot(summary, stored.get("run") or stored.get("check")),
         "history": lambda: progress.history_plot(summary, record.rounds),

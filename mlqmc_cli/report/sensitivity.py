@@ -1,0 +1,194 @@
+"""`mlqmc report sensitivity`: which inputs matter, from a fit to the stored samples."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.wording import suggest
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.inputs.recorded import RecordedInputs
+from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.tables import paragraph, sections, table
+from mlqmc_cli.statistics.coordinates import MOST_COORDINATES, CoordinateSource
+from mlqmc_cli.statistics.expansion import Expansion
+from mlqmc_cli.statistics.surrogate import Coordinates
+from mlqmc_cli.store.reading import RunReader
+from mlqmc_cli.store.record import Json, Record
+
+INDICES = ("first_order", "total")
+MEANING = (
+    "An input's first-order index is the share of the output's variance that it explains alone. "
+    "Its total index adds its interactions with other inputs."
+)
+# With less of the variance explained, the rest could change the ranking.
+_LEAST_EXPLAINED = 0.8
+_MOST_SAMPLES = 8192  # on each level, which bounds the time of a fit
+_CURVES, _ROWS_SHOWN = 6, 20
+_CHANCES = np.linspace(0.01, 0.99, 50)
+
+Groups = dict[str, list[int]]
+
+
+@dataclass(frozen=True)
+class _Quantiles:
+    """Points whose coordinates all run through the same quantiles."""
+
+    dimension: int
+
+    def uniform(self, start: int, stop: int) -> Floats:
+        return np.tile(_CHANCES[start:stop, None], self.dimension)
+
+    def normal(self, start: int, stop: int) -> Floats:
+        return np.asarray(np.vectorize(NormalDist().inv_cdf)(self.uniform(start, stop)))
+
+
+def sensitivity(
+    reader: RunReader, outputs: Sequence[str] = (), named: Mapping[str, Sequence[str]] | None = None
+) -> Json:
+    """`named` are groups of inputs to be treated as one."""
+    record = reader.record
+    if not record.summary["outputs"]:
+        raise InputError("This run has no samples on some levels yet. Run the study first.")
+    if not record.identity["output"]["samples"]:
+        raise InputError("This run kept moments only. Run it without output.samples = false.")
+    recorded, notes = RecordedInputs(record.inputs), list[str]()
+    groups = _groups(record, recorded, named or {}, notes)
+    found: Json = {}
+    for name in chosen_outputs(outputs, list(record.summary["outputs"])):
+        shapes = {dict(reader.index.layouts[span.level]).get(name) for span in record.spans}
+        if not shapes <= {(), (1,)}:
+            notes.append(f"{name} is derived or an array. Only a model's scalars get indices.")
+            continue
+        expansion = Expansion.of(_levels(reader, recorded, name))
+        explained = 1 - expansion.unexplained / expansion.variance if expansion.variance else 0.0
+        found[name] = {"explained": explained, "unit": record.units.get(name)}
+        declined = explained < _LEAST_EXPLAINED
+        for key in INDICES:
+            pairs = {
+                g: expansion.index(own, key == "total") for g, own in groups.items() if not declined
+            }
+            found[name][key] = {g: value for g, (value, _) in pairs.items()} or None
+            found[name][f"{key}_std_error"] = {g: error for g, (_, error) in pairs.items()} or None
+        if declined:
+            notes.append(
+                f"{name} gets no indices: a fit explains only {explained:.0%} of its variance. It "
+                "has jumps or noise, or too few samples. A tighter tolerance takes more."
+                if expansion.variance
+                else f"{name} does not vary."
+            )
+            continue
+        ranked = sorted(groups, key=lambda g: -found[name]["total"][g])
+        mean = float(np.ravel(record.summary["outputs"][name]["estimate"])[0])
+        curves = _main_effects(record, recorded, expansion, {g: groups[g] for g in ranked}, mean)
+        found[name]["main_effects"] = dict(curves)
+    if any(level["failures"] for level in record.summary["levels"]):
+        notes.append("Failed samples are left out, so the fit is a guess where the model fails.")
+    return {"name": record.summary["name"], "outputs": found, "notes": notes}
+
+
+def _groups(
+    record: Record, recorded: RecordedInputs, named: Mapping[str, Sequence[str]], notes: list[str]
+) -> Groups:
+    dimension = max(recorded.dimensions[span.level] for span in record.spans)
+    groups = {
+        each["name"]: list(range(*each["coordinates"])) for each in record.inputs["variables"]
+    }
+    if not groups and "covariance" in json.dumps(record.inputs["distributions"]):
+        raise InputError(
+            "These inputs are correlated, so no one of them has a share of the variance. Name them "
+            "under [model.inputs] with their correlations, and they are treated as a group."
+        )
+    groups = groups or {f"x[{j}]": [j] for j in range(min(dimension, MOST_COORDINATES))}
+    groups = {name: own for name, own in groups.items() if own}
+    if dimension > MOST_COORDINATES:
+        notes.append(f"Only the first {MOST_COORDINATES} of {dimension:,} inputs are fitted.")
+    members = {name: {name} for name in groups}
+    for label, names in named.items():
+        for name in names:
+            if name not in groups:
+                raise InputError(
+                    f"--group {label}: no input is called '{name}'. {suggest(name, groups)}"
+                )
+        members = _joined(members, set(names), label)
+    for first, others in record.inputs["correlations"].items():
+        for second in filter(others.get, others):
+            members = _joined(members, {each.partition("[")[0] for each in (first, second)}, None)
+    if record.inputs["correlations"]:
+        notes.append("Correlated inputs have no shares of their own, so they form a group.")
+    return {label: [j for name in names for j in groups[name]] for label, names in members.items()}
+
+
+def _joined(
+    members: dict[str, set[str]], names: set[str], label: str | None
+) -> dict[str, set[str]]:
+    """With one group, in the place of the first, for all that hold any of `names`."""
+    old = [each for each, own in members.items() if own & names]
+    label, union = label or "+".join(old), set().union(*(members[each] for each in old))
+    if label in members and label not in old:
+        raise InputError(f"--group {label}: an input or another group has this name.")
+    return {
+        label if each in old else each: union if each in old else own
+        for each, own in members.items()
+    }
+
+
+def _levels(
+    reader: RunReader, recorded: RecordedInputs, name: str
+) -> Iterator[tuple[Coordinates, Floats]]:
+    source = CoordinateSource(recorded.points)
+    for span, coefficients in zip(reader.record.spans, reader.record.coefficients, strict=True):
+        first = SampleRange(span.group, span.start, min(span.stop, span.start + _MOST_SAMPLES))
+        column = reader.index.layouts[span.level].columns[name].start
+        values = np.concatenate(
+            [
+                np.dot(coefficients, [m[:, column] for m in c.values])
+                for c in reader.index.values(first)
+            ]
+        )
+        kept = ~np.isnan(values)
+        yield source.of(recorded.dimensions[span.level], first).of_samples(kept), values[kept]
+
+
+def _main_effects(
+    record: Record, recorded: RecordedInputs, expansion: Expansion, ranked: Groups, mean: float
+) -> Iterator[tuple[str, Json]]:
+    stream, count = _Quantiles(recorded.dimensions[record.spans[-1].level]), len(_CHANCES)
+    points = Coordinates(stream.uniform(0, count).T, stream.normal(0, count).T)
+    x = recorded.inputs.draw(stream, 0, count)
+    choices = {each["name"]: each["choices"] for each in record.inputs["variables"]}
+    single = [(name, own[0]) for name, own in ranked.items() if len(own) == 1]
+    for name, j in single[:_CURVES]:
+        yield (
+            name,
+            {
+                "x": x[:, j],
+                "mean": mean + expansion.main_effect(j, points),
+                "unit": recorded.inputs.units.get(name),
+                "choices": choices.get(name),
+            },
+        )
+
+
+def ranked_inputs(output: Json) -> list[str]:
+    return sorted(output["total"], key=lambda name: -output["total"][name])[:_ROWS_SHOWN]
+
+
+def sensitivity_text(document: Json, width: int) -> str:
+    parts = []
+    for name, output in document["outputs"].items():
+        if output["total"]:
+            keys = [key + suffix for key in INDICES for suffix in ("", "_std_error")]
+            rows = [[g, *(f"{output[key][g]:.4f}" for key in keys)] for g in ranked_inputs(output)]
+            parts += [
+                f"{name}: the fit explains {output['explained']:.2%} of the variance.",
+                table(
+                    ["input", "first order", "std error", "total", "std error"], rows, [0], width
+                ),
+            ]
+    notes = [MEANING] * bool(parts) + document["notes"]
+    return sections(*parts, *(paragraph(note, width) for note in notes))
