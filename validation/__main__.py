@@ -3,7 +3,16 @@
 import subprocess
 import sys
 
-EVERY_STUDY = ("tolerance", "outputs", "cost", "kills", "cluster", "gantner", "bayesian")
+EVERY_STUDY = (
+    "tolerance",
+    "outputs",
+    "cost",
+    "sensitivity",
+    "kills",
+    "cluster",
+    "gantner",
+    "bayesian",
+)
 # About 15 minutes on two cores.
 QUICK = (
     "tolerance --seeds 25 --kinds rmse --samplers sobol --tolerances tight",

@@ -57,13 +57,13 @@ class Expansion:
     def index(self, coordinates: Collection[int], total: bool) -> tuple[float, float]:
         """The first-order or total index of a group of coordinates, and its standard error.
 
-        What the fit leaves may belong to any input, so two standard errors cover all of it.
+        What the fit leaves may belong to any input, so all of it counts as error.
         """
         counts = any if total else all
         own = [counts(j in coordinates for j, _ in term) for term in self.terms]
         share = float(np.sum(self.coefficients[own] ** 2)) / self.variance
         sampling = 4 * share * (1 - share) * self.noise / self.variance
-        return share, float(np.sqrt(sampling + (self.unexplained / self.variance / 2) ** 2))
+        return share, float(np.sqrt(sampling + (self.unexplained / self.variance) ** 2))
 
     def main_effect(self, coordinate: int, points: Coordinates) -> Floats:
         """The mean of the output, less its overall mean, given this coordinate of the points."""

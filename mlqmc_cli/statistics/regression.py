@@ -25,6 +25,7 @@ _COLUMNS_FOR_CHOICE = 8
 _INTERACTING, _MOST_FACTORS = 8, 4
 # In units of the residual variance, as a squared t-value is.
 _CLEAR_PREFERENCE = 8.0
+_SAMPLES_FOR_HIGH_DEGREES = 96
 # A residual below this share of the variance is rounding.
 _EXACT = 1e-24
 # One below this leaves a spline nothing to find.
@@ -122,7 +123,8 @@ def _select(
         along = basis.direction @ points.normal
         ridge = surrogate.ridge_terms(along, np.arange(surrogate.RIDGE_TERMS))
     most = min(int(count / _SAMPLES_PER_TERM) - len(coarser), _MOST_TERMS)
-    terms: list[Term] = [((j, k),) for k in (1, 2) for j in range(len(is_normal))]
+    degrees = range(1, 5 if len(is_normal) <= 2 * _INTERACTING else 3)
+    terms: list[Term] = [((j, k),) for k in degrees for j in range(len(is_normal))]
     # Orthonormal rows that span the terms so far; `values` and `coarser` are what those leave.
     span, total = np.full((1, count), count**-0.5), (values**2).sum(axis=0)
     least, worse = np.inf, 0
@@ -169,6 +171,8 @@ def _leading(terms: Sequence[Term]) -> list[int]:
 
 def _next_candidates(basis: Basis, taken: Sequence[Term], by_promise: list[Term]) -> list[Term]:
     leading = _leading(basis.terms)
+    if len(basis.is_normal) <= _INTERACTING:  # an input may matter only together with another
+        leading = list(dict.fromkeys([*leading, *range(len(basis.is_normal))]))
     if basis.direction is not None and basis.ridge:  # it stands in for their linear terms
         along = np.argsort(-np.abs(basis.direction), kind="stable")[: _INTERACTING // 2].tolist()
         leading, taken = list(dict.fromkeys(leading + along)), (*taken, *(((j, 1),) for j in along))
@@ -202,27 +206,29 @@ def _above(term: Term, leading: list[int], is_normal: Flags) -> Iterator[Term]:
     for j in dict.fromkeys([*degrees, *leading]):
         most = surrogate.MOST_HERMITE_DEGREE if is_normal[j] else surrogate.MOST_LEGENDRE_DEGREE
         # Symmetry can leave out every other degree, and a peak several.
-        steps = 4 if list(degrees) == [j] else 2 if j in degrees else 1
+        steps = 4 if list(degrees) == [j] else 2 if j in degrees or len(term) == 1 else 1
         for degree in range(degrees.get(j, 0) + 1, min(degrees.get(j, 0) + steps, most) + 1):
             if len(raised := degrees | {j: degree}) <= _MOST_FACTORS:
                 yield tuple(sorted(raised.items()))
 
 
 def _families(points: Coordinates, values: Floats) -> Flags:
-    """By coordinate, whether a cubic in the normal form fits better than one in the uniform."""
-    cubics = np.array(
-        [surrogate.legendre(points.uniform, 3, []), surrogate.hermite(points.normal, 3, [])]
-    ).transpose(0, 2, 1, 3)  # (family, coordinate, degree, sample)
+    """By coordinate, whether polynomials in the normal form fit better than in the uniform."""
     # What the other coordinates explain is taken out first, or it would drown the difference.
-    linear = cubics[1, :, 1]
-    slopes = _slopes(linear, values)
-    residual = values - linear.T @ slopes
-    own = residual + linear[:, :, None] * slopes[:, None]
-    right = cubics @ own
-    gram = cubics @ cubics.swapaxes(2, 3) + 1e-9 * np.eye(4)
-    explained = (right * np.linalg.solve(gram, right)).sum(axis=(2, 3))
-    left = (own**2).sum(axis=(1, 2)) - explained.max(axis=0)
-    gain = (explained[1] - explained[0]) * len(values) / np.maximum(left, _TINY)
+    slopes = _slopes(points.normal, values)
+    own = values - points.normal.T @ slopes + points.normal[:, :, None] * slopes[:, None]
+    # Legendre's may go to high degrees later, which a cubic would not give them credit for.
+    further = 3 * (len(values) >= _SAMPLES_FOR_HIGH_DEGREES)
+    explained = []
+    for family in (
+        surrogate.legendre(points.uniform, 3 + further, []),
+        surrogate.hermite(points.normal, 3, []),
+    ):
+        design = np.swapaxes(family, 0, 1)  # (coordinate, degree, sample)
+        right, gram = design @ own, design @ design.swapaxes(1, 2) + 1e-9 * np.eye(len(family))
+        explained.append((right * np.linalg.solve(gram, right)).sum(axis=(1, 2)))
+    left = (own**2).sum(axis=(1, 2)) - np.maximum(*explained)
+    gain = (explained[1] - explained[0]) * len(values) / np.maximum(left, _TINY**0.5) + further
     # A coordinate that shows no clear preference follows the others.
     return np.asarray(np.where(np.abs(gain) > _CLEAR_PREFERENCE, gain, gain.sum()) > 0)
 

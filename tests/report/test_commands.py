@@ -30,7 +30,7 @@ def test_plots_go_beside_the_newest_run_and_the_missing_ones_are_explained(repor
     shutil.copy(stored("unrandomised"), "runs/newest.h5")
     done = report("plot")
     written = {path.name for path in Path("runs/newest-plots").iterdir()}
-    assert written == {"distribution.png", "levels.png", "workers.png"}
+    assert written == {"distribution.png", "levels.png", "sensitivity.png", "workers.png"}
     assert "No sampling plot" in done.err and "mlqmc verify" in done.err
 
 
