@@ -27,7 +27,7 @@ from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.sampling.posteriors import design_of
 from mlqmc_cli.statistics.bayes.likelihood import Kernel, negative_log_likelihood
 from mlqmc_cli.statistics.bayes.outputs import Fits
-from mlqmc_cli.statistics.bayes.schedule import EVERY_DOUBLING
+from mlqmc_cli.statistics.bayes.warm_starts import EVERY_DOUBLING
 from mlqmc_cli.study.loading import load_study
 from validation.recorded import figures
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from mlqmc_cli.core.wording import counted, number
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto import search
-from mlqmc_cli.methods.auto.estimator import GuardedEstimator
+from mlqmc_cli.methods.auto import rare_events
+from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.store.record import Json
 
@@ -64,9 +64,9 @@ def _without_them(assessment: Assessment) -> Json:
 
 
 def blind_spot(assessment: Assessment) -> Json:
-    level = search.showing_level(assessment).level
-    samples = search.samples_showing(assessment, level)
-    chance = min(search.RULE_OF_THREE / samples, 1.0)
+    level = rare_events.rare_event_level(assessment).level
+    samples = rare_events.samples_from(assessment, level)
+    chance = min(rare_events.RULE_OF_THREE / samples, 1.0)
     where = f" that levels below {level} do not show" * (level > assessment.setting.coarsest)
     advice = " tolerance.rarest looks further." * (
         assessment.setting.estimator != "plain" and assessment.goal.has_tolerance

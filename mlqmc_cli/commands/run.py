@@ -48,7 +48,7 @@ def run_study(loaded: LoadedStudy, context: Context) -> Result:
         return Run(session).complete()
 
 
-def aim_of(loaded: LoadedStudy) -> str:
+def planner_inputs(loaded: LoadedStudy) -> str:
     """All that a planner's decisions depend on, besides the samples."""
     tables = {name: loaded.study.model_dump()[name] for name in _DECIDING_TABLES}
     # A key that is newer than a run file leaves its aim the same while it changes nothing.
@@ -89,7 +89,7 @@ class Run(Monitor):
         )
 
     def _opening(self) -> Decision:
-        record, aim, loop = self._store.record, aim_of(self._setup.loaded), self._loop
+        record, aim, loop = self._store.record, planner_inputs(self._setup.loaded), self._loop
         latest = record.latest_round if record.progress.get("aim") == aim else None
         if latest and max(counts_of(latest)).level <= loop.setting.last:
             opening = Decision(counts_of(latest), reason=latest["reason"])

@@ -7,7 +7,7 @@ import numpy as np
 from mlqmc_cli.commands.setup import Setup
 from mlqmc_cli.core.groups import difference
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto.estimator import GuardedEstimator
+from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.sampling.costs import Costs
 from mlqmc_cli.sampling.loop import Loop

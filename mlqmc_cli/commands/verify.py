@@ -14,7 +14,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.diagnostic import mark_as_only_checked, scaled_tolerance, sealed_afterwards
 from mlqmc_cli.commands.progress import Progress
-from mlqmc_cli.commands.run import aim_of
+from mlqmc_cli.commands.run import planner_inputs
 from mlqmc_cli.commands.session import Context, Session, open_session
 from mlqmc_cli.commands.trial import Trial
 from mlqmc_cli.core.groups import Group, SampleRange
@@ -149,7 +149,7 @@ def _perform(session: Session, trials: list[Trial]) -> list[Json]:
     )
 
     def key(trial: Trial) -> str:
-        digest = hashlib.sha256((identity + aim_of(trial.loaded)).encode()).hexdigest()
+        digest = hashlib.sha256((identity + planner_inputs(trial.loaded)).encode()).hexdigest()
         return f"trial {digest[:12]} {trial.seed}"
 
     done = store.record.diagnostics

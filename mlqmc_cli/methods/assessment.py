@@ -10,11 +10,11 @@ from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
+from mlqmc_cli.statistics.constant_outputs import ConstantOutput, least_errors
 from mlqmc_cli.statistics.goal import Criteria, Goal, ratio
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.output_bias import Corrections, bias_of_outputs
 from mlqmc_cli.statistics.rates import Rates
-from mlqmc_cli.statistics.unseen import ConstantOutput, least_errors
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics.constant_outputs import constant_outputs
 from mlqmc_cli.statistics.goal import Criteria
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.rates import Rates, fit_rates
-from mlqmc_cli.statistics.unseen import constant_outputs
 
 
 class Estimator:

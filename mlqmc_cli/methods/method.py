@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mlqmc_cli.methods.auto.estimator import GuardedEstimator
-from mlqmc_cli.methods.auto.fitted import AutoEstimator
+from mlqmc_cli.methods.auto.estimator import AutoEstimator
+from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.planner import Planner

@@ -8,7 +8,7 @@ from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, next_round, unconverged
 from mlqmc_cli.statistics import diagnosis, tuning
-from mlqmc_cli.statistics.unseen import ConstantOutput, error_in_one_sample
+from mlqmc_cli.statistics.constant_outputs import ConstantOutput, error_in_one_sample
 
 # A constant of unknown scale gets between so many samples: alone, and beside other outputs.
 _SEARCH_ALONE, _SEARCH_BESIDE_OTHERS = (1024, 2**16), (256, 1024)

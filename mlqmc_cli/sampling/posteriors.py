@@ -18,7 +18,7 @@ from mlqmc_cli.sampling.prolongation import Prolongation
 from mlqmc_cli.statistics.bayes import outputs
 from mlqmc_cli.statistics.bayes.design import Design
 from mlqmc_cli.statistics.bayes.posterior import Posterior
-from mlqmc_cli.statistics.bayes.schedule import EVERY_DOUBLING, MOST_POINTS
+from mlqmc_cli.statistics.bayes.warm_starts import EVERY_DOUBLING, MOST_POINTS
 from mlqmc_cli.statistics.goal import Criteria
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 

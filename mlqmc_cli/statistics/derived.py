@@ -17,8 +17,8 @@ from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.quantiles import quantile
 from mlqmc_cli.statistics.shape import MOMENTS, shape, shape_changes
-from mlqmc_cli.statistics.tails import quantile
 
 Transform = Callable[[Floats], Floats]
 

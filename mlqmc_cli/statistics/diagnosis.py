@@ -7,8 +7,8 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.wording import number
+from mlqmc_cli.statistics.constant_outputs import ConstantOutput
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
-from mlqmc_cli.statistics.unseen import ConstantOutput
 
 HIGH_KURTOSIS = 100.0
 _FEWEST_FOR_CONSISTENCY = 8

@@ -11,7 +11,7 @@ from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.sampling.posteriors import design_of
 from mlqmc_cli.statistics.bayes.likelihood import Kernel, fit, negative_log_likelihood
 from mlqmc_cli.statistics.bayes.posterior import SIZES, Process
-from mlqmc_cli.statistics.bayes.schedule import FitSchedule
+from mlqmc_cli.statistics.bayes.warm_starts import FitSchedule
 
 SPECS = {
     "sobol": PointSpec("sobol", seed=3),

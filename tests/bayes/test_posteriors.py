@@ -11,7 +11,7 @@ from mlqmc_cli.core.moments import moments_of
 from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.sampling.posteriors import design_of
 from mlqmc_cli.statistics.bayes import outputs
-from mlqmc_cli.statistics.bayes.schedule import EVERY_DOUBLING
+from mlqmc_cli.statistics.bayes.warm_starts import EVERY_DOUBLING
 from mlqmc_cli.statistics.levels import LevelStatistics
 
 each_kind = pytest.mark.parametrize("kind", ["sobol", "lattice"])

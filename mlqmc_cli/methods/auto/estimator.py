@@ -1,84 +1,109 @@
-"""The default method's errors: upper estimates, which a run can stop on."""
+"""The default estimator: control variates on each level, and extrapolation beyond the last.
 
-from dataclasses import dataclass, replace
+docs/methods.md explains both, and what is counted as their error.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.estimator import Estimator
+from mlqmc_cli.methods.auto.guarded import GuardedAssessment, GuardedEstimator
+from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
-from mlqmc_cli.statistics.goal import Criteria, ratio, student_over_normal
-from mlqmc_cli.statistics.guards import Guarded, guard_levels
+from mlqmc_cli.statistics.control_variates import ControlVariates
+from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import RunStatistics
+
+# Two corrections fit any rate, and a third is the first to test it.
+_FEWEST_CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
-class GuardedAssessment(Assessment):
-    guarded: tuple[Guarded, ...] = ()  # by level in use
-    noise: Floats | None = None  # (correction, column): the standard errors behind `tail`
-    tail: BiasEstimate | None = None
+class ExtrapolatedAssessment(GuardedAssessment):
+    """`sign` is that of the extrapolated part, and 0 in the columns whose bias is left in."""
+
+    sign: Floats | float = 0.0
+    extrapolation: Floats | float = 0.0
+    counted_as_noise: Floats | float = 0.0  # the share of the tail's variance that `std_error` has
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return self.statistics.estimate + self.extrapolation
+
+    def doubt(self, tail: BiasEstimate) -> Floats:
+        """What may remain of each row's bias once it is extrapolated away."""
+        deviations = tuning.EXTRAPOLATION_DEVIATIONS[self.goal.confidence is not None]
+        least = np.interp(tail.alpha, *tuning.LEAST_DOUBT_BY_RATE) * tail.centre
+        spread = tail.spread * np.sqrt(1 - self.counted_as_noise)
+        # More levels will be extrapolated from more data than there are now.
+        share = ratio(spread[0], tail.rms[0])
+        share = share * tuning.DOUBT_AFTER_A_LEVEL ** np.arange(len(spread))[:, None]
+        return np.asarray(deviations * np.hypot(np.minimum(spread, share * tail.rms), least))
 
     def counted_bias(self, tail: BiasEstimate) -> Floats:
-        """Above the expected bias, since a run stops when that happens to look small."""
-        raised = np.interp(tail.alpha, *tuning.BIAS_DEVIATIONS_BY_RATE) * tail.spread
-        least, most_added = tuning.BIAS_LINKED_TO_NOISE
-        linked = least + np.minimum(ratio(tail.spread, self.std_error), most_added)
-        if self.goal.confidence is None:
-            return np.hypot(tail.centre + raised, linked * tail.spread)
-        return np.asarray(tail.centre + np.maximum(raised, np.maximum(linked, 1) * tail.spread))
+        left_in, removed = super().counted_bias(tail), self.doubt(tail)
+        counted = np.where(tail.sign != 0, np.minimum(removed, left_in), left_in)
+        counted[0] = np.where(self.sign != 0, removed[0], left_in[0])
+        return counted
 
     def expected_bias(self, tail: BiasEstimate, deviations: float) -> Floats:
-        return np.maximum(tail.centre - deviations * tail.spread, 0)
-
-    def biases(self, deviations: float | None = None) -> Floats:
-        """(more levels, criterion): as counted, or lowered by so many standard deviations."""
-        if (tail := self.tail) is None:
-            return self.criteria.size(np.zeros((1, len(self.bias))))
-        if deviations is None:
-            return self.criteria.size(self.counted_bias(tail))
-        return self.criteria.size(self.expected_bias(tail, deviations))
+        left_in = super().expected_bias(tail, deviations)
+        removed = self.doubt(tail) / (1.25 + deviations)
+        return np.where(tail.sign != 0, np.minimum(removed, left_in), left_in)
 
 
-class GuardedEstimator(Estimator):
+class AutoEstimator(GuardedEstimator):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._control_variates = ControlVariates(setting.steepest)
+
+    def combine(self, statistics: RunStatistics) -> RunStatistics:
+        setting = self.setting
+        # Folds must be independent of each other, and a rule's error shown by its own first points.
+        has_folds = setting.iid or setting.replications > 1
+        if not (
+            setting.estimator == "auto"
+            and setting.keeps_samples
+            and has_folds
+            and setting.allowed.extensible
+        ):
+            return statistics
+        counts_rest_on_timings = setting.cost is None and not setting.fixed_points
+        if counts_rest_on_timings and statistics.spent < tuning.SECONDS_BEFORE_FITS:
+            return statistics
+        applied = self._control_variates.applied
+        return statistics.with_levels([*applied(statistics.dropped), *applied(statistics.levels)])
+
     def measure(self, statistics: RunStatistics) -> GuardedAssessment:
-        setting, given = self.setting, self.setting.rates
-        coarsest, corrections = guard_levels(statistics, setting.steepest, given.lambda_)
-        guarded = (coarsest, *corrections[len(statistics.dropped) :])
-        freedom = _pooled_freedom(guarded)
-        if self.goal.confidence is None:  # so that twice the error is a 95% interval
-            factor = student_over_normal(1.96, np.maximum(freedom, 2)) ** 2
-            guarded = tuple(replace(g, error_variance=g.error_variance * factor) for g in guarded)
-        variance = np.array([level.error_variance for level in guarded])
-        criteria, no_bias = Criteria(self.goal, statistics.layout), np.zeros(variance.shape[1])
-        found = GuardedAssessment(
-            setting,
-            statistics,
-            criteria,
-            variance,
-            no_bias,
-            self.goal.quantile(freedom),
-            guarded=guarded,
-        )
-        if not setting.exact_levels:
-            found = _with_bias(found, np.sqrt([level.error_variance for level in corrections]))
-        rates, tail, column = self.rates(found), found.tail, found.worst_column
-        if tail and len(corrections) > 1 and rates.alpha is not None and tail.rms[0, column] > 0:
-            rates = replace(rates, alpha=given.alpha or float(tail.alpha[column]))
-        return replace(found, rates=rates)
+        plain = super().measure(statistics)
+        return plain if plain.tail is None else _extrapolated(plain, plain.tail)
 
 
-def _with_bias(assessment: GuardedAssessment, noise: Floats) -> GuardedAssessment:
-    if not len(noise) or np.isnan(noise).any():
-        return replace(assessment, bias=np.full_like(assessment.bias, np.nan))
-    tail = assessment.weigh_bias(noise)
-    return replace(assessment, bias=assessment.counted_bias(tail)[0], noise=noise, tail=tail)
+def _extrapolated(plain: GuardedAssessment, tail: BiasEstimate) -> GuardedAssessment:
+    """In the columns where that leaves the smaller error."""
+    if len(plain.statistics.corrections) < _FEWEST_CORRECTIONS and not plain.setting.rates.alpha:
+        return _with_signs(plain, tail, np.zeros_like(tail.sign))
+    everywhere = _with_signs(plain, tail, tail.sign)
+    return _with_signs(plain, tail, np.where(everywhere.error < plain.error, tail.sign, 0))
 
 
-def _pooled_freedom(guarded: tuple[Guarded, ...]) -> Floats:
-    """Welch and Satterthwaite's degrees of freedom for a sum of variances."""
-    variance = np.array([level.error_variance for level in guarded])
-    shares = ratio(variance, variance.sum(axis=0))
-    inverse = (shares**2 / np.array([level.degrees_of_freedom for level in guarded])).sum(axis=0)
-    return np.asarray(1 / np.maximum(inverse, 1e-6))
+def _with_signs(plain: GuardedAssessment, tail: BiasEstimate, sign: Floats) -> GuardedAssessment:
+    # The extrapolated part is a function of the corrections' means, so it magnifies their noise.
+    gains = np.vstack([np.zeros_like(sign), tail.gains[len(plain.statistics.dropped) :]])
+    moved = (gains**2 * plain.level_variance).sum(axis=0)
+    magnified = np.where(sign != 0, np.maximum((1 + gains) ** 2, 1 + gains**2), 1)
+    guarded = tuple(
+        replace(each, error_variance=each.error_variance * factor)
+        for each, factor in zip(plain.guarded, magnified, strict=True)
+    )
+    found = ExtrapolatedAssessment(
+        **{field.name: getattr(plain, field.name) for field in fields(plain)}
+        | {"guarded": guarded, "level_variance": plain.level_variance * magnified},
+        sign=sign,
+        extrapolation=sign * tail.centre[0],
+        counted_as_noise=np.minimum(ratio(moved, tail.spread[0] ** 2), 0.75),
+    )
+    return replace(found, bias=found.counted_bias(tail)[0])

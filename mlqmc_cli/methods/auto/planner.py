@@ -11,10 +11,10 @@ import numpy as np
 from mlqmc_cli.core.groups import Counts, telescoping
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.budget import spend
-from mlqmc_cli.methods.auto.estimator import GuardedAssessment
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
+from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, warmup_points
-from mlqmc_cli.methods.auto.search import search
+from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.auto.stages import cheap_levels_first, part_of, starting_at, take
 from mlqmc_cli.methods.planner import (
     CONVERGED,

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.methods.auto.estimator import GuardedAssessment
 from mlqmc_cli.methods.auto.frontier import Allocation, Frontier, VarianceModel
+from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.planner import Planner, Points
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio

@@ -9,7 +9,7 @@ from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.statistics.bayes.design import Design
 from mlqmc_cli.statistics.bayes.posterior import SIZES, Posterior, Process, posterior
-from mlqmc_cli.statistics.bayes.schedule import FitSchedule
+from mlqmc_cli.statistics.bayes.warm_starts import FitSchedule
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import Quantity
 

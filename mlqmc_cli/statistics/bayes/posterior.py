@@ -13,7 +13,7 @@ from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.statistics.bayes.credibility import hazards
 from mlqmc_cli.statistics.bayes.design import Design
 from mlqmc_cli.statistics.bayes.likelihood import EPSILON, EVEN, Kernel, eigenvalues
-from mlqmc_cli.statistics.bayes.schedule import standardised
+from mlqmc_cli.statistics.bayes.warm_starts import standardised
 
 SIZES: Floats = np.ldexp(1.0, np.arange(40))
 

@@ -14,7 +14,7 @@ from mlqmc_cli.statistics.levels import LevelStatistics
 RULE_OF_THREE = -math.log(0.05)
 
 
-def showing_level(assessment: Assessment) -> LevelStatistics:
+def rare_event_level(assessment: Assessment) -> LevelStatistics:
     """The first level that is so near the one below that finer ones would show no new event."""
     levels, size = assessment.statistics.levels, assessment.criteria.size
     spread = size(assessment.spread)
@@ -25,7 +25,7 @@ def showing_level(assessment: Assessment) -> LevelStatistics:
     return levels[-1]
 
 
-def samples_showing(assessment: Assessment, level: int) -> int:
+def samples_from(assessment: Assessment, level: int) -> int:
     """The evaluations on this level and finer ones, each at a point of its own."""
     return sum(each.count for each in assessment.statistics.levels if each.level >= level)
 
@@ -34,8 +34,8 @@ def search(planner: Planner, assessment: Assessment) -> Decision | None:
     statistics, allowed = assessment.statistics, planner.allowed
     points = statistics.points
     if rarest := planner.goal.rarest:
-        showing = showing_level(assessment).level
-        missing = RULE_OF_THREE / rarest - samples_showing(assessment, showing)
+        showing = rare_event_level(assessment).level
+        missing = RULE_OF_THREE / rarest - samples_from(assessment, showing)
         # Cheap levels first: an event that shows there changes the whole plan.
         for level in statistics.levels if missing > 0 else ():
             short = missing if level.level == showing else RULE_OF_THREE / rarest - level.count
