@@ -67,6 +67,8 @@ BIAS_LINKED_TO_NOISE = (0.7, 0.7)
 
 # Extrapolation
 
+# Two corrections fit any rate, and a third is the first to test it.
+FEWEST_CORRECTIONS = 3
 # Standard deviations of the extrapolated part that count as bias: in an rmse, and in a bound.
 EXTRAPOLATION_DEVIATIONS = (1.6, 2.2)
 # No hypothesis is exact, so this share of the extrapolated part stays in doubt, by alpha.

@@ -17,9 +17,6 @@ from mlqmc_cli.statistics.control_variates import ControlVariates
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import RunStatistics
 
-# Two corrections fit any rate, and a third is the first to test it.
-_FEWEST_CORRECTIONS = 3
-
 
 @dataclass(frozen=True)
 class ExtrapolatedAssessment(GuardedAssessment):
@@ -84,7 +81,10 @@ class AutoEstimator(GuardedEstimator):
 
 def _extrapolated(plain: GuardedAssessment, tail: BiasEstimate) -> GuardedAssessment:
     """In the columns where that leaves the smaller error."""
-    if len(plain.statistics.corrections) < _FEWEST_CORRECTIONS and not plain.setting.rates.alpha:
+    if (
+        len(plain.statistics.corrections) < tuning.FEWEST_CORRECTIONS
+        and not plain.setting.rates.alpha
+    ):
         return _with_signs(plain, tail, np.zeros_like(tail.sign))
     everywhere = _with_signs(plain, tail, tail.sign)
     return _with_signs(plain, tail, np.where(everywhere.error < plain.error, tail.sign, 0))

@@ -70,6 +70,13 @@ class AutoPlanner(Planner):
         decision = at_dead_end(predictions) if blocked else self._advance(predictions)
         if self.setting.estimator != "plain":
             decision = cheap_levels_first(decision, predictions) or decision
+            # Until a slow rate can be ruled out, the predicted cost would alarm for no reason.
+            if (
+                decision.counts
+                and len(assessment.statistics.corrections) < tuning.FEWEST_CORRECTIONS
+            ):
+                price = self.price(decision.points, assessment.statistics)
+                decision = replace(decision, cost_to_go=price)
         if decision.points and (decision.cost_to_go or 0) > assessment.statistics.allowance:
             return spend(predictions)
         return self._search_first(assessment, decision) or decision
