@@ -33,7 +33,7 @@ test-versions:
 
 define test_in
 $(2) -m venv --clear $(1)
-$(1)/bin/python -m pip install --quiet $(3) -e '.[dev,mpich,umbridge]'
+$(1)/bin/python -m pip install --quiet $(3) -e '.[test,mpich,umbridge]'
 PATH="$(CURDIR)/$(1)/bin:$$PATH" NUMBA_CACHE_DIR="$(CURDIR)/$(1)/kernels" $(1)/bin/python -m pytest -q $(TESTS)
 endef
 

@@ -41,7 +41,7 @@ _MANUAL = Path(__file__).parents[1] / "docs" / "clusters.md"
 _POOLS = [{"name": "a", "workers": 2}, {"name": "b", "workers": 2, "levels": [1]}]
 _LAYOUTS = {
     "dynamic": function(),
-    "full": function(resources={"strategy": "full"}),
+    "full": function(resources={"strategy": "full"}, levels={"coarsest": 0}),
     "nested": function("nested", resources={"cores_per_sample": [1, 2]}),
     "pools": function(resources={"pools": _POOLS}, **fixed(400, 400)),
 }
