@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,21 +30,23 @@ class Result:
         return f"<mlqmc result: {self.status}, in {self.path}>"
 
 
+def with_units(summary: dict[str, Any], units: dict[str, str]) -> dict[str, Any]:
+    """A copy in which each output that has a unit says so."""
+    outputs = {
+        name: parts | {"unit": units[name]} if name in units else parts
+        for name, parts in summary["outputs"].items()
+    }
+    return summary | {"outputs": outputs}
+
+
 def current_summary(reader: RunReader) -> dict[str, Any]:
     """The stored summary; for a run that is not sealed, with what has happened since."""
     from mlqmc_cli.store.lock import is_being_written
 
-    summary = dict(reader.record.summary)
+    summary = with_units(reader.record.summary, reader.record.units)
     if summary["status"] == "running":
         summary["stored_samples"] = len(reader.index)
         if not is_being_written(reader.path):
             summary["status"] = "interrupted"
             summary["reason"] = "The run was killed. Run the same study again to continue it."
     return summary
-
-
-def load_result(path: str | os.PathLike[str]) -> Result:
-    from mlqmc_cli.store.reading import RunReader
-
-    with RunReader(Path(path)) as reader:
-        return Result(current_summary(reader), reader.path)

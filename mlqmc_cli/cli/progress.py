@@ -24,6 +24,14 @@ def _headline(progress: Progress) -> str:
     return "; ".join(parts)
 
 
+def progress_line(progress: Progress) -> str:
+    counts = " ".join(
+        f"{done}" if done >= asked else f"{done}/{asked}" for _, done, asked in progress.levels
+    )
+    details = "; ".join(filter(None, [counts and f"samples {counts}", _headline(progress)]))
+    return f"[{progress.seconds:7.1f} s] {progress.activity}{details and ': '}{details}"
+
+
 class ProgressPrinter(Observer):
     def __init__(self) -> None:
         self._interactive = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
@@ -49,15 +57,7 @@ class ProgressPrinter(Observer):
         pause = min(max(progress.seconds / 10, _LOG_SECONDS[0]), _LOG_SECONDS[1])
         if milestone or time.monotonic() - self._last_line > pause:
             self._last_line = time.monotonic()
-            counts = " ".join(
-                f"{done}" if done >= asked else f"{done}/{asked}"
-                for _, done, asked in progress.levels
-            )
-            parts = [counts and f"samples {counts}", _headline(progress)]
-            details = "; ".join(filter(None, parts))
-            terminal.say(
-                f"[{progress.seconds:7.1f} s] {progress.activity}{details and ': '}{details}"
-            )
+            terminal.say(progress_line(progress))
 
     def _draw(self, progress: Progress) -> None:
         from rich.console import Console, Group

@@ -257,8 +257,7 @@ def plot(
     with opened(run) as reader:
         found = gallery(reader, lambda: statistics(reader, questions), kinds or ())
     if not found.plots or (kinds and found.missing):
-        reasons = "".join(f"\n  {kind}: {why}" for kind, why in found.missing.items())
-        raise InputError(f"{reader.path} lacks what these plots need:{reasons}")
+        raise found.refusal(reader.path)
     folder = output or reader.path.with_name(f"{reader.path.stem}-plots")
     files = {folder / f"{kind}.{form}": [each] for kind, each in found.plots.items()}
     for path, plots in ({one_file: list(found.plots.values())} if one_file else files).items():

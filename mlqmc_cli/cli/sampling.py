@@ -39,12 +39,12 @@ Accept = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of text.")]
 
 
-def _outcome_of(result: Result) -> Outcome:
+def _outcome_of(result: Result, loaded: LoadedStudy) -> Outcome:
     from mlqmc_cli.cli.launching import Outcome
     from mlqmc_cli.report.text import summary_text
-    from mlqmc_cli.result import EXIT_CODES
+    from mlqmc_cli.result import EXIT_CODES, with_units
 
-    summary = result.summary()
+    summary = with_units(result.summary(), loaded.study.units)
     return Outcome(
         summary,
         lambda: summary_text(summary, result.path, terminal.width()),
@@ -70,7 +70,7 @@ def run(
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
         from mlqmc_cli.commands.run import run_study
 
-        return _outcome_of(run_study(loaded, context))
+        return _outcome_of(run_study(loaded, context), loaded)
 
     launch(Invocation(study, output, workers, settings, fresh, accept, as_json), work)
 
@@ -97,7 +97,7 @@ def plan(
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
         from mlqmc_cli.commands.plan import plan_study
 
-        return _outcome_of(plan_study(loaded, context, ranks))
+        return _outcome_of(plan_study(loaded, context, ranks), loaded)
 
     launch(Invocation(study, output, workers, settings, fresh, accept, as_json), work)
 

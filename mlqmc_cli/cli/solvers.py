@@ -112,9 +112,13 @@ def _conclude(
     """The summary is shown unless the run waits for results."""
     from mlqmc_cli.report.tables import sections
     from mlqmc_cli.report.text import summary_text
-    from mlqmc_cli.result import EXIT_CODES
+    from mlqmc_cli.result import EXIT_CODES, with_units
+    from mlqmc_cli.store.reading import RunReader
 
     summary, waits = result.summary(), result.status == "interrupted"
+    if result.path:
+        with RunReader(result.path) as reader:
+            summary = with_units(summary, reader.record.units)
     if as_json:
         terminal.put_json(summary | further | ({"status": "waiting"} if waits else {}))
     else:

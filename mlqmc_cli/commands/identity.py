@@ -1,21 +1,30 @@
 """What determines a run's samples, and what has changed since they were taken."""
 
 import dataclasses
+import hashlib
+import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.objects import OBJECT_SOURCE
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.topology import Topology, WorkerPool
 from mlqmc_cli.model.files import file_hash
+from mlqmc_cli.model.objects import ModelObject
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.sampling.model_watch import ModelFiles
 from mlqmc_cli.store.record import Json, Record
 from mlqmc_cli.study.loading import LoadedStudy
 
 START_OVER = "Start over with --fresh, which sets the old file aside, or choose another with -o."
-_ACCEPT = "continue with --accept-model-change. Otherwise"
+_START_OVER_IN_PYTHON = (
+    "Start over with fresh=True, which sets the old file aside, or choose another output.path."
+)
+_CHANGE_NO_SAMPLE = ("cost", "max_level", "batch_size", "outputs", "repeatable", "files")
+# Two runs that shared a name would still be told apart by their identities.
+_DIGITS_IN_NAME = 10
 _BY_LEVEL = ("model.dimension", "model.config")
 
 
@@ -60,6 +69,23 @@ def identity_of(
     )
 
 
+def run_path(loaded: LoadedStudy, model: ModelObject | None) -> Path:
+    """The run of a Python object is named for all that determines its samples."""
+    path, study = loaded.output_path, loaded.study
+    if model is None or study.output.path:
+        return path
+    table = study.as_written()["model"]
+    deciding = [
+        model.digest,
+        {key: value for key, value in table.items() if key not in _CHANGE_NO_SAMPLE},
+        list(table["inputs"]) if isinstance(table.get("inputs"), dict) else None,  # their order
+        dataclasses.asdict(loaded.point_spec(0)) | {"seed": study.seed, "padding": None},
+        [study.output.samples, study.output.inputs],
+    ]
+    digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode()).hexdigest()
+    return path.with_stem(f"{path.stem}-{digest[:_DIGITS_IN_NAME]}")
+
+
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
     if isinstance(before, dict) and isinstance(now, dict):
         for name in {**before, **now}:
@@ -91,20 +117,23 @@ def changed_files(record: Record, now: Json, files: ModelFiles) -> list[str]:
 def require_same(
     record: Record, now: Json, files: ModelFiles, path: Path, accept_model_change: bool
 ) -> None:
-    before, advice = record.identity, START_OVER
+    before, advice, accept = record.identity, START_OVER, "--accept-model-change"
+    if OBJECT_SOURCE in now["model"]["sources"]:
+        advice, accept = _START_OVER_IN_PYTHON, "accept_model_change=True"
+    otherwise = f"continue with {accept}. Otherwise {advice[0].lower()}{advice[1:]}"
     differences = list(_differences(before, now))
     if mixed := record.progress.get("mixed"):
         differences.append(f"it may hold samples of two models already: {mixed}")
     if (sources := changed_files(record, now, files)) and not accept_model_change:
         if not differences:
-            advice = f"If the edit changes no result, {_ACCEPT} {advice[0].lower()}{advice[1:]}"
+            advice = f"If the edit changes no result, {otherwise}"
         differences.append(f"the model's source changed: {', '.join(sources)}")
     known = [pool["parameters"] for pool in before["pools"]]
     if not accept_model_change and (
         new := [p for p in now["pools"] if p["parameters"] not in known]
     ):
         if not differences:
-            advice = f"If they change no result, {_ACCEPT} {advice[0].lower()}{advice[1:]}"
+            advice = f"If they change no result, {otherwise}"
         differences += [
             f"no sample so far used the parameters {pool['parameters']} of pool '{pool['name']}'"
             for pool in new

@@ -18,6 +18,7 @@ from mlqmc_cli.commands.identity import (
     numbered,
     refusal,
     require_same,
+    run_path,
 )
 from mlqmc_cli.commands.resources import open_executor, pools_of, topology_for
 from mlqmc_cli.commands.setup import (
@@ -25,6 +26,7 @@ from mlqmc_cli.commands.setup import (
     fitted_to,
     job_for,
     load_model,
+    object_of,
     refuse_unfit_for_offline,
     setup_for,
 )
@@ -125,11 +127,14 @@ class Session:
 def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
     """All that can be refused is refused before the run file is touched."""
     context.stop.walltime = loaded.study.resources.walltime
-    path, start = context.output or loaded.output_path, Path.cwd()
+    given = object_of(loaded)
+    path, start = context.output or run_path(loaded, given), Path.cwd()
     with contextlib.ExitStack() as stack:
+        if given:
+            stack.callback(given.note_use)
         stack.enter_context(contextlib.chdir(start))  # the model may move, and not come back
         with context.stop.breakable():
-            simulation = load_model(loaded, workspace_of(path), context.offline)
+            simulation = load_model(loaded, workspace_of(path), context.offline, given)
         loaded = fitted_to(loaded, simulation)
         setup = setup_for(loaded, simulation, context.method)
         if context.offline:
@@ -181,18 +186,24 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         watch.record(findings)
         for note in setup.notes:  # now, rather than after hours of solving
             context.observer.warn(note)
+        if given and given.unreadable and not loaded.study.output.path:
+            context.observer.warn(
+                f"The model holds a {given.unreadable[0]}, whose state cannot be read, so every "
+                f"call starts a new run. To continue this one, set output.path to '{path}' and "
+                "pass accept_model_change=True."
+            )
         yield session
 
 
 def _description(setup: Setup, simulation: Simulation, job: Job, before: Json) -> Json:
     """What lets a report name the inputs and outputs, and make the inputs, without the model."""
     if simulation.draws_own_numbers:
-        return {"units": simulation.spec.units}
+        return {"units": setup.loaded.study.units}
     levels = range(setup.setting.coarsest, setup.setting.last + 1)
     dimensions = {int(level): size for level, size in before.get("dimensions", {}).items()}
     dimensions |= {level: simulation.dimension(level) for level in levels}
     inputs = record_of(simulation.inputs, job.points, dimensions)
-    return {"inputs": inputs, "units": simulation.spec.units}
+    return {"inputs": inputs, "units": setup.loaded.study.units}
 
 
 def _same_results(session: Session) -> Findings:

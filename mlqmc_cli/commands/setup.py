@@ -12,6 +12,7 @@ from mlqmc_cli.execute.messages import Job
 from mlqmc_cli.methods.method import METHODS, Method, MethodFactory
 from mlqmc_cli.methods.planner import Planner
 from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.model.objects import ModelObject
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.statistics.goal import Goal
@@ -58,8 +59,27 @@ class Setup:
         )
 
 
+def object_of(loaded: LoadedStudy) -> ModelObject | None:
+    """The model, if it was given as a Python object."""
+    if loaded.model_object is None:
+        return None
+    model, resources = ModelObject(loaded.model_object), loaded.study.resources
+    needs_workers = resources.strategy == "full" or (resources.workers or 1) > 1 or resources.pools
+    may_use_workers = resources.strategy != "serial"
+    if (
+        model.why_not_portable
+        and may_use_workers
+        and (needs_workers or loaded.study.failures.timeout)
+    ):
+        raise loaded.error("model.entry", model.why_not_portable)
+    return model
+
+
 def load_model(
-    loaded: LoadedStudy, workspace: Path | None = None, offline: bool = False
+    loaded: LoadedStudy,
+    workspace: Path | None = None,
+    offline: bool = False,
+    model_object: ModelObject | None = None,
 ) -> Simulation:
     """`offline`: nothing will be evaluated here, so no solver is needed."""
     if (table := loaded.study.model) is None:
@@ -74,6 +94,7 @@ def load_model(
         timeout=study.failures.timeout,
         first_level=study.first_level,
         offline=offline,
+        model_object=model_object or object_of(loaded),
         **vars(table) | {"outputs": outputs},
     )
     if cores := study.resources.cores_per_sample:

@@ -77,12 +77,21 @@ def _root_of(module: ModuleType, file: Path) -> Path:
     return file.parents[min(depth, len(file.parents) - 1)]
 
 
-def _is_library(name: str, file: Path) -> bool:
+def is_library(name: str, file: Path) -> bool:
     return (
         name.partition(".")[0] in _OUR_PACKAGES
         or not _INSTALLED.isdisjoint(file.parts)
         or file.is_relative_to(sysconfig.get_path("stdlib"))
     )
+
+
+def is_library_module(name: str) -> bool:
+    """False for a script, a notebook and the user's own modules."""
+    top = name.partition(".")[0]
+    file = file_of(sys.modules.get(name)) or file_of(sys.modules.get(top))
+    if top == "__main__":
+        return False
+    return is_library(name, file) if file else top in sys.stdlib_module_names
 
 
 class ModelCode:
@@ -101,7 +110,7 @@ class ModelCode:
                 [name.split(".") for name in (*names, *modules) if isinstance(name, str)]
             )
             return
-        root, self.is_library = _root_of(module, file), _is_library(module.__name__, file)
+        root, self.is_library = _root_of(module, file), is_library(module.__name__, file)
         in_package = file.parent != root or root.name in _INSTALLED
         package = module.__name__.partition(".")[0] if in_package else None
         for each in sorted(imported_files(file, root, package)):
@@ -117,7 +126,7 @@ class ModelCode:
             for name in (".".join(parts[:length]) for length in range(1, len(parts) + 1)):
                 module = sys.modules.get(name)
                 file = file_of(module)
-                if module and file and file not in self._roots and not _is_library(name, file):
+                if module and file and file not in self._roots and not is_library(name, file):
                     self.helpers[f"module {name}"] = file
                     self._roots[file] = _root_of(module, file)
                     waiting += _imports(file, self._roots[file])
@@ -181,13 +190,14 @@ def digest_of_definitions(target: Any, module: ModuleType) -> str:
                     if isinstance(each, int | float | str)
                 ]
                 seen[function] = (instructions(function.__code__), defaults)
-                names = _names_in(function.__code__)
+                names = [name for code in codes_in(function.__code__) for name in code.co_names]
                 waiting += [each for name in names if callable(each := vars(module).get(name))]
     return hashlib.sha256(repr(list(seen.values())).encode()).hexdigest()
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def codes_in(code: CodeType) -> Iterator[CodeType]:
+    """The code itself, and that of the functions and classes inside it."""
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
+            yield from codes_in(constant)

@@ -14,6 +14,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.layout import DEFAULT_NAME
+from mlqmc_cli.core.objects import OBJECT_SOURCE
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.calling import evaluation, function_parameters, instantiate, is_function
 from mlqmc_cli.model.code import digest_of_definitions
@@ -24,6 +25,7 @@ from mlqmc_cli.model.parameters import bind, defaults_of, takes_comm
 from mlqmc_cli.model.source import (
     load_source,
     model_traceback,
+    source_of_object,
 )
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
@@ -38,9 +40,11 @@ class Simulation:
         self._source, self.parameters = None, dict(spec.parameters)
         self.model: Any = None
         if spec.entry:
-            self._source = load_source(
-                spec.entry, spec.folder, spec.parameters, [*declared.values()]
-            )
+            where = (spec.entry, spec.folder, spec.parameters)
+            if spec.model_object:
+                self._source = source_of_object(spec.model_object, *where)
+            else:
+                self._source = load_source(*where, [*declared.values()])
             self.model, self.parameters = instantiate(self._source.target, spec)
         self.inputs = inputs_from(
             self._setting("inputs", "uniform"), spec.correlations, spec.folder
@@ -133,8 +137,10 @@ class Simulation:
     @functools.cached_property
     def code_hashes(self) -> dict[str, str]:
         """Of a Python model's file, and those of its folder or package that it imports."""
-        files = self._source.code.own if self._source else {}
-        return {name: file_hash(file) for name, file in files.items()}
+        files, hashes = self._source.code.own if self._source else {}, {}
+        if given := self.spec.model_object:
+            files, hashes = given.files, {OBJECT_SOURCE: given.digest}
+        return hashes | {name: file_hash(file) for name, file in files.items()}
 
     def loaded_hashes(self) -> dict[str, str]:
         """Of the files that every worker must find the same."""
@@ -158,7 +164,7 @@ class Simulation:
     def definitions(self) -> dict[str, str]:
         """A hash of code that has no file, as in a notebook. It differs between Pythons."""
         source = self._source
-        if source is None or source.code.own:
+        if source is None or self.code_hashes:
             return {}
         name = f"the definition of {source.attribute} in Python {platform.python_version()}"
         return {name: digest_of_definitions(source.target, source.module)}
@@ -193,7 +199,9 @@ class Simulation:
 
     @property
     def lives_in_main(self) -> bool:
-        """Defined in a script or notebook, where no worker process can import it."""
+        """Defined in a script or notebook, from where it cannot reach a worker process."""
+        if self.spec.model_object:
+            return self.spec.model_object.why_not_portable is not None
         return self._source is not None and self._source.module.__name__ == "__main__"
 
     @functools.cached_property
@@ -203,6 +211,8 @@ class Simulation:
         return source is None or not source.code.own or source.code.mentions_randomness()
 
     def imports(self, package: str) -> bool:
+        if self.spec.model_object:
+            return package in self.spec.model_object.names
         return self._source is not None and self._source.code.imports(package)
 
     def dimension(self, level: int) -> int:

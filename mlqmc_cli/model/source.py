@@ -12,15 +12,20 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mlqmc_cli.core.objects import OBJECT_LOCATION
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.code import ModelCode, imported_files
 from mlqmc_cli.model.files import files_in, mentioned_files, texts_in
+from mlqmc_cli.model.mentions import Mentions
+from mlqmc_cli.model.objects import ModelObject
 from mlqmc_cli.model.spec import ModelKeyError
 from mlqmc_cli.model.stale import discard_stale, refuse_stale, remember_as_current
 
 ENTRY_POINT_GROUP = "mlqmc.models"
 _OUR_CODE = str(Path(__file__).parent.parent) + "/"
+# More texts than this are a table of data, and looking for a file of each name would be slow.
+_MOST_TEXTS = 2000
 
 # Modules that came from a study's folder. Another study may use the same names.
 _local_modules: set[str] = set()
@@ -30,7 +35,7 @@ _local_modules: set[str] = set()
 class ModelSource:
     target: Any
     attribute: str
-    module: ModuleType
+    module: ModuleType  # an empty one for a model that was given as an object
     code: ModelCode
     data_files: dict[str, Path]  # those that its code or its parameters name
     file_names: list[str]  # any text there that may name a file, even one that does not exist yet
@@ -78,8 +83,26 @@ def load_source(
     return ModelSource(target, attribute, module, code, data, names)
 
 
+def source_of_object(
+    model: ModelObject, entry: str, folder: Path, parameters: Mapping[str, Any]
+) -> ModelSource:
+    module, given = ModuleType(OBJECT_LOCATION), list(texts_in(parameters))
+    texts = [text for text in model.texts if text.isprintable()][:_MOST_TEXTS]
+    data = mentioned_files(given, Mentions(texts, [], []), [folder])
+    names = [text for text in (*given, *texts) if "." in text]
+    attribute = entry.rpartition(":")[2]
+    return ModelSource(model.target, attribute, module, ModelCode(module), data, names)
+
+
 def _load(entry: str, folder: Path) -> tuple[Any, str, ModuleType]:
     location, separator, attribute = (part.strip() for part in entry.rpartition(":"))
+    if location == OBJECT_LOCATION:
+        raise ModelKeyError(
+            "entry",
+            f"{attribute} was given as a Python object, and no file holds it. Use it from the "
+            'script or notebook that defines it, or name it as "file.py:name". `mlqmc report '
+            "failures --json` lists the inputs of failed samples",
+        )
     if not separator or "/" in attribute:
         if entry.lower().endswith(".py"):
             raise ModelKeyError("entry", f'name the function or class too: "{entry}:name"')

@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.errors import ModelKeyError
+
+if TYPE_CHECKING:
+    from mlqmc_cli.model.objects import ModelObject
 
 __all__ = ["ModelKeyError", "ModelSpec"]
 
@@ -52,6 +55,7 @@ class ModelSpec:
     timeout: float | None = None
     cores: tuple[int, ...] = (1,)  # by level; the last entry holds beyond
 
+    model_object: "ModelObject | None" = None  # what `entry` stands for, if given from Python
     first_level: int = 0
     offline: bool = False  # its results come from elsewhere, so the program need not be here
 

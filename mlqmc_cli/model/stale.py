@@ -9,10 +9,10 @@ import sys
 import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import ModuleType
 
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.model.code import functions_in, instructions
+from mlqmc_cli.model.code import codes_in, functions_in, instructions
 from mlqmc_cli.model.files import file_hash
 
 # The hash that each module's file had when a run last loaded the module.
@@ -81,17 +81,11 @@ def _bytecode_differs(file: Path) -> bool:
 
 
 def _functions_differ(module: ModuleType, file: Path) -> bool:
-    def nested(code: CodeType) -> Iterator[CodeType]:
-        yield code
-        for constant in code.co_consts:
-            if isinstance(constant, CodeType):
-                yield from nested(constant)
-
     try:
         compiled = compile(file.read_bytes(), str(file), "exec", dont_inherit=True)
     except (SyntaxError, ValueError):
         return True
-    on_disk = [instructions(code) for code in nested(compiled)]
+    on_disk = [instructions(code) for code in codes_in(compiled)]
     return any(
         instructions(function.__code__) not in on_disk
         for value in list(vars(module).values())

@@ -1,5 +1,6 @@
 """`mlqmc report compare`: runs side by side, and how their cost grows with accuracy."""
 
+import dataclasses
 import itertools
 import json
 from collections import defaultdict
@@ -10,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.objects import OBJECT_SOURCE
 from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.report.difference import difference
 from mlqmc_cli.report.repeat import study_of
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.tables import paragraph, sections, table
@@ -46,13 +49,15 @@ def _entry(path: Path, output: str | None, reference: float | None) -> Json:
         summary, study = current_summary(reader), study_of(reader)
         method, identity = _method(reader, summary), reader.record.identity["model"]
     model = {key: value for key, value in identity.items() if key != "sources"}
+    if digest := identity.get("sources", {}).get(OBJECT_SOURCE):  # closures share their name
+        model["object"] = digest
     entry = {
         "run": str(path),
         **{key: summary[key] for key in ("name", "status", "cost_unit", "total_cost", "seconds")},
         "model": json.dumps(jsonable(model), sort_keys=True),
         "finest": study.get("levels", {}).get("finest"),
         "method": method,
-        **dict.fromkeys(("output", "estimate", "error")),
+        **dict.fromkeys(("output", "unit", "estimate", "error")),
     }
     if summary["status"] == "planned" or not summary["outputs"]:
         return entry
@@ -69,6 +74,7 @@ def _entry(path: Path, output: str | None, reference: float | None) -> Json:
         error = abs(estimate.item() - reference)
     return entry | {
         "output": name,
+        "unit": parts.get("unit"),
         "estimate": estimate.item() if estimate.size == 1 else None,
         "error": error if np.isfinite(error) else None,
     }
@@ -117,20 +123,50 @@ def _notes(runs: Sequence[Json], measured: bool) -> Iterator[str]:
             )
 
 
+def _differences(runs: Sequence[Json]) -> Iterator[Json]:
+    """Of each other design from the first run."""
+    first = runs[0]
+    for run in runs[1:]:
+        comparable = all(run[key] == first[key] for key in ("output", "unit"))
+        known = run["estimate"] is not None and first["estimate"] is not None
+        if comparable and known and run["model"] != first["model"]:
+            with RunReader(Path(run["run"])) as own, RunReader(Path(first["run"])) as baseline:
+                found = difference(own, baseline, run["output"])
+            yield {"run": run["run"], "baseline": first["run"], **dataclasses.asdict(found)}
+
+
 def comparison(paths: Sequence[Path], output: str | None, reference: float | None) -> Json:
     runs = [_entry(path, output, reference) for path in dict.fromkeys(paths)]
     fits, notes = list(_fits(runs)), list(_notes(runs, reference is not None))
+    document = {"runs": runs, "differences": list(_differences(runs)), "fits": fits}
     for run in runs:
         run["model"] = json.loads(run["model"])
-    return dict(jsonable({"runs": runs, "fits": fits, "reference": reference, "notes": notes}))
+    return dict(jsonable(document | {"reference": reference, "notes": notes}))
+
+
+def _differences_text(differences: Sequence[Json], names: Json, width: int) -> str | None:
+    if not differences:
+        return None
+    rows = [
+        [
+            names[each["run"]],
+            rounded_to_error(each["estimate"], each["error"]),
+            *(number(each[key], 2) for key in ("error", "std_error", "bias")),
+            "yes" if each["paired"] else "no",
+        ]
+        for each in differences
+    ]
+    headings = [f"minus {names[differences[0]['baseline']]}", "difference", "error", "std error"]
+    return table([*headings, "bias", "paired"], rows, left=[0], width=width)
 
 
 def comparison_text(document: Json, width: int) -> str:
     runs = document["runs"]
     distinct = len({Path(run["run"]).stem for run in runs}) == len(runs)
+    names = {run["run"]: Path(run["run"]).stem if distinct else run["run"] for run in runs}
     rows = [
         [
-            Path(run["run"]).stem if distinct else run["run"],
+            names[run["run"]],
             run["method"],
             run["status"],
             rounded_to_error(run["estimate"], run["error"]),
@@ -145,7 +181,9 @@ def comparison_text(document: Json, width: int) -> str:
         f"{counted(len(fit['runs']), 'run')}."
         for fit in document["fits"]
         if fit["exponent"] is not None
-    ] or ["For a fitted exponent, compare runs of one method at tolerances well apart."]
+    ]
+    if not (fits or document["differences"]):
+        fits = ["For a fitted exponent, compare runs of one method at tolerances well apart."]
     meaning = (
         "The error is each run's own estimate of its root-mean-square error."
         if document["reference"] is None
@@ -154,5 +192,6 @@ def comparison_text(document: Json, width: int) -> str:
     headings = ["run", "method", "status", "estimate", "error", "cost", "time"]
     return sections(
         table(headings, rows, left=[0, 1, 2], width=width),
+        _differences_text(document["differences"], names, width),
         paragraph("\n".join([meaning, *fits, *document["notes"]]), width, indent="  "),
     )

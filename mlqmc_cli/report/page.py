@@ -44,9 +44,8 @@ def _answers(stats: Json) -> list[list[str]]:
     outputs, worst = stats["outputs"], (stats.get("worst") or {}).get("output", "")
     driving = {name: outputs[name] for name in stats.get("driving_outputs", ()) if name in outputs}
     rows = text.output_rows(driving or outputs)
-    return sorted(rows, key=lambda row: row[0].partition(" (1 of")[0] != worst)[
-        :_ANSWERS_IN_LARGE_TYPE
-    ]
+    ranked = sorted(rows, key=lambda row: not f"{row[0]} (".startswith(f"{worst} ("))
+    return ranked[:_ANSWERS_IN_LARGE_TYPE]
 
 
 def _facts(stats: Json) -> Iterator[tuple[str, str]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlqmc_cli.core.wording import number, rounded_to_error
 from mlqmc_cli.report.tables import paragraph, sections, table
-from mlqmc_cli.report.text import Json, entry_label
+from mlqmc_cli.report.text import Json, entry_label, with_unit
 from mlqmc_cli.statistics.shape import MOMENTS
 
 SCOPE = (
@@ -53,7 +53,7 @@ def statistic_tables(document: Json) -> Iterator[tuple[str, list[list[str]]]]:
                 value, error = _entry(values, position), _entry(errors, position)
                 if np.isfinite(value):
                     rows.append([label, value_in_words(value, error), number(error, 2)])
-            title = entry_label(name, variance.shape, position)
+            title = with_unit(entry_label(name, variance.shape, position), parts)
             yield title if few else f"{title} (most variable of {variance.size:,})", rows
 
 

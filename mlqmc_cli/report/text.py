@@ -35,9 +35,11 @@ def verdict(summary: Json) -> str:
     name, parts = worst["output"], summary["outputs"].get(worst["output"])
     if parts and np.size(parts["estimate"]) > 1:
         name += " (the root mean square over its entries)"
+    owner = parts or summary["outputs"].get(worst["output"].rpartition("[")[0], {})
+    unit = f" {owner['unit']}" if "unit" in owner else ""
     return (
-        f"The error of {name}, {number(worst['error'])}, is {relation} the tolerance "
-        f"of {number(worst['tolerance'])}."
+        f"The error of {name}, {number(worst['error'])}{unit}, is {relation} the tolerance "
+        f"of {number(worst['tolerance'])}{unit}."
     )
 
 
@@ -50,6 +52,11 @@ def entry_label(name: str, shape: tuple[int, ...], position: int) -> str:
     return f"{name}[{', '.join(map(str, np.unravel_index(position, shape)))}]" if shape else name
 
 
+def with_unit(label: str, parts: Json) -> str:
+    """`parts` are an output's. Square brackets would read as an index."""
+    return f"{label} ({unit})" if (unit := parts.get("unit")) else label
+
+
 def output_rows(outputs: Json) -> Iterator[list[str]]:
     """Of a long array, the entry with the largest error."""
     for name, parts in outputs.items():
@@ -60,7 +67,7 @@ def output_rows(outputs: Json) -> Iterator[list[str]]:
         # Without an error estimate, the largest entry says more than the first.
         rank = np.nan_to_num(error if np.isfinite(error).any() else np.abs(estimate))
         for position in range(estimate.size) if few else [int(np.argmax(rank))]:
-            label = entry_label(name, estimate.shape, position)
+            label = with_unit(entry_label(name, estimate.shape, position), parts)
             yield [
                 label if few else f"{label} (1 of {estimate.size:,})",
                 rounded_to_error(estimate.item(position), error.item(position)),
@@ -157,7 +164,7 @@ def explanations(summary: Json) -> list[str]:
     return [part["words"] for part in parts if part and part["words"]]
 
 
-def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
+def closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
     if summary["outputs"] and summary["status"] != "planned":
         yield _error_line(summary)
     no_bias = 0 if summary["tolerance"]["confidence"] is None else 1
@@ -189,22 +196,24 @@ def _closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
         yield f"Run file: {path} (seed {summary['seed']})"
 
 
-def summary_text(summary: Json, path: Path | None, width: int) -> str:
+def headline(summary: Json) -> str:
     status = summary["status"]
     explained = status not in ("converged", "unconverged", "failed")
-    headline = f"{summary['name']}: {status}. {summary['reason'] if explained else ''}".strip()
-    if status != "planned":
-        headline = f"{headline} {verdict(summary)}".strip()
-    outputs = None
+    line = f"{summary['name']}: {status}. {summary['reason'] if explained else ''}".strip()
+    return line if status == "planned" else f"{line} {verdict(summary)}".strip()
+
+
+def summary_text(summary: Json, path: Path | None, width: int) -> str:
+    status, outputs = summary["status"], None
     if summary["outputs"] and status != "planned":
         outputs = table(OUTPUT_HEADINGS, list(output_rows(summary["outputs"])), [0], width)
     elif status != "planned":
         outputs = "There is no estimate yet: some levels have no samples."
     return sections(
-        paragraph(headline, width),
+        paragraph(headline(summary), width),
         outputs,
         _level_table(summary, width) if summary["levels"] else None,
-        paragraph("\n".join(filter(None, _closing_lines(summary, path))), width, indent="  "),
+        paragraph("\n".join(filter(None, closing_lines(summary, path))), width, indent="  "),
         *(paragraph(f"Tip: {tip}", width, indent="  ") for tip in summary.get("advice") or ()),
     )
 

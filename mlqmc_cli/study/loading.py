@@ -1,5 +1,6 @@
 """A validated study from a file or a dictionary, with errors that name file, line and key."""
 
+import functools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from mlqmc_cli.core import limits
+from mlqmc_cli.core.objects import OBJECT_LOCATION
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.spec import PointSpec, Weights
@@ -20,6 +22,7 @@ from mlqmc_cli.study.text import line_of, parse_toml, read_text, too_deep
 StudySource = str | os.PathLike[str] | Mapping[str, Any]
 
 _MOST_PROBLEMS_SHOWN = 12
+_WRITTEN = (type(None), bool, int, float, list, dict)
 _WRONG_SHAPE = ("dict_type", "list_type", "model_type", "string_type")
 
 
@@ -53,6 +56,7 @@ class LoadedStudy:
     name: str
     folder: Path
     origin: Origin
+    model_object: Any = None  # the function, class or object that was given as model.entry
 
     def error(self, key: str, reason: str) -> InputError:
         return self.origin.error([(key, reason)])
@@ -92,9 +96,10 @@ class LoadedStudy:
 
 def load_study(source: StudySource, settings: Sequence[str] = ()) -> LoadedStudy:
     overridden = tuple(setting.partition("=")[0].strip().lower() for setting in settings)
+    model = None
     if isinstance(source, Mapping):
-        written, origin = source, Origin("study", "", overridden)
-        stem, folder = "study", Path.cwd()
+        (written, model), origin = _without_object(source), Origin("study", "", overridden)
+        stem, folder = "study" if model is None else _name_of(model), Path.cwd()
     else:
         path = Path(source)
         text = read_text(path)
@@ -106,7 +111,23 @@ def load_study(source: StudySource, settings: Sequence[str] = ()) -> LoadedStudy
         _plain(setting, origin)
         document = keys.overlay(document, keys.tidy(setting, problems), setting)
     study = _validate(document, origin, problems)
-    return LoadedStudy(study, (study.name or "").strip() or stem, folder, origin)
+    return LoadedStudy(study, (study.name or "").strip() or stem, folder, origin, model)
+
+
+def _without_object(study: Mapping[str, Any]) -> tuple[Mapping[str, Any], Any]:
+    """The study with a name in place of a model that is a Python object, and that object."""
+    table = study.get("model")
+    model = table.get("entry") if isinstance(table, Mapping) else None
+    if not table or type(model) in _WRITTEN or isinstance(model, str | os.PathLike):
+        return study, None
+    return {**study, "model": {**table, "entry": f"{OBJECT_LOCATION}:{_name_of(model)}"}}, model
+
+
+def _name_of(model: Any) -> str:
+    while isinstance(model, functools.partial):
+        model = model.func
+    name = getattr(model, "__name__", type(model).__name__)
+    return name if isinstance(name, str) and name.isidentifier() else "model"
 
 
 def _plain(value: Any, origin: Origin, depth: int = 0) -> Any:
@@ -115,11 +136,11 @@ def _plain(value: Any, origin: Origin, depth: int = 0) -> Any:
         raise too_deep(origin.label)
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if hasattr(value, "ppf"):
-        from mlqmc_cli.points.inputs.marginals import as_table
-
-        value = as_table(value) or value
+    if _is_distribution(value):
+        value = _as_table(value, origin)
     if isinstance(value, Mapping):
+        if _is_distribution(frozen := value.get("distribution")):  # with a unit or bounds beside it
+            value = {**value, **_as_table(frozen, origin)}
         return {str(key): _plain(item, origin, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item, origin, depth + 1) for item in value]
@@ -129,8 +150,24 @@ def _plain(value: Any, origin: Origin, depth: int = 0) -> Any:
         return value
     raise InputError(
         f"{origin.label}: a {type(value).__name__} cannot be stored in a study. Use numbers, "
-        'text, lists and tables; name a model as "module:name" or "file.py:name".'
+        "text, lists and tables. Only model.entry may be any object, so let the model hold it."
     )
+
+
+def _is_distribution(value: Any) -> bool:
+    return any(hasattr(value, method) for method in ("ppf", "icdf", "rvs"))
+
+
+def _as_table(frozen: Any, origin: Origin) -> dict[str, Any]:
+    from mlqmc_cli.points.inputs.marginals import as_table
+
+    if (table := as_table(frozen)) is None:
+        raise InputError(
+            f"{origin.label}: a {type(frozen).__name__} cannot be stored in a study. Use a frozen "
+            "distribution of scipy.stats, such as norm(1, 0.1), or set this one in the model's own "
+            "`inputs` member."
+        )
+    return table
 
 
 def _validate(

@@ -378,6 +378,19 @@ class Study(Table):
             return self.tolerance.confidence or DEFAULT_CONFIDENCE
         return self.tolerance.confidence
 
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the outputs that have one, derived outputs included."""
+        outputs = (self.model and self.model.outputs) or {}
+        units = {name: each.unit for name, each in outputs.items() if each.unit}
+        for name, each in self.derived.items():
+            unit = units.get(each.of)
+            if unit and each.statistic in ("weighted_mean", "std", "quantile", "cvar"):
+                units[name] = unit
+            elif unit and each.statistic == "variance":
+                units[name] = f"{unit}^2" if unit.isalpha() else f"({unit})^2"
+        return units
+
     def as_written(self) -> dict[str, Any]:
         """The keys that the user gave, shaped like the TOML."""
         return self.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)

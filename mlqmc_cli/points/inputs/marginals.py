@@ -323,6 +323,8 @@ def as_table(frozen: Any) -> dict[str, Any] | None:
     """A frozen distribution of scipy.stats as a study would state it. None for anything else."""
     from scipy import stats
 
+    if type(frozen).__name__ == "multivariate_normal_frozen":
+        return {"distribution": "multivariate_normal", "mean": frozen.mean, "cov": frozen.cov}
     name = str(getattr(getattr(frozen, "dist", None), "name", ""))
     if not hasattr(stats, name) or type(getattr(stats, name)) is not type(frozen.dist):
         return None

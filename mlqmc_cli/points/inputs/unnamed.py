@@ -72,11 +72,7 @@ def _is_multivariate(item: Any) -> bool:
 
 
 def _as_json(item: Any) -> Any:
-    if isinstance(item, str | Mapping):
-        return item
-    if _is_multivariate(item):
-        return {"distribution": "multivariate_normal", "mean": item.mean, "cov": item.cov}
-    return as_table(item)
+    return item if isinstance(item, str | Mapping) else as_table(item)
 
 
 def _block(item: Any) -> _Block:

@@ -134,9 +134,23 @@ def styled(**further: Any) -> Iterator[None]:
         yield
 
 
+class _Sheet(Figure):
+    def _repr_png_(self) -> bytes:
+        """Jupyter shows a plain Figure only once pyplot has been used."""
+        picture = io.BytesIO()
+        with styled():
+            self.savefig(picture, format="png", dpi="figure")
+        return picture.getvalue()
+
+
+def as_figure(plots: Sequence[Plot], heading: str) -> Figure:
+    with styled():
+        return _sheet(plots, heading)
+
+
 def _sheet(plots: Sequence[Plot], heading: str | None) -> Figure:
     heights = [plot.height + 0.3 * (heading is not None) for plot in plots]
-    figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    figure = _Sheet(figsize=(WIDTH, sum(heights)), layout="constrained")
     parts = figure.subfigures(len(plots), squeeze=False, height_ratios=heights)[:, 0]
     for plot, part in zip(plots, parts, strict=True):
         if heading is not None:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
@@ -18,6 +19,10 @@ from mlqmc_cli.store.reading import RunReader
 class Gallery:
     plots: dict[str, Plot]
     missing: dict[str, str]  # why each of the others cannot be drawn
+
+    def refusal(self, path: Path) -> InputError:
+        reasons = "".join(f"\n  {kind}: {why}" for kind, why in self.missing.items())
+        return InputError(f"{path} lacks what these plots need:{reasons}")
 
 
 def gallery(

@@ -23,7 +23,7 @@ from mlqmc_cli.report.plots.canvas import (
     whole_ticks,
 )
 from mlqmc_cli.report.stats_text import value_in_words
-from mlqmc_cli.report.text import Json
+from mlqmc_cli.report.text import Json, with_unit
 
 _MOST_OUTPUTS = 6
 _DENSITY_ROWS = 400
@@ -34,6 +34,14 @@ def _array(parts: Json, key: str) -> Floats:
     """Without axes of length 1, and all NaN where the run cannot tell."""
     shape = np.shape(parts["estimate"])
     return np.squeeze(np.broadcast_to(np.array(parts[key], float), shape))
+
+
+def _label(name: str, parts: Json) -> str:
+    return with_unit(literal(name), {"unit": _unit(parts)})
+
+
+def _unit(parts: Json) -> str:
+    return literal(parts.get("unit", ""))
 
 
 def _shown(outputs: dict[str, Json]) -> tuple[list[tuple[str, Json]], str]:
@@ -54,7 +62,7 @@ def _is_discrete(atoms: list[Json]) -> bool:
 def _density(axes: Axes, name: str, parts: Json) -> None:
     curves, atoms = _curves(parts), parts["distribution"]["atoms"]
     edges, pdf, noise = curves["edges"], curves["pdf"], curves["pdf_std_error"]
-    axes.set_xlabel(literal(name))
+    axes.set_xlabel(_label(name, parts))
     if _is_discrete(atoms) or not (pdf > 0).any():
         axes.set_title(f"Probabilities of {literal(name)}")
         values, masses = ([atom[key] for atom in atoms] for key in ("value", "probability"))
@@ -90,7 +98,7 @@ def _cumulative(axes: Axes, name: str, parts: Json) -> None:
             shown = value_in_words(value.item(), parts["quantiles_std_error"][p].item())
             label = f"{100 * float(p):.10g}% quantile: {shown}"
             axes.plot(value.item(), float(p), marker, color=ORANGE, markersize=6, label=label)
-    axes.set(title="Distribution function", xlabel=literal(name), ylim=(-0.02, 1.02))
+    axes.set(title="Distribution function", xlabel=_label(name, parts), ylim=(-0.02, 1.02))
     legend(axes, loc="lower right")
 
 
@@ -130,11 +138,11 @@ def _line(figure: SubFigure, name: str, parts: Json) -> None:
     if np.isfinite(error).any():
         band.fill_between(entries, mean - error, mean + error, color=ORANGE, label="mean's error")
     band.plot(entries, mean, ".-" if len(mean) < 40 else "-", color=BLUE, lw=1, label="mean")
-    band.set(title=literal(name), xlabel="entry")
+    band.set(title=literal(name), xlabel="entry", ylabel=_unit(parts))
     legend(band)
     for axes in density:
         _density_along(axes, _curves(parts))
-    errors.set(title="Error of the mean", xlabel="entry")
+    errors.set(title="Error of the mean", xlabel="entry", ylabel=_unit(parts))
     if not np.isfinite(error).any():
         say_instead(errors, "There is no error estimate.")
     else:
@@ -185,7 +193,7 @@ def _field(figure: SubFigure, name: str, parts: Json) -> None:
         axes.set(xlabel="first index", ylabel="second index")
         axes.grid(False)
         whole_ticks(axes)
-        figure.colorbar(image, ax=axes, shrink=0.8, pad=0.02)
+        figure.colorbar(image, ax=axes, shrink=0.8, pad=0.02, label=_unit(parts))
 
 
 def field_plot(stats: Json) -> Plot:

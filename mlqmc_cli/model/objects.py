@@ -1,0 +1,73 @@
+"""A model that is handed over as a Python object: what identifies it, and how workers get it."""
+
+import contextlib
+import functools
+import pickle
+import secrets
+import sys
+from types import ModuleType
+from typing import Any
+
+from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.model.fingerprint import Fingerprint
+
+# A model that fills a cache as it runs is still the same model. This maps the digest that a run
+# left a model with to the digest that the run knows it by.
+_before_use: dict[str, str] = {}
+
+
+class ModelObject:
+    """Travels to workers inside a job, and never into a run file."""
+
+    def __init__(self, target: Any) -> None:
+        self.target, found = target, Fingerprint(target)
+        self.files, self.texts, self.names = found.files, list(found.texts), found.names
+        self.unreadable = sorted(set(found.unreadable))
+        # Two objects with hidden state may differ unseen, so neither may pass for the other.
+        known_as = _before_use.get(found.digest, found.digest)
+        self.digest = secrets.token_hex(32) if self.unreadable else known_as
+        self._pickled: bytes | None = None
+        self.why_not_portable: str | None = None
+        try:
+            self._pickled = _pickled((target, found.imported_on_call), [*found.modules.values()])
+        except Exception as error:
+            self.why_not_portable = (
+                f"the model cannot be sent to workers ({error}). Let it create that object when "
+                'it is first called, or set resources.strategy = "serial"'
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "target"}
+
+    @functools.cached_property
+    def target(self) -> Any:
+        """In a worker, it is rebuilt on first use: by then its imports can be found."""
+        if self._pickled is None:
+            raise MlqmcError(f"model.entry: {self.why_not_portable}.")
+        try:
+            target, imported_on_call = pickle.loads(self._pickled)
+        except Exception as error:
+            raise MlqmcError(
+                f"A worker cannot rebuild the model ({error!r}). Put the model in a file and name "
+                'it as "file.py:name", or set resources.strategy = "serial".'
+            ) from None
+        sys.modules.update(imported_on_call)
+        return target
+
+    def note_use(self) -> None:
+        """Call after a run, which may have changed the object's own state."""
+        if not self.unreadable:
+            _before_use[Fingerprint(self.target).digest] = self.digest
+
+
+def _pickled(value: Any, modules: list[ModuleType]) -> bytes:
+    """The user's `modules` go by value: importing them would lose what differs from their files."""
+    import cloudpickle  # type: ignore[import-untyped]
+
+    already = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    with contextlib.ExitStack() as stack:
+        for module in modules:
+            if module.__name__ not in already:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return bytes(cloudpickle.dumps(value))

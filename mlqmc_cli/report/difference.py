@@ -1,0 +1,131 @@
+"""The difference between two runs' means, with its own error.
+
+Runs with one seed and one sampler evaluate the same points (common random numbers). Subtracting
+them sample by sample then cancels most of the noise, and most of the bias.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.report.repeat import study_of
+from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.store.reading import RunReader
+
+# Giles' floor on the weak rate, which keeps a noisy ratio from making the bias infinite.
+_LEAST_ALPHA = 0.5
+
+
+@dataclass(frozen=True)
+class Difference:
+    estimate: float
+    error: float  # root-mean-square
+    std_error: float
+    bias: float
+    paired: bool  # whether it was taken sample by sample
+    unit: str | None
+
+
+def difference(run: RunReader, baseline: RunReader, name: str) -> Difference:
+    """Of a scalar output: `run` minus `baseline`, paired where that gives the smaller error."""
+    for reader in (run, baseline):
+        summary = reader.record.summary
+        if summary["status"] == "planned" or not summary["outputs"]:
+            raise InputError(f"{reader.path} has no estimate yet. Run its study first.")
+        chosen_outputs([name], list(summary["outputs"]))
+        if np.size(summary["outputs"][name]["estimate"]) > 1:
+            raise InputError(f"{name} is an array. Choose a scalar output for the difference.")
+    unit, other_unit = (reader.record.units.get(name) for reader in (run, baseline))
+    if unit != other_unit:
+        raise InputError(f"{name} is in {unit} in one run, and in {other_unit} in the other.")
+    estimates, errors, biases = (
+        [_figure(reader, name, key) for reader in (run, baseline)]
+        for key in ("estimate", "std_error", "bias")
+    )
+    same_seed = run.record.identity["seed"] == baseline.record.identity["seed"]
+    # With one seed the two errors are correlated, in either direction, and their sum is a bound.
+    std_error = sum(errors) if same_seed else math.hypot(*errors)
+    options = [(estimates[0] - estimates[1], std_error, float(np.abs(biases).sum()), False)]
+    if same_seed and (paired := _paired(run, baseline, name)):
+        options.append((*paired, True))
+    found = [
+        Difference(estimate, math.hypot(noise, np.nan_to_num(bias)), noise, bias, is_paired, unit)
+        for estimate, noise, bias, is_paired in options
+    ]
+    return min(found, key=lambda each: each.error)
+
+
+def _figure(reader: RunReader, name: str, key: str) -> float:
+    return float(np.array(reader.record.summary["outputs"][name][key], float).item())
+
+
+def _paired(run: RunReader, baseline: RunReader, name: str) -> tuple[float, float, float] | None:
+    """The telescoping sum over the samples that both runs have, its standard error and its bias."""
+    if not (pairs := _common_spans(run, baseline, name)):
+        return None
+    replications, iid = run.record.replications, run.record.identity["sampler"]["kind"] == "iid"
+    means, variances = [], []
+    for position, (own, other) in enumerate(pairs):
+        terms = _terms(run, own, name, position > 0) - _terms(baseline, other, name, position > 0)
+        independent = terms if iid else terms.reshape(-1, replications).mean(axis=0)
+        if len(independent) < 2:
+            return None
+        means.append(float(independent.mean()))
+        variances.append(float(independent.var(ddof=1)) / len(independent))
+    bias = _bias((run, baseline), name, pairs[-1][0].level, np.hypot(means, np.sqrt(variances))[1:])
+    return None if bias is None else (sum(means), math.sqrt(sum(variances)), bias)
+
+
+def _common_spans(
+    run: RunReader, baseline: RunReader, name: str
+) -> list[tuple[SampleRange, SampleRange]]:
+    """By level, the samples with the same points in both. Empty unless they can be paired."""
+    records = run.record, baseline.record
+    if records[0].identity["sampler"] != records[1].identity["sampler"] or not all(
+        record.identity["output"]["samples"]
+        and record.inputs
+        and not any(level["failures"] for level in record.summary["levels"])
+        for record in records
+    ):
+        return []
+    others, pairs = {span.level: span for span in records[1].spans}, []
+    for own in records[0].spans:
+        if (other := others.get(own.level)) is None:
+            continue
+        stored = all(name in reader.index.layouts[own.level].columns for reader in (run, baseline))
+        dimensions = {record.inputs["dimensions"][str(own.level)] for record in records}
+        ordinary = own.group.is_ordinary and other.group.is_ordinary
+        if not (stored and ordinary and len(dimensions) == 1 and own.start == other.start):
+            return []
+        stop = min(own.stop, other.stop)
+        pairs.append((own.part(own.start, stop), other.part(own.start, stop)))
+    return pairs
+
+
+def _terms(reader: RunReader, span: SampleRange, name: str, is_correction: bool) -> Floats:
+    column = reader.index.layouts[span.level].columns[name].start
+    parts = []
+    for chunk in reader.index.values(span):
+        fine = chunk.values[0][:, column]
+        parts.append(fine - chunk.values[1][:, column] if is_correction else fine.copy())
+    return np.concatenate(parts)
+
+
+def _bias(
+    readers: tuple[RunReader, RunReader], name: str, finest: int, corrections: Floats
+) -> float | None:
+    """What the levels beyond `finest` would add, from the sizes of the last two corrections."""
+    if all(r.record.spans[-1].level == finest and _figure(r, name, "bias") == 0 for r in readers):
+        return 0.0
+    alphas = [reader.record.summary["rates"].get("alpha") for reader in readers]
+    targets_a_level = any("finest" in study_of(reader).get("levels", {}) for reader in readers)
+    if len(corrections) < 2 or None in alphas or targets_a_level:
+        return None
+    before, last = corrections[-2:]
+    seen = math.log2(before / last) if before > 0 and last > 0 else math.inf
+    ratio = 2 ** max(min(*alphas, seen), _LEAST_ALPHA)
+    return float(max(last, before / ratio) / (ratio - 1))

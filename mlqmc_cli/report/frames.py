@@ -1,0 +1,53 @@
+"""A result as pandas and xarray objects. Both libraries are optional."""
+
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.report.text import Json, entry_label, error_meaning
+
+FIGURES = ("estimate", "error", "std_error", "bias")
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise MlqmcError(f"This view needs {name}. Install it with `pip install {name}`.") from None
+
+
+def outputs_frame(outputs: Mapping[str, Any]) -> Any:
+    pandas, labels, rows = _library("pandas"), [], []
+    for name, output in outputs.items():
+        shape = np.shape(output.estimate)
+        entries = zip(*(np.ravel(getattr(output, key)) for key in FIGURES), strict=True)
+        for position, figures in enumerate(entries):
+            labels.append(entry_label(name, shape, position))
+            rows.append([*figures, output.unit])
+    return pandas.DataFrame(rows, pandas.Index(labels, name="output"), [*FIGURES, "unit"])
+
+
+def levels_frame(summary: Json) -> Any:
+    frame = _library("pandas").DataFrame(summary["levels"])
+    return frame.set_index("level") if summary["levels"] else frame
+
+
+def outputs_dataset(outputs: Mapping[str, Any], summary: Json) -> Any:
+    variables = {}
+    for name, output in outputs.items():
+        axes = [f"{name}_dim_{axis}" for axis in range(np.ndim(output.estimate))]
+        for key in FIGURES:
+            label = name if key == "estimate" else f"{name}_{key}"
+            if label != name and label in outputs:
+                raise InputError(
+                    f"{label} would name both an output and the {key} of {name}. Rename that "
+                    "output, or use to_pandas()."
+                )
+            units = {"units": output.unit} if output.unit else {}
+            variables[label] = (axes, getattr(output, key), units)
+    about = {key: summary[key] for key in ("name", "status", "seed") if summary[key] is not None}
+    about["error"] = error_meaning(summary["tolerance"])
+    return _library("xarray").Dataset(variables, attrs=about)
