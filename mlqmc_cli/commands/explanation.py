@@ -36,12 +36,12 @@ def estimator_used(assessment: Assessment) -> Json:
     words = [f"The estimate leaves out {_levels(dropped)}, which did harm."] if dropped else []
     if used:
         found |= _without_them(assessment)
-        words.append(
-            f"The estimate uses {' and '.join(used)}. The plain sum of the same samples has an "
-            f"error of {number(found['plain_error'], 2)}"
-        )
-        factor = (found["plain_cost"] or 0) / statistics.spent
-        words[-1] += f", and would need about {factor:.0f} times the cost." if factor >= 2 else "."
+        words.append(f"The estimate uses {' and '.join(used)}.")
+        if found["plain_error"] > assessment.criteria.size(assessment.error)[assessment.worst]:
+            factor = (found["plain_cost"] or 0) / statistics.spent
+            cost = f", and would need about {factor:.0f} times the cost" * bool(factor >= 2)
+            error = number(found["plain_error"], 2)
+            words.append(f"The plain sum of the same samples has an error of {error}{cost}.")
     return found | {"words": " ".join(words)}
 
 

@@ -20,6 +20,8 @@ from mlqmc_cli.store.record import Json
 
 _WORTHWHILE_SAVING = 0.2
 _NOISY_CORRECTION = 0.1
+# An error below this share of the output's spread is rounding, and gives no saving to state.
+_EXACT = 1e-8
 
 
 def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> Json:
@@ -143,7 +145,9 @@ def answer(assessment: Assessment) -> Json:
             "tolerance": tolerance,
         },
         "split": split_in_words(goal, theta),
-        "monte_carlo_cost": variance / std_error**2 * finest.fine_cost if std_error > 0 else None,
+        "monte_carlo_cost": variance / std_error**2 * finest.fine_cost
+        if std_error > _EXACT * variance**0.5
+        else None,
     }
 
 

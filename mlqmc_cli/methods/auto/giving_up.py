@@ -77,8 +77,9 @@ def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
     ):
         return None
     criteria, worst = assessment.criteria, assessment.worst
-    quantities = [level.correction for level in corrections[-tuning.FLAT_CORRECTIONS :]]
-    sizes = criteria.size(np.array([each.mean for each in quantities]))[:, worst]
+    last = corrections[-tuning.FLAT_CORRECTIONS :]
+    quantities = [level.correction for level in last]
+    sizes = criteria.size(np.array([level.term.mean for level in last]))[:, worst]
     if not (
         sizes
         > tuning.CLEAR_OF_NOISE
