@@ -5,7 +5,6 @@ a file appear whole, and a damaged file or a folder that cannot be written costs
 """
 
 import contextlib
-import fcntl
 import os
 import uuid
 from collections.abc import Callable, Iterator
@@ -56,8 +55,10 @@ def _locked(path: Path) -> IO[bytes] | None:
         lock = path.with_suffix(".lock").open("ab")
     except OSError:
         return None
-    # Some cluster file systems have no locks; then several ranks construct the same vector.
-    with contextlib.suppress(OSError):
+    # Without locks, as on Windows and some cluster file systems, several ranks construct it.
+    with contextlib.suppress(OSError, ImportError):
+        import fcntl
+
         fcntl.flock(lock, fcntl.LOCK_EX)
     return lock
 

@@ -5,6 +5,7 @@ An entry is a header, a JSON description, and raw little-endian float64 arrays.
 
 import contextlib
 import functools
+import io
 import json
 import math
 import os
@@ -40,11 +41,17 @@ class Journal:
     def __init__(self, path: Path, writable: bool) -> None:
         self.path = path
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT if writable else os.O_RDONLY, 0o666)
+        self._file = io.FileIO(self._descriptor, "r+" if writable else "r", closefd=False)
         self._end = 0
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
             os.close(self._descriptor)
+
+    def _at(self, offset: int) -> io.FileIO:
+        """In place of pread and pwrite, which Windows lacks."""
+        self._file.seek(offset)
+        return self._file
 
     def owner(self) -> tuple[str, int] | None:
         """The run, and the generation of its file, that this journal continues."""
@@ -61,12 +68,12 @@ class Journal:
     def _entries(self, verify: bool) -> Iterator[tuple[Json, int]]:
         size, self._end = os.fstat(self._descriptor).st_size, 0
         while self._end + _HEADER.size <= size:
-            header = os.pread(self._descriptor, _HEADER.size, self._end).ljust(_HEADER.size)
+            header = self._at(self._end).read(_HEADER.size).ljust(_HEADER.size)
             magic, text_bytes, array_bytes, text_crc, array_crc = _HEADER.unpack(header)
             offset = self._end + _HEADER.size + text_bytes
             if magic != MAGIC or offset + array_bytes > size:
                 return
-            text = os.pread(self._descriptor, text_bytes, offset - text_bytes)
+            text = self._at(offset - text_bytes).read(text_bytes)
             if zlib.crc32(text) != text_crc or (
                 verify and self._crc(offset, array_bytes) != array_crc
             ):
@@ -77,7 +84,7 @@ class Journal:
     def _crc(self, offset: int, length: int) -> int:
         crc = 0
         for done in range(0, length, BLOCK_BYTES):
-            block = os.pread(self._descriptor, min(BLOCK_BYTES, length - done), offset + done)
+            block = self._at(offset + done).read(min(BLOCK_BYTES, length - done))
             crc = zlib.crc32(block, crc)
         return crc
 
@@ -121,7 +128,7 @@ class Journal:
             parts = [memoryview(header + text), *payload]
             for part in [memoryview(b"".join(parts))] if size < _SMALL_BYTES else parts:
                 while len(part):
-                    written = os.pwrite(self._descriptor, part, position)
+                    written = self._at(position).write(part)
                     part, position = part[written:], position + written
         except OSError:
             with contextlib.suppress(OSError):
@@ -159,7 +166,7 @@ class Journal:
         array = np.empty(shape, "<f8")
         left = array.reshape(-1).view(np.uint8).data
         while len(left):
-            if not (count := os.preadv(self._descriptor, [left], offset)):
+            if not (count := self._at(offset).readinto(left)):
                 raise MlqmcError(f"{self.path} was cut short while it was being read.")
             left, offset = left[count:], offset + count
         return array

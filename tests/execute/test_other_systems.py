@@ -32,7 +32,8 @@ socket.socket.setsockopt = refuse
 """
 WINDOWS = """
 remove(signal, "SIGUSR1 SIGHUP SIGKILL pthread_sigmask pthread_kill")
-remove(os, "register_at_fork fork killpg getuid getpgid getpgrp")
+remove(os, "register_at_fork fork killpg getuid getpgid getpgrp pread pwrite preadv")
+sys.modules["fcntl"] = None
 remove(socket, "AF_UNIX")
 remove(select, "poll")
 """
