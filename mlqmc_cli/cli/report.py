@@ -337,12 +337,13 @@ def export(
         str | None,
         typer.Option(
             metavar="PART",
-            help="samples (default), inputs (with their samples), levels, or study (for .toml).",
+            help="samples (default), inputs (with their samples), levels, study (for .toml), "
+            "or fields (for .vtu).",
         ),
     ] = None,
     form: Annotated[
         str | None,
-        typer.Option("--format", metavar="FORMAT", help="csv (default), json, npz or toml."),
+        typer.Option("--format", metavar="FORMAT", help="csv (default), json, npz, toml or vtu."),
     ] = None,
     outputs: Outputs = None,
     level: Annotated[int | None, typer.Option(metavar="N", help="Only this level.")] = None,
@@ -354,7 +355,7 @@ def export(
         ),
     ] = None,
 ) -> None:
-    """Samples, inputs or the level table as data, or the study that repeats the run."""
+    """Samples, inputs, levels or fields as data, or the study that repeats the run."""
     from mlqmc_cli.report.export import Request, export_run
 
     with opened(run) as reader:

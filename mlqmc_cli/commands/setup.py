@@ -88,12 +88,14 @@ def load_model(
     if not (offline or table.entry or table.command or table.url):
         raise loaded.error("model.entry", NO_MODEL)
     outputs = study.as_written()["model"].get("outputs")
+    meshes = {name: each.pop("mesh") for name, each in (outputs or {}).items() if "mesh" in each}
     spec = ModelSpec(
         folder=loaded.folder,
         workspace=workspace,
         timeout=study.failures.timeout,
         first_level=study.first_level,
         offline=offline,
+        meshes=meshes,
         model_object=model_object or object_of(loaded),
         **vars(table) | {"outputs": outputs},
     )
@@ -120,6 +122,8 @@ def load_model(
 
 def refuse_unfit_for_offline(setup: Setup, simulation: Simulation) -> None:
     loaded, setting = setup.loaded, setup.setting
+    if simulation.meshes:
+        raise loaded.error("model.outputs", "only `mlqmc run` can use a mesh. Remove the meshes")
     if not simulation.takes_any_group or simulation.prolongs:
         raise loaded.error(
             "model.entry", "the model relates its levels itself, so only `mlqmc run` can use it"

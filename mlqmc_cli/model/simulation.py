@@ -20,6 +20,7 @@ from mlqmc_cli.model.calling import evaluation, function_parameters, instantiate
 from mlqmc_cli.model.code import digest_of_definitions
 from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.labels import LabelCheck, ShapeError
+from mlqmc_cli.model.meshes import OutputMeshes
 from mlqmc_cli.model.outputs import Named, as_pair, named_arrays, shapes, stacked
 from mlqmc_cli.model.parameters import bind, defaults_of, takes_comm
 from mlqmc_cli.model.source import (
@@ -56,6 +57,7 @@ class Simulation:
         else:
             self.model = _adapter(spec, self.inputs)
             evaluate = self.model.evaluate
+        self.meshes = OutputMeshes(spec, self.model)
         self.comm: Any = None  # of the ranks that share the sample in hand, if there are several
         pair, sample = (getattr(self.model, name, None) for name in ("evaluate_pair", "sample"))
         self.takes_comm = any(map(takes_comm, (evaluate, pair, sample)))
@@ -268,7 +270,11 @@ class Simulation:
             ) from None
 
     def set_up(self, group: Group) -> None:
-        """Does what a program's levels need once, which is no part of a sample's cost."""
+        """Does what these levels need once, which is no part of a sample's cost."""
+        if self.meshes:
+            self.meshes.on(group.level)
+            for level in () if self._has("prolong") else range(group.level, group[-1], -1):
+                self.meshes.matrices(level)
         for level in group if self.spec.setup else ():
             self.model.set_up(level)
 
@@ -305,6 +311,8 @@ class Simulation:
             for level, each in zip(group, returned, strict=False)
         )
         members = [fine]
+        if self.meshes:
+            self.meshes.check(group.level, fine)
         for level, outputs in zip(group[1:], coarser, strict=True):
             # A model that returns both members at once may have prolonged the coarse one itself.
             at_once = self.draws_own_numbers or self._uses_pair(group)
@@ -351,7 +359,7 @@ class Simulation:
 
     @property
     def prolongs(self) -> bool:
-        return self._has("prolong")
+        return self._has("prolong") or bool(self.meshes)
 
     def prolong(self, level: int, finest: int, outputs: Named) -> Named:
         """Outputs of `level` on the grid of `finest`."""
@@ -360,6 +368,9 @@ class Simulation:
         return outputs
 
     def _prolong_to(self, level: int, outputs: Named) -> Named:
+        if not self._has("prolong"):
+            return self.meshes.prolong(level, outputs)
+
         def call(arrays: Mapping[str, Any], count: int | None) -> Named:
             unnamed = list(arrays) == [DEFAULT_NAME] and not self._prolong_takes_dict
             try:

@@ -23,6 +23,7 @@ class ModelSpec:
     correlations: Mapping[str, Mapping[str, float]] | None = None
     per_level: Mapping[str, Any] | None = None
     outputs: Mapping[str, Mapping[str, Any]] | None = None
+    meshes: Mapping[str, list[str]] = field(default_factory=dict)  # files, by output and level
     cost: list[float] | None = None
     vectorized: bool | None = None
     max_level: int | None = None
@@ -82,8 +83,9 @@ class ModelSpec:
 
     @property
     def listed_levels(self) -> list[int]:
-        """The length of each list in `per_level`."""
-        return [len(each) for each in (self.per_level or {}).values() if isinstance(each, list)]
+        """The length of each list in `per_level`, and of each list of several meshes."""
+        lists = [each for each in (self.per_level or {}).values() if isinstance(each, list)]
+        return [*map(len, lists), *(len(each) for each in self.meshes.values() if len(each) > 1)]
 
     def existing(self, key: str, name: str) -> Path:
         """The file that `key` names; for `files` and `link`, a folder will do."""

@@ -18,14 +18,15 @@ from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.destination import format_of, writing
+from mlqmc_cli.report.fields import fields_on_one_mesh, write_vtu
 from mlqmc_cli.report.repeat import repeating_study
-from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.stats import Questions, chosen_outputs, statistics
 from mlqmc_cli.report.tables import csv_line
 from mlqmc_cli.report.text import entry_label
 from mlqmc_cli.store.format import link_name
 from mlqmc_cli.store.reading import RunReader
 
-_PARTS = ("samples", "inputs", "levels", "study")
+_PARTS = ("samples", "inputs", "levels", "study", "fields")
 _FORMATS = ("csv", "json", "npz")
 _TEXT_VALUES = 2**16  # turned into text at a time
 _LEVEL_DIAGNOSTICS = ("std_error", "kurtosis", "fine_mean", "fine_variance", "consistency")
@@ -267,21 +268,26 @@ class Request:
 
 def export_run(reader: RunReader, request: Request) -> None:
     path = request.path
-    toml = (request.form or (path.suffix if path else "")).lower().lstrip(".") == "toml"
-    what = (request.what or ("study" if toml else "samples")).lower()
+    ending = (request.form or (path.suffix if path else "")).lower().lstrip(".")
+    what = (request.what or {"toml": "study", "vtu": "fields"}.get(ending, "samples")).lower()
     if what not in _PARTS:
         raise InputError(f"--what: '{what}' cannot be exported. {suggest(what, _PARTS)}")
     if what in ("levels", "study") and (request.outputs or request.level is not None):
         raise InputError("--of and --level apply to samples and inputs. Leave them out.")
+    if what == "fields" and request.level is not None:
+        raise InputError("The fields are estimated from all levels. Leave --level out.")
     if what != "study" and request.fixed is not None:
         raise InputError("--fixed and --adaptive apply to --what study. Leave them out.")
-    form = format_of(path, request.form, ("toml",) if what == "study" else _FORMATS)
+    form = format_of(path, request.form, {"study": ["toml"], "fields": ["vtu"]}.get(what, _FORMATS))
     if form == "npz" and path is None and sys.stdout.isatty():
         raise InputError("An .npz file is binary. Name a file for it with -o.")
     with writing(path) as file:
         if what == "study":
             folder = path.parent if path else Path()
             file.write(repeating_study(reader, folder, request.fixed).encode())
+        elif what == "fields":
+            mesh, names = fields_on_one_mesh(reader.record, request.outputs)
+            write_vtu(mesh, statistics(reader, Questions(names))["outputs"], file)
         elif what == "levels":
             _write_levels(_level_rows(reader), file, form)
         else:

@@ -1,5 +1,6 @@
 """`mlqmc report stats`: the summary, with what the stored samples say beyond the mean."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +12,7 @@ from mlqmc_cli.core.wording import counted, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.alignment import alignments
 from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
+from mlqmc_cli.report.fields import maps_to_finest
 from mlqmc_cli.report.fitted_moments import with_fits
 from mlqmc_cli.report.moments import powers_from_moments, shape_statistics
 from mlqmc_cli.report.sums import Average, OutputSamples
@@ -97,9 +99,10 @@ def _of_output(
         return {**shape_statistics(powers, np.ones_like(centre)), "offset": powers.value[:, 0]}
 
     one_grid = all(dict(layouts[span.level])[name] == estimate.shape for span in spans)
-    found = measure(samples) if one_grid else {}
+    to_finest = maps_to_finest(record, name, math.prod(estimate.shape[1:])) if kept else {}
+    found = measure(replace(samples, to_finest=to_finest)) if one_grid or to_finest else {}
     if found and _adds_up(found, centre):
-        found = with_fits(found, record, samples, centre) if kept else found
+        found = with_fits(found, record, samples, centre) if kept and not to_finest else found
     else:
         finest = spans[-1]._replace(group=spans[-1].group.fine_alone)
         found = measure(replace(samples, spans=[finest], coefficients=[[1.0]]))

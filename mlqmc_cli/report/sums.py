@@ -1,12 +1,14 @@
 """Sums over one output's stored samples, level by level, in independent batches."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.groups import SampleRange, difference
+from mlqmc_cli.core.mesh import interpolated
 from mlqmc_cli.report.alignment import Alignment
 from mlqmc_cli.store.index import SampleIndex
 
@@ -65,6 +67,7 @@ class OutputSamples:
     name: str
     replications: int
     iid: bool
+    to_finest: Mapping[int, Any] = field(default_factory=dict)  # by level, for a field on meshes
 
     @property
     def telescopes(self) -> bool:
@@ -93,13 +96,16 @@ class OutputSamples:
     def _rows(self, span: SampleRange, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:
         """The numbers of the samples that did not fail, and their fine and coarse values."""
         columns = self.columns_on(span.level, block)
+        if self.to_finest:
+            columns = self.index.layouts[span.level].columns[self.name]
+            matrix = self.to_finest[span.level][block]
         for chunk in self.index.chunks(span):
             if sides := chunk.values:
                 kept = np.flatnonzero(~np.isnan(sides[0][:, 0]))
-                yield (
-                    kept + chunk.span.start,
-                    [np.ascontiguousarray(side[kept, columns]) for side in sides],
-                )
+                rows = [side[kept, columns] for side in sides]
+                if self.to_finest:
+                    rows = [interpolated(matrix, side) for side in rows]
+                yield kept + chunk.span.start, list(map(np.ascontiguousarray, rows))
 
     def leading(self, block: slice) -> list[list[Floats]]:
         """By level, the first fine values and their coarse partners."""

@@ -1,12 +1,14 @@
 """Keeps the samples of two different models out of one run: by their files, and their results."""
 
 import contextlib
+import math
 from pathlib import Path
 
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.model.files import FileWatch, RewriteWatch
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.sampling.recheck import Findings, Recheck, scatter_warning
+from mlqmc_cli.store.record import meshes_key
 from mlqmc_cli.store.writing import MemoryStore
 
 # A new run evaluates a sample twice once that adds at most this share to its time.
@@ -30,7 +32,8 @@ class ModelFiles:
 
 class ModelWatch:
     def __init__(self, store: MemoryStore, files: ModelFiles, simulation: Simulation) -> None:
-        self._store, self._files = store, files
+        self._store, self._files, self._meshes = store, files, simulation.meshes
+        self._last_level = math.inf if simulation.max_level is None else simulation.max_level
         self._repeatable = simulation.spec.repeatable and not simulation.spec.offline
         self._should_repeat, self._has_run = simulation.may_be_random, False
         self._edited: set[str] = set()
@@ -41,11 +44,32 @@ class ModelWatch:
     def before_continuing(self, recheck: Recheck, after_edit: bool) -> Findings:
         """Stores nothing, since the run may yet be refused."""
         self._should_repeat = False
+        if changed := self._changed_meshes():
+            return Findings(differences=changed)
         if not self._repeatable:
             return Findings()
         return recheck.compare(every_cheap_level=after_edit, lenient=after_edit)
 
+    def _sampled_levels(self) -> list[int]:
+        return [level for level in self._store.index.layouts if level <= self._last_level]
+
+    def _changed_meshes(self) -> list[str]:
+        return [
+            f"{name} has another mesh on level {level}"
+            for level in self._sampled_levels()
+            for name, before in self._store.record.meshes(level).items()
+            if not ((now := self._meshes.on(level).get(name)) and now.is_same(before))
+        ]
+
+    def _record_meshes(self) -> None:
+        """For reports, which never load the model, and for the next launch to compare."""
+        for level in self._sampled_levels() if self._meshes else ():
+            if meshes_key(level) not in self._store.record.diagnostics:
+                meshes = {name: mesh.as_json() for name, mesh in self._meshes.on(level).items()}
+                self._store.note(diagnostics={meshes_key(level): meshes})
+
     def record(self, findings: Findings) -> None:
+        self._record_meshes()
         self._failure = findings.failure or self._failure
         if findings.scatter and findings.scatter != self._store.record.diagnostics.get("scatter"):
             self._store.note(diagnostics={"scatter": findings.scatter})
@@ -63,6 +87,7 @@ class ModelWatch:
             self._store.note(progress={"data_files": data.hashes})
         self._has_run = True
         self._look_for_shared_files()
+        self._record_meshes()
 
     def _look_for_shared_files(self) -> None:
         record = self._store.record

@@ -5,9 +5,15 @@ from typing import Any
 
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.groups import SampleRange, difference
+from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.store.format import span_from_row, timing_from_row
 
 Json = dict[str, Any]
+
+
+def meshes_key(level: int) -> str:
+    """In `diagnostics`. Each level has its own, so that a journal holds each mesh once."""
+    return f"meshes {level}"
 
 
 @dataclass
@@ -47,6 +53,11 @@ class Record:
     def units(self) -> dict[str, str]:
         """Of the outputs that have one."""
         return dict(self.diagnostics.get("units", {}))
+
+    def meshes(self, level: int) -> dict[str, Mesh]:
+        """Of the outputs that have one, once the level has samples."""
+        stored = self.diagnostics.get(meshes_key(level), {})
+        return {name: Mesh.from_json(mesh) for name, mesh in stored.items()}
 
     @property
     def latest_round(self) -> Json | None:

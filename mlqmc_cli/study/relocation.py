@@ -36,6 +36,9 @@ def relocate_model(model: dict[str, Any], origin: Path, folder: Path) -> None:
         model[key] = argument(model[key])
     for key in {"template", "files", "link"} & set(model):
         model[key] = list(map(moved, listed(key)))
+    for table in model.get("outputs", {}).values():
+        if "mesh" in table:
+            table["mesh"] = list(map(moved, table["mesh"]))
     for table in model["inputs"].values() if isinstance(model.get("inputs"), dict) else ():
         if isinstance(table, dict) and "file" in table:
             table["file"] = moved(table["file"])

@@ -18,6 +18,7 @@ _SAMPLER_KEYS = {
     "weights": ("lattice", "ipl"),
     "padding": ("sobol", "lattice", "halton", "ipl", "net"),
 }
+_OF_ANY_OUTPUT = {"unit", "mesh"}  # the other keys say where a program writes it
 _MODEL_KEYS = {
     "entry": ("vectorized", "batch_size"),
     "command": (
@@ -69,7 +70,9 @@ def _model(study: Study) -> Problems:
     for name, output in (model.outputs or {}).items():
         for option, reason in _output(model, output):
             yield f"model.outputs.{name}.{option}", reason
-    says_where = any(each.model_fields_set - {"unit"} for each in (model.outputs or {}).values())
+    says_where = any(
+        each.model_fields_set - _OF_ANY_OUTPUT for each in (model.outputs or {}).values()
+    )
     if says_where and model.gives("output_pattern"):
         yield "model.output_pattern", "does not go with [model.outputs]. Give each its pattern"
     if model.interface:
@@ -80,9 +83,13 @@ def _model(study: Study) -> Problems:
 
 
 def _output(model: ModelTable, output: ModelOutputTable) -> Problems:
-    given = [key for key in output.model_dump(by_alias=True, exclude_none=True) if key != "unit"]
+    given = [
+        key
+        for key in output.model_dump(by_alias=True, exclude_none=True)
+        if key not in _OF_ANY_OUTPUT
+    ]
     if given and (not model.command or model.interface):
-        yield given[0], "applies to a model with command, and without interface. Keep only unit"
+        yield given[0], "applies to a model with command, and without interface. Remove it"
     elif "pattern" in given:
         for key in set(given) - {"pattern", "file", "row", "reduce"}:
             yield key, "does not go with pattern. Keep one"

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.report.fields import finest_meshes
 from mlqmc_cli.report.plots import levels, outputs, progress
 from mlqmc_cli.report.plots.canvas import Missing, Plot
 from mlqmc_cli.report.plots.sensitivity import sensitivity_plot
@@ -33,7 +34,7 @@ def gallery(
     summary, stored, stats = record.summary, record.diagnostics, functools.cache(statistics)
     makers: dict[str, Callable[[], Plot]] = {
         "distribution": lambda: outputs.distribution_plot(stats()),
-        "field": lambda: outputs.field_plot(stats()),
+        "field": lambda: outputs.field_plot(stats(), finest_meshes(record)),
         "sensitivity": lambda: sensitivity_plot(lambda: sensitivity(reader, [*stats()["outputs"]])),
         "levels": lambda: levels.levels_plot(summary, stored.get("run"), record.rounds),
         "sampling": lambda: levels.sampling_plot(summary, stored.get("run") or stored.get("check")),

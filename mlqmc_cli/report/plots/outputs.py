@@ -1,6 +1,7 @@
 """The outputs themselves: distributions of scalars, bands along lines, and maps of fields."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.report.plots.canvas import (
     BLUE,
     GREY,
@@ -22,6 +24,7 @@ from mlqmc_cli.report.plots.canvas import (
     say_instead,
     whole_ticks,
 )
+from mlqmc_cli.report.plots.meshes import can_draw, draw_on_mesh
 from mlqmc_cli.report.stats_text import value_in_words
 from mlqmc_cli.report.text import Json, with_unit
 
@@ -122,14 +125,23 @@ def distribution_plot(stats: Json) -> Plot:
     return Plot("Distribution", caption + more, ROW_HEIGHT * len(outputs), draw)
 
 
-def _line(figure: SubFigure, name: str, parts: Json) -> None:
-    mean, error, std = (_array(parts, key) for key in ("estimate", "error", "std"))
-    entries, dense = np.arange(len(mean)), bool(parts["distribution"])
+def _is_axis(mesh: Mesh) -> bool:
+    return len(mesh.points[0]) == 1
+
+
+def _line(figure: SubFigure, name: str, parts: Json, axis: Floats | None) -> None:
+    """Along the `axis`, or else entry by entry."""
+    places = np.arange(np.size(parts["estimate"])) if axis is None else axis
+    order, xlabel = np.argsort(places), "entry" if axis is None else "position on its axis"
+    mean, error, std, noise = (
+        _array(parts, key)[order] for key in ("estimate", "error", "std", "std_error")
+    )
+    entries, dense = places[order], bool(parts["distribution"]) and axis is None
     band, *density, errors = figure.subplots(1, 2 + dense, sharex=True)
     quantiles = sorted(parts["quantiles"].items(), key=lambda item: float(item[0]))
     if len(quantiles) > 1 and quantiles[0][1] is not None:
         (p, low), (q, high) = quantiles[0], quantiles[-1]
-        limits = [np.squeeze(np.array(each, float)) for each in (low, high)]
+        limits = [np.squeeze(np.array(each, float))[order] for each in (low, high)]
         label = f"{100 * float(p):g}% to {100 * float(q):g}% of samples"
         band.fill_between(entries, *limits, color=SKY, alpha=0.4, linewidth=0, label=label)
     elif np.isfinite(std).any():
@@ -138,20 +150,21 @@ def _line(figure: SubFigure, name: str, parts: Json) -> None:
     if np.isfinite(error).any():
         band.fill_between(entries, mean - error, mean + error, color=ORANGE, label="mean's error")
     band.plot(entries, mean, ".-" if len(mean) < 40 else "-", color=BLUE, lw=1, label="mean")
-    band.set(title=literal(name), xlabel="entry", ylabel=_unit(parts))
+    band.set(title=literal(name), xlabel=xlabel, ylabel=_unit(parts))
     legend(band)
     for axes in density:
         _density_along(axes, _curves(parts))
-    errors.set(title="Error of the mean", xlabel="entry", ylabel=_unit(parts))
+    errors.set(title="Error of the mean", xlabel=xlabel, ylabel=_unit(parts))
     if not np.isfinite(error).any():
         say_instead(errors, "There is no error estimate.")
     else:
         errors.plot(entries, error, color=ORANGE, label="error")
-        errors.plot(entries, _array(parts, "std_error"), ":", color=GREY, label="standard error")
+        errors.plot(entries, noise, ":", color=GREY, label="standard error")
         errors.set_ylim(bottom=0)
         errors.ticklabel_format(axis="y", scilimits=(-6, 5))
         legend(errors)
-    whole_ticks(band)
+    if axis is None:
+        whole_ticks(band)
 
 
 def _density_along(axes: Axes, curves: dict[str, Floats]) -> None:
@@ -196,7 +209,7 @@ def _field(figure: SubFigure, name: str, parts: Json) -> None:
         figure.colorbar(image, ax=axes, shrink=0.8, pad=0.02, label=_unit(parts))
 
 
-def field_plot(stats: Json) -> Plot:
+def field_plot(stats: Json, meshes: Mapping[str, Mesh]) -> Plot:
     if not stats["outputs"]:
         raise Missing(_NO_ESTIMATE)
     outputs, more = _shown(
@@ -208,7 +221,13 @@ def field_plot(stats: Json) -> Plot:
     def draw(figure: SubFigure) -> None:
         rows = figure.subfigures(len(outputs), squeeze=False)[:, 0]
         for (name, parts), row in zip(outputs, rows, strict=True):
-            (_line if _array(parts, "estimate").ndim == 1 else _field)(row, name, parts)
+            mesh = meshes.get(name)
+            if mesh and can_draw(mesh):
+                draw_on_mesh(row, name, parts, mesh)
+            elif _array(parts, "estimate").ndim > 1:
+                _field(row, name, parts)
+            else:
+                _line(row, name, parts, mesh.points[:, 0] if mesh and _is_axis(mesh) else None)
 
     caption = (
         "The spread of the samples belongs to the problem; the error of the mean shrinks with the "

@@ -1,0 +1,93 @@
+"""Field outputs on the meshes that a run file holds, and their export for ParaView."""
+
+import base64
+import itertools
+import struct
+from collections.abc import Sequence
+from typing import Any, BinaryIO
+from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.mesh import Mesh, interpolation
+from mlqmc_cli.core.wording import printable
+from mlqmc_cli.errors import InputError
+from mlqmc_cli.store.record import Json, Record
+
+_VTK_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # by corners: line, triangle, tetrahedron
+_VTK_NUMBERS = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
+
+
+def finest_meshes(record: Record) -> dict[str, Mesh]:
+    """Those of the estimate, by output."""
+    return record.meshes(record.spans[-1].level) if record.spans else {}
+
+
+def maps_to_finest(record: Record, name: str, components: int) -> dict[int, Any]:
+    """By level, the matrix that takes a field's entries to the finest mesh, if it has several."""
+    levels = range(record.spans[-1].level, record.spans[0].level - 1, -1)
+    meshes = [mesh for level in levels if (mesh := record.meshes(level).get(name))]
+    if len(meshes) < len(levels) or all(mesh.is_same(meshes[0]) for mesh in meshes):
+        return {}
+    from scipy import sparse
+
+    # One level at a time, as in the run, so that the sum over levels telescopes.
+    maps = [sparse.eye_array(len(meshes[0].points), format="csr")]
+    for fine, coarse in itertools.pairwise(meshes):
+        maps.append(maps[-1] @ interpolation(coarse, fine))
+    each_component = sparse.eye_array(components)
+    return {
+        level: sparse.kron(matrix, each_component, format="csr")
+        for level, matrix in zip(levels, maps, strict=True)
+    }
+
+
+def fields_on_one_mesh(record: Record, wanted: Sequence[str]) -> tuple[Mesh, list[str]]:
+    meshes = finest_meshes(record) if record.summary["outputs"] else {}
+    names = list(wanted or meshes)
+    if not names or not set(names) <= set(meshes):
+        known = f"These have one: {', '.join(meshes)}." if meshes else "This run has none."
+        raise InputError(
+            f"A .vtu file takes outputs that have a mesh and an estimate. {known} Give a mesh by "
+            "the model's output_meshes(level), or by model.outputs.NAME.mesh."
+        )
+    if not all(meshes[name].is_same(meshes[names[0]]) for name in names):
+        raise InputError(f"{', '.join(names)} are on different meshes. Choose one with --of.")
+    return meshes[names[0]], names
+
+
+def write_vtu(mesh: Mesh, outputs: Json, file: BinaryIO) -> None:
+    """`outputs` are those of the statistics' document."""
+    root = Element("VTKFile", type="UnstructuredGrid", version="1.0")
+    root.attrib |= {"byte_order": "LittleEndian", "header_type": "UInt64"}
+    count, (cells, corners) = len(mesh.points), mesh.cells.shape
+    piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece")
+    piece.attrib |= {"NumberOfPoints": str(count), "NumberOfCells": str(cells)}
+    in_space = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    _add_array(SubElement(piece, "Points"), "Points", in_space.astype("<f8"))
+    topology = SubElement(piece, "Cells")
+    _add_array(topology, "connectivity", mesh.cells.ravel().astype("<i8"))
+    _add_array(topology, "offsets", corners * np.arange(1, cells + 1, dtype="<i8"))
+    _add_array(topology, "types", np.full(cells, _VTK_CELL_TYPES[corners], "u1"))
+    data = SubElement(piece, "PointData")
+    for name, parts in outputs.items():
+        unit = f" [{parts['unit']}]" if "unit" in parts else ""
+        for label, values in _figures(parts).items():
+            _add_array(data, f"{name} {label}{unit}", values.reshape(count, -1))
+    ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)
+
+
+def _figures(parts: Json) -> dict[str, Floats]:
+    found = {"mean": parts["estimate"], "error": parts["error"], "std": parts["std"]}
+    found |= {f"quantile {p}": values for p, values in parts["quantiles"].items()}
+    arrays = {label: np.array(values, "<f8") for label, values in found.items()}
+    return {label: array for label, array in arrays.items() if np.isfinite(array).any()}
+
+
+def _add_array(parent: Element, name: str, values: Any) -> None:
+    array = SubElement(parent, "DataArray", type=_VTK_NUMBERS[values.dtype.str], format="binary")
+    array.set("Name", printable(name))
+    if values.ndim > 1 and values.shape[1] > 1:
+        array.set("NumberOfComponents", str(values.shape[1]))
+    array.text = base64.b64encode(struct.pack("<Q", values.nbytes) + values.tobytes()).decode()

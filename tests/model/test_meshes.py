@@ -1,0 +1,154 @@
+"""Field outputs on meshes. A linear function is interpolated exactly, whatever the meshes."""
+
+import importlib.util
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.spatial import Delaunay
+from scipy.spatial.distance import cdist
+from support import ROOT
+
+import mlqmc_cli
+from mlqmc_cli.core.mesh import Mesh, interpolation
+from mlqmc_cli.model.meshes import as_mesh
+from mlqmc_cli.report.export import Request, export_run
+from mlqmc_cli.store.reading import RunReader
+
+meshio = pytest.importorskip("meshio")
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+def scattered(level, dimensions=2):
+    """Of the unit square or cube. No two share an inner point."""
+    corners = list(itertools.product([0.0, 1.0], repeat=dimensions))
+    points = np.vstack([corners, np.random.default_rng(level).random((8 << level, dimensions))])
+    return points, Delaunay(points).simplices
+
+
+def slope(points):
+    return 1 + points @ np.arange(1, points.shape[1] + 1)
+
+
+def study(entry, points=(256, 1, 1), **model):
+    model = {"entry": entry, "inputs": {"a": stats.norm(2, 0.5)}, "cost": [1, 2, 4], **model}
+    return {"seed": 1, "model": model, "method": {"allocation": "fixed", "points": list(points)}}
+
+
+def export(result, name):
+    with RunReader(result.path) as reader:
+        export_run(reader, Request(Path(name)))
+    return meshio.read(name)
+
+
+class Sloped:
+    def __init__(self, dimensions=2):
+        self.dimensions = dimensions
+
+    def output_meshes(self, level):
+        return {'T<&"': scattered(level, self.dimensions)}
+
+    def evaluate(self, level, a):
+        return {'T<&"': np.outer(a, slope(scattered(level, self.dimensions)[0])), "a": a}
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_field_on_unrelated_meshes_has_its_mean_and_spread_from_all_levels(dimensions):
+    result = mlqmc_cli.run(study(Sloped(dimensions), outputs={'T<&"': {"unit": "K"}}))
+    points, cells = scattered(2, dimensions)
+    written, shape = export(result, "mean.vtu"), slope(points)
+    np.testing.assert_array_equal(written.points[:, :dimensions], points)
+    np.testing.assert_array_equal(written.cells[0].data, cells)
+    # The finest level's 8 samples alone would miss the spread by about a quarter.
+    truth = {"mean": 2, "std": 0.5, "quantile 0.95": stats.norm(2, 0.5).ppf(0.95)}
+    for label, value in truth.items():
+        np.testing.assert_allclose(
+            written.point_data[f'T<&" {label} [K]'], value * shape, rtol=0.01
+        )
+    drawn = result.plot("field").axes[0].collections[0].get_array()
+    assert 2 * 0.99 <= drawn.min() < drawn.max() <= 2 * 1.01 * shape.max()
+
+
+def test_a_study_gives_meshes_as_files_and_a_changed_one_is_refused():
+    def write(level, scale=1.0):
+        points, cells = scattered(level)
+        padded = np.pad(scale * points, ((0, 0), (0, 1)))
+        blocks = [("line", cells[:2, :2]), ("triangle", cells)]
+        meshio.write_points_cells(f"mesh{level}.vtu", padded, blocks)
+        return f"mesh{level}.vtu"
+
+    def velocity(level, a):
+        return a[:, None, None] * scattered(level)[0]
+
+    given = study(velocity, outputs={"q": {"mesh": [write(level) for level in range(3)]}})
+    written = export(mlqmc_cli.run(given), "out.vtu")
+    np.testing.assert_allclose(written.point_data["q std"], scattered(2)[0] / 2, atol=0.005)
+    write(1, scale=1.001)
+    with pytest.raises(mlqmc_cli.InputError, match="q has another mesh on level 1"):
+        mlqmc_cli.run(given)
+    write(1, scale=1000)
+    with pytest.raises(mlqmc_cli.InputError, match="do not cover one domain"):
+        mlqmc_cli.run(given, fresh=True)
+    Path("mesh0.vtu").write_text("not a mesh")
+    with pytest.raises(mlqmc_cli.InputError, match="meshio cannot read"):
+        mlqmc_cli.run(given, fresh=True)
+
+
+class Curve:
+    def __init__(self, extra=0):
+        self.extra = extra
+
+    def output_meshes(self, level):
+        return {"q": np.linspace(0, 2, 3 + 4 * level) ** 2}
+
+    def evaluate(self, level, a):
+        return np.outer(a, np.linspace(0, 2, 3 + 4 * level + self.extra) ** 2)
+
+
+def test_a_curve_is_drawn_against_its_axis_and_must_match_it():
+    (line,) = mlqmc_cli.run(study(Curve())).plot("field").axes[0].lines
+    np.testing.assert_allclose(line.get_xdata(), np.linspace(0, 2, 11) ** 2)
+    np.testing.assert_allclose(line.get_ydata(), 2 * line.get_xdata(), rtol=0.01)
+    with pytest.raises(mlqmc_cli.MlqmcError, match="but its mesh has 3 points"):
+        mlqmc_cli.run(study(Curve(extra=1)))
+
+
+def test_interpolation_does_not_reach_across_a_slit():
+    below, above = ([[0, 0], [10, 0], [5, -y]] for y in (10, -0.1))
+    source = Mesh(np.array([*below, *np.add(above, [0, 0.01])]), np.array([[0, 1, 2], [3, 4, 5]]))
+    target = Mesh(np.array([[5, -0.001], [5, 0.011], [5, 0.002]]), np.array([[0, 1, 2]]))
+    found = interpolation(source, target) @ np.array([1.0, 1, 1, 7, 7, 7])
+    np.testing.assert_allclose(found, [1, 7, 1])
+
+
+def test_a_hexahedron_is_filled_by_its_tetrahedra():
+    square = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    cube = np.array([[*corner, z] for z in (0, 1) for corner in square], float)
+    source, target = as_mesh((cube, [range(8)]), Path()), Mesh(*scattered(4, 3))
+    np.testing.assert_allclose(interpolation(source, target) @ slope(cube), slope(target.points))
+
+
+def test_the_plate_agrees_with_plain_monte_carlo_on_an_untruncated_field():
+    skfem = pytest.importorskip("skfem")
+    file = ROOT / "studies" / "plate_model.py"
+    method = {"allocation": "fixed", "points": [32, 4]}
+    result = mlqmc_cli.run({"seed": 1, "model": {"entry": f"{file}:Plate"}, "method": method})
+
+    spec = importlib.util.spec_from_file_location("plate", file)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    mesh = module.plate(1)
+    basis, centres = skfem.Basis(mesh, skfem.ElementTriP1()), mesh.p[:, mesh.t].mean(axis=1).T
+    r, variance = np.sqrt(5) * cdist(centres, centres), np.log(1 + 0.3**2)
+    factor = np.linalg.cholesky(variance * (1 + r + r * r / 3) * np.exp(-r))
+    areas, samples = module.unit_load.assemble(basis), []
+    for normal in np.random.default_rng(1).standard_normal((400, len(centres))):
+        conductivity = 50 * np.exp(factor @ normal - variance / 2)
+        matrix = module.conduction.assemble(basis, conductivity=conductivity[:, None])
+        samples.append(skfem.solve(*skfem.condense(matrix, 1e4 * areas, D=basis.get_dofs())))
+    for name, values in (("temperature", np.array(samples)), ("average", samples @ areas / 3)):
+        found, spread = result.stats(name)["outputs"][name], values.std(axis=0, ddof=1)
+        noise = np.hypot(found["std_error"], spread / 20)
+        assert np.all(np.abs(found["estimate"] - values.mean(axis=0)) <= 3.5 * noise + 1e-9)
+        assert np.linalg.norm(found["std"] - spread) < 0.12 * np.linalg.norm(spread)
