@@ -18,6 +18,8 @@ from mlqmc_cli.store.reading import RunReader
 
 # Giles' floor on the weak rate, which keeps a noisy ratio from making the bias infinite.
 _LEAST_ALPHA = 0.5
+# Two corrections are too few to show that a run without a fitted rate is above second order.
+_MOST_ALPHA_UNFITTED = 2.0
 
 
 @dataclass(frozen=True)
@@ -121,11 +123,11 @@ def _bias(
     """What the levels beyond `finest` would add, from the sizes of the last two corrections."""
     if all(r.record.spans[-1].level == finest and _figure(r, name, "bias") == 0 for r in readers):
         return 0.0
-    alphas = [reader.record.summary["rates"].get("alpha") for reader in readers]
+    alphas = [r.record.summary["rates"].get("alpha") or _MOST_ALPHA_UNFITTED for r in readers]
     targets_a_level = any("finest" in study_of(reader).get("levels", {}) for reader in readers)
-    if len(corrections) < 2 or None in alphas or targets_a_level:
+    if len(corrections) < 2 or targets_a_level:
         return None
     before, last = corrections[-2:]
-    seen = math.log2(before / last) if before > 0 and last > 0 else math.inf
+    seen = math.log2(before / last) if before > 0 and last > 0 else 0.0
     ratio = 2 ** max(min(*alphas, seen), _LEAST_ALPHA)
     return float(max(last, before / ratio) / (ratio - 1))

@@ -96,7 +96,7 @@ class RunResult(Result):
         quantiles: float | Sequence[float] = QUANTILES,
         exceed: float | Sequence[float] = (),
     ) -> Json:
-        """The document of `mlqmc report stats`, with NumPy arrays in place of its lists."""
+        """The document of `mlqmc report stats`. `exceed` are thresholds, for probabilities."""
         questions = _questions(outputs, quantiles, exceed)
         with self._reader() as reader:
             return dict(_with_floats(statistics(reader, questions)))

@@ -111,10 +111,11 @@ def _of_output(
             f"the mean come from the {counted(spans[-1].size, 'sample')} of level "
             f"{spans[-1].level} alone. A [derived] variance or std uses all levels."
         )
-    if (found["variance"] < 0).any():
+    if negative := np.count_nonzero(found["variance"] < 0):
+        where = f" at {negative:,} of {len(centre):,} entries" * (len(centre) > 1)
         notes.append(
-            f"The variance of {name} came out negative: the corrections are too noisy for it. "
-            "Put a tolerance on it with [derived], or take more samples."
+            f"The variance of {name} came out negative{where}: the corrections are too noisy for "
+            "it. Put a tolerance on it with [derived], or take more samples."
         )
     if kept and "quantiles" not in found:
         notes.append(

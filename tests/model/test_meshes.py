@@ -67,7 +67,7 @@ def test_a_field_on_unrelated_meshes_has_its_mean_and_spread_from_all_levels(dim
         np.testing.assert_allclose(
             written.point_data[f'T<&" {label} [K]'], value * shape, rtol=0.01
         )
-    drawn = result.plot("field").axes[0].collections[0].get_array()
+    drawn = result.plot("field").axes[0].collections[-1].get_array()
     assert 2 * 0.99 <= drawn.min() < drawn.max() <= 2 * 1.01 * shape.max()
 
 

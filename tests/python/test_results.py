@@ -142,12 +142,17 @@ def test_the_example_notebook_runs_in_a_kernel(folder, monkeypatch):
         monkeypatch.setenv(variable, os.fspath(folder / "jupyter"))
     notebook = nbformat.read(ROOT / "examples" / "cantilever.ipynb", as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell("print(tip.estimate, tip.error)"))
+    notebook.cells.append(nbformat.v4.new_code_cell("print(change.estimate, change.error)"))
     nbclient.execute(notebook, kernel_name="python3")
     shown = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    estimate, error = map(float, shown[-1].text.split())
+    estimate, error, change, change_error = (
+        float(word) for output in shown[-2:] for word in output.text.split()
+    )
     # P L^3 / (3 E I), where E[1 / E] = (1 + cov^2) / mean for a lognormal E.
     truth = 2e3 * 1000**3 / 3 * (1 + 0.05**2) / 210e3 / (40 * 60**3 / 12)
     assert estimate == pytest.approx(truth, abs=2 * error)
+    assert change == pytest.approx(truth * ((60 / 61) ** 3 - 1), abs=3 * change_error)
+    assert change_error < error
     data = [output.get("data", {}) for output in shown]
     assert any("converged" in each.get("text/html", "") for each in data)
     assert any("image/png" in each for each in data)

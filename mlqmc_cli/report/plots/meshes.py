@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -10,7 +11,7 @@ from matplotlib.figure import SubFigure
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.mesh import Mesh
-from mlqmc_cli.report.plots.canvas import literal, say_instead
+from mlqmc_cli.report.plots.canvas import GREY, literal, say_instead
 from mlqmc_cli.report.text import Json
 
 # Rows: the right, up and towards the viewer of an isometric view with z upwards.
@@ -48,6 +49,7 @@ def _flat(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
     unknown = ~np.isfinite(values[mesh.cells]).all(axis=1)
     axes.set(xlabel="x", ylabel="y")
     x, y = mesh.points.T
+    axes.add_collection(PolyCollection(list(mesh.points[mesh.cells[unknown]]), color=GREY, lw=0))
     return axes.tripcolor(
         x, y, values, triangles=mesh.cells, mask=unknown, shading="gouraud", cmap=colours
     )
@@ -57,8 +59,9 @@ def _in_space(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
     """The surface, from the back to the front."""
     faces, seen = _surface(mesh.cells), mesh.points @ _VIEW.T
     faces = faces[np.argsort(seen[faces, 2].mean(axis=1))]
-    image = PolyCollection(list(seen[faces, :2]), array=values[faces].mean(axis=1), cmap=colours)
-    image.set(edgecolor="face", linewidth=0.3)
+    image = PolyCollection(list(seen[faces, :2]), array=values[faces].mean(axis=1))
+    shades = matplotlib.colormaps[colours].with_extremes(bad=GREY)
+    image.set(cmap=shades, edgecolor="face", linewidth=0.3)
     axes.add_collection(image)
     axes.autoscale()
     axes.set_axis_off()

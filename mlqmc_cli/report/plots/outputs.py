@@ -233,4 +233,5 @@ def field_plot(stats: Json, meshes: Mapping[str, Mesh]) -> Plot:
         "The spread of the samples belongs to the problem; the error of the mean shrinks with the "
         "tolerance."
     )
+    caption += " On a mesh, grey means too few samples to tell." * bool(meshes)
     return Plot("Lines and fields", caption + more, ROW_HEIGHT * len(outputs), draw)
