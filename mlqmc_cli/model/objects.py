@@ -29,7 +29,9 @@ class ModelObject:
         self._pickled: bytes | None = None
         self.why_not_portable: str | None = None
         try:
-            self._pickled = _pickled((target, found.imported_on_call), [*found.modules.values()])
+            self._pickled = _pickled(
+                (target, found.imported_on_call, sys.argv), [*found.modules.values()]
+            )
         except Exception as error:
             self.why_not_portable = (
                 f"the model cannot be sent to workers ({error}). Let it create that object when "
@@ -45,13 +47,14 @@ class ModelObject:
         if self._pickled is None:
             raise MlqmcError(f"model.entry: {self.why_not_portable}.")
         try:
-            target, imported_on_call = pickle.loads(self._pickled)
+            target, imported_on_call, arguments = pickle.loads(self._pickled)
         except Exception as error:
             raise MlqmcError(
                 f"A worker cannot rebuild the model ({error!r}). Put the model in a file and name "
                 'it as "file.py:name", or set resources.strategy = "serial".'
             ) from None
         sys.modules.update(imported_on_call)
+        sys.argv = arguments  # a script's model may read them, and a worker has others
         return target
 
     def note_use(self) -> None:
@@ -62,7 +65,7 @@ class ModelObject:
 
 def _pickled(value: Any, modules: list[ModuleType]) -> bytes:
     """The user's `modules` go by value: importing them would lose what differs from their files."""
-    import cloudpickle  # type: ignore[import-untyped]
+    import cloudpickle
 
     already = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
     with contextlib.ExitStack() as stack:

@@ -149,11 +149,12 @@ def test_workers_run_the_code_and_values_that_are_in_memory(folder, monkeypatch)
     settings, late = map(importlib.import_module, ("settings", "late"))
     for module in (settings, late):
         monkeypatch.setitem(sys.modules, module.__name__, sys.modules.pop(module.__name__))
-    here = os.getpid()
+    here, arguments = os.getpid(), list(sys.argv)
 
     def model(a):
         import late
 
+        assert sys.argv == arguments
         return {"q": settings.K * late.K * a, "elsewhere": a * 0 + (os.getpid() != here)}
 
     before = Fingerprint(model).digest
