@@ -6,7 +6,7 @@ from validation.__main__ import run_all
 
 NAMES = (
     *("points", "constructions", "flow_cell", "whole_runs", "overhead", "bayesian"),
-    *("dakota", "external", "memory", "parallel", "scaling", "headline"),
+    *("dakota", "domain_field", "external", "memory", "parallel", "scaling", "headline"),
 )
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 import tomli_w
 
-from mlqmc_cli.commands.setup import fitted_to, load_model
-from mlqmc_cli.commands.trial import run_in_memory
+from mlqmc_cli.commands.in_memory import run_in_memory
+from mlqmc_cli.commands.setup import load_model, with_default_sampler
 from mlqmc_cli.study.loading import load_study
 
 ROOT = Path(__file__).parent.parent
@@ -60,7 +60,7 @@ def steps(study, seeds):
     """The last step of an in-memory run for each seed."""
     loaded = load_study(study)
     simulation = load_model(loaded)
-    loaded = fitted_to(loaded, simulation)
+    loaded = with_default_sampler(loaded, simulation)
     return [run_in_memory(loaded, simulation, seed)[0] for seed in seeds]
 
 

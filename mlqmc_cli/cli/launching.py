@@ -13,7 +13,7 @@ from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.progress import ProgressPrinter
 from mlqmc_cli.commands.context import Context
 from mlqmc_cli.commands.launch import join_world
-from mlqmc_cli.core.environment import cores_allowed, without_collection
+from mlqmc_cli.core.environment import cores_allowed, gc_paused
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.local.processes import HAS_WORKERS, WorkerProcess
 from mlqmc_cli.execute.mpi.mpi_worker import serve
@@ -102,7 +102,7 @@ def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: Wo
         prestarted=prestarted,
     )
     try:
-        with without_collection():
+        with gc_paused():
             loaded = _load(invocation)
             import mlqmc_cli.commands.session  # noqa: F401
         outcome = work(loaded, context)

@@ -30,7 +30,7 @@ def try_sample(
     as_json: AsJson = False,
 ) -> None:
     """Evaluate the model once, at the median inputs, and show what went in and came out."""
-    from mlqmc_cli.commands.first_sample import try_study
+    from mlqmc_cli.commands.try_model import try_study
     from mlqmc_cli.study.loading import load_study
 
     terminal.reserve_stdout()

@@ -80,13 +80,15 @@ def validate(
     terminal.reserve_stdout()
     loaded, notes, inputs = load_study(study, settings or []), [], []
     if model:
-        from mlqmc_cli.commands.setup import fitted_to, load_model, setup_for
+        from mlqmc_cli.commands.setup import load_model, setup_for, with_default_sampler
         from mlqmc_cli.points.inputs import NamedInputs
 
         table = loaded.study.model
         offline = table is not None and not (table.entry or table.command or table.url)
         simulation = load_model(loaded, offline=offline) if table else None
-        setup = setup_for(fitted_to(loaded, simulation) if simulation else loaded, simulation)
+        setup = setup_for(
+            with_default_sampler(loaded, simulation) if simulation else loaded, simulation
+        )
         if simulation:
             setup.refuse_unaffordable(setup.opening_cost())
         notes = list(setup.notes)

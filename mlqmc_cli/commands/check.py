@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlqmc_cli.commands import summary as summaries
-from mlqmc_cli.commands.diagnostic import mark_as_only_checked, scaled_tolerance, sealed_afterwards
 from mlqmc_cli.commands.monitor import Monitor
+from mlqmc_cli.commands.run_file_access import (
+    mark_as_only_checked,
+    scaled_tolerance,
+    sealed_afterwards,
+)
 from mlqmc_cli.commands.session import Context, Session, open_session
 from mlqmc_cli.commands.setup import setup_for
 from mlqmc_cli.core.groups import telescoping

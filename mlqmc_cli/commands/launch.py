@@ -1,9 +1,8 @@
 """Where every command that evaluates a model begins: alone, or as one of many MPI ranks."""
 
 import os
-import signal
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,8 @@ from mlqmc_cli.core.environment import (
     mpi_choice,
     typed_in_sruns_shell,
 )
-from mlqmc_cli.errors import InputError, error_with_code
-from mlqmc_cli.execute.mpi.mpi_worker import serve
+from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.mpi.world import World, connect, reported_by_first_rank
-from mlqmc_cli.execute.stopping import Interrupted, StopRequest
-from mlqmc_cli.result import EXIT_CODES, Result
 
 
 def _launch() -> Launch | None:
@@ -84,43 +80,3 @@ def _require_one_study(world: World, own: tuple[str, str | None]) -> None:
             f"To let each process run its own study, set {MPI_VARIABLE}=0."
         ),
     )
-
-
-def run_from_python(study: Any, **options: Any) -> Result:
-    """`options` are fields of the Context."""
-    stop = StopRequest()
-    with stop.listening():
-        world = join_world(study)
-
-        def run() -> Result:
-            from mlqmc_cli.commands.context import Context
-            from mlqmc_cli.commands.run import run_study
-            from mlqmc_cli.study.loading import load_study
-
-            return run_study(load_study(study), Context(stop, world=world, **options))
-
-        try:
-            result = _on_all_ranks(world, stop, run) if world else run()
-        except Interrupted:
-            result = None
-    # Everything is saved by now; the caller's own loop must stop as well.
-    if stop.signal == signal.SIGINT:
-        raise KeyboardInterrupt
-    if stop.signal or result is None:
-        raise SystemExit(EXIT_CODES["interrupted"])
-    return result
-
-
-def _on_all_ranks(world: World, stop: StopRequest, run: Callable[[], Result]) -> Result:
-    if world.rank > 0:
-        shutdown = serve(world, stop)
-        if isinstance(shutdown.result, Result):
-            return shutdown.result
-        raise error_with_code(shutdown.result, shutdown.exit_code)
-    try:
-        result = run()
-    except BaseException as error:
-        world.shut_down(getattr(error, "exit_code", 1), str(error), final_message=str(error))
-        raise
-    world.shut_down(EXIT_CODES.get(result.status, 0), result)
-    return result

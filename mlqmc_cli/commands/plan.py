@@ -9,12 +9,12 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands import summary as summaries
-from mlqmc_cli.commands.diagnostic import sealed_afterwards
 from mlqmc_cli.commands.monitor import Monitor, disk_warning
 from mlqmc_cli.commands.resources import as_asked, planned_topology
-from mlqmc_cli.commands.schedule import Speeds, schedule
+from mlqmc_cli.commands.run_file_access import sealed_afterwards
 from mlqmc_cli.commands.session import Context, Session, open_session
 from mlqmc_cli.commands.setup import Setup, setup_for
+from mlqmc_cli.commands.wall_time import Speeds, schedule
 from mlqmc_cli.core.groups import Counts, Group, by_level, telescoping
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.scheduling import pool_balance

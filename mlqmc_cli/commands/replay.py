@@ -5,7 +5,7 @@ import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mlqmc_cli.commands.setup import fitted_to, job_for, load_model, setup_for
+from mlqmc_cli.commands.setup import job_for, load_model, setup_for, with_default_sampler
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.execute.evaluator import Evaluator
@@ -60,7 +60,7 @@ def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -
     )
     loaded = _as_in_pool(loaded, failure["pool"] if failure else None)
     simulation = load_model(loaded)
-    loaded = fitted_to(loaded, simulation)
+    loaded = with_default_sampler(loaded, simulation)
     setting = setup_for(loaded, simulation).setting
     if address.replication >= setting.replications:
         raise InputError(f"--replication: this run has 0 to {setting.replications - 1}.")

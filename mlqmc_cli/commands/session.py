@@ -23,12 +23,12 @@ from mlqmc_cli.commands.identity import (
 from mlqmc_cli.commands.resources import open_executor, pools_of, topology_for
 from mlqmc_cli.commands.setup import (
     Setup,
-    fitted_to,
     job_for,
     load_model,
     object_of,
     refuse_unfit_for_offline,
     setup_for,
+    with_default_sampler,
 )
 from mlqmc_cli.commands.summary import blank_summary
 from mlqmc_cli.core.groups import Counts
@@ -135,7 +135,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         stack.enter_context(contextlib.chdir(start))  # the model may move, and not come back
         with context.stop.breakable():
             simulation = load_model(loaded, workspace_of(path), context.offline, given)
-        loaded = fitted_to(loaded, simulation)
+        loaded = with_default_sampler(loaded, simulation)
         setup = setup_for(loaded, simulation, context.method)
         if context.offline:
             refuse_unfit_for_offline(setup, simulation)

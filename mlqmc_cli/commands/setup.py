@@ -150,7 +150,7 @@ def job_for(loaded: LoadedStudy, simulation: Simulation, seed: int) -> Job:
     )
 
 
-def fitted_to(loaded: LoadedStudy, simulation: Simulation) -> LoadedStudy:
+def with_default_sampler(loaded: LoadedStudy, simulation: Simulation) -> LoadedStudy:
     """A model that draws its own random numbers makes iid the default sampler."""
     sampler = loaded.study.sampler
     if not simulation.draws_own_numbers or sampler.kind == "iid":

@@ -12,11 +12,15 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands.diagnostic import mark_as_only_checked, scaled_tolerance, sealed_afterwards
+from mlqmc_cli.commands.in_memory import Trial
 from mlqmc_cli.commands.progress import Progress
 from mlqmc_cli.commands.run import planner_inputs
+from mlqmc_cli.commands.run_file_access import (
+    mark_as_only_checked,
+    scaled_tolerance,
+    sealed_afterwards,
+)
 from mlqmc_cli.commands.session import Context, Session, open_session
-from mlqmc_cli.commands.trial import Trial
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.wording import suggest

@@ -101,7 +101,7 @@ def typed_in_sruns_shell() -> bool:
 
 
 @contextlib.contextmanager
-def without_collection() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """Around imports, which make no garbage but would be searched for it again and again."""
     gc.disable()
     try:

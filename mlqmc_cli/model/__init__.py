@@ -1,1 +1,1 @@
-"""The model protocol, loading a model, and its input distributions."""
+"""The model protocol, and loading any form of model behind it."""

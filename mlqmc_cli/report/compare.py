@@ -15,8 +15,8 @@ from mlqmc_cli.core.objects import OBJECT_SOURCE
 from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.difference import difference
-from mlqmc_cli.report.repeat import study_of
 from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.stored_study import study_of
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.result import current_summary
 from mlqmc_cli.store.reading import RunReader

@@ -12,8 +12,8 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.report.repeat import study_of
 from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.stored_study import study_of
 from mlqmc_cli.store.reading import RunReader
 
 # Giles' floor on the weak rate, which keeps a noisy ratio from making the bias infinite.

@@ -19,8 +19,8 @@ from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.destination import format_of, writing
 from mlqmc_cli.report.fields import fields_on_one_mesh, write_vtu
-from mlqmc_cli.report.repeat import repeating_study
 from mlqmc_cli.report.stats import Questions, chosen_outputs, statistics
+from mlqmc_cli.report.stored_study import repeating_study
 from mlqmc_cli.report.tables import csv_line
 from mlqmc_cli.report.text import entry_label
 from mlqmc_cli.store.format import link_name

@@ -16,8 +16,8 @@ from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.sums import OutputSamples
 from mlqmc_cli.statistics.control_variates import ControlVariates
 from mlqmc_cli.statistics.coordinates import CoordinateSource
+from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
 from mlqmc_cli.statistics.levels import LevelStatistics
-from mlqmc_cli.statistics.shape import MOMENTS, shape, shape_changes
 from mlqmc_cli.store.record import Json, Record
 
 # Each entry takes four fits on each level.

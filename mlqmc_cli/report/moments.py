@@ -7,7 +7,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.moments import merged
 from mlqmc_cli.report.sums import Average, OutputSamples, std_error
-from mlqmc_cli.statistics.shape import MOMENTS, shape, shape_changes
+from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
 
 
 def shape_statistics(powers: Average, scale: Floats) -> dict[str, Floats]:

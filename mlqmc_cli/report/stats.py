@@ -17,7 +17,7 @@ from mlqmc_cli.report.fitted_moments import with_fits
 from mlqmc_cli.report.moments import powers_from_moments, shape_statistics
 from mlqmc_cli.report.sums import Average, OutputSamples
 from mlqmc_cli.result import current_summary
-from mlqmc_cli.statistics.shape import MOMENTS
+from mlqmc_cli.statistics.higher_moments import MOMENTS
 from mlqmc_cli.store.reading import RunReader
 
 Json = dict[str, Any]

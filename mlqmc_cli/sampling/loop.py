@@ -14,7 +14,7 @@ from mlqmc_cli.methods.verdict import with_verdict
 from mlqmc_cli.sampling.budget import Budget, OutOfTime
 from mlqmc_cli.sampling.costs import Costs, distinct_samples
 from mlqmc_cli.sampling.receiver import SampleReceiver
-from mlqmc_cli.sampling.sampler import Sampler
+from mlqmc_cli.sampling.sampler import SampleCollector
 from mlqmc_cli.sampling.summariser import Summariser
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import RunStatistics
@@ -70,7 +70,7 @@ class Loop:
         receiver = SampleReceiver(
             store, setting.replications, simulation.prolongs, study.failures.max_fraction
         )
-        self.sampler = Sampler(setting, dispatcher, receiver, rounds)
+        self.sampler = SampleCollector(setting, dispatcher, receiver, rounds)
         self.costs = Costs(setting, dispatcher, pools)
         self.budget = Budget(study.budget, dispatcher, seconds)
         derived = [Derived(name, **vars(table)) for name, table in study.derived.items()]

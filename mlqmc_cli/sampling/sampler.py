@@ -13,7 +13,7 @@ from mlqmc_cli.sampling.receiver import SampleReceiver
 _SETTLING_SECONDS = 0.3
 
 
-class Sampler:
+class SampleCollector:
     def __init__(
         self,
         setting: Setting,

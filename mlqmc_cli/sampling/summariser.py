@@ -10,7 +10,7 @@ from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points import PointSpec
 from mlqmc_cli.sampling.prolongation import Prolongation
 from mlqmc_cli.sampling.range_moments import RangeMoments
-from mlqmc_cli.sampling.sampler import Sampler
+from mlqmc_cli.sampling.sampler import SampleCollector
 from mlqmc_cli.statistics.coordinates import CoordinateSource
 from mlqmc_cli.statistics.derived import Derived, with_derived
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
@@ -26,7 +26,7 @@ class Summariser:
         derived: list[Derived],
         simulation: Simulation,
         points: PointSpec,
-        sampler: Sampler,
+        sampler: SampleCollector,
     ) -> None:
         self._setting, self.derived, self._simulation, self._sampler = (
             setting,

@@ -16,9 +16,9 @@ from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 from mlqmc_cli.statistics.quantiles import quantile
-from mlqmc_cli.statistics.shape import MOMENTS, shape, shape_changes
 
 Transform = Callable[[Floats], Floats]
 

@@ -353,9 +353,7 @@ class Study(Table):
 
     @property
     def drops_coarse_levels(self) -> bool:
-        # Workers that are given out by level would be left idle.
-        by_default = self.estimator != "plain" and self.resources.strategy != "full"
-        by_default &= self.method.allocation == "auto"
+        by_default = self.estimator != "plain" and self.method.allocation == "auto"
         return by_default if self.levels.coarsest is None else self.levels.coarsest == "auto"
 
     @property

@@ -15,11 +15,13 @@ from fixtures.runs import evaluations, fixed, toy_study
 from support import mlqmc, mlqmc_json
 
 from mlqmc_cli import MlqmcError
-from mlqmc_cli.commands.launch import run_from_python
+from mlqmc_cli.cli.in_python import call
+from mlqmc_cli.commands.run import run_study
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.method import Method
 from mlqmc_cli.methods.planner import Decision, Forecast, Planner
+from mlqmc_cli.report.results import RunResult
 
 BASE, TRIPLE = Group.of(0), Group.of(2, 1, 0)
 # The toy's bias falls fourfold a level, so Q2 + (Q2 - Q1) / 3 has none.
@@ -45,6 +47,10 @@ class Doubling(Planner):
 
     def forecast(self, assessment):
         return Forecast({}, {})
+
+
+def run_from_python(study, **options):
+    return call(study, lambda s, c: RunResult.of(run_study(s, c), {}), False, **options)
 
 
 def richardson(setting):

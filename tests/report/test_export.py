@@ -83,6 +83,7 @@ def test_the_exported_study_repeats_the_run_from_another_folder(report, history)
     model = {"entry": "model.py:f", "dimension": 2}
     model |= {} if history == "timed" else {"cost": [2**level for level in range(12)]}
     study = {"model": model, "output": {"path": "first.h5"}, "resources": {"strategy": "serial"}}
+    study["levels"] = {"coarsest": 0}  # fixed counts cannot repeat what a dropped level showed
     for rmse in [3e-2, 1e-3] if history == "tightened" else [1e-3]:
         first = mlqmc_cli.run(study | {"tolerance": {"rmse": rmse}}).summary()
     report("export", "first.h5", "-o", "elsewhere/again.toml")

@@ -17,7 +17,7 @@ import time
 import traceback
 from typing import TYPE_CHECKING, Any
 
-from mlqmc_cli.core.environment import without_collection
+from mlqmc_cli.core.environment import gc_paused
 from mlqmc_cli.core.process_tree import kill_tree
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
@@ -70,7 +70,7 @@ def main(channel_descriptor: int, in_model_descriptor: int, parent: int) -> None
     os.set_inheritable(channel_descriptor, False)
     channel = socket.socket(fileno=channel_descriptor)
     in_model = mmap.mmap(in_model_descriptor, IN_MODEL.size)
-    with without_collection():
+    with gc_paused():
         _load_kernels()
     atexit.register(gc.freeze)  # spares the exit a walk over everything imported
     with contextlib.suppress(EOFError, ConnectionError):
