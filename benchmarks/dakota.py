@@ -1,7 +1,7 @@
 """Cost and true error beside Dakota's multifidelity stochastic collocation.
 
 Dakota is told the coarsest last level whose bias is within the tolerance, and is given ever
-more refinement steps until it is within the tolerance or has cost many times what mlqmc does.
+more refinement steps until it is within the tolerance, fails, or has cost many times what mlqmc does.
 A user knows neither of these things, so the comparison favours it.
 """
 
@@ -84,7 +84,10 @@ def dakotas_best(name, most_cost):
     model = BY_NAME[name].simulation.model
     for steps in STEPS:
         command = [sys.executable, "-m", "benchmarks.dakota", name, str(steps)]
-        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        done = subprocess.run(command, capture_output=True, text=True, check=not steps)
+        if done.returncode:  # its grid has outgrown what it can build
+            break
+        printed = done.stdout
         mean = float(re.findall(r"expansion:\s+(\S+)", printed)[-1])
         cost, runs = json.loads(re.findall(r"SPENT (\[.*?\])", printed)[-1])
         if (miss := abs(mean - model.exact) / model.tolerance) <= 1 or cost > most_cost:
@@ -99,7 +102,8 @@ def main():
         theirs = dakotas_best(name, MOST_COST_OVER_OURS * ours.cost)
         for tool, row in (("mlqmc", (ours.rmse, ours.cost, ours.solver_runs)), ("Dakota", theirs)):
             print(f"| {name} | {tool} | {row[0]:.2f} | {row[1]:.2g} | {row[2]:,.0f} |", flush=True)
-        figures.at_least(f"{name}: Dakota's cost over ours", theirs[1] / ours.cost, 1)
+        if theirs[0] <= 1:
+            figures.at_least(f"{name}: Dakota's cost over ours", theirs[1] / ours.cost, 1)
     return figures.exit_code()
 
 

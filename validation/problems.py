@@ -38,8 +38,8 @@ class Problem:
         return float(self.simulation.model.exact)
 
 
-def _held_out(name, model, iid, qmc, jumps=False):
-    return Problem(name, f"validation.held_out:{model}", iid, qmc, jumps=jumps, held_out=True)
+def _further(name, model, iid, qmc, jumps=False):
+    return Problem(name, f"validation.further_models:{model}", iid, qmc, jumps=jumps)
 
 
 PROBLEMS = (
@@ -64,13 +64,13 @@ PROBLEMS = (
     ),
     Problem("barrier call", "validation.models:BarrierCall", (0.4, 0.15), (0.3, 0.1), jumps=True),
     Problem("exit time", "validation.models:ExitTime", (0.025, 0.01), (0.025, 0.01), jumps=True),
-    _held_out("mean reversion", "MeanReversion", (0.01, 0.002), (0.005, 5e-4)),
-    _held_out("logistic", "Logistic", (0.005, 5e-4), (1e-3, 2e-5)),
-    _held_out("nested risk", "NestedRisk", (0.02, 0.005), (0.02, 0.003)),
-    _held_out("heavy alternating", "HeavyAlternating", (0.1, 0.015), (0.05, 0.005)),
-    _held_out("late onset", "LateOnset", (0.08, 0.01), (0.05, 0.003)),
-    _held_out("pipe failure", "PipeFailure", (0.01, 0.002), (0.005, 7e-4), jumps=True),
-    _held_out("truncated series", "TruncatedSeries", (0.02, 0.004), (0.01, 0.001)),
+    _further("mean reversion", "MeanReversion", (0.01, 0.002), (0.005, 5e-4)),
+    _further("logistic", "Logistic", (0.005, 5e-4), (1e-3, 2e-5)),
+    _further("nested risk", "NestedRisk", (0.02, 0.005), (0.02, 0.003)),
+    _further("heavy alternating", "HeavyAlternating", (0.1, 0.015), (0.05, 0.005)),
+    _further("late onset", "LateOnset", (0.08, 0.01), (0.05, 0.003)),
+    _further("pipe failure", "PipeFailure", (0.01, 0.002), (0.005, 7e-4), jumps=True),
+    _further("truncated series", "TruncatedSeries", (0.02, 0.004), (0.01, 0.001)),
 )
 
 

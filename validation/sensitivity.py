@@ -56,6 +56,7 @@ def ours(name, points, dimension, seed):
             "seed": seed,
             "model": {"entry": f"validation.sensitivity:{name}", "dimension": dimension},
             "method": {"allocation": "fixed", "points": points},
+            "levels": {"finest": len(points) - 1},
             "resources": {"strategy": "serial"},
             "output": {"path": str(Path(folder) / "run.h5")},
         }

@@ -4,6 +4,7 @@ A term becomes a candidate once a term just below it is chosen, as in Blatman an
 sparse polynomial chaos (Probab. Eng. Mech. 25, 2010).
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -236,6 +237,9 @@ def _families(points: Coordinates, values: Floats) -> Flags:
 def _better_families(basis: Basis, points: Coordinates, values: Floats) -> Flags | None:
     """With the other family for each leading coordinate whose first terms then fit much better."""
     terms = basis.terms[:_TERMS_FOR_FAMILIES]
+    if len(values) >= _SAMPLES_FOR_HIGH_DEGREES:  # the wrong family may have hidden these
+        pairs = itertools.combinations(sorted(_leading(terms)[: _INTERACTING // 2]), 2)
+        terms = tuple(dict.fromkeys([*terms, *(((i, 1), (j, 1)) for i, j in pairs)]))
 
     def left(is_normal: Flags) -> float:
         design = np.vstack([np.ones(len(values)), Polynomials(points, is_normal).of(terms)])

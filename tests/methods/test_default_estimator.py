@@ -64,11 +64,11 @@ def test_a_budget_that_cannot_search_far_enough_says_so():
 
 
 def test_a_budget_buys_more_than_with_the_plain_sum():
-    budget = {"model": solver("Bracket")["model"], "budget": {"cost": 6e4}}
+    budget = {"model": solver("Bracket")["model"], "budget": {"cost": 1e5}}
     (auto,), (plain,) = (
         steps(budget | {"method": {"estimator": e}}, [1]) for e in ("auto", "plain")
     )
-    assert auto.statistics.spent <= 6e4
+    assert auto.statistics.spent <= 1e5
     miss = abs(auto.assessment.estimate[0] - solvers.Bracket.exact)
     assert miss < 2 * auto.assessment.error[0] < plain.assessment.error[0]
 

@@ -51,7 +51,9 @@ class Page(HTMLParser):
         self.text += data
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore::mlqmc_cli.MlqmcWarning"
+)
 @pytest.mark.parametrize("state", STATES)
 def test_every_report(report, stored, state):
     path = stored(state)

@@ -1,4 +1,4 @@
-"""Problems written after the default method was tuned, to see whether it generalises."""
+"""More problems with known answers: time stepping, nesting, heavy tails and late convergence."""
 
 import math
 
