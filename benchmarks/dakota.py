@@ -1,7 +1,7 @@
 """Cost and true error beside Dakota's multifidelity stochastic collocation.
 
 Dakota is told the coarsest last level whose bias is within the tolerance, and is given ever
-more refinement steps until it is within the tolerance, fails, or has cost many times what mlqmc does.
+more refinement steps until it is within the tolerance, fails, or costs far more than mlqmc.
 A user knows neither of these things, so the comparison favours it.
 """
 

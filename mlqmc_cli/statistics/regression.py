@@ -4,7 +4,6 @@ A term becomes a candidate once a term just below it is chosen, as in Blatman an
 sparse polynomial chaos (Probab. Eng. Mech. 25, 2010).
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -33,7 +32,7 @@ _EXACT = 1e-24
 _GOOD_FIT = 1e-5
 # A spline is tried if a rough one, with linear terms alone, leaves at most so many times as much.
 _PROMISING_SPLINE = 3.0
-_MOST_DIRECTIONS, _TERMS_FOR_FAMILIES = 4, 12
+_MOST_DIRECTIONS, _TERMS_FOR_FAMILIES = 4, 20
 _COARSE_KNOTS = np.arange(4, len(surrogate.KNOTS), 5) + surrogate.RIDGE_POLYNOMIALS
 _TINY = np.finfo(float).tiny
 
@@ -237,9 +236,6 @@ def _families(points: Coordinates, values: Floats) -> Flags:
 def _better_families(basis: Basis, points: Coordinates, values: Floats) -> Flags | None:
     """With the other family for each leading coordinate whose first terms then fit much better."""
     terms = basis.terms[:_TERMS_FOR_FAMILIES]
-    if len(values) >= _SAMPLES_FOR_HIGH_DEGREES:  # the wrong family may have hidden these
-        pairs = itertools.combinations(sorted(_leading(terms)[: _INTERACTING // 2]), 2)
-        terms = tuple(dict.fromkeys([*terms, *(((i, 1), (j, 1)) for i, j in pairs)]))
 
     def left(is_normal: Flags) -> float:
         design = np.vstack([np.ones(len(values)), Polynomials(points, is_normal).of(terms)])
