@@ -158,7 +158,7 @@ def _promising(level: LevelStatistics) -> Floats:
     """The share of the variance that a fit must get below, to have a chance against the points."""
     correction = level.correction
     of_points = ratio(level.count * correction.error_variance, correction.variance)
-    return np.minimum(tuning.PROMISING_FIT * of_points, 1.5 * tuning.WORTHWHILE_FIT)
+    return np.minimum(tuning.PROMISING_FIT * of_points, tuning.PROMISING_SHARE)
 
 
 def _corrections(level: LevelStatistics, count: int) -> Iterator[tuple[int, Floats]]:

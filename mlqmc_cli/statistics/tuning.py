@@ -71,10 +71,14 @@ BIAS_LINKED_TO_NOISE = (0.7, 0.7)
 FEWEST_CORRECTIONS = 3
 # Standard deviations of the extrapolated part that count as bias: in an rmse, and in a bound.
 EXTRAPOLATION_DEVIATIONS = (1.6, 2.2)
-# No hypothesis is exact, so this share of the extrapolated part stays in doubt, by alpha.
-LEAST_DOUBT_BY_RATE = ((0.3, 1.0), (0.15, 0.06))
-# Each further level tests the hypotheses, and is expected to leave this much of the doubt.
-DOUBT_AFTER_A_LEVEL = 0.8
+# No hypothesis is exact, so this share of the extrapolated part may remain, by alpha.
+LEAST_REMAINING_BY_RATE = ((0.3, 1.0), (0.15, 0.06))
+# Each further level tests the hypotheses, and is expected to leave this much of the spread.
+SPREAD_AFTER_A_LEVEL = 0.8
+# The bias that is counted is an upper estimate, and plans expect less by this factor.
+COUNTED_OVER_EXPECTED = 1.25
+# The part of the spread that comes from noise is in the standard error; never more than this share.
+MOST_COUNTED_AS_NOISE = 0.75
 
 # Control variates
 
@@ -82,8 +86,9 @@ DOUBT_AFTER_A_LEVEL = 0.8
 FOLDS_BY_SAMPLES = ((16, 8), (512, 4), (float("inf"), 2))
 # A fit is used where it leaves at most this share of the error variance: less may be chance.
 WORTHWHILE_FIT = 0.5
-# A first fold's fit may leave so many times the variance that the points alone leave.
-PROMISING_FIT = 8.0
+# The other folds are fitted if the first leaves at most so many times the variance that the points
+# alone leave, and at most this share of the samples' own.
+PROMISING_FIT, PROMISING_SHARE = 8.0, 0.75
 # Beyond the samples a fit is untested: above the first kurtosis, this share of the square of the
 # largest deviation is taken to be left in a sample yet to come.
 KURTOSIS_OF_LONG_TAILS, UNTESTED_TAIL = 8.0, 0.1

@@ -30,25 +30,25 @@ class ExtrapolatedAssessment(GuardedAssessment):
     def estimate(self) -> Floats:
         return self.statistics.estimate + self.extrapolation
 
-    def doubt(self, tail: BiasEstimate) -> Floats:
+    def remaining_bias(self, tail: BiasEstimate) -> Floats:
         """What may remain of each row's bias once it is extrapolated away."""
         deviations = tuning.EXTRAPOLATION_DEVIATIONS[self.goal.confidence is not None]
-        least = np.interp(tail.alpha, *tuning.LEAST_DOUBT_BY_RATE) * tail.centre
+        least = np.interp(tail.alpha, *tuning.LEAST_REMAINING_BY_RATE) * tail.centre
         spread = tail.spread * np.sqrt(1 - self.counted_as_noise)
         # More levels will be extrapolated from more data than there are now.
         share = ratio(spread[0], tail.rms[0])
-        share = share * tuning.DOUBT_AFTER_A_LEVEL ** np.arange(len(spread))[:, None]
+        share = share * tuning.SPREAD_AFTER_A_LEVEL ** np.arange(len(spread))[:, None]
         return np.asarray(deviations * np.hypot(np.minimum(spread, share * tail.rms), least))
 
     def counted_bias(self, tail: BiasEstimate) -> Floats:
-        left_in, removed = super().counted_bias(tail), self.doubt(tail)
+        left_in, removed = super().counted_bias(tail), self.remaining_bias(tail)
         counted = np.where(tail.sign != 0, np.minimum(removed, left_in), left_in)
         counted[0] = np.where(self.sign != 0, removed[0], left_in[0])
         return counted
 
     def expected_bias(self, tail: BiasEstimate, deviations: float) -> Floats:
         left_in = super().expected_bias(tail, deviations)
-        removed = self.doubt(tail) / (1.25 + deviations)
+        removed = self.remaining_bias(tail) / (tuning.COUNTED_OVER_EXPECTED + deviations)
         return np.where(tail.sign != 0, np.minimum(removed, left_in), left_in)
 
 
@@ -104,6 +104,8 @@ def _with_signs(plain: GuardedAssessment, tail: BiasEstimate, sign: Floats) -> G
         | {"guarded": guarded, "level_variance": plain.level_variance * magnified},
         sign=sign,
         extrapolation=sign * tail.centre[0],
-        counted_as_noise=np.minimum(ratio(moved, tail.spread[0] ** 2), 0.75),
+        counted_as_noise=np.minimum(
+            ratio(moved, tail.spread[0] ** 2), tuning.MOST_COUNTED_AS_NOISE
+        ),
     )
     return replace(found, bias=found.counted_bias(tail)[0])

@@ -31,28 +31,38 @@ def samples_from(assessment: Assessment, level: int) -> int:
 
 
 def search(planner: Planner, assessment: Assessment) -> Decision | None:
-    statistics, allowed = assessment.statistics, planner.allowed
-    points = statistics.points
-    if rarest := planner.goal.rarest:
-        showing = rare_event_level(assessment).level
-        missing = RULE_OF_THREE / rarest - samples_from(assessment, showing)
-        # Cheap levels first: an event that shows there changes the whole plan.
-        for level in statistics.levels if missing > 0 else ():
-            short = missing if level.level == showing else RULE_OF_THREE / rarest - level.count
-            if short > 0:
-                wanted = allowed.up(level.points + short / level.replications)
-                points[level.level] = min(wanted, allowed.most)
-                price = planner.price(points, statistics)
-                if 0 < price <= statistics.allowance:
-                    return next_round(points, "looking for rare events", price)
-                return unconverged(
-                    f"Events as rare as {number(rarest)} need {wanted * level.replications:,} "
-                    f"samples on level {level.level}, which is more than the "
-                    f"{'budget' if price else 'point set'} allows. Raise tolerance.rarest"
-                    f"{' or [budget]' if price else ''}."
-                )
-    if planner.setting.estimator == "plain":
-        return None
+    """None if the run may end."""
+    if (rarest := planner.goal.rarest) and (more := _down_to(rarest, planner, assessment)):
+        return more
+    return None if planner.setting.estimator == "plain" else _while_cheap(planner, assessment)
+
+
+def _down_to(rarest: float, planner: Planner, assessment: Assessment) -> Decision | None:
+    statistics, allowed, needed = assessment.statistics, planner.allowed, RULE_OF_THREE / rarest
+    last = rare_event_level(assessment).level
+    missing = needed - samples_from(assessment, last)
+    # Cheap levels first: an event that shows there changes the whole plan.
+    for level in statistics.levels if missing > 0 else ():
+        if (short := missing if level.level == last else needed - level.count) > 0:
+            wanted = allowed.up(level.points + short / level.replications)
+            points = statistics.points | {level.level: min(wanted, allowed.most)}
+            if 0 < (price := planner.price(points, statistics)) <= statistics.allowance:
+                return next_round(points, "looking for rare events", price)
+            return unconverged(
+                f"Events as rare as {number(rarest)} need {wanted * level.replications:,} samples "
+                f"on level {level.level}, which is more than the "
+                f"{'budget' if price else 'point set'} allows. Raise tolerance.rarest"
+                f"{' or [budget]' if price else ''}."
+            )
+    return None
+
+
+def _while_cheap(planner: Planner, assessment: Assessment) -> Decision | None:
+    statistics, allowed, points = (
+        assessment.statistics,
+        planner.allowed,
+        assessment.statistics.points,
+    )
     first = statistics.levels[0]
     alone = min(first.count, tuning.SEARCH_RUNS)
     for level in statistics.levels[: tuning.SEARCH_LEVELS]:
