@@ -56,6 +56,7 @@ def ours(folder: Path, samples: int) -> np.ndarray:
         "model": model,
         "sampler": {"kind": "iid"},
         "method": {"allocation": "fixed", "points": [samples]},
+        "levels": {"finest": 0},
         "resources": {"strategy": "serial"},
         "output": {"path": str(folder / "run.h5")},
     }
