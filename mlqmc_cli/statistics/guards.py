@@ -49,7 +49,8 @@ def guard_levels(
             size = np.minimum(jump, tuning.LARGER_THAN_SEEN * left.squared_jump)
             hidden = np.maximum(hidden, _chance_after_a_few(left, level.count) * size)
             excess = np.maximum(level.correction.kurtosis - tuning.KURTOSIS_OF_LONG_TAILS, 0)
-            untested = tuning.UNTESTED_TAIL * excess * level.correction.variance
+            untested = np.interp(level.count, *tuning.UNTESTED_TAIL_BY_SAMPLES) * excess
+            untested = untested * level.correction.variance
             hidden = np.maximum(hidden, untested * (left.variance < level.correction.variance))
         if len(statistics.levels) > 1 and level is statistics.levels[1]:
             hidden = np.maximum(hidden, _spikes_not_met(statistics.levels[0], level))

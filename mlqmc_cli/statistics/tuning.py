@@ -69,6 +69,8 @@ BIAS_LINKED_TO_NOISE = (0.7, 0.7)
 
 # Two corrections fit any rate, and a third is the first to test it.
 FEWEST_CORRECTIONS = 3
+# A run does not end on two if the second is above this share of the first.
+SLOW_RATIO = 0.6
 # Standard deviations of the extrapolated part that count as bias: in an rmse, and in a bound.
 EXTRAPOLATION_DEVIATIONS = (1.6, 2.2)
 # No hypothesis is exact, so this share of the extrapolated part may remain, by alpha.
@@ -91,7 +93,7 @@ WORTHWHILE_FIT = 0.5
 PROMISING_FIT, PROMISING_SHARE = 8.0, 0.75
 # Beyond the samples a fit is untested: above the first kurtosis, this share of the square of the
 # largest deviation is taken to be left in a sample yet to come.
-KURTOSIS_OF_LONG_TAILS, UNTESTED_TAIL = 8.0, 0.1
+KURTOSIS_OF_LONG_TAILS, UNTESTED_TAIL_BY_SAMPLES = 8.0, ((512, 2048), (0.6, 0.1))
 # The folds' errors are correlated, which at worst doubles the variance. That is reached at so
 # many samples for each fitted term, or fewer.
 SAMPLES_PER_TERM_FOR_DOUBLING = 8.0

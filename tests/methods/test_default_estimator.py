@@ -44,6 +44,12 @@ def test_a_slow_term_behind_a_fast_one_is_found():
     assert np.abs(misses(steps(solver("Corner"), range(3)), "Corner")).mean() < 0.7e-3
 
 
+def test_a_loose_tolerance_does_not_end_on_two_slow_corrections():
+    (step,) = steps(solver("SlowOrder", loosened=16), [1])
+    assert abs(misses([step], "SlowOrder")[0]) < 2 * step.assessment.error[0]
+    assert len(step.statistics.corrections) >= 3
+
+
 def test_an_unstable_level_is_dropped_unless_the_study_names_it():
     (dropped,), (kept,) = (
         steps(study("HarmfulCoarse", tolerance={"rmse": 0.05}, **AUTO, **given), [1])

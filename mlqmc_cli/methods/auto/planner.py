@@ -22,6 +22,7 @@ from mlqmc_cli.methods.planner import (
     Forecast,
     Planner,
     near_zero,
+    next_round,
 )
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
@@ -62,7 +63,7 @@ class AutoPlanner(Planner):
         if self.goal.theta is not None:
             met &= bias <= self.goal.shares(self.goal.theta)[0] * assessment.tolerance
         if met.all():
-            return search(self, assessment) or CONVERGED
+            return self._test_slow_rate(assessment) or search(self, assessment) or CONVERGED
         hopeless = assessment.indistinguishable_from_zero()
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
@@ -80,6 +81,21 @@ class AutoPlanner(Planner):
         if decision.points and (decision.cost_to_go or 0) > assessment.statistics.allowance:
             return spend(predictions)
         return self._search_first(assessment, decision) or decision
+
+    def _test_slow_rate(self, assessment: Assessment) -> Decision | None:
+        """A third correction, if it is cheap, where two barely fall and so may hide a long tail."""
+        statistics, setting = assessment.statistics, self.setting
+        means = [abs(lv.term.mean[assessment.worst_column]) for lv in statistics.corrections]
+        level = statistics.levels[-1].level + 1
+        if setting.estimator == "plain" or level > setting.last or setting.rates.alpha:
+            return None
+        if len(means) != 2 or not means[1] > tuning.SLOW_RATIO * means[0]:
+            return None
+        cost = self.sample_cost(level, statistics) / statistics.levels[0].cost
+        points = statistics.points | {level: warmup_points(self, cost)}
+        if (price := self.price(points, statistics)) > min(statistics.spent, statistics.allowance):
+            return None
+        return next_round(points, "measuring the bias", price)
 
     def _search_first(self, assessment: Assessment, decision: Decision) -> Decision | None:
         """Rules out jumps on a cheap level, where the round would look for them on costly ones."""
