@@ -11,7 +11,7 @@ from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.sampling.costs import Costs
 from mlqmc_cli.sampling.loop import Loop
-from mlqmc_cli.statistics import diagnosis
+from mlqmc_cli.statistics import diagnosis, tuning
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.levels import LevelStatistics
 from mlqmc_cli.statistics.rates import fitted_lambda
@@ -19,7 +19,6 @@ from mlqmc_cli.store.format import span_row
 from mlqmc_cli.store.record import Json
 
 _WORTHWHILE_SAVING = 0.2
-_NOISY_CORRECTION = 0.1
 # An error below this share of the output's spread is rounding, and gives no saving to state.
 _EXACT = 1e-8
 
@@ -127,9 +126,8 @@ def answer(assessment: Assessment) -> Json:
     )
     variance = criteria.variance(statistics.finest_variance)[worst]
     if any(lv.controlled for lv in statistics.levels):
-        std_error = max(
-            std_error, bias / goal.quantile()
-        )  # a fit may leave far less than is needed
+        # A fit may leave far less sampling error than is needed.
+        std_error = max(std_error, bias / goal.quantile())
     tolerance = assessment.error_scale[worst] if goal.has_tolerance else None
     theta = goal.theta
     if theta is None and tolerance and bias <= tolerance:
@@ -205,7 +203,7 @@ def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:
         f"starting at level {level} would save about {1 - cost:.0%} of the cost. "
         f'Set levels.coarsest = {level}, or "auto".'
     )
-    noisy = first.correction.variance > _NOISY_CORRECTION * first.fine.variance
+    noisy = first.correction.variance > tuning.HARMFUL_VARIANCE * first.fine.variance
     return saving, noisy[column]
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import SampleRange
-from mlqmc_cli.core.moments import merged
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.sums import OutputSamples
@@ -78,7 +77,5 @@ def _sums_of_powers(
         for chunk in samples.index.values(span):
             yield Chunk(chunk.span, values=tuple(map(sums, chunk.values)))
 
-    moments = functools.reduce(merged, (c.summarised(samples.replications) for c in chunks()), None)
-    assert moments is not None
     points = span.size // samples.replications
-    return LevelStatistics.of(span.group, moments, points, samples.iid, chunks)
+    return LevelStatistics.of_chunks(span.group, points, samples.replications, samples.iid, chunks)

@@ -158,6 +158,20 @@ class LevelStatistics:
             group, points, replications, iid, moments.count, correction, fine, coarse, chunks
         )
 
+    @classmethod
+    def of_chunks(
+        cls,
+        group: Group,
+        points: int,
+        replications: int,
+        iid: bool,
+        chunks: Callable[[], Iterator[Chunk]],
+    ) -> "LevelStatistics":
+        """Reads the samples for their moments."""
+        moments = reduce(merged, (chunk.summarised(replications) for chunk in chunks()), None)
+        assert moments is not None
+        return cls.of(group, moments, points, iid, chunks)
+
     @property
     def level(self) -> int:
         return self.group.level
@@ -181,9 +195,7 @@ class LevelStatistics:
                 skipped = np.isnan(chunk.values[0][:, :1])
                 yield Chunk(chunk.span, values=tuple(np.where(skipped, np.nan, v) for v in values))
 
-        moments = reduce(merged, (chunk.summarised(self.replications) for chunk in chunks()), None)
-        assert moments is not None
-        found = LevelStatistics.of(self.group, moments, self.points, self.iid, chunks)
+        found = self.of_chunks(self.group, self.points, self.replications, self.iid, chunks)
         return replace(found, cost=self.cost, fine_cost=self.fine_cost)
 
     def combined(self, coefficients: Sequence[float]) -> "LevelStatistics":

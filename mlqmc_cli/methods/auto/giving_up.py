@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlqmc_cli.core.wording import number
-from mlqmc_cli.methods.auto.predictions import Predictions, warmup_points
+from mlqmc_cli.methods.auto.predictions import Predictions, with_next_level
 from mlqmc_cli.methods.auto.stages import take
 from mlqmc_cli.methods.planner import Decision, unconverged
 from mlqmc_cli.statistics import tuning
@@ -33,9 +33,7 @@ def at_dead_end(predictions: Predictions) -> Decision:
     criterion = int(np.argmax(np.where(stuck, ratio(bias[-1], predictions.tolerance), -1)))
     finest = statistics.levels[-1].level
     if finest < planner.setting.last and not flat:
-        cost = planner.sample_cost(finest + 1, statistics) / statistics.levels[0].cost
-        points = {**statistics.points, finest + 1: warmup_points(planner, cost)}
-        return take(points, predictions, "the bias needs more levels")
+        return take(with_next_level(planner, statistics), predictions, "the bias needs more levels")
     if not flat and (more := _measure_bias(predictions, criterion)):
         return more
     # The sampling error is still brought down, as far as it matters beside the bias.

@@ -13,7 +13,12 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.budget import spend
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
-from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, warmup_points
+from mlqmc_cli.methods.auto.predictions import (
+    Candidate,
+    Predictions,
+    warmup_points,
+    with_next_level,
+)
 from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.auto.stages import cheap_levels_first, part_of, starting_at, take
 from mlqmc_cli.methods.planner import (
@@ -91,8 +96,7 @@ class AutoPlanner(Planner):
             return None
         if len(means) != 2 or not means[1] > tuning.SLOW_RATIO * means[0]:
             return None
-        cost = self.sample_cost(level, statistics) / statistics.levels[0].cost
-        points = statistics.points | {level: warmup_points(self, cost)}
+        points = with_next_level(self, statistics)
         if (price := self.price(points, statistics)) > min(statistics.spent, statistics.allowance):
             return None
         return next_round(points, "measuring the bias", price)

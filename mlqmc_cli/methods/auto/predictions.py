@@ -27,6 +27,13 @@ def warmup_points(planner: Planner, cost_beside_coarsest: float) -> int:
     return min(planner.allowed.up(wanted), planner.allowed.most)
 
 
+def with_next_level(planner: Planner, statistics: RunStatistics) -> Points:
+    """The present points, and a warm-up on one more level."""
+    level = statistics.levels[-1].level + 1
+    cost = planner.sample_cost(level, statistics) / statistics.levels[0].cost
+    return statistics.points | {level: warmup_points(planner, cost)}
+
+
 @dataclass(frozen=True)
 class Candidate:
     """A way to finish: the counts, and the frontier that they lie on."""

@@ -72,12 +72,14 @@ def cheap_levels_first(decision: Decision, predictions: Predictions) -> Decision
     have = statistics.points
     if not (new := {lv: n for lv, n in decision.points.items() if lv not in have}):
         return None
+    if statistics.spent > (price := planner.price(new, statistics)):
+        return None
     frontier = predictions.frontier(0, tuning.SHARP_MEANS * predictions.tolerance)
-    room = tuning.SHARE_OF_NEW_LEVEL * planner.price(new, statistics)
+    room = tuning.SHARE_OF_NEW_LEVEL * price
     allocation = frontier.cheapest(1.0)
     if allocation is None or allocation.cost > room:
         allocation = frontier.best_within(room)
-    if allocation.cost == 0 or statistics.spent > planner.price(new, statistics):
+    if allocation.cost == 0:
         return None
     return take(allocation.points, predictions, "approaching", decision.cost_to_go or 0.0)
 
