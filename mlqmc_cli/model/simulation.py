@@ -3,9 +3,7 @@
 import functools
 import math
 import operator
-import platform
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,21 +11,15 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.core.layout import DEFAULT_NAME
-from mlqmc_cli.core.objects import OBJECT_SOURCE
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.calling import evaluation, function_parameters, instantiate, is_function
-from mlqmc_cli.model.code import digest_of_definitions
-from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.labels import LabelCheck, ShapeError
 from mlqmc_cli.model.meshes import OutputMeshes
 from mlqmc_cli.model.outputs import Named, as_pair, named_arrays, shapes, stacked
-from mlqmc_cli.model.parameters import bind, defaults_of, takes_comm
-from mlqmc_cli.model.source import (
-    load_source,
-    model_traceback,
-    source_of_object,
-)
+from mlqmc_cli.model.parameters import bind, takes_comm
+from mlqmc_cli.model.prolongator import Prolongator
+from mlqmc_cli.model.provenance import Provenance
+from mlqmc_cli.model.source import load_source, model_traceback, source_of_object
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
 
@@ -37,7 +29,7 @@ class Simulation:
         self.spec = spec
         watched = () if spec.command else spec.files or ()  # a program watches its own
         declared = {name: spec.existing("files", name) for name in watched}
-        self._declared_files, self._check_labels = declared, LabelCheck()
+        self._check_labels = LabelCheck()
         self._source, self.parameters = None, dict(spec.parameters)
         self.model: Any = None
         if spec.entry:
@@ -81,6 +73,17 @@ class Simulation:
                 "dimension", "is missing. Say how many random inputs the model takes"
             )
         self.max_level = self._last_level()
+        self.prolong = Prolongator(self.model, self.meshes, self.vectorized)
+        self.prolongs = bool(self.prolong)
+        self.provenance = Provenance(
+            spec, self.model, self._source, self.parameters, self.inputs, declared
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        """For callers that do not name `provenance` yet."""
+        if name == "provenance":
+            raise AttributeError(name)
+        return getattr(self.provenance, name)
 
     def _with_comm(self, function: Any) -> Any:
         if not takes_comm(function):
@@ -110,77 +113,6 @@ class Simulation:
         caps += [len(given) - 1 for given in (self._dimension, self._cost) if np.ndim(given)]
         return min(caps + [count - 1 for count in self.spec.listed_levels], default=None)
 
-    def identity(self) -> dict[str, Any]:
-        """What determines the samples, apart from the points."""
-        source = self._source
-        defaults = defaults_of(source.target) if source else {}
-        return {
-            **(
-                {"name": source.attribute, "sources": self.code_hashes}
-                if source
-                else self.model.identity()
-            ),
-            "parameters": {
-                name: value
-                for name, value in self.parameters.items()
-                if not (
-                    isinstance(defaults.get(name), int | float | str) and defaults[name] == value
-                )
-            },
-            "dimension": self.spec.dimension,
-            **(
-                self.inputs.identity()
-                if isinstance(self.inputs, NamedInputs)
-                else {"inputs": _lower_case(self.spec.inputs or "uniform")}
-            ),
-            **({"per_level": self.spec.per_level} if self.spec.per_level else {}),
-        }
-
-    @functools.cached_property
-    def code_hashes(self) -> dict[str, str]:
-        """Of a Python model's file, and those of its folder or package that it imports."""
-        files, hashes = self._source.code.own if self._source else {}, {}
-        if given := self.spec.model_object:
-            files, hashes = given.files, {OBJECT_SOURCE: given.digest}
-        return hashes | {name: file_hash(file) for name, file in files.items()}
-
-    def loaded_hashes(self) -> dict[str, str]:
-        """Of the files that every worker must find the same."""
-        return dict(self.model.loaded_hashes) if self.spec.command else self.code_hashes
-
-    def refuse_other_sources(self, expected: Mapping[str, str]) -> None:
-        """A worker that starts late may find files that were edited in the meantime."""
-        found = self.loaded_hashes() if expected else {}
-        if changed := [name for name in expected if found.get(name) != expected[name]]:
-            raise MlqmcError(
-                f"{', '.join(changed)} changed after the run began, so a new worker would evaluate "
-                "another model. All finished samples are kept: run again to go on."
-            )
-
-    def further_sources(self) -> dict[str, Path]:
-        """Files beyond those of `identity` that the model is known to depend on."""
-        if self.spec.command:
-            return dict(self.model.further_sources)
-        return {**(self._source.code.helpers if self._source else {}), **self._declared_files}
-
-    def definitions(self) -> dict[str, str]:
-        """A hash of code that has no file, as in a notebook. It differs between Pythons."""
-        source = self._source
-        if source is None or self.code_hashes:
-            return {}
-        name = f"the definition of {source.attribute} in Python {platform.python_version()}"
-        return {name: digest_of_definitions(source.target, source.module)}
-
-    def data_files(self) -> dict[str, Path]:
-        """Files that the model or its parameters name. It may read them, or write them."""
-        if self.spec.command:
-            return dict(self.model.data_files)
-        return self._source.data_files if self._source else {}
-
-    def file_names(self) -> list[str]:
-        """Text in a Python model that may name a file in the working directory."""
-        return self._source.file_names if self._source else []
-
     def labels(self) -> dict[str, str]:
         return self._check_labels.seen()
 
@@ -198,24 +130,6 @@ class Simulation:
             bind(target, given, leading=0)
         elif is_function(target):
             function_parameters(self.model, self.spec, given)
-
-    @property
-    def lives_in_main(self) -> bool:
-        """Defined in a script or notebook, from where it cannot reach a worker process."""
-        if self.spec.model_object:
-            return self.spec.model_object.why_not_portable is not None
-        return self._source is not None and self._source.module.__name__ == "__main__"
-
-    @functools.cached_property
-    def may_be_random(self) -> bool:
-        """False for Python code with no word of randomness in it."""
-        source = self._source
-        return source is None or not source.code.own or source.code.mentions_randomness()
-
-    def imports(self, package: str) -> bool:
-        if self.spec.model_object:
-            return package in self.spec.model_object.names
-        return self._source is not None and self._source.code.imports(package)
 
     def dimension(self, level: int) -> int:
         if self.draws_own_numbers:
@@ -271,10 +185,7 @@ class Simulation:
 
     def set_up(self, group: Group) -> None:
         """Does what these levels need once, which is no part of a sample's cost."""
-        if self.meshes:
-            self.meshes.on(group.level)
-            for level in () if self._has("prolong") else range(group.level, group[-1], -1):
-                self.meshes.matrices(level)
+        self.prolong.set_up(group[-1], group.level)
         for level in group if self.spec.setup else ():
             self.model.set_up(level)
 
@@ -357,42 +268,6 @@ class Simulation:
     def sample(self, group: Group, count: int, rng: "np.random.Generator") -> list[Named]:
         return self._checked(group, as_pair(self._sample(group.level, count, rng), "sample"), count)
 
-    @property
-    def prolongs(self) -> bool:
-        return self._has("prolong") or bool(self.meshes)
-
-    def prolong(self, level: int, finest: int, outputs: Named) -> Named:
-        """Outputs of `level` on the grid of `finest`."""
-        for finer in range(level + 1, finest + 1) if self.prolongs else ():
-            outputs = self._prolong_to(finer, outputs)
-        return outputs
-
-    def _prolong_to(self, level: int, outputs: Named) -> Named:
-        if not self._has("prolong"):
-            return self.meshes.prolong(level, outputs)
-
-        def call(arrays: Mapping[str, Any], count: int | None) -> Named:
-            unnamed = list(arrays) == [DEFAULT_NAME] and not self._prolong_takes_dict
-            try:
-                returned = self.model.prolong(level, arrays[DEFAULT_NAME] if unnamed else arrays)
-            except (IndexError, AttributeError, TypeError, ValueError) as first_error:
-                # A lone output named q may have come in a dict, which its prolong then expects.
-                if not unnamed:
-                    raise
-                try:
-                    returned = self.model.prolong(level, arrays)
-                except Exception:
-                    raise first_error from None
-                self._prolong_takes_dict = True
-            return named_arrays(returned, count, level, LabelCheck())
-
-        count = len(next(iter(outputs.values())))
-        if self.vectorized:
-            return call(outputs, count)
-        return stacked([call({k: a[i] for k, a in outputs.items()}, None) for i in range(count)])
-
-    _prolong_takes_dict = False
-
     def usable_levels(self, first: int, last: int, most_dimensions: int) -> tuple[int, int | None]:
         """The last level up to `last` whose inputs fit, and the dimension that does not."""
         for level in range(first, last + 1):
@@ -431,11 +306,3 @@ def _refuse_shared_names(spec: ModelSpec, inputs: Inputs) -> None:
         for name in names or ():
             if first.setdefault(name, key) != key:
                 raise ModelKeyError(f"{key}.{name}", f"is also under model.{first[name]}. Keep one")
-
-
-def _lower_case(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_lower_case(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _lower_case(item) for key, item in value.items()}
-    return value.strip().lower() if isinstance(value, str) else value
