@@ -1,6 +1,7 @@
 """`mlqmc run`: starts or continues a study's run, and records how it went."""
 
 import json
+import shlex
 
 from mlqmc_cli import points as point_sets
 from mlqmc_cli.commands import explanation
@@ -277,6 +278,15 @@ def _samples_by_pool(
 
 
 def replay_advice(session: Session, failure: Json) -> str:
+    if session.setup.loaded.model_object is not None:  # `mlqmc replay` has no file to load it from
+        path = str(session.store.shown)
+        return (
+            "To debug it, call the model yourself with its level and inputs, which this lists in "
+            f"full:\n    mlqmc report failures {shlex.quote(path)} --json\n"
+            "All finished samples are kept. An edited model counts as another design: to go on "
+            f'with these samples, give the study "output": {{"path": {path!r}}} and pass '
+            "accept_model_change=True. Or choose a [failures] policy."
+        )
     return (
         f"Replay it alone with:\n    {replay_command(session.store.shown, failure)}\n"
         "All finished samples are kept. Run again once the cause is fixed (with "

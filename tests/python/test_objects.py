@@ -2,7 +2,9 @@
 
 import functools
 import importlib
+import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -65,6 +67,22 @@ def test_a_model_that_changes_itself_as_it_runs_continues_its_run():
     model = Scaled()
     first = mlqmc_cli.run(study(model))
     assert model.calls and mlqmc_cli.run(study(model)).path == first.path
+
+
+def test_the_advice_after_a_failure_works_for_a_function():
+    def valid_below(limit):
+        return lambda a: np.where(a < limit, a, np.nan)
+
+    broken = valid_below(1.99)
+    with pytest.raises(mlqmc_cli.MlqmcError, match="accept_model_change=True") as caught:
+        mean_of(broken)
+    (command,) = (line for line in str(caught.value).splitlines() if "mlqmc " in line)
+    failure = json.loads(mlqmc(*shlex.split(command)[1:]).stdout)["failures"][0]
+    assert np.isnan(broken(failure["inputs"]["a"]))
+    path = shlex.split(command)[3]
+    result = mlqmc_cli.run(study(valid_below(2), output={"path": path}), accept_model_change=True)
+    assert result.outputs["q"].estimate == pytest.approx(1, rel=0.01)
+    assert len(list(Path("runs").glob("*.h5"))) == 1
 
 
 def test_a_named_output_refuses_another_design():
