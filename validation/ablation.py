@@ -47,14 +47,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=25)
     parser.add_argument("--problems", nargs="+", choices=BY_NAME, default=PROBLEMS)
-    parser.add_argument("--estimator", choices=("plain", "auto"), default="plain")
+    parser.add_argument("--guards", nargs="+", choices=SWITCHED_OFF, default=SWITCHED_OFF)
+    parser.add_argument("--estimator", choices=("plain", "extrapolated", "auto"), default="plain")
     options = parser.parse_args()
+    guards = list(dict.fromkeys(["none", *options.guards]))
     cells = [Cell(p, kind, False, False) for p in options.problems for kind in ("sobol", "iid")]
     work = functools.partial(without, cells=cells, seeds=options.seeds, estimator=options.estimator)
     print(f"| Guard off | RMSE | Worst | Coverage | Cases below {LEAST_COVERAGE:.0%} | Cost |")
     print("|---" * 6 + "|")
     with ProcessPoolExecutor(cores_allowed()) as pool:
-        for guard, results in zip(SWITCHED_OFF, pool.map(work, SWITCHED_OFF), strict=True):
+        for guard, results in zip(guards, pool.map(work, guards), strict=True):
             rmse, coverage, cost = np.array([(m.rmse, m.coverage, m.cost) for m in results]).T
             if guard == "none":
                 full_cost = cost
