@@ -6,6 +6,7 @@ import importlib
 import os
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +67,11 @@ class OutputMeshes:
         if set(coarse) != set(fine):
             raise InputError(f"Levels {level - 1} and {level} give meshes for different outputs.")
         for name, mesh in fine.items():
+            if mesh.per_cell != coarse[name].per_cell:
+                raise InputError(
+                    f"{name} is in cells on only one of levels {level - 1} and {level}. Give it "
+                    "the same way on all levels."
+                )
             try:
                 found[name] = interpolation(coarse[name], mesh)
             except ValueError as error:
@@ -79,10 +85,16 @@ class OutputMeshes:
         for name, mesh in self.on(level).items():
             if name not in outputs:
                 raise ShapeError(f"{name} has a mesh, but the outputs are {', '.join(outputs)}")
-            if (shape := outputs[name].shape[1:])[:1] != (len(mesh.points),):
+            if (shape := outputs[name].shape[1:])[:1] != (mesh.entries,):
+                kind = "cell" if mesh.per_cell else "point"
+                in_cells = (
+                    f'. For one in each cell, give the mesh as (mesh, "cells"), or set '
+                    f"model.outputs.{name}.per_cell = true"
+                )
                 raise ShapeError(
                     f"{name} has the shape {shape} on level {level}, but its mesh has "
-                    f"{len(mesh.points):,} points. Return a value, or a row, for each point"
+                    f"{mesh.entries:,} {kind}s. Return a value, or a row, for each {kind}"
+                    + ("" if mesh.per_cell else in_cells)
                 )
 
     def prolong(self, level: int, outputs: Named) -> Named:
@@ -95,7 +107,21 @@ class OutputMeshes:
         }
 
 
-def as_mesh(given: Any, folder: Path) -> Mesh:
+def as_mesh(given: Any, folder: Path, per_cell: bool = False) -> Mesh:
+    """`given` may also be (mesh, "cells") or (mesh, "points"), to say where the values are.
+
+    The length of a field could not say: a mesh may have as many cells as points.
+    """
+    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], str):
+        given, where = given
+        if where not in ("cells", "points"):
+            raise ValueError(f'values are in "cells" or at "points", not {where!r}')
+        per_cell |= where == "cells"
+    mesh = _with_cells(given, folder)
+    return mesh if per_cell else replace(mesh, entry_of_cell=None)
+
+
+def _with_cells(given: Any, folder: Path) -> Mesh:
     """From a file, a mesh of meshio or scikit-fem, (points, cells), or the values of an axis."""
     if isinstance(given, str | os.PathLike):
         given = _read(folder / given)
@@ -115,9 +141,10 @@ def as_mesh(given: Any, folder: Path) -> Mesh:
         spanned = int(np.count_nonzero(np.ptp(points, axis=0)))
         return _checked(points, [(_BY_DIMENSION_AND_CORNERS.get((spanned, corners), kind), cells)])
     axis = np.asarray(given, float)
-    if axis.ndim != 1 or len(np.unique(axis)) != len(axis):
+    if axis.ndim != 1 or not 0 < len(np.unique(axis)) == len(axis):
         raise ValueError("give (points, cells), a mesh file, or the distinct values of an axis")
     order = np.argsort(axis)
+    order = order[::-1] if axis[0] > axis[-1] else order  # a falling axis lists its cells that way
     return _checked(axis[:, None], [("line", np.column_stack([order[:-1], order[1:]]))])
 
 
@@ -135,13 +162,15 @@ def _read(path: Path) -> Any:
 
 
 def _checked(points: Any, blocks: list[tuple[str, Any]]) -> Mesh:
-    points, parts = np.array(points, float), []
+    points, parts, entries, first = np.array(points, float), [], [], 0
     if not 1 <= points.shape[1] <= 3 or not np.isfinite(points).all():
         raise ValueError("the points must be finite, with one row of 1 to 3 coordinates each")
     for kind, cells in blocks:
         if kind not in _SIMPLICES:
             raise ValueError(f"its cells are {kind}. Use linear cells: {', '.join(_SIMPLICES)}")
         parts += [cells[:, corners] for corners in _SIMPLICES[kind]]
+        entries += [first + np.arange(len(cells))] * len(_SIMPLICES[kind])
+        first += len(cells)
     if not sum(map(len, parts)):
         raise ValueError("it has no cells")
     cells = np.concatenate(parts)
@@ -149,4 +178,4 @@ def _checked(points: Any, blocks: list[tuple[str, Any]]) -> Mesh:
         raise ValueError(f"the cells must hold whole numbers from 0 to {len(points) - 1}")
     while points.shape[1] >= cells.shape[1] and not points[:, -1].any():  # files pad with z = 0
         points = points[:, :-1]
-    return Mesh(points, cells.astype(np.int64))
+    return Mesh(points, cells.astype(np.int64), np.concatenate(entries))

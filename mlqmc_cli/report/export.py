@@ -286,8 +286,8 @@ def export_run(reader: RunReader, request: Request) -> None:
             folder = path.parent if path else Path()
             file.write(repeating_study(reader, folder, request.fixed).encode())
         elif what == "fields":
-            mesh, names = fields_on_one_mesh(reader.record, request.outputs)
-            write_vtu(mesh, statistics(reader, Questions(names))["outputs"], file)
+            meshes = fields_on_one_mesh(reader.record, request.outputs)
+            write_vtu(meshes, statistics(reader, Questions(list(meshes)))["outputs"], file)
         elif what == "levels":
             _write_levels(_level_rows(reader), file, form)
         else:

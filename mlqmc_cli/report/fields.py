@@ -3,7 +3,7 @@
 import base64
 import itertools
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, BinaryIO
 from xml.etree.ElementTree import Element, ElementTree, SubElement
 
@@ -33,7 +33,7 @@ def maps_to_finest(record: Record, name: str, components: int) -> dict[int, Any]
     from scipy import sparse
 
     # One level at a time, as in the run, so that the sum over levels telescopes.
-    maps = [sparse.eye_array(len(meshes[0].points), format="csr")]
+    maps = [sparse.eye_array(meshes[0].entries, format="csr")]
     for fine, coarse in itertools.pairwise(meshes):
         maps.append(maps[-1] @ interpolation(coarse, fine))
     each_component = sparse.eye_array(components)
@@ -43,7 +43,7 @@ def maps_to_finest(record: Record, name: str, components: int) -> dict[int, Any]
     }
 
 
-def fields_on_one_mesh(record: Record, wanted: Sequence[str]) -> tuple[Mesh, list[str]]:
+def fields_on_one_mesh(record: Record, wanted: Sequence[str]) -> dict[str, Mesh]:
     meshes = finest_meshes(record) if record.summary["outputs"] else {}
     names = list(wanted or meshes)
     if not names or not set(names) <= set(meshes):
@@ -52,13 +52,14 @@ def fields_on_one_mesh(record: Record, wanted: Sequence[str]) -> tuple[Mesh, lis
             f"A .vtu file takes outputs that have a mesh and an estimate. {known} Give a mesh by "
             "the model's output_meshes(level), or by model.outputs.NAME.mesh."
         )
-    if not all(meshes[name].is_same(meshes[names[0]]) for name in names):
+    if not all(meshes[name].has_same_cells(meshes[names[0]]) for name in names):
         raise InputError(f"{', '.join(names)} are on different meshes. Choose one with --of.")
-    return meshes[names[0]], names
+    return {name: meshes[name] for name in names}
 
 
-def write_vtu(mesh: Mesh, outputs: Json, file: BinaryIO) -> None:
-    """`outputs` are those of the statistics' document."""
+def write_vtu(meshes: Mapping[str, Mesh], outputs: Json, file: BinaryIO) -> None:
+    """`outputs` are those of the statistics' document. Their meshes have the same cells."""
+    mesh = next(iter(meshes.values()))
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0")
     root.attrib |= {"byte_order": "LittleEndian", "header_type": "UInt64"}
     count, (cells, corners) = len(mesh.points), mesh.cells.shape
@@ -70,11 +71,15 @@ def write_vtu(mesh: Mesh, outputs: Json, file: BinaryIO) -> None:
     _add_array(topology, "connectivity", mesh.cells.ravel().astype("<i8"))
     _add_array(topology, "offsets", corners * np.arange(1, cells + 1, dtype="<i8"))
     _add_array(topology, "types", np.full(cells, _VTK_CELL_TYPES[corners], "u1"))
-    data = SubElement(piece, "PointData")
+    at_points, in_cells = SubElement(piece, "PointData"), SubElement(piece, "CellData")
     for name, parts in outputs.items():
-        unit = f" [{parts['unit']}]" if "unit" in parts else ""
+        unit, own = f" [{parts['unit']}]" if "unit" in parts else "", meshes[name]
         for label, values in _figures(parts).items():
-            _add_array(data, f"{name} {label}{unit}", values.reshape(count, -1))
+            rows = values.reshape(own.entries, -1)
+            if own.per_cell:
+                _add_array(in_cells, f"{name} {label}{unit}", rows[own.entry_of_cell])
+            else:
+                _add_array(at_points, f"{name} {label}{unit}", rows)
     ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)
 
 

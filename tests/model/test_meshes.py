@@ -115,6 +115,68 @@ def test_a_curve_is_drawn_against_its_axis_and_must_match_it():
         mlqmc_cli.run(study(Curve(extra=1)))
 
 
+def bricks(level, dimensions):
+    """Of the unit square or cube, nested, and finer towards the origin."""
+    lines = np.linspace(0, 1, 2 * 2**level + 1) ** 2
+    points = np.array(list(itertools.product(lines, repeat=dimensions)))
+    numbers = np.arange(len(points)).reshape([len(lines)] * dimensions)
+    square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    corners = square if dimensions == 2 else [(*each, z) for z in (0, 1) for each in square]
+    shifted = [numbers[*(slice(k, len(lines) - 1 + k) for k in each)] for each in corners]
+    return points, np.column_stack([each.ravel() for each in shifted])
+
+
+def materials(places):
+    """Constant in each of the coarsest bricks, and different in all."""
+    return 1 + (places > 0.25) @ 2 ** np.arange(places.shape[1])
+
+
+class Layered:
+    def __init__(self, dimensions, where="cells"):
+        self.dimensions, self.where = dimensions, where
+
+    def output_meshes(self, level):
+        mesh = bricks(level, self.dimensions)
+        return {"stress": (mesh, self.where), "u": mesh}
+
+    def evaluate(self, level, a):
+        points, cells = bricks(level, self.dimensions)
+        stress = np.outer(a, materials(points[cells].mean(axis=1)))
+        return {"stress": stress[..., None] * [1, -1], "u": np.outer(a, slope(points))}
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_field_in_cells_is_estimated_drawn_and_exported_beside_one_at_points(dimensions):
+    result = mlqmc_cli.run(study(Layered(dimensions), points=(256, 1), cost=[1, 2]))
+    written = export(result, "both.vtu")
+    places = written.points[:, :dimensions]
+    in_cells = materials(places[written.cells[0].data].mean(axis=1))
+    mean, std = (written.cell_data[f"stress {label}"][0] for label in ("mean", "std"))
+    np.testing.assert_allclose(mean, np.outer(in_cells, [2, -2]), rtol=0.01)
+    np.testing.assert_allclose(std, np.outer(in_cells, [0.5, 0.5]), rtol=0.01)
+    np.testing.assert_allclose(written.point_data["u mean"], 2 * slope(places), rtol=0.01)
+    image = result.plot("field", outputs="stress").axes[0].collections[-1]
+    drawn = np.array([path.vertices[:3].mean(axis=0) for path in image.get_paths()])
+    if dimensions == 2:
+        np.testing.assert_allclose(image.get_array(), 2 * materials(drawn), rtol=0.01)
+    else:  # the corner (1, 1, 1) is at the upper right
+        assert image.get_array()[np.argmax(drawn @ [10, 1])] == pytest.approx(16, rel=0.01)
+
+
+def test_cell_values_that_are_not_declared_are_refused_with_the_fix():
+    with pytest.raises(mlqmc_cli.MlqmcError, match=r'has 9 points.*\(mesh, "cells"\)'):
+        mlqmc_cli.run(study(Layered(2, "points")))
+    with pytest.raises(mlqmc_cli.InputError, match="not 'faces'"):
+        mlqmc_cli.run(study(Layered(2, "faces")))
+
+
+def test_cell_values_move_between_unrelated_meshes_by_the_cell_that_holds_the_centre():
+    source, target = (as_mesh((scattered(level), "cells"), Path()) for level in (1, 3))
+    holders = Delaunay(source.points).find_simplex(target.points[target.cells].mean(axis=1))
+    values = np.arange(source.entries, dtype=float)
+    np.testing.assert_allclose(interpolation(source, target) @ values, holders)
+
+
 def test_interpolation_does_not_reach_across_a_slit():
     below, above = ([[0, 0], [10, 0], [5, -y]] for y in (10, -0.1))
     source = Mesh(np.array([*below, *np.add(above, [0, 0.01])]), np.array([[0, 1, 2], [3, 4, 5]]))

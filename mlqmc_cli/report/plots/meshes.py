@@ -46,8 +46,10 @@ def draw_on_mesh(figure: SubFigure, name: str, parts: Json, mesh: Mesh) -> None:
 
 
 def _flat(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
-    unknown = ~np.isfinite(values[mesh.cells]).all(axis=1)
     axes.set(xlabel="x", ylabel="y")
+    if mesh.per_cell:
+        return _filled(axes, mesh.points[mesh.cells], values[mesh.entry_of_cell], colours)
+    unknown = ~np.isfinite(values[mesh.cells]).all(axis=1)
     x, y = mesh.points.T
     axes.add_collection(PolyCollection(list(mesh.points[mesh.cells[unknown]]), color=GREY, lw=0))
     return axes.tripcolor(
@@ -57,19 +59,25 @@ def _flat(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
 
 def _in_space(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
     """The surface, from the back to the front."""
-    faces, seen = _surface(mesh.cells), mesh.points @ _VIEW.T
-    faces = faces[np.argsort(seen[faces, 2].mean(axis=1))]
-    image = PolyCollection(list(seen[faces, :2]), array=values[faces].mean(axis=1))
+    (faces, cells), seen = _surface(mesh.cells), mesh.points @ _VIEW.T
+    on_faces = values[mesh.entry_of_cell][cells] if mesh.per_cell else values[faces].mean(axis=1)
+    order = np.argsort(seen[faces, 2].mean(axis=1))
+    axes.set_axis_off()
+    return _filled(axes, seen[faces[order], :2], on_faces[order], colours)
+
+
+def _filled(axes: Axes, triangles: Floats, values: Floats, colours: str) -> Any:
+    image = PolyCollection(list(triangles), array=values)
     shades = matplotlib.colormaps[colours].with_extremes(bad=GREY)
     image.set(cmap=shades, edgecolor="face", linewidth=0.3)
     axes.add_collection(image)
     axes.autoscale()
-    axes.set_axis_off()
     return image
 
 
-def _surface(cells: Ints) -> Ints:
-    """The triangles that belong to one cell only."""
-    faces = np.sort(cells[:, list(itertools.combinations(range(cells.shape[1]), 3))].reshape(-1, 3))
-    distinct, counts = np.unique(faces, axis=0, return_counts=True)
-    return np.asarray(distinct[counts == 1])
+def _surface(cells: Ints) -> tuple[Ints, Ints]:
+    """The triangles that belong to one cell only, and that cell."""
+    of_a_cell = list(itertools.combinations(range(cells.shape[1]), 3))
+    faces = np.sort(cells[:, of_a_cell].reshape(-1, 3))
+    distinct, first, counts = np.unique(faces, axis=0, return_index=True, return_counts=True)
+    return distinct[counts == 1], first[counts == 1] // len(of_a_cell)

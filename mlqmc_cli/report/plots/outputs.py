@@ -227,7 +227,7 @@ def field_plot(stats: Json, meshes: Mapping[str, Mesh]) -> Plot:
             elif _array(parts, "estimate").ndim > 1:
                 _field(row, name, parts)
             else:
-                _line(row, name, parts, mesh.points[:, 0] if mesh and _is_axis(mesh) else None)
+                _line(row, name, parts, mesh.places[:, 0] if mesh and _is_axis(mesh) else None)
 
     caption = (
         "The spread of the samples belongs to the problem; the error of the mean shrinks with the "
