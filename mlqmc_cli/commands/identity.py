@@ -59,7 +59,7 @@ def identity_of(
         jsonable(
             {
                 "seed": seed,
-                "model": simulation.identity(),
+                "model": simulation.provenance.identity(),
                 "watched": before.get("watched", {}) | files.source_hashes,
                 "sampler": sampler,
                 "output": {"samples": output.samples, "inputs": output.inputs},

@@ -145,12 +145,12 @@ def _needs_its_rank(loaded: LoadedStudy, simulation: Simulation) -> bool:
     """In a child process, a model that picks a device by its rank would always see rank 0."""
     failures = loaded.study.failures
     needs_child = failures.timeout is not None or failures.policy != "stop"
-    return simulation.takes_comm or (not needs_child and simulation.imports("mpi4py"))
+    return simulation.takes_comm or (not needs_child and simulation.provenance.imports("mpi4py"))
 
 
 def topology_for(setup: Setup, simulation: Simulation, context: Context) -> Topology:
     loaded, world = setup.loaded, context.world
-    resources, in_main = loaded.study.resources, simulation.lives_in_main
+    resources, in_main = loaded.study.resources, simulation.provenance.lives_in_main
     if resources.strategy == "serial":
         return Topology.of(1)
     if world and not HAS_WORKERS:
@@ -162,7 +162,8 @@ def topology_for(setup: Setup, simulation: Simulation, context: Context) -> Topo
             )
         in_thread = _needs_its_rank(loaded, simulation)
         first_may_work = world.has_threads if in_thread else not in_main
-        if in_thread and simulation.imports("signal"):  # only a main thread may set handlers
+        # Only a main thread may set a signal's handler.
+        if in_thread and simulation.provenance.imports("signal"):
             with contextlib.suppress(InputError):
                 return topology_on_ranks(setup, world.size, first_may_work=False)
         return topology_on_ranks(setup, world.size, first_may_work)
@@ -203,7 +204,7 @@ def open_executor(
     stack: contextlib.ExitStack,
 ) -> Executor:
     study, job, simulation = loaded.study, evaluator.job, evaluator.simulation
-    resources, in_main = study.resources, simulation.lives_in_main
+    resources, in_main = study.resources, simulation.provenance.lives_in_main
     started = context.prestarted
     if isinstance(simulation.model, Server):
         job = _for_server(job, simulation.model, topology.size, context)

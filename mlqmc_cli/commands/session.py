@@ -156,7 +156,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
             job_for(loaded, simulation, identity["seed"]),
             import_path=tuple(str(start / folder) for folder in sys.path),
             working_folder=str(start),
-            source_hashes=simulation.loaded_hashes(),
+            source_hashes=simulation.provenance.loaded_hashes(),
         )
         evaluator = Evaluator(job, simulation)
         executor: Executor

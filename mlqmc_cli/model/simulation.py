@@ -79,12 +79,6 @@ class Simulation:
             spec, self.model, self._source, self.parameters, self.inputs, declared
         )
 
-    def __getattr__(self, name: str) -> Any:
-        """For callers that do not name `provenance` yet."""
-        if name == "provenance":
-            raise AttributeError(name)
-        return getattr(self.provenance, name)
-
     def _with_comm(self, function: Any) -> Any:
         if not takes_comm(function):
             return function

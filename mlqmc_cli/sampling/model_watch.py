@@ -22,12 +22,17 @@ class ModelFiles:
         """`ours` are the study and the run file, which may change."""
         ours = [path.resolve() for path in ours]
         named = {
-            n: path for n, path in simulation.data_files().items() if path.resolve() not in ours
+            n: path
+            for n, path in simulation.provenance.data_files().items()
+            if path.resolve() not in ours
         }
-        self.sources, self.data = FileWatch(simulation.further_sources()), FileWatch(named)
-        possible = {name: Path.cwd() / name for name in simulation.file_names()}
+        self.sources, self.data = (
+            FileWatch(simulation.provenance.further_sources()),
+            FileWatch(named),
+        )
+        possible = {name: Path.cwd() / name for name in simulation.provenance.file_names()}
         self.scratch = RewriteWatch({n: path for n, path in possible.items() if path not in ours})
-        self.source_hashes = self.sources.hashes | simulation.definitions()
+        self.source_hashes = self.sources.hashes | simulation.provenance.definitions()
 
 
 class ModelWatch:
@@ -35,7 +40,7 @@ class ModelWatch:
         self._store, self._files, self._meshes = store, files, simulation.meshes
         self._last_level = math.inf if simulation.max_level is None else simulation.max_level
         self._repeatable = simulation.spec.repeatable and not simulation.spec.offline
-        self._should_repeat, self._has_run = simulation.may_be_random, False
+        self._should_repeat, self._has_run = simulation.provenance.may_be_random, False
         self._edited: set[str] = set()
         self._failure: str | None = None
         self._doubts: list[str] = []

@@ -41,7 +41,7 @@ def prepare(job: Job) -> Evaluator | Fatal:
         os.chdir(job.working_folder or ".")
     try:
         evaluator = Evaluator(job)
-        evaluator.simulation.refuse_other_sources(job.source_hashes)
+        evaluator.simulation.provenance.refuse_other_sources(job.source_hashes)
         return evaluator
     except MlqmcError as error:
         return Fatal.of(error, f"In pool '{job.pool}': " if job.pool else "")
