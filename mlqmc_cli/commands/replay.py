@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mlqmc_cli.commands.setup import job_for, load_model, setup_for, with_default_sampler
 from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.model.labels import ShapeError
@@ -64,20 +65,22 @@ def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -
     setting = setup_for(loaded, simulation).setting
     if address.replication >= setting.replications:
         raise InputError(f"--replication: this run has 0 to {setting.replications - 1}.")
-    if not setting.coarsest <= address.level <= setting.last:
+    if not setting.coarsest <= plain_level(address.level) <= setting.last:
         raise InputError(f"--level: this run has {setting.coarsest} to {setting.last}.")
     used = (span.group for span in record.spans if span.level == address.level)
     group = next(used, group_of(address.level, address.level > setting.coarsest))
     if failure:
-        group = group_of(address.level, failure["paired"], failure.get("group"))
+        group = record.with_design(
+            group_of(address.level, failure["paired"], failure.get("group"), failure.get("design"))
+        )
     number = address.index * setting.replications + address.replication
     evaluator = Evaluator(job_for(loaded, simulation, record.identity["seed"]), simulation)
-    x = evaluator.inputs(address.level, number, number + 1)
+    x = evaluator.inputs(sample := SampleRange(group, number, number + 1))
     document: Json = {**vars(address), "input": None if x is None else x[0].copy()}
     if x is not None and (named := simulation.inputs.by_name(x[0])):
         document |= {"inputs": named, "units": simulation.inputs.units | record.units}
     try:
-        members = evaluator.call_model(SampleRange(group, number, number + 1), x)
+        members = evaluator.call_model(sample, x)
     except (SampleError, ModelUnavailable) as error:
         raise MlqmcError(f"The sample failed.\n{error}") from None
     except ShapeError as error:

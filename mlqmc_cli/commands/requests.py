@@ -20,12 +20,12 @@ _BLOCK_VALUES = 2**16
 class Request(NamedTuple):
     """One evaluation of one sample."""
 
-    finest: int  # the level of the sample's group
+    stream: int  # of the sample's group
     number: int
     level: int
 
     def is_in(self, span: SampleRange) -> bool:
-        is_in_group = span.level == self.finest and self.level in span.group
+        is_in_group = span.group.stream == self.stream and self.level in span.group
         return is_in_group and span.start <= self.number < span.stop
 
 
@@ -51,12 +51,12 @@ class Requests:
         simulation = self._simulation
         step = max(_BLOCK_VALUES // simulation.dimension(span.level), 1)
         for start in range(span.start, span.stop, step):
-            x = self._evaluator.inputs(span.level, start, min(start + step, span.stop))
+            x = self._evaluator.inputs(span.part(start, min(start + step, span.stop)))
             assert x is not None
             for number, point in enumerate(x, start):
                 given = point[None] if simulation.vectorized else point
                 for level, own in simulation.member_inputs(span.group, given).items():
-                    yield Request(span.level, number, level), np.ravel(own)
+                    yield Request(span.group.stream, number, level), np.ravel(own)
 
     def cells_of(self, level: int, x: Floats) -> dict[str, Any]:
         """All that the solver needs, by column."""

@@ -32,6 +32,7 @@ from mlqmc_cli.commands.setup import (
 )
 from mlqmc_cli.commands.summary import blank_summary
 from mlqmc_cli.core.groups import Counts
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
@@ -46,7 +47,6 @@ from mlqmc_cli.points.inputs.recorded import record_of
 from mlqmc_cli.sampling.loop import Listener, Loop
 from mlqmc_cli.sampling.model_watch import ModelFiles, ModelWatch
 from mlqmc_cli.sampling.recheck import Findings, Recheck
-from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.record import Json
 from mlqmc_cli.store.writing import RunStore
 from mlqmc_cli.study.loading import LoadedStudy
@@ -95,7 +95,8 @@ class Session:
     def counts_of(self, entry: Json) -> Counts:
         """Of a stored round, less any levels that the model has since lost."""
         last = self.evaluator.simulation.max_level
-        return {g: n for g, n in counts_of(entry).items() if last is None or g.level <= last}
+        counts = self.store.record.counts_of(entry)
+        return {g: n for g, n in counts.items() if last is None or plain_level(g.level) <= last}
 
     def stored_counts(self, loop: Loop) -> Counts:
         """What the earlier launches left."""

@@ -18,7 +18,6 @@ from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, read_ta
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.evaluator import describe_failure
 from mlqmc_cli.sampling.receiver import MOST_FAILURES_STORED
-from mlqmc_cli.store.format import span_from_row
 
 # A spreadsheet saves the digits that it shows. Within this share, two numbers are the same one.
 _SAME_RESULT, _SAME_INPUT = 1e-5, 5e-3
@@ -42,7 +41,7 @@ class Teller:
         self._session, self._store = session, session.store
         self._requests = Requests(session.evaluator, self._store.record.identity)
         progress = self._store.record.progress
-        self._asked = [span_from_row(row) for row in progress.get("asked", [])]
+        self._asked = self._store.record.spans_of(progress.get("asked", []))
         self.waiting = {
             request: np.array(values)
             for name, values in progress.get("told", {}).items()
@@ -52,7 +51,10 @@ class Teller:
         waiting = Layout.from_json(progress["told_layout"]) if self.waiting else None
         self.layout = known or waiting
         self._failed_before = {
-            (each["level"], each["index"] * self._store.record.replications + each["replication"])
+            (
+                each.get("design", each["level"]),
+                each["index"] * self._store.record.replications + each["replication"],
+            )
             for each in self._store.record.failures
         }
 
@@ -164,13 +166,13 @@ class Teller:
             assert sample is not None
             if skips:
                 chunks[sample] = Chunk(sample)
-            if (sample.level, sample.start) not in self._failed_before:
-                self._failed_before.add((sample.level, sample.start))
+            if (address := (request.stream, request.number)) not in self._failed_before:
+                self._failed_before.add(address)
                 message = f"{self._requests.id_of(request)} was reported as: {word}"
                 outcome = "skipped" if skips else "retried"
                 failures.append(describe_failure(evaluator, sample, "exit", message, outcome))
         for sample in filter(None, set(map(self._sample_of, waiting))):
-            members = [Request(sample.level, sample.start, level) for level in sample.group]
+            members = [Request(sample.group.stream, sample.start, level) for level in sample.group]
             if sample in chunks or all(each in waiting for each in members):
                 values = [waiting.pop(each, np.empty(0))[None] for each in members]
                 chunks.setdefault(sample, Chunk(sample, told.layout, tuple(values)))
@@ -198,7 +200,7 @@ class Teller:
             span = run[0].span.part(run[0].span.start, run[-1].span.stop)
             chunk = joined(run, layout) if layout and run[0].values else Chunk(span)
             if chunk.values and evaluator.job.keep_inputs:
-                chunk = replace(chunk, inputs=evaluator.inputs(span.level, span.start, span.stop))
+                chunk = replace(chunk, inputs=evaluator.inputs(span))
             self._store.keep(chunk)
 
 

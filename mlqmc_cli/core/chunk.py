@@ -121,6 +121,7 @@ class Failure:
             "index": index,
             "paired": len(self.group) > 1,
             "group": list(self.group),
+            **({"design": self.group.key} if self.group.key else {}),
             **{key: getattr(self, key) for key in ("pool", "kind", "outcome", "message", "input")},
             **({"inputs": self.inputs} if self.inputs else {}),
         }

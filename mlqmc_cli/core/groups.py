@@ -1,34 +1,60 @@
 """What a sample is: a group of evaluations that share one random point.
 
 A group's samples are numbered point by point: number = index * replications + replication.
-The seed, the group's finest level and that number determine the point.
+The seed, that number, and the group's finest level or its design determine the point.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from mlqmc_cli.core.designs import Design
+from mlqmc_cli.core.indices import is_index
 
 
 class Group(tuple[int, ...]):
     """The levels that are evaluated at one point, finest first."""
 
     __slots__ = ()
+    key = 0  # of its design, if it has one
 
     @classmethod
     def of(cls, *levels: int) -> "Group":
-        return cls(levels)
+        return Group(levels)
+
+    @property
+    def design(self) -> Design | None:
+        return None
+
+    def designed(self, design: Design) -> "Group":
+        return DesignedGroup(self, design.key, design)
 
     @property
     def level(self) -> int:
         return self[0]
 
     @property
+    def stream(self) -> int:
+        """Groups with the same one have the same points."""
+        return self.key or self.level
+
+    @property
+    def serves(self) -> str:
+        """The derived output that its samples are for, if they are not for the means."""
+        return self.design.serves if self.design else ""
+
+    @property
     def fine_alone(self) -> "Group":
         return Group.of(self.level)
 
     @property
+    def is_neighbouring(self) -> bool:
+        """A level alone, or with the one below it."""
+        return tuple(self) in ((self.level,), (self.level, self.level - 1))
+
+    @property
     def is_ordinary(self) -> bool:
-        """A level alone, or with the one below it: the groups of multilevel Monte Carlo."""
-        return self in ((self.level,), (self.level, self.level - 1))
+        """One of the groups of multilevel Monte Carlo."""
+        return self.is_neighbouring and not (self.key or is_index(self.level))
 
     @property
     def member_names(self) -> tuple[str, ...]:
@@ -37,10 +63,53 @@ class Group(tuple[int, ...]):
 
     def contains(self, other: "Group") -> bool:
         """Whether its samples serve as those of `other` too."""
-        return self.level == other.level and set(other) <= set(self)
+        return (self.level, self.key) == (other.level, other.key) and set(other) <= set(self)
 
 
-Counts = dict[Group, int]  # points per replication; no two groups have the same finest level
+class DesignedGroup(Group):
+    """A group with points of its own. A stored one has only the key until its design is found."""
+
+    _design: Design | None
+
+    def __new__(
+        cls, levels: Iterable[int], key: int, design: Design | None = None
+    ) -> "DesignedGroup":
+        group = super().__new__(cls, levels)
+        group.key, group._design = key, design
+        return group
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DesignedGroup, (tuple(self), self.key, self._design)
+
+    @property
+    def design(self) -> Design | None:
+        return self._design
+
+    @property
+    def fine_alone(self) -> Group:
+        return DesignedGroup(self[:1], self.key, self._design)
+
+    def __hash__(self) -> int:
+        return hash(_order(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Group) and _order(self) == _order(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __lt__(self, other: Any) -> bool:
+        return _order(self) < _order(other)
+
+    def __gt__(self, other: Any) -> bool:
+        return _order(self) > _order(other)
+
+
+def _order(group: Group) -> tuple[tuple[int, ...], int]:
+    return tuple(group), group.key
+
+
+Counts = dict[Group, int]  # points per replication
 
 
 def telescoping(points: Mapping[int, int]) -> Counts:
@@ -55,7 +124,13 @@ def difference(group: Group) -> tuple[float, ...]:
 
 
 def by_level(counts: Counts) -> dict[int, int]:
-    return {group.level: count for group, count in counts.items()}
+    """Of the groups that have their finest level's own points."""
+    return {g.level: count for g, count in counts.items() if not (g.key or is_index(g.level))}
+
+
+def is_ladder(groups: Iterable[Group]) -> bool:
+    """Whether each group has its own plain level, as in a telescoping sum."""
+    return not any(group.key or is_index(group.level) for group in groups)
 
 
 class SampleRange(NamedTuple):

@@ -6,14 +6,14 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, keep_freed_memory
 from mlqmc_cli.core.chunk import Chunk, Failure, joined
 from mlqmc_cli.core.counts import call_size
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import ModelUnavailable, SampleError
@@ -22,12 +22,14 @@ from mlqmc_cli.model.labels import ShapeError
 from mlqmc_cli.model.outputs import Named, shapes
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.source import model_traceback
-from mlqmc_cli.points import PointStream, limits, open_stream
+from mlqmc_cli.points import PointStream, limits
+from mlqmc_cli.points.designed import stream_of
 from mlqmc_cli.points.iid import prepare_to_draw
 
 _CACHE_VALUES = 2**16
 _MOST_BLOCK_VALUES = 2**22
 _MOST_FAILURES_DESCRIBED = 100
+_OPEN_STREAMS = 256
 _LONGEST_INPUT_STORED = 2**16
 # The moments of a few wide samples outweigh the samples, so they are taken where they arrive.
 _WIDE, _FEW = 1024, 16
@@ -69,12 +71,11 @@ class _BlockSize:
 
 @dataclass
 class _Level:
-    stream: PointStream | None
-    dimension: int
+    dimension: int  # 0 if the model draws its own numbers
     block: _BlockSize
     layout: Layout | None = None
     warm: bool = False
-    drawn: tuple[int, Floats] = field(default_factory=lambda: (0, np.empty((0, 0))))
+    drawn: tuple[SampleRange, Floats] | None = None
 
 
 class Evaluator:
@@ -83,6 +84,7 @@ class Evaluator:
         self.job = job
         self.simulation = simulation or Simulation(job.model)
         self._levels: dict[int, _Level] = {}
+        self._stream = functools.lru_cache(_OPEN_STREAMS)(self._open_stream)
         # Told which samples are in the model (or an empty range), so a crash has an address.
         self.announce: Callable[[int, int], None] = lambda start, stop: None
         # Around each call of the model: brings in the other ranks that share the sample.
@@ -92,26 +94,32 @@ class Evaluator:
     def _level(self, level: int) -> _Level:
         if level not in self._levels:
             dimension = self.simulation.dimension(level)
-            stream = open_stream(self.job.points, level, dimension) if dimension else None
             rows, most = (
                 max(size // max(dimension, 4), 1) for size in (_CACHE_VALUES, _MOST_BLOCK_VALUES)
             )
             if self.job.model.batch_size:
                 rows = most = self.job.model.batch_size
-            self._levels[level] = _Level(stream, dimension or 0, _BlockSize(rows, most))
+            self._levels[level] = _Level(dimension, _BlockSize(rows, most))
         return self._levels[level]
 
-    def inputs(self, level: int, start: int, stop: int) -> Floats | None:
-        state = self._level(level)
-        if state.stream is None:
+    def _open_stream(self, group: Group) -> PointStream:
+        return stream_of(self.job.points, group, self._level(group.level).dimension)
+
+    def inputs(self, span: SampleRange) -> Floats | None:
+        state = self._level(span.level)
+        if not state.dimension:
             return None
-        first, drawn = state.drawn
-        if first <= start and stop <= first + len(drawn):
-            return drawn[start - first : stop - first].copy()
-        return self.simulation.inputs.draw(state.stream, start, stop)
+        if state.drawn:
+            block, drawn = state.drawn
+            if block.group == span.group and block.start <= span.start <= span.stop <= block.stop:
+                return drawn[span.start - block.start : span.stop - block.start].copy()
+        stream = self._stream(span.group.fine_alone)
+        return self.simulation.inputs.draw(stream, span.start, span.stop)
 
     def evaluate(self, span: SampleRange, most_seconds: float = math.inf) -> Evaluated:
         state = self._level(span.level)
+        if state.dimension:
+            self._stream(span.group.fine_alone)  # opening it is no part of a sample's time
         if self.job.points.kind == "iid":
             prepare_to_draw(span.size * state.dimension)
         try:
@@ -140,7 +148,8 @@ class Evaluator:
     def probe(self, sample: SampleRange) -> Evaluated:
         """The sample, and the time per sample after set-up, in calls of a useful size."""
         result, size, capacity = self.evaluate(sample), 1, limits(self.job.points)
-        room = capacity.points * self.job.points.replications - sample.start
+        chosen = sample.group.design and len(sample.group.design.numbers)
+        room = (chosen or capacity.points * self.job.points.replications) - sample.start
         most = min(room, _LARGEST_TIMING_RUN) if capacity.extensible else 1
         quickest = math.inf
         while result.seconds < _LONG_PROBE and not (result.failures or result.fatal):
@@ -160,7 +169,7 @@ class Evaluator:
     def _blocks(self, span: SampleRange, state: _Level) -> Iterator[SampleRange]:
         start = span.start
         while start < span.stop:
-            if state.stream is None:
+            if not state.dimension:
                 stop = min(start - start % call_size(start) + call_size(start), span.stop)
                 yield span.part(start, stop)
             elif self.simulation.vectorized:
@@ -169,7 +178,8 @@ class Evaluator:
                 state.block.observe(stop - start, time.perf_counter() - began)
             else:
                 stop = min(start + state.block.rows, span.stop)
-                state.drawn = (start, self.simulation.inputs.draw(state.stream, start, stop))
+                block, stream = span.part(start, stop), self._stream(span.group.fine_alone)
+                state.drawn = (block, self.simulation.inputs.draw(stream, start, stop))
                 yield from (span.part(number, number + 1) for number in range(start, stop))
             start = stop
 
@@ -185,6 +195,7 @@ class Evaluator:
         if x is not None:
             index, replication = divmod(span.start, self.job.points.replications)
             address = f"level{span.level}-index{index}-replication{replication}"
+            address += f"-design{span.group.key}" * bool(span.group.key)
             self.simulation.name_sample(f"seed{self.job.points.seed}/{address}")
             return self.simulation.evaluate(span.group, x)
         call, rng = self._own_call(span)
@@ -194,7 +205,7 @@ class Evaluator:
 
     def assist(self, span: SampleRange) -> None:
         """The same calls on the other ranks of a group, whose outputs do not count."""
-        x = self.inputs(span.level, span.start, span.stop)
+        x = self.inputs(span)
         with blaming_the_sample():
             if x is not None:
                 self.simulation.assist(span.group, x)
@@ -204,7 +215,7 @@ class Evaluator:
 
     def _compute(self, span: SampleRange) -> Chunk:
         state = self._level(span.level)
-        x = self.inputs(span.level, span.start, span.stop)
+        x = self.inputs(span)
         kept = x.copy() if x is not None and self.job.keep_inputs else None
         self.announce(span.start, span.stop)
         try:
@@ -323,7 +334,7 @@ def blaming_the_sample() -> Iterator[None]:
 def describe_failure(
     evaluator: Evaluator, span: SampleRange, kind: str, message: str, outcome: str
 ) -> Failure:
-    x = evaluator.inputs(span.level, span.start, span.start + 1)
+    x = evaluator.inputs(span.part(span.start, span.start + 1))
     values = None if x is None or x.size > _LONGEST_INPUT_STORED else x[0].tolist()
     message, named, inputs = message[-8000:], None, evaluator.simulation.inputs
     if x is not None and values and (named := jsonable(inputs.by_name(x[0])) or None):

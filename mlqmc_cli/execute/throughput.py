@@ -60,7 +60,7 @@ class Throughput:
 
 
 class Throughputs:
-    """By pool and level."""
+    """By pool and levels. A design changes the points, and not the time that a sample takes."""
 
     def __init__(self, history: Iterable[Timing] = ()) -> None:
         self._throughputs: dict[tuple[int, Group], Throughput] = defaultdict(Throughput)
@@ -68,7 +68,7 @@ class Throughputs:
             self.observe(timing)
 
     def of(self, pool: int, group: Group) -> Throughput:
-        return self._throughputs[pool, group]
+        return self._throughputs[pool, Group(group) if group.key else group]
 
     def observe(self, timing: Timing) -> None:
         self.of(timing.pool, timing.group).observe(timing)

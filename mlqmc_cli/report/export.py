@@ -77,7 +77,7 @@ class SampleTable:
         for start in range(span.start, span.stop, step):
             part = span.part(start, min(start + step, span.stop))
             for chunk in self.reader.index.chunks(part) if has_outputs else [Chunk(part)]:
-                x = self.recorded.draw(span.level, chunk.span.start, chunk.span.stop)
+                x = self.recorded.draw(span.part(chunk.span.start, chunk.span.stop))
                 yield replace(chunk, inputs=x)
 
     def write(self, file: BinaryIO, form: str) -> None:

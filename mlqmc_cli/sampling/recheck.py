@@ -11,6 +11,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk, Timing
 from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.scheduling.replies import Receiver
@@ -82,8 +83,11 @@ class Recheck:
     def _costs(self) -> dict[SampleRange, float]:
         """Of one sample, for the first stored stretch of each level that can still be evaluated."""
         setting, index = self._setting, self._store.index
-        groups = (g for g in index.groups if g.level in index.layouts and g.level <= setting.last)
-        return {index.held(group)[0]: (setting.cost or self._seconds)(group) for group in groups}
+        return {
+            index.held(group)[0]: (setting.cost or self._seconds)(group)
+            for group in index.groups
+            if group.level in index.layouts and plain_level(group.level) <= setting.last
+        }
 
     def _stored_cost(self, costs: dict[SampleRange, float]) -> float:
         held = self._store.index.held
@@ -98,7 +102,11 @@ class Recheck:
         costs = self._costs()
         cost_left, seconds_left = _MOST_SHARE_OF_COST * self._stored_cost(costs), _MOST_SECONDS
         is_first = True
-        for span in sorted(costs, key=costs.__getitem__):
+        levels_seen: set[Group] = set()
+        for span in sorted(costs, key=lambda span: (costs[span], span.group.key)):
+            if Group(span.group) in levels_seen:  # with other points
+                continue
+            levels_seen.add(Group(span.group))
             if not (
                 (reference := self._reference(span, oldest))
                 and self._pool_for(reference.chunk.span)
@@ -139,7 +147,7 @@ class Recheck:
         return [
             timing
             for timing in self._store.record.timings
-            if timing.group.level == span.level
+            if timing.group.fine_alone == span.group.fine_alone
             and 0 <= timing.start <= span.start < timing.start + timing.samples
         ]
 
@@ -150,12 +158,16 @@ class Recheck:
         if not (simulation.vectorized and chunk.values and batch and batch.samples > span.size):
             return None
         whole = SampleRange(batch.group, batch.start, batch.start + batch.samples)
-        again = self._dispatcher.evaluate_again(whole, pool, self._receiver, self._tick)
+        again = self._evaluate_again(whole, pool)
         if isinstance(again, str):
             return None
         assert chunk.layout is not None
         part = again.matched_to(chunk.layout).part(span.start, span.stop)
         return self._means(part.narrowed(span.group))
+
+    def _evaluate_again(self, span: SampleRange, pool: WorkerPool) -> Chunk | str:
+        span = span._replace(group=self._store.record.with_design(span.group))
+        return self._dispatcher.evaluate_again(span, pool, self._receiver, self._tick)
 
     def _pool_for(self, span: SampleRange) -> WorkerPool | None:
         """Pools may disagree, and so may two numbers of ranks: the sample's own are preferred."""
@@ -187,7 +199,7 @@ class Recheck:
             allowed = np.maximum(by_size, np.where(np.isfinite(by_spread), by_spread, 0))
         stored, repeats = self._means(reference.chunk), []
         while True:
-            again = self._dispatcher.evaluate_again(span, pool, self._receiver, self._tick)
+            again = self._evaluate_again(span, pool)
             if isinstance(again, str):
                 findings.failure = again.strip().rpartition("\n")[2]
                 return

@@ -1,5 +1,6 @@
 """Brings each group to the count asked for, from the store where it can."""
 
+import itertools
 from collections.abc import Callable, Iterable
 
 from mlqmc_cli.core.groups import Counts, Group, SampleRange
@@ -48,8 +49,9 @@ class SampleCollector:
 
     def take(self, counts: Counts, tick: Callable[[], None], outlook: Callable[[], Counts]) -> None:
         """`tick` may raise to end the round. Idle workers go ahead to the counts of `outlook`."""
-        if len({group.level for group in counts}) < len(counts):
+        if len({group.fine_alone for group in counts}) < len(counts):
             raise ValueError(f"groups with one finest level share their points: {list(counts)}")
+        self.receiver.store.note_designs(counts)
         self.asked, self.receiver.expected = counts, {}
         expected = {span.group: self.moments(span, tick) for span in self.spans(counts)}
         self.receiver.expected = expected
@@ -92,12 +94,11 @@ class SampleCollector:
     def settle(self) -> Counts:
         """For a round that is cut short: the counts to end with, which may lack its last groups."""
         self._dispatcher.drain(self.receiver, _SETTLING_SECONDS)
-        stored, counts = self.stored_counts(self.asked), {}
-        for group in self.asked:
-            if stored.get(group, 0) * self._replications < 2:
-                break
-            counts[group] = stored[group]
-        return counts
+        stored = self.stored_counts(self.asked)
+        usable = {group for group, count in stored.items() if count * self._replications >= 2}
+        of_means = itertools.takewhile(usable.__contains__, (g for g in self.asked if not g.serves))
+        kept = [*of_means, *(group for group in self.asked if group.serves and group in usable)]
+        return {group: stored[group] for group in kept}
 
     def present_counts(self) -> Counts:
         """Whole points so far in each group of the latest round."""

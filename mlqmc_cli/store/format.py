@@ -1,7 +1,8 @@
 """Names, versions and encodings in the run file. docs/run-file.md is its description.
 
 Format 1 knows a group by its `level`, and by whether it is `paired` with the level below. Format 2
-adds the `members` of any other group, and is written only for a run that has one.
+adds the `members` of any other group and the key of its `design`, and is written only for a run
+that has such a group.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,13 +12,13 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Timing
-from mlqmc_cli.core.groups import Counts, Group, SampleRange, by_level, telescoping
+from mlqmc_cli.core.groups import Counts, DesignedGroup, Group, SampleRange, by_level, telescoping
 from mlqmc_cli.core.moments import Moments
 
 FORMAT = "mlqmc-run"
 NEWEST_VERSION = 2
 MOMENT_ARRAYS = ("moments", "cell_counts", "cell_means")
-SPAN_ATTRIBUTES = ("level", "paired", "start", "stop", "members")
+SPAN_ATTRIBUTES = ("level", "paired", "start", "stop", "members", "design")
 
 TIMING = np.dtype(
     [
@@ -33,49 +34,72 @@ TIMING = np.dtype(
         ("start", "<i8"),
     ]
 )
-TIMING_WITH_MEMBERS = np.dtype([*TIMING.descr, ("members", "<i8")])  # a bit for each level
 
 
-def group_of(level: int, paired: bool, members: Sequence[int] | None = None) -> Group:
+def group_of(
+    level: int, paired: bool, members: Sequence[int] | None = None, design: int | None = None
+) -> Group:
+    """Without the design itself, which the record has."""
     if members is None:
         members = (level, level - 1) if paired else (level,)
-    return Group(map(int, members))
+    levels = map(int, members)
+    return DesignedGroup(levels, int(design)) if design else Group(levels)
+
+
+def _further(group: Group) -> list[Any]:
+    return [] if group.is_ordinary else [list(group), group.key]
+
+
+def group_name(group: Group) -> str:
+    """Under /levels, and in exports."""
+    return "-".join(map(str, group)) if group.key else str(group.level)
 
 
 def span_row(span: SampleRange) -> list[Any]:
     group = span.group
-    return [group.level, len(group) > 1, span.start, span.stop, *[group] * (not group.is_ordinary)]
+    return [group.level, len(group) > 1, span.start, span.stop, *_further(group)]
 
 
 def span_from_row(row: Sequence[Any]) -> SampleRange:
-    level, paired, start, stop, *members = row
-    return SampleRange(group_of(level, paired, *members), int(start), int(stop))
+    level, paired, start, stop, *further = row
+    return SampleRange(group_of(level, paired, *further), int(start), int(stop))
 
 
-def timing_row(timing: Timing, with_members: bool = False) -> tuple[Any, ...]:
-    row = (timing.group.level, len(timing.group) > 1, *timing[1:])
-    if with_members or not timing.group.is_ordinary:
-        return (*row, sum(1 << level for level in timing.group))
-    return row
+def timing_row(timing: Timing) -> tuple[Any, ...]:
+    return (timing.group.level, len(timing.group) > 1, *timing[1:], *_further(timing.group))
+
+
+def timing_table(timings: Sequence[Timing], ordinary: bool) -> Any:
+    if ordinary:
+        return np.array(list(map(timing_row, timings)), TIMING)
+    members = [",".join(map(str, timing.group)) for timing in timings]
+    rows = [
+        (*timing_row(timing)[: len(TIMING.descr)], own, timing.group.key)
+        for timing, own in zip(timings, members, strict=True)
+    ]
+    further = [("members", f"S{max(map(len, members), default=1)}"), ("design", "<i8")]
+    return np.array(rows, [("level", "<i8"), *TIMING.descr[1:], *further])
 
 
 def timing_from_row(row: Sequence[Any]) -> Timing:
-    (level, paired, *rest), bits = row[: len(TIMING.descr)], row[len(TIMING.descr) :]
-    members = [each for each in range(level, -1, -1) if bits[0] >> each & 1] if bits else None
-    return Timing(group_of(level, paired, members), *rest)
+    (level, paired, *rest), further = row[: len(TIMING.descr)], list(row[len(TIMING.descr) :])
+    if further and isinstance(further[0], bytes):
+        further[0] = further[0].split(b",")
+    return Timing(group_of(level, paired, *further), *rest)
 
 
 def round_entry(counts: Counts) -> dict[str, Any]:
     """The groups are spelled out unless they are those of the telescoping sum."""
     points = by_level(counts)
-    return {"points": points} | ({} if counts == telescoping(points) else {"groups": list(counts)})
+    if counts == telescoping(points):
+        return {"points": points}
+    return {"points": points, "groups": [[list(g), g.key, count] for g, count in counts.items()]}
 
 
 def counts_of(entry: Mapping[str, Any]) -> Counts:
-    points = {int(level): count for level, count in entry["points"].items()}
     if "groups" in entry:
-        return dict(zip(map(Group, entry["groups"]), points.values(), strict=True))
-    return telescoping(points)
+        return {group_of(0, False, members, key): n for members, key, n in entry["groups"]}
+    return telescoping({int(level): count for level, count in entry["points"].items()})
 
 
 def moment_arrays(moments: Moments) -> dict[str, Floats]:

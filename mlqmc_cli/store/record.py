@@ -4,9 +4,10 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from mlqmc_cli.core.chunk import Timing
-from mlqmc_cli.core.groups import SampleRange, difference
+from mlqmc_cli.core.designs import Design
+from mlqmc_cli.core.groups import Counts, Group, SampleRange, difference
 from mlqmc_cli.core.mesh import Mesh
-from mlqmc_cli.store.format import span_from_row, timing_from_row
+from mlqmc_cli.store.format import counts_of, span_from_row, timing_from_row
 
 Json = dict[str, Any]
 
@@ -14,6 +15,11 @@ Json = dict[str, Any]
 def meshes_key(level: int) -> str:
     """In `diagnostics`. Each level has its own, so that a journal holds each mesh once."""
     return f"meshes {level}"
+
+
+def design_key(group: Group) -> str:
+    """In `diagnostics`, which holds each design once."""
+    return f"design {group.key}"
 
 
 @dataclass
@@ -37,7 +43,19 @@ class Record:
     @property
     def spans(self) -> list[SampleRange]:
         """The samples behind the summary, one range a group."""
-        return [span_from_row(row) for row in self.progress.get("windows", [])]
+        return self.spans_of(self.progress.get("windows", []))
+
+    def with_design(self, group: Group) -> Group:
+        if not group.key or group.design:
+            return group
+        return group.designed(Design.from_json(self.diagnostics[design_key(group)]))
+
+    def spans_of(self, rows: list[Any]) -> list[SampleRange]:
+        return [s._replace(group=self.with_design(s.group)) for s in map(span_from_row, rows)]
+
+    def counts_of(self, entry: Json) -> Counts:
+        """Of a stored round."""
+        return {self.with_design(group): count for group, count in counts_of(entry).items()}
 
     @property
     def coefficients(self) -> list[list[float]]:

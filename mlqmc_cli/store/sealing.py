@@ -39,7 +39,7 @@ def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> Non
         with _FailsOnce(partial) as raw:
             # Through a Python file, HDF5 takes no lock.
             with h5py.File(raw, "w") as file:
-                _write_record(file, record, generation, all(g.is_ordinary for g in index.groups))
+                _write_record(file, record, generation, _is_ordinary(record, index))
                 _write_samples(file, record, index, raw)
             raw.check()
             os.fsync(raw.fileno())
@@ -49,6 +49,11 @@ def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> Non
             partial.unlink()
         raise
     sync_folder(path.parent)
+
+
+def _is_ordinary(record: Record, index: SampleIndex) -> bool:
+    asked = [*record.rounds, record.progress.get("open_round") or {}]
+    return all(g.is_ordinary for g in index.groups) and not any("groups" in r for r in asked)
 
 
 def sync_folder(folder: Path) -> None:
@@ -110,10 +115,7 @@ def _write_record(file: Any, record: Record, generation: int, ordinary: bool) ->
     file["study"] = record.study
     for name in JSON_FIELDS:
         file[name] = json.dumps(getattr(record, name), allow_nan=False)
-    rows = [run_format.timing_row(timing, with_members=not ordinary) for timing in record.timings]
-    file["timings"] = np.array(
-        rows, run_format.TIMING if ordinary else run_format.TIMING_WITH_MEMBERS
-    )
+    file["timings"] = run_format.timing_table(record.timings, ordinary)
     for name in ("levels", "spare", "moments"):
         file.create_group(name)
 
@@ -131,12 +133,12 @@ def _write_samples(file: Any, record: Record, index: SampleIndex, raw: _FailsOnc
     for span, coefficients in zip(used.values(), record.coefficients, strict=True):
         if span.level not in index.layouts:
             continue
-        group = file["levels"].create_group(str(span.level))
+        group = file["levels"].create_group(name := run_format.group_name(span.group))
         _describe(group, span, index)
         shape = (span.size // replications, replications)
         group.attrs.update(points=shape[0], replications=replications, coefficients=coefficients)
         if span.level in has_values:
-            _copy(index, span, shape, group, (file, f"inputs/{span.level}"), raw)
+            _copy(index, span, shape, group, (file, f"inputs/{name}"), raw)
     spare = (
         span
         for members in index.groups
@@ -223,9 +225,9 @@ def _moment_groups(
     """Adjacent moments to merge. Not across a count that a later run may ask for."""
     asked = [*record.rounds, record.progress.get("open_round") or {"points": {}}]
     cuts = {
-        (int(level), points * record.replications)
+        (group.level, points * record.replications)
         for each in asked
-        for level, points in each["points"].items()
+        for group, points in run_format.counts_of(each).items()
     }
     # Nor where overlapping moments meet, as either may be needed to fill a range.
     for edge in ("start", "stop"):

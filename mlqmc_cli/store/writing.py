@@ -3,19 +3,19 @@
 import contextlib
 import itertools
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.store.index import Extent, SampleIndex
 from mlqmc_cli.store.journal import Journal, journal_path
 from mlqmc_cli.store.lock import WriterLock
 from mlqmc_cli.store.reading import NotARunFile, RunReader, open_run_file
-from mlqmc_cli.store.record import Json, Record
+from mlqmc_cli.store.record import Json, Record, design_key
 from mlqmc_cli.store.sealing import seal, sync_folder
 
 
@@ -29,6 +29,13 @@ class MemoryStore:
 
     def note(self, **change: object) -> None:
         self.record.apply(change)
+
+    def note_designs(self, groups: Iterable[Group]) -> None:
+        """Before anything that is stored names these groups."""
+        known = self.record.diagnostics
+        designs = ((design_key(group), group.design) for group in groups)
+        if new := {key: each.as_json() for key, each in designs if each and key not in known}:
+            self.note(diagnostics=new)
 
     def keep(self, chunk: Chunk, **change: object) -> None:
         def load(part: SampleRange) -> Chunk:

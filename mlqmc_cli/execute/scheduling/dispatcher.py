@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from mlqmc_cli.core.chunk import Chunk, Timing
 from mlqmc_cli.core.counts import call_size
 from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.messages import Batch, Evaluated, Lost, Probe, Reply
@@ -178,7 +179,9 @@ class Dispatcher:
 
     def _weight(self, group: Group) -> float:
         simulation = self.evaluator.simulation
-        return simulation.cost(group) if simulation.declares_cost else 2.0**group.level
+        return (
+            simulation.cost(group) if simulation.declares_cost else 2.0 ** plain_level(group.level)
+        )
 
     def _learn_coordination(self, seconds: float, batches: int) -> None:
         each = min(seconds / batches, 4 * self._coordination)  # a stall is not the rule

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.points import PointSpec, PointStream, Weights, open_stream
+from mlqmc_cli.points import PointSpec, PointStream, Weights
+from mlqmc_cli.points.designed import stream_of
 from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
 
 
@@ -75,13 +77,10 @@ class RecordedInputs:
         self.inputs = inputs_from(record["distributions"], record["correlations"])
         self.points = PointSpec(**points)
         self.dimensions = {int(level): size for level, size in record["dimensions"].items()}
-        self._streams: dict[int, PointStream] = {}
+        self._streams: dict[Group, PointStream] = {}
 
-    def stream(self, level: int) -> PointStream:
-        if level not in self._streams:
-            self._streams[level] = open_stream(self.points, level, self.dimensions[level])
-        return self._streams[level]
-
-    def draw(self, level: int, start: int, stop: int) -> Floats:
-        """The x of the samples with these numbers."""
-        return self.inputs.draw(self.stream(level), start, stop)
+    def draw(self, span: SampleRange) -> Floats:
+        """The x of these samples."""
+        if (group := span.group.fine_alone) not in self._streams:
+            self._streams[group] = stream_of(self.points, group, self.dimensions[span.level])
+        return self.inputs.draw(self._streams[group], span.start, span.stop)

@@ -1,0 +1,60 @@
+"""How a group's points are made, where they are not simply those of its finest level.
+
+A design is frozen, and part of its samples' address. points/designed.py makes the points.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from hashlib import blake2b
+from typing import Any
+
+# Streams below this number belong to the levels.
+_FIRST_KEY = 2**61
+
+
+def key_of(*description: object) -> int:
+    """A number that no level has, and that differs for any other description."""
+    digest = blake2b(json.dumps(description).encode(), digest_size=8).digest()
+    return _FIRST_KEY + int.from_bytes(digest) % _FIRST_KEY
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of normal densities for the leading coordinates, in their standard normal form."""
+
+    centres: tuple[tuple[float, ...], ...]
+    shares: tuple[float, ...]
+    along: tuple[float, ...]  # each component's standard deviation towards its centre
+    across: tuple[float, ...]  # and in all other directions
+    dimension: int  # the coordinates that come from the point set; any further ones are iid
+
+
+@dataclass(frozen=True)
+class Design:
+    stream: int  # groups with the same stream start from the same points
+    serves: str = ""  # the derived output that the samples are for, if they are not for the means
+    swapped: tuple[int, ...] = ()  # the coordinates that come from a second, independent point
+    proposal: Proposal | None = None
+    numbers: tuple[int, ...] = ()  # if any, sample k has the point with the number `numbers[k]`
+
+    @cached_property
+    def key(self) -> int:
+        return key_of(self.as_json())
+
+    def as_json(self) -> dict[str, Any]:
+        parts = vars(self) | {"proposal": self.proposal and asdict(self.proposal)}
+        further = ("serves", "swapped", "proposal", "numbers")
+        return {"stream": self.stream} | {name: parts[name] for name in further if parts[name]}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Design":
+        parts = {name: _frozen(value) for name, value in stored.items()}
+        if proposal := parts.get("proposal"):
+            parts["proposal"] = Proposal(**{name: _frozen(each) for name, each in proposal.items()})
+        return cls(**parts)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
