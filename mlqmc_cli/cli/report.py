@@ -134,14 +134,16 @@ def checks(run: RunFile = None, as_json: AsJson = False) -> None:
 @app.command()
 def failures(run: RunFile = None, as_json: AsJson = False) -> None:
     """The samples that failed, and how to replay them."""
+    from mlqmc_cli.core.objects import OBJECT_SOURCE
     from mlqmc_cli.report.text import failures_text
 
     with opened(run) as reader:
         failed = reader.record.failures
+        in_a_file = OBJECT_SOURCE not in reader.record.identity["model"].get("sources", {})
     if as_json:
         terminal.put_json({"failures": failed})
     else:
-        terminal.put(failures_text(failed, reader.path, terminal.width()))
+        terminal.put(failures_text(failed, reader.path, terminal.width(), in_a_file))
 
 
 def _numbers(option: str, given: list[str] | None) -> list[float]:

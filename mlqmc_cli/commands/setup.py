@@ -89,6 +89,7 @@ def load_model(
         raise loaded.error("model.entry", NO_MODEL)
     outputs = study.as_written()["model"].get("outputs")
     meshes = {name: each.pop("mesh") for name, each in (outputs or {}).items() if "mesh" in each}
+    per_cell = [name for name, each in (outputs or {}).items() if each.pop("per_cell", False)]
     spec = ModelSpec(
         folder=loaded.folder,
         workspace=workspace,
@@ -96,6 +97,7 @@ def load_model(
         first_level=study.first_level,
         offline=offline,
         meshes=meshes,
+        per_cell=per_cell,
         model_object=model_object or object_of(loaded),
         **vars(table) | {"outputs": outputs},
     )

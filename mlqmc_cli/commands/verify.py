@@ -23,6 +23,7 @@ from mlqmc_cli.commands.run_file_access import (
 from mlqmc_cli.commands.session import Context, Session, open_session
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.execute.messages import Fatal, Lost
@@ -68,7 +69,7 @@ def verify_study(loaded: LoadedStudy, context: Context, options: VerifyOptions) 
             if results.pop(0)["status"] != "converged":
                 warnings.append("The reference run missed its own tolerance: give --reference.")
             reference = {name: part["estimate"] for name, part in tables.pop(0).items()}
-        report = _report(session, results, tables, _by_name(reference, tables[0]), warnings)
+        report = _report(session, results, tables, _by_name(reference, tables[0]), warnings, finest)
         report["reference_source"] = source
         session.store.note(diagnostics={"verify": report})
     return dict(jsonable(report))
@@ -208,7 +209,9 @@ def _tolerance_of(goal: Goal, name: str, size: Floats) -> Floats:
     return np.asarray(np.maximum(absolute, relative * size))
 
 
-def _compare(goal: Goal, name: str, tables: list[Json], reference: Floats) -> Json:
+def _compare(
+    goal: Goal, name: str, tables: list[Json], reference: Floats, mesh: Mesh | None
+) -> Json:
     """Of an array, the entry that does worst; or its norm."""
     estimates, errors = (
         np.array([table[name][key] for table in tables]).reshape(len(tables), -1)
@@ -221,8 +224,10 @@ def _compare(goal: Goal, name: str, tables: list[Json], reference: Floats) -> Js
     reference = np.broadcast_to(reference.ravel(), estimates.shape[1])
     misses, size = estimates - reference, np.abs(reference)
     if goal.l2 and misses.shape[1] > 1:
-        misses, errors = (np.sqrt((a**2).mean(axis=1, keepdims=True)) for a in (misses, errors))
-        size = np.sqrt((size**2).mean(keepdims=True))
+        weights = mesh.norm_weights(tables[0][name]["estimate"].shape) if mesh else 1
+        misses, errors, size = (
+            np.sqrt((weights * a**2).mean(axis=-1, keepdims=True)) for a in (misses, errors, size)
+        )
     tolerance, rmse = _tolerance_of(goal, name, size), np.sqrt((misses**2).mean(axis=0))
     worst = int(np.argmax(rmse / np.where(tolerance > 0, tolerance, 1.0)))
     misses, errors, limit = misses[:, worst], errors[:, worst], tolerance[worst] or None
@@ -259,9 +264,16 @@ def _report(
     tables: list[Json],
     reference: dict[str, Floats],
     warnings: list[str],
+    finest: int,
 ) -> Json:
     goal = session.setup.setting.goal
-    outputs = {name: _compare(goal, name, tables, value) for name, value in reference.items()}
+    meshes = dict(session.evaluator.simulation.meshes.on(finest))
+    derived = session.setup.loaded.study.derived
+    meshes |= {name: meshes[each.of] for name, each in derived.items() if each.of in meshes}
+    outputs = {
+        name: _compare(goal, name, tables, value, meshes.get(name))
+        for name, value in reference.items()
+    }
     statuses = Counter(result["status"] for result in results)
     if statuses["unconverged"]:
         warnings.append(f"{statuses['unconverged']} of the runs ended unconverged.")

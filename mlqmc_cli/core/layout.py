@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ DEFAULT_NAME = "q"  # of an output that the model does not name
 @dataclass(frozen=True)
 class Layout:
     outputs: tuple[tuple[str, tuple[int, ...]], ...]
+    # Of the outputs on a mesh: each entry's weight in the l2 norm. They average 1.
+    weights: Mapping[str, Floats] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, arrays: Mapping[str, Floats]) -> "Layout":

@@ -134,5 +134,5 @@ class Assessment:
             setting.rates.alpha,
             importance + 1e-9 * importance.max(),
             self.fields(),
-            self.goal.l2,
+            self.criteria.weights,
         )

@@ -17,7 +17,7 @@ from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.labels import ShapeError
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.source import model_traceback
-from mlqmc_cli.model.spec import ModelSpec
+from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 
 # By meshio's name: a cell's corners as simplices.
 _SIMPLICES = {
@@ -37,6 +37,9 @@ class OutputMeshes:
             name: [spec.existing(f"outputs.{name}.mesh", file) for file in files]
             for name, files in spec.meshes.items()
         }
+        for name in spec.per_cell:
+            if name not in self._files and self._member is None:
+                raise ModelKeyError(f"outputs.{name}.per_cell", "needs a mesh. Set mesh beside it")
         self.on = functools.cache(self._on)
         self.matrices = functools.cache(self._matrices)
 
@@ -56,7 +59,7 @@ class OutputMeshes:
         found = {}
         for name, mesh in {**given, **files}.items():
             try:
-                found[name] = as_mesh(mesh, self._spec.folder)
+                found[name] = as_mesh(mesh, self._spec.folder, name in self._spec.per_cell)
             except (ValueError, TypeError) as error:
                 raise InputError(f"The mesh of {name} on level {level}: {error}.") from None
         return found
@@ -82,10 +85,14 @@ class OutputMeshes:
         return found
 
     def check(self, level: int, outputs: Named) -> None:
-        for name, mesh in self.on(level).items():
+        for name in self.on(level):
             if name not in outputs:
                 raise ShapeError(f"{name} has a mesh, but the outputs are {', '.join(outputs)}")
-            if (shape := outputs[name].shape[1:])[:1] != (mesh.entries,):
+        self._check_lengths(level, outputs)
+
+    def _check_lengths(self, level: int, outputs: Named) -> None:
+        for name, mesh in self.on(level).items():
+            if name in outputs and (shape := outputs[name].shape[1:])[:1] != (mesh.entries,):
                 kind = "cell" if mesh.per_cell else "point"
                 in_cells = (
                     f'. For one in each cell, give the mesh as (mesh, "cells"), or set '
@@ -98,8 +105,8 @@ class OutputMeshes:
                 )
 
     def prolong(self, level: int, outputs: Named) -> Named:
-        """Outputs of `level - 1`, on the meshes of `level`."""
-        self.check(level - 1, outputs)
+        """Any of the outputs of `level - 1`, on the meshes of `level`."""
+        self._check_lengths(level - 1, outputs)
         matrices = self.matrices(level)
         return {
             name: interpolated(matrices[name], values) if name in matrices else values

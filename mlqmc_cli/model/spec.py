@@ -1,6 +1,6 @@
 """The study's [model] table, in a form that travels to workers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,7 @@ class ModelSpec:
     per_level: Mapping[str, Any] | None = None
     outputs: Mapping[str, Mapping[str, Any]] | None = None
     meshes: Mapping[str, list[str]] = field(default_factory=dict)  # files, by output and level
+    per_cell: Sequence[str] = ()  # the outputs with a value in each cell of their mesh
     cost: list[float] | None = None
     vectorized: bool | None = None
     max_level: int | None = None

@@ -34,7 +34,7 @@ def verdict(summary: Json) -> str:
         return "The estimated error is small, but it cannot be relied on: see the warning."
     name, parts = worst["output"], summary["outputs"].get(worst["output"])
     if parts and np.size(parts["estimate"]) > 1:
-        name += " (the root mean square over its entries)"
+        name += " (its root mean square)"
     owner = parts or summary["outputs"].get(worst["output"].rpartition("[")[0], {})
     unit = f" {owner['unit']}" if "unit" in owner else ""
     return (
@@ -283,7 +283,7 @@ def failure_rows(failures: Sequence[Json]) -> tuple[list[str], list[list[object]
     return [*keys, "message"], rows
 
 
-def failures_text(failures: Sequence[Json], path: Path, width: int) -> str:
+def failures_text(failures: Sequence[Json], path: Path, width: int, can_replay: bool) -> str:
     if not failures:
         return "No sample has failed."
     last = failures[-1]
@@ -291,5 +291,5 @@ def failures_text(failures: Sequence[Json], path: Path, width: int) -> str:
         f"{counted(len(failures), 'failure')} on record; --json lists all, with their inputs.",
         table(*failure_rows(failures[-_FAILURES_SHOWN:]), [3, 4], width),
         f"The last in full:\n{last['message']}",
-        f"Replay it with:\n    {replay_command(path, last)}",
+        f"Replay it with:\n    {replay_command(path, last)}" if can_replay else None,
     )

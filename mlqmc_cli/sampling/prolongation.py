@@ -1,6 +1,7 @@
-"""Stored outputs on the finest level's grid, by the model's `prolong`."""
+"""Stored outputs on the finest level's grid, by the model's `prolong` or its meshes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +19,11 @@ _VALUES_AT_ONCE = 2**20
 class Prolongation:
     def __init__(self, simulation: Simulation, index: SampleIndex, finest: int) -> None:
         self._simulation, self._index, self._finest = simulation, index, finest
-        self.layout = index.layouts[finest]
+        layout, meshes = index.layouts[finest], simulation.meshes.on(finest)
+        weights = {
+            name: meshes[name].norm_weights(shape) for name, shape in layout if name in meshes
+        }
+        self.layout = replace(layout, weights=weights)
 
     def is_needed(self, level: int) -> bool:
         return self._simulation.prolongs and level < self._finest

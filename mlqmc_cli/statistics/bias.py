@@ -287,7 +287,7 @@ def field_bias(
     own: slice,
     means: Floats,
     std_errors: Floats,
-    l2: bool,
+    l2_weights: Floats | None,
     weigh: Callable[[Floats, Floats], BiasEstimate],
 ) -> None:
     """Replaces a field's part of `estimate` by the bias in its norm, shaped like its corrections.
@@ -298,7 +298,9 @@ def field_bias(
 
     def norm(values: Floats) -> Floats:
         squares = values**2
-        return np.asarray(np.sqrt(squares.mean(axis=-1) if l2 else squares.max(axis=-1)))
+        if l2_weights is None:
+            return np.asarray(np.sqrt(squares.max(axis=-1)))
+        return np.asarray(np.sqrt((squares * l2_weights[own]).mean(axis=-1)))
 
     means, std_errors = means[:, own], std_errors[:, own]
     noise = norm(std_errors)

@@ -64,7 +64,9 @@ class Derived:
 
 
 def extended_layout(layout: Layout, derived: Sequence[Derived]) -> Layout:
-    return Layout(layout.outputs + tuple((each.name, each.shape_in(layout)) for each in derived))
+    added = tuple((each.name, each.shape_in(layout)) for each in derived)
+    weights = {each.name: layout.weights[each.of] for each in derived if each.of in layout.weights}
+    return Layout(layout.outputs + added, {**layout.weights, **weights})
 
 
 def with_derived(statistics: RunStatistics, derived: Sequence[Derived]) -> RunStatistics:

@@ -109,6 +109,11 @@ class Criteria:
         self.columns: Ints = np.concatenate([np.arange(s.start, s.stop) for s in slices])
         self._sizes = np.array([own.stop - own.start for own in slices])
         self.absolute, self.relative = self._spread(goal.absolute), self._spread(goal.relative)
+        # By column, in an l2 norm; None for the maximum norm.
+        self.weights: Floats | None = np.ones(layout.width) if goal.l2 else None
+        if self.weights is not None:
+            for name, weights in layout.weights.items():
+                self.weights[layout.columns[name]] = weights
 
     def _spread(self, given: PerOutput) -> Floats:
         values = np.array(
@@ -119,8 +124,9 @@ class Criteria:
     def variance(self, by_column: Floats) -> Floats:
         """A squared quantity by criterion, along the last axis."""
         chosen = by_column[..., self.columns]
-        if not self._l2:
+        if self.weights is None:
             return chosen
+        chosen = chosen * self.weights[self.columns]
         starts = np.cumsum(self._sizes) - self._sizes
         return np.asarray(np.add.reduceat(chosen, starts, axis=-1) / self._sizes)
 

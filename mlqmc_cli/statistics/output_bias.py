@@ -89,7 +89,7 @@ def bias_of_outputs(
     alpha: float | None,
     importance: Floats,
     fields: dict[int, slice],
-    l2: bool,
+    l2_weights: Floats | None,
 ) -> BiasEstimate:
     """`fields` are judged by their norms, each with the prior of the column that is its key."""
     means, noise = corrections.means, corrections.noise
@@ -103,7 +103,7 @@ def bias_of_outputs(
     whole = BiasEstimate(centre, spread, rates, signs, np.zeros_like(means))
     separate = np.ones(len(importance), bool)
     for column, own in fields.items():
-        field_bias(whole, own, means, noise, l2, weigher(column))
+        field_bias(whole, own, means, noise, l2_weights, weigher(column))
         separate[own] = False
     weight = recent_size(means, noise) * importance
     for columns in corrections.alike(np.flatnonzero(separate)):

@@ -18,7 +18,7 @@ _SAMPLER_KEYS = {
     "weights": ("lattice", "ipl"),
     "padding": ("sobol", "lattice", "halton", "ipl", "net"),
 }
-_OF_ANY_OUTPUT = {"unit", "mesh"}  # the other keys say where a program writes it
+_OF_ANY_OUTPUT = {"unit", "mesh", "per_cell"}  # the other keys say where a program writes it
 _MODEL_KEYS = {
     "entry": ("vectorized", "batch_size"),
     "command": (

@@ -30,6 +30,7 @@ class Table(BaseModel):
 class ModelOutputTable(Table):
     unit: str | None = key(None, "Shown with the output's name.")
     mesh: v.Paths | None = key(None, "The mesh file of a field: one, or a list from level 0.")
+    per_cell: v.Flag | None = key(None, "The field has a value in each cell, not at each point.")
     file: v.InnerPath | None = key(None, "Where it is read. Default: output_file, or else stdout.")
     column: v.Column | None = key(None, "Of a table or array: a name, or a position from 0.")
     row: v.Position | None = key(None, "One row, from 0; -1 is the last. Default: all rows.")

@@ -177,6 +177,62 @@ def test_cell_values_move_between_unrelated_meshes_by_the_cell_that_holds_the_ce
     np.testing.assert_allclose(interpolation(source, target) @ values, holders)
 
 
+GRADED = np.linspace(0, 1, 101) ** 6  # half of the points lie in the first 2%
+
+
+class Graded:
+    """a x, with a bias of x^2 / 4^level. A few points with next to no length converge slowly."""
+
+    def __init__(self, where):
+        self.where = where
+        self.x = GRADED if where == "points" else (GRADED[1:] + GRADED[:-1]) / 2
+
+    def output_meshes(self, level):
+        return {"q": (GRADED, self.where)}
+
+    def evaluate(self, level, a):
+        return np.outer(a, self.x) + self.x**2 / 4**level + (self.x < 1e-9) * 0.7**level
+
+
+@pytest.mark.parametrize("where", ["points", "cells"])
+def test_the_l2_norm_is_the_integral_over_a_graded_mesh(where):
+    given = study(model := Graded(where), cost=[1, 2, 4, 8, 16, 32, 64])
+    given |= {"method": {}, "tolerance": {"relative": 0.02, "norm": "l2"}}
+    result = mlqmc_cli.load(mlqmc_cli.run(given).path)
+    summary, q, end = result.summary(), result.outputs["q"], model.x[-1]
+
+    def norm(linear, square):
+        return np.sqrt(linear**2 / 3 + linear * square / 2 + square**2 / 5)
+
+    left, bias = 4.0 ** -summary["levels"][-1]["level"], q.bias[-1] / end**2
+    assert result.status == "converged" and bias == pytest.approx(left, rel=0.1)
+    assert summary["worst"]["tolerance"] == pytest.approx(0.02 * norm(2, left), rel=0.005)
+    sampling = (q.error[-1] - q.bias[-1]) / end
+    assert summary["worst"]["error"] == pytest.approx(norm(sampling, bias), rel=0.005)
+
+
+def test_a_statistic_of_a_field_has_the_norm_of_its_mesh():
+    given = study(Graded("points"), points=[256])
+    given |= {"derived": {"spread": {"statistic": "std", "of": "q"}}}
+    given |= {"tolerance": {"relative": {"spread": 0.5}, "norm": "l2"}}
+    worst = mlqmc_cli.run(given).summary()["worst"]
+    assert worst["tolerance"] == pytest.approx(0.5 * 0.5 / np.sqrt(3), rel=0.01)
+
+
+def test_a_study_says_that_a_field_is_in_cells():
+    points, cells = scattered(0)
+    meshio.write_points_cells("mesh.vtu", np.pad(points, ((0, 0), (0, 1))), [("triangle", cells)])
+
+    def stress(level, a):
+        return np.outer(a, np.arange(len(cells)))
+
+    result = mlqmc_cli.run(study(stress, outputs={"q": {"mesh": "mesh.vtu", "per_cell": True}}))
+    (mean,) = export(result, "out.vtu").cell_data["q mean"]
+    np.testing.assert_allclose(mean, 2 * np.arange(len(cells)), rtol=0.01)
+    with pytest.raises(mlqmc_cli.InputError, match="per_cell: needs a mesh"):
+        mlqmc_cli.run(study(stress, outputs={"q": {"per_cell": True}}))
+
+
 def test_interpolation_does_not_reach_across_a_slit():
     below, above = ([[0, 0], [10, 0], [5, -y]] for y in (10, -0.1))
     source = Mesh(np.array([*below, *np.add(above, [0, 0.01])]), np.array([[0, 1, 2], [3, 4, 5]]))
