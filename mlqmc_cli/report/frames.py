@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.report.text import Json, entry_label, error_meaning
 
@@ -35,10 +36,13 @@ def levels_frame(summary: Json) -> Any:
     return frame.set_index("level") if summary["levels"] else frame
 
 
-def outputs_dataset(outputs: Mapping[str, Any], summary: Json) -> Any:
-    variables = {}
+def outputs_dataset(outputs: Mapping[str, Any], summary: Json, meshes: Mapping[str, Mesh]) -> Any:
+    variables, coordinates = {}, {}
     for name, output in outputs.items():
         axes = [f"{name}_dim_{axis}" for axis in range(np.ndim(output.estimate))]
+        if name in meshes:
+            for letter, values in zip("xyz", meshes[name].places.T, strict=False):
+                coordinates[f"{name}_{letter}"] = (axes[0], values)
         for key in FIGURES:
             label = name if key == "estimate" else f"{name}_{key}"
             if label != name and label in outputs:
@@ -50,4 +54,5 @@ def outputs_dataset(outputs: Mapping[str, Any], summary: Json) -> Any:
             variables[label] = (axes, getattr(output, key), units)
     about = {key: summary[key] for key in ("name", "status", "seed") if summary[key] is not None}
     about["error"] = error_meaning(summary["tolerance"])
-    return _library("xarray").Dataset(variables, attrs=about)
+    coordinates = {label: each for label, each in coordinates.items() if label not in variables}
+    return _library("xarray").Dataset(variables, coordinates, attrs=about)

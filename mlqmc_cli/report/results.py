@@ -86,8 +86,15 @@ class RunResult(Result):
         return frames.outputs_frame(self.outputs)
 
     def to_xarray(self) -> Any:
-        """A Dataset with NAME, NAME_error, NAME_std_error and NAME_bias for each output."""
-        return frames.outputs_dataset(self.outputs, self._summary)
+        """A Dataset with NAME, NAME_error, NAME_std_error and NAME_bias for each output.
+
+        A field on a mesh has the coordinates NAME_x, NAME_y and NAME_z, as far as they apply.
+        """
+        meshes = {}
+        with contextlib.suppress(InputError), self._reader() as reader:  # the file may be gone
+            for level in self._summary["levels"][-1:]:  # the file may have gone on to finer ones
+                meshes = reader.record.meshes(level["level"])
+        return frames.outputs_dataset(self.outputs, self._summary, meshes)
 
     def stats(
         self,

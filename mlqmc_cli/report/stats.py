@@ -14,7 +14,12 @@ from mlqmc_cli.report.alignment import alignments
 from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
 from mlqmc_cli.report.fields import maps_to_finest
 from mlqmc_cli.report.fitted_moments import with_fits
-from mlqmc_cli.report.moments import powers_from_moments, shape_statistics
+from mlqmc_cli.report.moments import (
+    lost_in_noise,
+    powers_from_moments,
+    shape_statistics,
+    with_variance_by_ratios,
+)
 from mlqmc_cli.report.sums import Average, OutputSamples
 from mlqmc_cli.result import current_summary
 from mlqmc_cli.statistics.higher_moments import MOMENTS
@@ -100,21 +105,29 @@ def _of_output(
 
     one_grid = all(dict(layouts[span.level])[name] == estimate.shape for span in spans)
     to_finest = maps_to_finest(record, name, math.prod(estimate.shape[1:])) if kept else {}
-    found = measure(replace(samples, to_finest=to_finest)) if one_grid or to_finest else {}
+    samples = replace(samples, to_finest=to_finest)
+    found = measure(samples) if one_grid or to_finest else {}
     if found and _adds_up(found, centre):
         found = with_fits(found, record, samples, centre) if kept and not to_finest else found
+        if len(centre) > 1 and len(spans) > 1 and (noisy := lost_in_noise(found)).any():
+            found = with_variance_by_ratios(found, noisy, samples, kept)
+            notes.append(
+                f"At {noisy.sum():,} of {len(centre):,} entries, the variance of {name} is lost in "
+                "the noise of the corrections. There it is the coarsest level's variance, scaled "
+                "by each level's ratio of fine to coarse variance. More samples on the fine levels "
+                "would settle it."
+            )
     else:
         finest = spans[-1]._replace(group=spans[-1].group.fine_alone)
-        found = measure(replace(samples, spans=[finest], coefficients=[[1.0]]))
+        found = measure(replace(samples, spans=[finest], coefficients=[[1.0]], to_finest={}))
         notes.append(
             f"Only the model's prolong can add up the levels of {name}, so its statistics beyond "
             f"the mean come from the {counted(spans[-1].size, 'sample')} of level "
             f"{spans[-1].level} alone. A [derived] variance or std uses all levels."
         )
-    if negative := np.count_nonzero(found["variance"] < 0):
-        where = f" at {negative:,} of {len(centre):,} entries" * (len(centre) > 1)
+    if (found["variance"] < 0).any():
         notes.append(
-            f"The variance of {name} came out negative{where}: the corrections are too noisy for "
+            f"The variance of {name} came out negative: the corrections are too noisy for "
             "it. Put a tolerance on it with [derived], or take more samples."
         )
     if kept and "quantiles" not in found:

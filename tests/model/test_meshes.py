@@ -108,7 +108,9 @@ class Curve:
 
 
 def test_a_curve_is_drawn_against_its_axis_and_must_match_it():
-    (line,) = mlqmc_cli.run(study(Curve())).plot("field").axes[0].lines
+    result = mlqmc_cli.run(study(Curve()))
+    (line,) = result.plot("field").axes[0].lines
+    np.testing.assert_allclose(result.to_xarray()["q"]["q_x"], np.linspace(0, 2, 11) ** 2)
     np.testing.assert_allclose(line.get_xdata(), np.linspace(0, 2, 11) ** 2)
     np.testing.assert_allclose(line.get_ydata(), 2 * line.get_xdata(), rtol=0.01)
     with pytest.raises(mlqmc_cli.MlqmcError, match="but its mesh has 3 points"):
@@ -231,6 +233,22 @@ def test_a_study_says_that_a_field_is_in_cells():
     np.testing.assert_allclose(mean, 2 * np.arange(len(cells)), rtol=0.01)
     with pytest.raises(mlqmc_cli.InputError, match="per_cell: needs a mesh"):
         mlqmc_cli.run(study(stress, outputs={"q": {"per_cell": True}}))
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_a_spread_that_the_sum_over_levels_loses_is_found_from_ratios(kept):
+    def overshooting(level, a):  # level 0 is far too wide, or at the last two entries constant
+        widths = [[3, 3, 0, 0], [1, 0.1, 1, 0], [0.1, 0.05, 0.01, 0]][level]
+        return np.outer(a, widths)
+
+    # With this seed the first two sums are negative. A run without samples can see no more.
+    tables = {"seed": 2, "sampler": {"kind": "iid"}, "output": {"samples": kept}}
+    found = mlqmc_cli.run(study(overshooting, points=(4000, 8, 8)) | tables).stats()
+    std = found["outputs"]["q"]["std"]
+    np.testing.assert_allclose(std[:2], [0.05, 0.025], rtol=0.04)
+    if kept:  # this sum is positive noise, and eight samples are all that show the entry's spread
+        assert std[2] == pytest.approx(0.005, rel=0.5)
+    assert std[3] == 0 and "ratio of fine to coarse" in found["notes"][-1]
 
 
 def test_interpolation_does_not_reach_across_a_slit():
