@@ -26,6 +26,9 @@ _CHANGE_NO_SAMPLE = ("cost", "max_level", "batch_size", "outputs", "repeatable",
 # Two runs that shared a name would still be told apart by their identities.
 _DIGITS_IN_NAME = 10
 _BY_LEVEL = ("model.dimension", "model.config")
+# These decide which of a program's results count, so a change need not touch a stored sample.
+_CRITERIA = ("accept_exit_codes", "failure_pattern", "decimal_mark")
+_COMPARED_APART = ("watched", "pools", *(f"model.{key}" for key in ("sources", *_CRITERIA)))
 
 
 def _entry(pool: WorkerPool) -> Json:
@@ -89,7 +92,9 @@ def run_path(loaded: LoadedStudy, model: ModelObject | None) -> Path:
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
     if isinstance(before, dict) and isinstance(now, dict):
         for name in {**before, **now}:
-            if (inner := f"{key}.{name}".lstrip(".")) not in ("model.sources", "watched", "pools"):
+            inner = f"{key}.{name}".lstrip(".")
+            is_unrecorded = inner == "model.input_file" and name not in before  # in older files
+            if inner not in _COMPARED_APART and not is_unrecorded:
                 yield from _differences(before.get(name), now.get(name), inner)
         return
     is_by_level = key in _BY_LEVEL or key.startswith("model.per_level.")
@@ -98,6 +103,23 @@ def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
     if before != now:
         was, is_now = ("the default" if v is None else repr(v)[:80] for v in (before, now))
         yield f"{'the model' if key == 'model.name' else key} was {was} and is now {is_now}"
+
+
+def _is_no_stricter(key: str, before: Any, now: Any) -> bool:
+    """Whether every sample that counted before would count now, with the same value."""
+    if key == "accept_exit_codes":
+        return set(before or [0]) <= set(now or [0])
+    if key == "decimal_mark":  # without one, only numbers beyond doubt were read
+        return before is None
+    if before and now and not set("([\\") & set(before):
+        return set(now.split("|")) <= set(before.split("|"))
+    return bool(now == "")
+
+
+def _stricter_criteria(before: Json, now: Json) -> Iterator[str]:
+    for key in _CRITERIA:
+        if not _is_no_stricter(key, before.get(key), now.get(key)):
+            yield from _differences(before.get(key), now.get(key), f"model.{key}")
 
 
 def changed_files(record: Record, now: Json, files: ModelFiles) -> list[str]:
@@ -128,6 +150,12 @@ def require_same(
         if not differences:
             advice = f"If the edit changes no result, {otherwise}"
         differences.append(f"the model's source changed: {', '.join(sources)}")
+    if not accept_model_change and (
+        criteria := list(_stricter_criteria(before["model"], now["model"]))
+    ):
+        if not differences:
+            advice = f"If every stored sample would still count as it is, {otherwise}"
+        differences += criteria
     known = [pool["parameters"] for pool in before["pools"]]
     if not accept_model_change and (
         new := [p for p in now["pools"] if p["parameters"] not in known]

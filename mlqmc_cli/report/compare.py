@@ -48,7 +48,9 @@ def _entry(path: Path, output: str | None, reference: float | None) -> Json:
     with RunReader(path) as reader:
         summary, study = current_summary(reader), study_of(reader)
         method, identity = _method(reader, summary), reader.record.identity["model"]
-    model = {key: value for key, value in identity.items() if key != "sources"}
+    model = {
+        key: value for key, value in identity.items() if key != "sources" and value is not None
+    }
     if digest := identity.get("sources", {}).get(OBJECT_SOURCE):  # closures share their name
         model["object"] = digest
     entry = {

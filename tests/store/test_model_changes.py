@@ -367,3 +367,30 @@ def test_labels_must_agree_between_processes(monkeypatch):
     monkeypatch.setenv("ORDER", "ba")
     with pytest.raises(MlqmcError, match=r"were \['a', 'b'\] in another worker or launch"):
         summary_of(study(points=(4,), vectorized=False))
+
+
+@pytest.mark.parametrize(
+    ("key", "before", "now", "refused"),
+    [
+        ("failure_pattern", None, "diverged", True),
+        ("failure_pattern", "diverged", "diverged|singular", True),
+        ("failure_pattern", "diverged|singular", "diverged", False),
+        ("failure_pattern", "diverged", "", False),
+        ("accept_exit_codes", [0, 3], None, True),
+        ("accept_exit_codes", None, [0, 3], False),
+        ("decimal_mark", ".", ",", True),
+        ("decimal_mark", None, ",", False),
+        ("input_file", None, "in.txt", True),
+    ],
+)
+def test_samples_are_kept_only_if_a_programs_new_keys_would_keep_them(key, before, now, refused):
+    def run(value, **options):
+        given = {} if value is None else {key: value}
+        return estimate(study(points=(2,), command=["echo", "7"], **given), **options)
+
+    run(before)
+    if refused:
+        with pytest.raises(InputError, match=f"model.{key} was"):
+            run(now)
+    if key != "input_file":
+        assert run(now, accept_model_change=refused) == 7

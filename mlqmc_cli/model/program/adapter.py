@@ -125,6 +125,10 @@ class Program:
             "name": "; ".join(map(shlex.join, steps_of(spec.command))),
             "output_file": spec.output_file,
             "output_pattern": spec.output_pattern,
+            "input_file": spec.input_file,
+            "decimal_mark": spec.decimal_mark,
+            "accept_exit_codes": spec.accept_exit_codes,
+            "failure_pattern": spec.failure_pattern,
             "sources": sources,
             **{key: value for key, value in newer.items() if value},
         }
