@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -11,7 +10,7 @@ from matplotlib.figure import SubFigure
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.mesh import Mesh
-from mlqmc_cli.report.plots.canvas import GREY, literal, say_instead
+from mlqmc_cli.report.plots.canvas import literal, say_instead
 from mlqmc_cli.report.text import Json
 
 # Rows: the right, up and towards the viewer of an isometric view with z upwards.
@@ -42,19 +41,16 @@ def draw_on_mesh(figure: SubFigure, name: str, parts: Json, mesh: Mesh) -> None:
         image.set_rasterized(True)  # as vectors, a fine mesh would make a page of many megabytes
         axes.set_aspect("equal")
         axes.grid(False)
-        figure.colorbar(image, ax=axes, shrink=0.8, pad=0.02, label=literal(parts.get("unit", "")))
+        bar = figure.colorbar(image, ax=axes, shrink=0.7, pad=0.02)
+        bar.ax.set_xlabel(literal(parts.get("unit", "")))  # at its side, it would meet the next y
 
 
 def _flat(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
     axes.set(xlabel="x", ylabel="y")
     if mesh.per_cell:
         return _filled(axes, mesh.points[mesh.cells], values[mesh.entry_of_cell], colours)
-    unknown = ~np.isfinite(values[mesh.cells]).all(axis=1)
     x, y = mesh.points.T
-    axes.add_collection(PolyCollection(list(mesh.points[mesh.cells[unknown]]), color=GREY, lw=0))
-    return axes.tripcolor(
-        x, y, values, triangles=mesh.cells, mask=unknown, shading="gouraud", cmap=colours
-    )
+    return axes.tripcolor(x, y, values, triangles=mesh.cells, shading="gouraud", cmap=colours)
 
 
 def _in_space(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
@@ -67,9 +63,8 @@ def _in_space(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
 
 
 def _filled(axes: Axes, triangles: Floats, values: Floats, colours: str) -> Any:
-    image = PolyCollection(list(triangles), array=values)
-    shades = matplotlib.colormaps[colours].with_extremes(bad=GREY)
-    image.set(cmap=shades, edgecolor="face", linewidth=0.3)
+    # Smoothed edges would let the background show between the triangles.
+    image = PolyCollection(list(triangles), array=values, cmap=colours, antialiaseds=False, lw=0)
     axes.add_collection(image)
     axes.autoscale()
     return image

@@ -148,7 +148,8 @@ def _line(figure: SubFigure, name: str, parts: Json, axis: Floats | None) -> Non
         label = "one standard deviation"
         band.fill_between(entries, mean - std, mean + std, color=SKY, alpha=0.4, label=label)
     if np.isfinite(error).any():
-        band.fill_between(entries, mean - error, mean + error, color=ORANGE, label="mean's error")
+        limits = [mean - error, mean + error]
+        band.fill_between(entries, *limits, color=ORANGE, alpha=0.6, label="mean's error")
     band.plot(entries, mean, ".-" if len(mean) < 40 else "-", color=BLUE, lw=1, label="mean")
     band.set(title=literal(name), xlabel=xlabel, ylabel=_unit(parts))
     legend(band)
@@ -233,5 +234,4 @@ def field_plot(stats: Json, meshes: Mapping[str, Mesh]) -> Plot:
         "The spread of the samples belongs to the problem; the error of the mean shrinks with the "
         "tolerance."
     )
-    caption += " On a mesh, grey means too few samples to tell." * bool(meshes)
     return Plot("Lines and fields", caption + more, ROW_HEIGHT * len(outputs), draw)
