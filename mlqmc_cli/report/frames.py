@@ -40,7 +40,8 @@ def outputs_dataset(outputs: Mapping[str, Any], summary: Json, meshes: Mapping[s
     variables, coordinates = {}, {}
     for name, output in outputs.items():
         axes = [f"{name}_dim_{axis}" for axis in range(np.ndim(output.estimate))]
-        if name in meshes:
+        # A stopped run may list a level that its estimate has not reached.
+        if name in meshes and np.shape(output.estimate)[:1] == (meshes[name].entries,):
             for letter, values in zip("xyz", meshes[name].places.T, strict=False):
                 coordinates[f"{name}_{letter}"] = (axes[0], values)
         for key in FIGURES:
