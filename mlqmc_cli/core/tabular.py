@@ -20,6 +20,7 @@ _WORD = re.compile(r'"[^"]*"|[^\s"]\S*(?: (?:\[[^\[\]]*\]|\([^()]*\))(?!\S))?')
 _NEEDS_CARE = re.compile(r"""["'|\[(]""")
 _RULE = re.compile(r"[\s\-=_+|:;,\"]*")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|median|mittelwert):?", re.I)
+_STATISTIC = re.compile(r"(sub-?)?totals?\b.*|(min|max)(imum)?:?|avg:?|std:?|rms:?", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)")
 _WITH_COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([. ]\d{3})+),\d+([eEdD][+-]?\d+)?")
 _COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -36,7 +37,11 @@ class TableError(ValueError):
     """Says the line and the cause; the caller adds the file."""
 
 
-class AmbiguousNumber(TableError):
+class Ambiguous(TableError):
+    """Only the user can say how it is to be read."""
+
+
+class AmbiguousNumber(Ambiguous):
     """Only the user can say which decimal mark is meant."""
 
 
@@ -50,6 +55,31 @@ class Table:
     names: list[str]  # empty if there is no header
     rows: list[Row]
     decimal_mark: str | None = None
+    separator: str = ","
+
+    @property
+    def may_begin_with_header(self) -> bool:
+        """pandas calls columns without names 0, 1 and so on."""
+        first = self.rows[0].cells
+        if self.names or first != [str(position) for position in range(len(first))]:
+            return False
+        if len(first) == 1:
+            return len(self.rows) > 1 and all("." in row.cells[0] for row in self.rows[1:])
+        return self.separator != " " and len(self.rows) > 1
+
+    def wrong_width(self, row: Row, width: int, hint: str = "") -> TableError:
+        count = len(trimmed(row.cells))
+        hint = ". Are there decimal commas?" if self.separator == "," and count > width else hint
+        return TableError(f"line {row.line} has {count} cells, not {width}{hint}")
+
+    def require_rows(self) -> None:
+        if not self.rows:
+            raise TableError("the table has no rows")
+        as_one = (_WITH_COMMA.fullmatch(",".join(row.cells)) for row in self.rows)
+        if self.separator == "," and not (self.names or self.decimal_mark) and all(as_one):
+            raise AmbiguousNumber(
+                f"line {self.rows[0].line} may be one number with a decimal comma, or two numbers"
+            )
 
     def position(self, column: Column) -> int:
         if isinstance(column, int):
@@ -148,48 +178,70 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
         text = "\0"
     if "\0" in text:
         raise TableError("is not text in a known encoding. Save it as CSV in UTF-8")
-    table = parse_table(without_typography(text), wanted, decimal_mark, from_program=False)
-    for row in table.rows:
-        if label := next(filter(_SUMMARY.fullmatch, row.cells[:2]), None):
+    table, below = locate(lines_of(without_typography(text)), wanted, decimal_mark)
+    width = len(table.names)
+    for row in records(below, table.separator):
+        cells = trimmed(row.cells)
+        width = width or len(cells)
+        are_units = not table.rows and all(_UNIT.fullmatch(cell) for cell in cells if cell)
+        if not cells or cells == table.names or are_units:
+            continue
+        if len(cells) > width:
+            raise table.wrong_width(row, width)
+        if label := next(filter(_SUMMARY.fullmatch, cells[:2]), None):
             raise TableError(f"line {row.line}: the row '{label}' is no sample. Remove it")
+        table.rows.append(Row(row.line, cells + [""] * (width - len(cells))))
+    table.require_rows()
+    if table.may_begin_with_header:
+        raise TableError(f"line {table.rows[0].line} may be a header. Give the columns names")
     return table
 
 
-def parse_table(
-    text: str,
-    wanted: Sequence[Column],
-    decimal_mark: str | None = None,
-    after: str | None = None,
-    from_program: bool = True,
-) -> Table:
-    """The table whose header has the `wanted` names, or else the first block of numbers.
+def lines_of(text: str) -> list[Row]:
+    """Each as one cell, without those that are empty or only a rule."""
+    numbered = enumerate(text.split("\n"), start=1)
+    return [Row(number, [line]) for number, line in numbered if not _RULE.fullmatch(line)]
 
-    With `after`, it is the one that follows the last line with that text. A program's table may
-    be followed by its log, and may repeat its header on each page.
+
+def locate(
+    lines: list[Row], wanted: Sequence[Column], decimal_mark: str | None
+) -> tuple[Table, list[Row]]:
+    """A table without its rows yet, and the lines from its first row on.
+
+    It is the one whose header has the `wanted` names, or else the first block of numbers.
     """
-    lines = [Row(number, [line]) for number, line in enumerate(text.split("\n"), start=1)]
-    if after is not None:
-        if (found := text.rfind(after)) < 0:
-            raise TableError(f"no line holds the text {after!r}")
-        lines = lines[text.count("\n", 0, found) + 1 :]
-    lines = [each for each in lines if not _RULE.fullmatch(each.cells[0])]
     if names := [column for column in wanted if isinstance(column, str)]:
         first, separator, header = _find_header(lines, names)
     else:
         first, separator, header = *_find_numbers(lines, decimal_mark), []
-    table = Table(header, [], decimal_mark)
-    _fill(table, _records(lines[first:], separator), separator, from_program, after is not None)
-    if not table.rows:
-        raise TableError(f"there are no rows below the header in line {lines[first - 1].line}")
-    as_one = (_WITH_COMMA.fullmatch(",".join(row.cells)) for row in table.rows)
-    if separator == "," and not (header or decimal_mark) and all(as_one):
-        raise AmbiguousNumber(
-            f"line {table.rows[0].line} may be one number with a decimal comma, or two numbers"
+        _refuse_row_above(lines[max(first - 1, 0) : first + 1], separator)
+    return Table(header, [], decimal_mark, separator), lines[first:]
+
+
+def _refuse_row_above(lines: list[Row], separator: str) -> None:
+    """The first line of numbers alone may be the second row, if the first has a gap or a label."""
+    if separator == " " or lines[0].line + 1 != lines[-1].line or comment_in(lines[0].cells[0]):
+        return
+    above, first = (split(row.cells[0], separator) for row in lines)
+    if len(above) == len(first) and above[0] and any(map(is_number, above)):
+        raise Ambiguous(
+            f"line {lines[0].line} may be a header, or a row that holds more than numbers. Name "
+            "the column as a header does; in a program's output, `after` passes over the line"
         )
-    return table
 
 
-def _split(line: str, separator: str) -> list[str]:
+def is_summary(cells: list[str]) -> bool:
+    """Whether a program's row is labelled as a total, or as another statistic of those above."""
+    label = next(filter(None, cells), "")
+    return bool(_SUMMARY.fullmatch(label) or _STATISTIC.fullmatch(label))
+
+
+def comment_in(line: str) -> str | None:
+    is_comment = line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line)
+    return line.lstrip().lstrip(f"{_COMMENT_MARKS} ") if is_comment else None
+
+
+def split(line: str, separator: str) -> list[str]:
     if not _NEEDS_CARE.search(line):
         return (
             line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
@@ -210,14 +262,14 @@ def _unwrapped(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def trimmed(cells: list[str]) -> list[str]:
     count = len(cells)
     while count and not cells[count - 1]:
         count -= 1
     return cells[:count]
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     """In any notation, Fortran's stars for an overflow included."""
     return _ANY_NUMBER.fullmatch(cell) is not None
 
@@ -226,21 +278,21 @@ def _find_header(lines: list[Row], names: list[str]) -> tuple[int, str, list[str
     """A title may mention a column too, so a header counts only if rows of its width follow."""
     candidates, seen = [], []
     for position, (_, (line,)) in enumerate(lines):
-        line = line.lstrip(f"{_COMMENT_MARKS} ") if line.lstrip()[0] in _COMMENT_MARKS else line
+        line = comment_in(line) or line
         if not all(_folded(name) in _folded(line.replace('""', '"')) for name in names):
             continue
         # A table of one column shows no separator, and a comma in it is a decimal mark.
         for separator in [*(each for each in _SEPARATORS if each in line), ";"]:
-            header = _trimmed(_split(line, separator))
+            header = trimmed(split(line, separator))
             if all(positions_of(name, header) for name in names):
                 if separator == " " and len(header) == 1:
                     separator = ";"
                 candidates.append((position + 1, separator, header))
                 below = [
-                    _split(row.cells[0], separator) for row in lines[position + 1 : position + 4]
+                    split(row.cells[0], separator) for row in lines[position + 1 : position + 4]
                 ]
-                fits = [len(_trimmed(cells)) <= len(header) <= len(cells) for cells in below]
-                has_numbers = [any(map(_is_number, cells)) for cells in below]
+                fits = [len(trimmed(cells)) <= len(header) <= len(cells) for cells in below]
+                has_numbers = [any(map(is_number, cells)) for cells in below]
                 is_title = below and not has_numbers[0] and not fits[0]
                 if not is_title and any(map(bool.__and__, fits, has_numbers)):
                     return candidates[-1]
@@ -248,8 +300,8 @@ def _find_header(lines: list[Row], names: list[str]) -> tuple[int, str, list[str
     if candidates:
         return max(candidates, key=lambda each: each[1] != " ")
     for _, (line,) in lines[:20]:
-        seen += [cell for each in _SEPARATORS for cell in _split(line.lstrip(_COMMENT_MARKS), each)]
-    seen = [word for word in dict.fromkeys(seen) if word and not _is_number(word)]
+        seen += [cell for each in _SEPARATORS for cell in split(line.lstrip(_COMMENT_MARKS), each)]
+    seen = [word for word in dict.fromkeys(seen) if word and not is_number(word)]
     missing = next((name for name in names if not positions_of(name, seen)), None)
     if missing is None:
         raise TableError(f"no line has all the columns {', '.join(names)}")
@@ -262,66 +314,25 @@ def _find_numbers(lines: list[Row], decimal_mark: str | None) -> tuple[int, str]
         for separator in _SEPARATORS:
             if separator != " " and (separator not in line or separator == decimal_mark):
                 continue
-            if (cells := _trimmed(_split(line, separator))) and all(map(_is_number, cells)):
+            if (cells := trimmed(split(line, separator))) and all(map(is_number, cells)):
                 # Some programs pad with spaces and tabs alike.
                 return position, " " if separator == "\t" and all(cells) else separator
     raise TableError("no line holds numbers alone. If the rows hold text too, name the column")
 
 
-def _records(lines: list[Row], separator: str) -> Iterator[Row]:
-    """A quoted cell may go on over several lines."""
+def records(lines: list[Row], separator: str) -> Iterator[Row]:
+    """A quoted cell may go on over several lines. A comment has no cells."""
     pending: Row | None = None
     for number, (line,) in lines:
         if pending:
             number, line, pending = pending.line, f"{pending.cells[0]} {line}", None
-        elif line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line):
+        elif comment_in(line) is not None:
+            yield Row(number, [])
             continue
         opens_quote = line.count('"') % 2 and re.search(f'(^|{re.escape(separator)})"', line)
         if separator != " " and opens_quote:
             pending = Row(number, [line])
         else:
-            yield Row(number, _split(line, separator))
+            yield Row(number, split(line, separator))
     if pending:
         raise TableError(f"line {pending.line}: a quotation mark is never closed")
-
-
-def _fill(
-    table: Table, records: Iterator[Row], separator: str, from_program: bool, one_block: bool
-) -> None:
-    width, text, has_units = len(table.names), None, False
-    for row in records:
-        cells = _trimmed(row.cells)
-        width = width or len(cells)
-        if table.names and cells == table.names:
-            text = None
-        elif table.names and not (table.rows or has_units) and _are_units(cells, from_program):
-            has_units = True
-        elif from_program and not _is_data(cells, width, table):
-            if one_block and table.rows:
-                return
-            text = text or row
-        elif text and table.rows:
-            raise TableError(
-                f"line {text.line} interrupts the table, and more rows follow. If the file holds "
-                "several tables, set `after` to some text above the one that is meant"
-            )
-        elif len(cells) > width or (from_program and len(row.cells) < width):
-            hint = ". Are there decimal commas?" * (separator == "," and len(cells) > width)
-            raise TableError(f"line {row.line} has {len(cells)} cells, not {width}{hint}")
-        else:
-            text = None
-            table.rows.append(Row(row.line, cells + [""] * (width - len(cells))))
-
-
-def _are_units(cells: list[str], from_program: bool) -> bool:
-    if from_program:
-        return not any(map(_is_number, cells))
-    return all(_UNIT.fullmatch(cell) for cell in cells if cell)
-
-
-def _is_data(cells: list[str], width: int, table: Table) -> bool:
-    """A row begins like a number, even a garbled one, unless the first column holds labels."""
-    if _is_number(cells[0]) or re.match(r"[+-]?\.?\d", cells[0]):
-        return True
-    has_labels = not (table.rows and _is_number(table.rows[0].cells[0]))
-    return has_labels and len(cells) == width and any(map(_is_number, cells))

@@ -2,15 +2,18 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
 
 from mlqmc_cli.core.tabular import TableError, read_table
-from mlqmc_cli.errors import SampleError
+from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.program import dakota
+from mlqmc_cli.model.program.results import Results
 from mlqmc_cli.model.program.selection import ResultFile, SelectionError, select
+from mlqmc_cli.model.spec import ModelSpec
 
 pytestmark = pytest.mark.usefixtures("folder")
 DAKOTA = Path(__file__).parents[1] / "fixtures" / "dakota"
@@ -135,6 +138,83 @@ def test_arrays_come_from_npy_npz_and_hdf5():
 def test_a_result_that_is_not_there_is_never_guessed(content, table, says):
     with pytest.raises((TableError, SelectionError), match=says):
         read(content, **table)
+
+
+MAX, NAMED = {"column": 1, "reduce": "max"}, {"column": "u", "reduce": "max"}
+AFTER = MAX | {"after": "disp"}
+TITLED = "disp\n1 1\n2 2\nPAGE 2\ndisp\n3 9\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "table", "expected"),
+    [
+        ("part,u,note\nbeam,90,\ncolumn,50,buckles\nbrace,70,\n", NAMED, 90),
+        ("case,u\n1,10\n2,20\nwind,90\n", NAMED, 90),
+        ("case u\n1 10\nwind 90\n2 20\n", NAMED, 90),
+        ("case u\n1 10\nwind 90\n", NAMED | {"before": ""}, 90),
+        ("case u\n1 10\nElapsed 90\n", NAMED | {"before": "Elapsed"}, 10),
+        ("case u\n1 10\n\nElapsed 90\n", NAMED, 10),
+        ("part u\nweb 10\nElapsed: 90\nDone\n", NAMED, 10),
+        ("n,u\n1,1\n2,2\nTotal,3\n", NAMED, 2),
+        ("part,u\na,1\nb,2\nTotal,3\n", NAMED | {"before": "Total"}, 2),
+        ("part,u\na,1\nb,2\nTotal,3\n", {"column": "u", "where": {"part": "total"}}, 3),
+        ("# disp\n1 1\n2 2\n\n# reactions\n1 100\n", AFTER, 2),
+        ("disp\n1 1\n2 2\nPAGE 2\n3 9\n", AFTER, 9),
+        ("disp\n1 1\n2 2\n\nPAGE 2\nforces\n1 9\n", AFTER, 2),
+        ("disp\n1 1\n2 2\n\nforces\n7 9\n", AFTER, 2),
+        ("Job\n" + TITLED, MAX | {"after": "Job"}, 9),
+        ("# t u\n1 1\n# restarted\n2 9\n# t u\n3 2\n# end\n", NAMED, 9),
+        ("0,1\n0.1,0.002\n0.2,0.004\n", MAX | {"column": "1"}, 0.004),
+        (",0,1\n0,0.1,0.002\n1,0.2,0.004\n", MAX, 0.2),
+        ("0,1\n0.1,0.9\n", MAX | {"before": ""}, 1),
+        ("0 1\n0.1 0.9\n", MAX, 1),
+    ],
+)
+def test_a_table_has_all_its_rows_and_no_others(content, table, expected):
+    assert read(content, **table) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "table", "says"),
+    [
+        ("part t u\nA 0.1 1\nA 0.3", {"column": "u", "row": -1}, "line 3 has 2 cells"),
+        ("part t u\nA 0.1 1\nA", {"column": "u", "row": -1}, "line 3 has 1 cells"),
+        ("part u\nleft web 9\nflange 1\n", NAMED, "line 2 has 3 cells"),
+        ("part u\nflange 1\nleft web 9\n", NAMED, "line 3 has 3 cells"),
+        ("part,u\na,1\nb,\n", NAMED, "line 3: column 'u' is empty"),
+        ("part,u\na,failed\nb,1\n", NAMED, "line 2: column 'u' holds 'failed'"),
+        ("case u\n1 10\nwind 90\n", NAMED, "line 3 may be a row.*`before`"),
+        ("part t u\na 1 2\nElapsed time 90\n", NAMED, "line 3 may be a row"),
+        ("part,u\na,1\nb,2\nTotal,3\n", NAMED, 'before = "Total"'),
+        ("n u\n1 1\n2 2\n# reactions\n# n force\n1 100\n", NAMED, "line 4 interrupts"),
+        ("disp\nn u\n1 1\nforces\nn u\n1 100\n", NAMED, "line 4 interrupts"),
+        ("disp\n1 1\n2 2\nWARNING: slow\n3 9\n", AFTER, "line 4 interrupts"),
+        (TITLED, AFTER, "may go on from the page before"),
+        ("0,1\n0.1,0.002\n0.2,0.004\n", MAX, "pandas"),
+        ("1,9.5,\n2,2.5,\n", MAX | {"before": "END"}, "no line below"),
+        ("1,9.5,,4\n2,2.5,3,4\n", MAX, "line 1 may be a header"),
+    ],
+)
+def test_a_table_whose_rows_are_in_doubt_is_refused(content, table, says):
+    with pytest.raises(TableError, match=says):
+        read(content, **table)
+
+
+def from_log(log, **table):
+    spec = ModelSpec(None, Path(), outputs={"y": {"pattern": r"s = ([\d. ]+)$"} | table})
+    return Results(spec).read(SimpleNamespace(result=lambda name: saved(log)))["y"]
+
+
+def test_row_and_reduce_apply_to_all_matches_of_a_pattern():
+    log = "s = 10\ns = 90\ns = 20\n"
+    assert [from_log(log), from_log(log, reduce="max"), from_log(log, row=0)] == [20, 90, 10]
+    assert from_log("s = 1 9 2\n", reduce="max") == 9
+    for unmatched in ("NaN", "-95"):
+        with pytest.raises(SampleError, match=f"One value of y is {unmatched}"):
+            from_log(log.replace("90", unmatched), reduce="max_abs")
+    with pytest.raises(ModelUnavailable, match="the last match or all"):
+        from_log("s = 1 9\ns = 2 3\n", reduce="max")
+    assert from_log("s = 1 9\ns = 2 3\n", reduce="max", pattern=r"(?s:.*)s = (.*)") == 3
 
 
 def test_a_reduction_does_not_pass_over_a_diverged_value():

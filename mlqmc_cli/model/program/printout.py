@@ -48,9 +48,10 @@ class Printout:
     decimal_mark: str | None = None
     key: str = "model.output_pattern"  # where the pattern was given
     name: str = DEFAULT_NAME  # of what a group without a name holds
+    every_match: bool = False  # rather than the last
 
     def read(self, text: str) -> Named:
-        """Lines of numbers or of `name = numbers`; or else each group's last match."""
+        """Lines of numbers or of `name = numbers`; or else what each group matches."""
         found = self._matches(text, self.pattern) if self.pattern else self._lines(text)
         if not found or not all(found.values()):
             raise SampleError("shape", "The output holds no number where one is expected.")
@@ -75,19 +76,22 @@ class Printout:
 
     def _matches(self, text: str, pattern: re.Pattern[str]) -> dict[str, list[float]]:
         groups = dict(pattern.groupindex) or {self.name: 1}
-        last = {
-            name: match
-            for match in pattern.finditer(text)
-            for name, group in groups.items()
-            if match[group] is not None
-        }
-        found = {}
+        matches, found = list(pattern.finditer(text)), dict[str, list[float]]()
         for name, group in groups.items():
-            if name not in last:
+            if not (own := [match for match in matches if match[group] is not None]):
                 raise SampleError("shape", f"{self.key} finds no {name} in the output.")
-            found[name] = self._numbers(last[name][group])
-            self._refuse_part_of_number(name, last[name], group)
-            _refuse_earlier_value(name, last[name], group, self.key)
+            found[name] = self._numbers(own[-1][group])
+            if self.every_match and len(own) > 1 and len(found[name]) > 1:
+                raise ModelUnavailable(
+                    f"{self.key} matches {len(own)} times, with several numbers each time, so "
+                    "row or reduce may mean the last match or all. Let it match one number, or "
+                    "only once: (?s:.*) at its start leads to the last match."
+                )
+            taken = own if self.every_match else own[-1:]
+            found[name] = [number for match in taken for number in self._numbers(match[group])]
+            for match in taken:
+                self._refuse_part_of_number(name, match, group)
+            _refuse_passed_over(name, taken, group, self.key, self.every_match)
         return found
 
     def _numbers(self, text: str) -> list[float]:
@@ -161,18 +165,24 @@ def _with_decimal_point(word: str) -> str:
     return word.replace(",", ".")
 
 
-def _refuse_earlier_value(name: str, last: re.Match[str], group: int, key: str) -> None:
-    """A log's final value may be one that the pattern passes over, such as NaN.
+def _refuse_passed_over(
+    name: str, taken: list[re.Match[str]], group: int, key: str, anywhere: bool
+) -> None:
+    """A log's final value, or one `anywhere`, may be one that the pattern passes over, such as NaN.
 
-    Such values are replaced by one that it does match. If it then finds a later match there, the
-    match in hand is only an earlier iteration's.
+    Such values are replaced by one that it does match. If it then finds a match there, those in
+    hand are not all.
     """
+    last, known = taken[-1], {position for match in taken for position in range(*match.span(group))}
     text, sound = last.string, last[group].strip()
     begins = last.start(group) + last[group].find(sound)
     label, field_end = _word_before(text, begins), _column(text, begins + len(sound))
-    start = reached = text.rfind("\n", 0, last.start()) + 1
+    start = reached = 0 if anywhere else text.rfind("\n", 0, last.start()) + 1
+    since = 0 if anywhere else last.end()
     pieces, length, replaced = [], 0, {}
-    for value in _ANY_VALUE.finditer(text, last.end()):
+    for value in _ANY_VALUE.finditer(text, since):
+        if value.start() in known:
+            continue
         same_label = _word_before(text, value.start()) == label
         if value[0].startswith("*"):  # Fortran's stars fill the number's field; a banner's do not
             is_candidate = bool(label and same_label) or _column(text, value.end()) == field_end
@@ -185,10 +195,12 @@ def _refuse_earlier_value(name: str, last: re.Match[str], group: int, key: str) 
             length, reached = length + len(sound), value.end()
     for match in last.re.finditer("".join([*pieces, text[reached:]])) if replaced else ():
         position = match.start(group) + (match[group] or "").find(sound)
-        if match.end() > last.end() - start and (value_text := replaced.get(position)):
+        if match.end() > since - start and (value_text := replaced.get(position)):
             raise SampleError(
                 "nan",
-                f"The program's last value of {name} is {value_text}, which {key} "
+                f"One value of {name} is {value_text}, which {key} does not match."
+                if anywhere
+                else f"The program's last value of {name} is {value_text}, which {key} "
                 f"does not match; {sound} is an earlier one.",
             )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.layout import DEFAULT_NAME
-from mlqmc_cli.core.tabular import AmbiguousNumber, TableError
+from mlqmc_cli.core.tabular import Ambiguous, AmbiguousNumber, TableError
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.outputs import Named
@@ -38,7 +38,8 @@ class Results:
         key = f"outputs.{name}.pattern"
         if (pattern := compiled(key, table.get("pattern"))) and pattern.groups != 1:
             raise ModelKeyError(key, r"needs one group, as in 'drag = (\S+)'")
-        return Printout(pattern, self._spec.decimal_mark, f"model.{key}", name)
+        every_match = "reduce" in table or "row" in table
+        return Printout(pattern, self._spec.decimal_mark, f"model.{key}", name, every_match)
 
     def read(self, folder: WorkingFolder) -> Named:
         name = self._default
@@ -78,9 +79,10 @@ class Results:
             ):
                 raise SelectionError(f"no line begins with '{name} ='. {suggest(name, found)}")
             return condensed(found.get(name, next(iter(found.values()))), None, table)
-        except AmbiguousNumber as error:
+        except Ambiguous as error:
             # Not a failed sample: skipping those that happen to look so would bias the mean.
-            raise ModelUnavailable(f"{place}: {error}. See model.decimal_mark.") from None
+            hint = " See model.decimal_mark." * isinstance(error, AmbiguousNumber)
+            raise ModelUnavailable(f"{place}: {error}.{hint}") from None
         except (TableError, SelectionError) as error:
             reason = str(error)
             raise SampleError(

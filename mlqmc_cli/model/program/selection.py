@@ -12,10 +12,11 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
-from mlqmc_cli.core.tabular import Column, Table, parse_table
+from mlqmc_cli.core.tabular import Ambiguous, Column, Table, is_summary
 from mlqmc_cli.core.text_files import decode, parse_number, without_typography
 from mlqmc_cli.core.wording import byte_size, suggest
 from mlqmc_cli.model.program.printout import decoded
+from mlqmc_cli.model.program.tables import program_table
 
 # A solver prints its last time to about six digits, so a grid may end this far beyond it.
 _PRINTED_ROUNDING = 1e-6
@@ -169,7 +170,13 @@ def _table(text: str, table: Mapping[str, Any], decimal_mark: str | None) -> Tab
         for name, value in table.get("where", {}).items()
     }
     wanted = [table["column"], *([table["against"]] if "against" in table else []), *where]
-    found = parse_table(text, wanted, decimal_mark, table.get("after"))
+    found = program_table(text, wanted, decimal_mark, table.get("after"), table.get("before"))
+    if found.may_begin_with_header and table.get("row", 0) >= 0 and "before" not in table:
+        raise Ambiguous(
+            f"line {found.rows[0].line} may be a row, or the header that pandas gives to columns "
+            'without names. For a header, name the column in quotes, as in column = "1". For a '
+            'row, set before = ""'
+        )
     for column, value in where.items():
         position = found.position(column)
         if isinstance(value, str) and parse_number(value) is None:
@@ -178,6 +185,13 @@ def _table(text: str, table: Mapping[str, Any], decimal_mark: str | None) -> Tab
             found.rows = [r for r in found.rows if found.number(r, position) == float(value)]
         if not found.rows:
             raise SelectionError(f"no row has {value!r} in column {column!r}")
+    totals = [row for row in found.rows if is_summary(row.cells)]
+    if "reduce" in table and 0 < len(totals) < len(found.rows) and table.get("before") != "":
+        label = next(filter(None, totals[0].cells))
+        raise Ambiguous(
+            f'line {totals[0].line} seems to summarise other rows. Set before = "{label}" to end '
+            'the table there, or before = "" if every row counts'
+        )
     return found
 
 
