@@ -49,6 +49,7 @@ def import_runs(
         costs = [name for name in _COST_COLUMNS if not positions_of(name, outputs)]
         others = ["sample", "level", *costs, *inputs, *model.get("per_level", ())]
         columns = ResultColumns(table, outputs, others)
+        columns.units({name: model["outputs"][name].get("unit") for name in outputs}, {})
         samples, failed = _samples(table, columns)
         groups, unused = _groups(samples)
         cost = model.get("cost") or _measured_cost(table, costs, max(groups).level)

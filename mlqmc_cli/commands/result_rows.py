@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -46,6 +46,18 @@ class ResultColumns:
             outputs.append((name, () if None in indices else (len(indices),)))
             self._positions += [found[name][index] for index in indices]
         self.layout, self._is_guess = Layout(tuple(outputs)), not declared
+
+    def units(self, declared: Mapping[str, str], earlier: Mapping[str, str]) -> dict[str, str]:
+        """By column, with those of `earlier` tables. Raises TableError at a contradiction."""
+        found = dict(earlier)
+        for name, columns in self.layout.columns.items():
+            for column in range(columns.start, columns.stop):
+                position, label = self._positions[column], self.layout.label(column)
+                self._table.require_unit(position, declared.get(name))
+                self._table.require_unit(position, earlier.get(label), "an earlier table")
+                if unit := self._table.unit(position):
+                    found[label] = unit
+        return found
 
     def is_blank(self, row: Row) -> bool:
         return not (self.failure(row) or any(row.cells[p] for p in self._positions))

@@ -32,6 +32,7 @@ class Told:
     results: dict[Request, Floats] = field(default_factory=dict)
     failed: dict[Request, str] = field(default_factory=dict)
     repeated: int = 0
+    units: dict[str, str] = field(default_factory=dict)  # by column, as the tables give them
 
 
 class Teller:
@@ -88,7 +89,7 @@ class Teller:
 
     def read(self, paths: list[Path], decimal_mark: str | None) -> Told:
         """Raises InputError at the first row that cannot be right. Stores nothing."""
-        told = Told(self.layout)
+        told = Told(self.layout, units=self._store.record.progress.get("told_units", {}))
         for path in paths:
             try:
                 self._read_table(read_table(path, ["id"], decimal_mark), told)
@@ -104,6 +105,7 @@ class Teller:
         columns = ResultColumns(table, declared, ["id", *given])
         if told.layout and told.layout != columns.layout:
             raise TableError(f"its outputs are {columns.layout}, but the run has {told.layout}")
+        told.units = columns.units(spec.units, told.units)
         found = ((name, positions_of(name, table.names)) for name in given[:_INPUTS_COMPARED])
         echoed = {name: at[0] for name, at in found if len(at) == 1}
         for row in itertools.filterfalse(columns.is_blank, table.rows):
@@ -184,6 +186,7 @@ class Teller:
             progress={
                 "told": {self._requests.id_of(each): values for each, values in waiting.items()},
                 "told_layout": told.layout and told.layout.outputs,
+                "told_units": told.units,
             },
         )
 

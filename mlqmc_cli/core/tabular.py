@@ -3,6 +3,7 @@
 import csv
 import functools
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +57,7 @@ class Table:
     rows: list[Row]
     decimal_mark: str | None = None
     separator: str = ","
+    units_row: Sequence[str] = ()  # a line of units below the header
 
     @property
     def may_begin_with_header(self) -> bool:
@@ -93,6 +95,23 @@ class Table:
             advice = "Rename one" if found else suggest(column, self.names).rstrip(".")
             raise TableError(f"{problem} called '{column}'. {advice}")
         return found[0]
+
+    def unit(self, column: Column) -> str | None:
+        """In brackets, after the column's name or below it."""
+        position = self.position(column)
+        name = self.names[position] if self.names else ""
+        is_part_of_name = name == column and name.endswith(")")  # as in v(out)
+        unit = "" if is_part_of_name else name.removeprefix(without_unit(name))
+        below = self.units_row[position] if position < len(self.units_row) else ""
+        return (below if _UNIT.fullmatch(below) else unit).strip()[1:-1].strip() or None
+
+    def require_unit(self, column: Column, unit: str | None, whose: str = "the study") -> None:
+        if unit and (own := self.unit(column)) and _spelling(own) != _spelling(unit):
+            name = without_unit(self.names[self.position(column)]) if self.names else column
+            raise Ambiguous(
+                f"column '{name}' is in {own}, but {whose} has it in {unit}, and nothing is "
+                "converted. Use one unit, spelled the same way in both"
+            )
 
     def numbers(self, column: Column) -> list[float]:
         position = self.position(column)
@@ -157,6 +176,12 @@ def without_unit(name: str) -> str:
     return name[: unit.start()] if unit and not is_index else name
 
 
+def _spelling(unit: str) -> str:
+    """Letter case matters only between milli and mega."""
+    unit = re.sub(r"[\s^*\u00b7\u00b0]", "", unicodedata.normalize("NFKC", unit))
+    return (unit[:1] if unit[:1] == "M" and len(unit) > 1 else "") + unit.casefold()
+
+
 def _folded(name: str) -> str:
     return " ".join(name.casefold().split())
 
@@ -183,8 +208,10 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
     for row in records(below, table.separator):
         cells = trimmed(row.cells)
         width = width or len(cells)
-        are_units = not table.rows and all(_UNIT.fullmatch(cell) for cell in cells if cell)
-        if not cells or cells == table.names or are_units:
+        if not cells or cells == table.names:
+            continue
+        if not table.rows and all(_UNIT.fullmatch(cell) for cell in cells if cell):
+            table.units_row = cells
             continue
         if len(cells) > width:
             raise table.wrong_width(row, width)

@@ -162,3 +162,15 @@ def test_an_imported_sample_serves_one_group_and_a_doubtful_table_is_refused():
         imported(nested + nested[:1], **tolerance)
     with pytest.raises(InputError, match="0 samples can be used with results on level 1 and 0"):
         imported([row | {"sample": n} for n, row in enumerate(nested)], **tolerance)
+
+
+def test_a_unit_that_contradicts_the_study_or_an_earlier_table_is_refused():
+    write_study(seed=1, model=MODEL | {"outputs": {"tip": {}}}, **fixed(2))
+    first, second, *_ = (row["id"] for row in ask())
+    tell([{"id": first, "tip [mm]": 1}])
+    with pytest.raises(InputError, match="is in m, but an earlier table has it in mm"):
+        tell([{"id": second, "tip (m)": 1}])
+    write_study(seed=1, model=MODEL, tolerance={"rmse": 1})
+    rows = [{"sample": "", "level": "", "tip": "[m]"}, {"sample": 1, "level": 0, "tip": 1}]
+    with pytest.raises(InputError, match="is in m, but the study has it in mm"):
+        import_runs(load_study("study.toml"), Context(), save(rows), None)

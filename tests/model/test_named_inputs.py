@@ -303,3 +303,21 @@ def test_validate_and_try_show_the_inputs():
     assert shown[3].split()[:5] == ["E", "lognormal", "GPa", "200", "10"]
     tried = mlqmc_json("try", "study.toml")
     assert tried["outputs"]["tip"] == pytest.approx(2 * 200 / math.sqrt(1 + 0.05**2))
+
+
+def test_whole_numbers_serve_as_indices_and_do_not_overflow():
+    tables = {"E": {"values": [70 * 10**9, 210 * 10**9]}, "b": table("integer", low=400, high=500)}
+    named = drawn(tables, count=8)[1]
+    modulus, b = named["E"], named["b"]
+    exact = [int(e) * int(w) ** 3 for e, w in zip(modulus, b, strict=True)]
+    assert (np.asarray(modulus) * np.asarray(b) ** 3).tolist() == pytest.approx(exact)
+    assert (10**11 * (b + 1) ** 3).tolist() == pytest.approx([1e11 * (w + 1.0) ** 3 for w in b])
+    assert b.prod() == pytest.approx(math.prod(map(int, b)))
+    assert np.arange(101)[b - 400].tolist() == [w - 400 for w in b]
+
+
+def test_measurements_in_another_unit_are_refused():
+    Path("m.csv").write_text("E [N/mm\u00b2]\n200\n210\n")
+    assert drawn({"E": {"file": "m.csv", "unit": "N/mm^2"}}, count=8)[1]["E"].mean() == 205
+    with pytest.raises(MlqmcError, match="but the study has it in GPa"):
+        drawn({"E": {"file": "m.csv", "unit": "GPa"}})

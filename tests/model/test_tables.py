@@ -11,6 +11,7 @@ import pytest
 from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.program import dakota
+from mlqmc_cli.model.program.formats import Place, formatted
 from mlqmc_cli.model.program.results import Results
 from mlqmc_cli.model.program.selection import ResultFile, SelectionError, select
 from mlqmc_cli.model.spec import ModelSpec
@@ -111,6 +112,9 @@ def test_arrays_come_from_npy_npz_and_hdf5():
     np.savez("a.npz", u=array)
     with h5py.File("a.h5", "w") as file:
         file["step/u"] = array
+        file["packed"] = np.array([10, -999], np.int16)
+        file["packed"].attrs.update(scale_factor=[0.5], add_offset=[100], _FillValue=[-999])
+    assert read(Path("a.h5"), key="packed") == pytest.approx([105, np.nan], nan_ok=True)
     assert read(Path("a.npy"), column=1, against=0, at=[1]) == 3
     assert read(Path("a.npz"), key="u", row=-1) == [2, 5]
     assert read(Path("a.h5"), key="/step/u", reduce="sum") == 8
@@ -149,6 +153,7 @@ TITLED = "disp\n1 1\n2 2\nPAGE 2\ndisp\n3 9\n"
     ("content", "table", "expected"),
     [
         ("part,u,note\nbeam,90,\ncolumn,50,buckles\nbrace,70,\n", NAMED, 90),
+        ("note,u\n,10\nhigh,20\n,90\n", NAMED, 90),
         ("case,u\n1,10\n2,20\nwind,90\n", NAMED, 90),
         ("case u\n1 10\nwind 90\n2 20\n", NAMED, 90),
         ("case u\n1 10\nwind 90\n", NAMED | {"before": ""}, 90),
@@ -168,6 +173,7 @@ TITLED = "disp\n1 1\n2 2\nPAGE 2\ndisp\n3 9\n"
         (",0,1\n0,0.1,0.002\n1,0.2,0.004\n", MAX, 0.2),
         ("0,1\n0.1,0.9\n", MAX | {"before": ""}, 1),
         ("0 1\n0.1 0.9\n", MAX, 1),
+        ("t v(out)\n1 2\n", MAX | {"column": "v(out)", "unit": "V"}, 2),
     ],
 )
 def test_a_table_has_all_its_rows_and_no_others(content, table, expected):
@@ -192,6 +198,7 @@ def test_a_table_has_all_its_rows_and_no_others(content, table, expected):
         (TITLED, AFTER, "may go on from the page before"),
         ("0,1\n0.1,0.002\n0.2,0.004\n", MAX, "pandas"),
         ("1,9.5,\n2,2.5,\n", MAX | {"before": "END"}, "no line below"),
+        ("t,u [m]\n1,2\n", NAMED | {"unit": "mm"}, "is in m, but the study has it in mm"),
         ("1,9.5,,4\n2,2.5,3,4\n", MAX, "line 1 may be a header"),
     ],
 )
@@ -215,6 +222,13 @@ def test_row_and_reduce_apply_to_all_matches_of_a_pattern():
     with pytest.raises(ModelUnavailable, match="the last match or all"):
         from_log("s = 1 9\ns = 2 3\n", reduce="max")
     assert from_log("s = 1 9\ns = 2 3\n", reduce="max", pattern=r"(?s:.*)s = (.*)") == 3
+
+
+def test_a_number_in_a_deck_keeps_its_exponent_and_its_point():
+    small = -1.5455741011405463e-06
+    assert float(formatted(small, ">8", Place.DELIMITED)[:20]) == pytest.approx(small, rel=1e-12)
+    assert formatted(410884.8, "8g", Place.COLUMNS) == " 410885."
+    assert formatted(12.0, "4g", Place.COLUMNS) == "  12"  # may be a count
 
 
 def test_a_reduction_does_not_pass_over_a_diverged_value():

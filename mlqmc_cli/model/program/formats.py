@@ -9,6 +9,7 @@ from typing import Any
 _LONGEST_FIELD = 20
 # A number that must lose digits to fit its field keeps at least so many.
 _FEWEST_DIGITS = 4
+_ALL_DIGITS = 17  # of a double, as a format with neither precision nor type writes them
 _STYLE = re.compile(
     r"(?P<head>(?:.?[<>=^])?[-+ ]?z?#?0?)(?P<width>\d+)?(?:\.(?P<digits>\d+))?(?P<kind>[a-zA-Z%])?"
 )
@@ -40,11 +41,14 @@ def formatted(value: Any, style: str | None, place: Place) -> str:
     parts = _STYLE.fullmatch(style or "")
     if not (in_deck and parts and isinstance(value, int | float)):
         return text
-    digits = int(parts["digits"] or 0)
+    digits = int(parts["digits"] or (0 if parts["kind"] else _ALL_DIGITS))
     while len(text.strip()) > _LONGEST_FIELD and "e" in text.lower() and digits > _FEWEST_DIGITS:
         digits -= 1
         text = format(value, f"{parts['head']}{parts['width'] or ''}.{digits}{parts['kind'] or ''}")
     if place is not Place.DELIMITED and parts["width"]:
+        if "." not in text and value % 1 and parts["kind"] in ("g", "G"):
+            # Fortran's fixed formats scale a number that has no decimal point.
+            text = format(value, _with_point(parts) + parts[0].removeprefix(parts["head"]))
         return _within_width(value, text, parts, place)
     return text
 
@@ -60,6 +64,12 @@ def _for_any_solver(value: float) -> str:
     return text.replace("e", ".0e") if "." not in text else text
 
 
+def _with_point(style: re.Match[str]) -> str:
+    """The style's flags, and the one that keeps a decimal point."""
+    head = style["head"]
+    return head if "#" in head else re.sub(r"0?$", r"#\g<0>", head, count=1)
+
+
 def _within_width(value: float, text: str, style: re.Match[str], place: Place) -> str:
     """Python widens a field that overflows, which would shift all that follow it on the line."""
     width, kind = int(style["width"]), style["kind"] or ""
@@ -71,12 +81,7 @@ def _within_width(value: float, text: str, style: re.Match[str], place: Place) -
     if len(text) <= width or (has_no_room and place is not Place.ADJOINING):
         return text
     for digits in reversed(range(int(style["digits"] or 6)) if kind != "d" else ()):
-        flags = (
-            style["head"]
-            if "#" in style["head"]
-            else re.sub(r"0?$", r"#\g<0>", style["head"], count=1)
-        )
-        shorter = format(float(value), f"{flags}{width}.{digits}{kind}")
+        shorter = format(float(value), f"{_with_point(style)}{width}.{digits}{kind}")
         if len(shorter) <= width:
             if math.isclose(float(shorter), value, rel_tol=5 * 10.0**-_FEWEST_DIGITS):
                 return shorter

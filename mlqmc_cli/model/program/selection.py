@@ -20,6 +20,8 @@ from mlqmc_cli.model.program.tables import program_table
 
 # A solver prints its last time to about six digits, so a grid may end this far beyond it.
 _PRINTED_ROUNDING = 1e-6
+# What netCDF puts where no number was written, unless an attribute names another value.
+_NETCDF_FILL = 9.969209968386869e36
 _REDUCTIONS: dict[str, Callable[[Floats], Any]] = {
     "max": np.max,
     "min": np.min,
@@ -73,7 +75,7 @@ class ResultFile:
                 with h5py.File(self._path, "r", locking=False) as file:
                     if not isinstance(found := _at_path(file, key), h5py.Dataset):
                         raise SelectionError(f"'{key}' is a group. Name a dataset in it")
-                    return found[()]
+                    return _unpacked(found[()], found.attrs)
             if self.is_binary:
                 with np.load(self._path, allow_pickle=False) as arrays:
                     return _at_path(arrays, key)
@@ -84,6 +86,18 @@ class ResultFile:
             raise
         except (OSError, ValueError, EOFError, zipfile.BadZipFile, RecursionError) as error:
             raise SelectionError(f"it cannot be read: {error}") from None
+
+
+def _unpacked(values: Any, attributes: Mapping[str, Any]) -> Any:
+    """netCDF files are HDF5 files whose attributes mark missing values and scale the others."""
+    if np.asarray(values).dtype.kind not in "iuf":
+        return values
+    missing = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
+    is_missing = np.isin(values, np.hstack([_NETCDF_FILL, *missing]))
+    scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+    return np.where(is_missing, np.nan, values).astype(float) * np.squeeze(scale) + np.squeeze(
+        offset
+    )
 
 
 def _at_path(node: Any, path: str) -> Any:
@@ -177,6 +191,8 @@ def _table(text: str, table: Mapping[str, Any], decimal_mark: str | None) -> Tab
             'without names. For a header, name the column in quotes, as in column = "1". For a '
             'row, set before = ""'
         )
+    if table.get("reduce") != "integral":
+        found.require_unit(table["column"], table.get("unit"))
     for column, value in where.items():
         position = found.position(column)
         if isinstance(value, str) and parse_number(value) is None:

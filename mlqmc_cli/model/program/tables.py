@@ -113,6 +113,7 @@ class _Reader:
                 continue
             if gap and not table.rows:
                 self._refuse_lost_first_row(gap[-1], row)
+                table.units_row = gap[0].cells if len(gap[0].cells) == self._width else ()
             elif gap and not self._goes_on(gap, row):
                 break
             if len(row.cells) < self._width or len(trimmed(row.cells)) > self._width:
@@ -156,18 +157,19 @@ class _Reader:
         if not fits:
             is_broken = not (among_numbered or is_apart) and self._is_broken_row(cells, last)
             return _Kind.ROW if is_broken else _Kind.TEXT
+        # A line of a log rarely has the table's separators, but often has its number of words.
         if not self._by_spaces:
             if self._width == 1 or not (has_value or not any(cells[1:])):
                 return _Kind.TEXT
-            return _Kind.ROW if cells[0] or not last.cells[0] else _Kind.DOUBTFUL
+            is_usual = cells[0] or not all(each.cells[0] for each in self._table.rows)
+            return _Kind.ROW if is_usual else _Kind.DOUBTFUL  # a total may have no label
         has_words = any(
-            own.strip(":=").isalpha() * (not _is_value(own)) or own in ":="
+            own in ":=" or (own.strip(":=").isalpha() and not _is_value(own))
             for own, above in zip(cells[1:], last.cells[1:], strict=True)
             if is_number(above)
         )
-        if not has_value or (among_numbered and (has_words or (is_apart and not self._has_end))):
-            return _Kind.TEXT
-        if has_words and is_apart:
+        is_log = has_words and (among_numbered or is_apart)
+        if is_log or not has_value or (among_numbered and is_apart and not self._has_end):
             return _Kind.TEXT
         return _Kind.DOUBTFUL if among_numbered or has_words else _Kind.ROW
 

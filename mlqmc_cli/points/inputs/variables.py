@@ -21,10 +21,13 @@ from mlqmc_cli.points.inputs.marginals import (
     plain_name,
     require_keys,
 )
+from mlqmc_cli.points.inputs.whole_numbers import WholeNumbers
 
 # Moments that have no closed form come from the quantiles at so many evenly spaced normal scores,
 # up to the largest, beyond which a probability of 1e-12 is left.
 _SCORES, _LARGEST_SCORE = 20_001, 7.0
+# Listed values beyond this are quantities, such as a modulus in Pa, and index nothing.
+_LARGEST_INDEX = 10**6
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,18 @@ class Variable:
         values: Any = x[..., own.start : own.stop] if self.size else x[..., own.start]
         if self.choices:
             values = np.array(self.choices)[values.astype(int)]
+        elif self.marginal.whole and not (x.ndim > 1 and self._is_large_choice):
+            values = np.asarray(values, int).view(WholeNumbers)
         else:
-            values = values.astype(int if self.marginal.whole else float)
+            values = values.astype(float)
         return values if values.ndim else values.item()
+
+    @property
+    def _is_large_choice(self) -> bool:
+        """Floating-point numbers are safe even where a library drops the type WholeNumbers."""
+        assert self.marginal is not None
+        is_listed = "values" in (self.table or {})
+        return is_listed and bool(np.abs(self.marginal.bounds).max() > _LARGEST_INDEX)
 
     def summary(self) -> dict[str, Any]:
         """What shows a wrong parametrisation. For a vector, of its entries pooled."""
@@ -116,8 +128,8 @@ def variable_of(name: str, given: Any, folder: Path) -> Variable:
         if not all(isinstance(each, int | float | str) for each in entries):
             raise DistributionError("value must be a number or text, or a list of them")
         return Variable(name, {"distribution": kind, "value": value}, unit, constant=value)
-    if kind == "data":
-        table = table if set(table) == {"values"} else {"values": _measured(table, name, folder)}
+    if kind == "data" and set(table) != {"values"}:
+        table = {"values": _measured(table, name, unit, folder)}
     if kind in ("choice", "data"):
         marginal, choices = _choice(table)
     elif plain_name(kind) == "multivariate_normal":
@@ -159,7 +171,7 @@ def _choice(table: Mapping[str, Any]) -> tuple[Marginal, tuple[str, ...]]:
     return replace(marginal, whole=kinds == {int}), ()
 
 
-def _measured(table: Mapping[str, Any], name: str, folder: Path) -> list[float]:
+def _measured(table: Mapping[str, Any], name: str, unit: str, folder: Path) -> list[float]:
     require_keys("data", table, ["file"], ["column", "decimal_mark"])
     file, column, mark = table["file"], table.get("column", name), table.get("decimal_mark")
     if not isinstance(file, str) or "\0" in file or type(column) not in (str, int):
@@ -169,6 +181,7 @@ def _measured(table: Mapping[str, Any], name: str, folder: Path) -> list[float]:
     try:
         found = read_table(folder / file.replace("\\", "/"), [column], mark)
         position = found.position(column)
+        found.require_unit(column, unit)
         # Columns of measurements often differ in length.
         rows = [row for row in found.rows if row.cells[position]]
         values = [found.number(row, position) for row in rows]
