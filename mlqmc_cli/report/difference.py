@@ -20,6 +20,8 @@ from mlqmc_cli.store.reading import RunReader
 _LEAST_ALPHA = 0.5
 # Two corrections are too few to show that a run without a fitted rate is above second order.
 _MOST_ALPHA_UNFITTED = 2.0
+# An event that n samples lack has a chance below 3 / n at 95%, which is 1.96 standard errors.
+_RULE_OF_THREE = 3 / 1.96
 
 
 @dataclass(frozen=True)
@@ -70,14 +72,21 @@ def _paired(run: RunReader, baseline: RunReader, name: str) -> tuple[float, floa
     if not (pairs := _common_spans(run, baseline, name)):
         return None
     replications, iid = run.record.replications, run.record.identity["sampler"]["kind"] == "iid"
-    means, variances = [], []
+    means, variances, steps, any_differ, are_flags = [], [], [], False, True
     for position, (own, other) in enumerate(pairs):
-        terms = _terms(run, own, name, position > 0) - _terms(baseline, other, name, position > 0)
+        both = _terms(run, own, name, position > 0), _terms(baseline, other, name, position > 0)
+        terms = both[0] - both[1]
         independent = terms if iid else terms.reshape(-1, replications).mean(axis=0)
         if len(independent) < 2:
             return None
         means.append(float(independent.mean()))
         variances.append(float(independent.var(ddof=1)) / len(independent))
+        any_differ |= bool(terms.any())
+        are_flags &= bool(np.isin(both, (-1, 0, 1)).all())
+        steps.append((1.0 if are_flags else float(np.ptp(both))) / len(terms))
+    if are_flags or not any_differ:
+        # Pairs may differ too rarely to have been seen, and then by as much as the values do.
+        variances = list(np.maximum(variances, (_RULE_OF_THREE * np.array(steps)) ** 2))
     bias = _bias((run, baseline), name, pairs[-1][0].level, np.hypot(means, np.sqrt(variances))[1:])
     return None if bias is None else (sum(means), math.sqrt(sum(variances)), bias)
 

@@ -157,3 +157,14 @@ def test_the_example_notebook_runs_in_a_kernel(folder, monkeypatch):
     assert any("converged" in each.get("text/html", "") for each in data)
     assert any("image/png" in each for each in data)
     assert any(output.output_type == "display_data" for output in shown)  # the progress line
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+def test_a_difference_that_no_pair_showed_has_a_bound(folder, scale):
+    def run(limit):
+        model = {"entry": lambda a: scale * (a > limit), "inputs": {"a": stats.uniform()}}
+        method = {"allocation": "fixed", "points": [32]}
+        return mlqmc_cli.run({"seed": 1, "model": model, "method": method, "levels": {"finest": 0}})
+
+    found = run(0.3).difference(run(0.3 + 1e-7))
+    assert found.estimate == 0 and 1.96 * found.error == pytest.approx(scale * 3 / 256)
