@@ -7,7 +7,9 @@ import inspect
 import re
 import sys
 import sysconfig
-from collections.abc import Iterator
+import textwrap
+import tokenize
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -153,6 +155,16 @@ class ModelCode:
             for texts, further in zip(found, own, strict=True):
                 texts.extend(further)
         return found
+
+
+def file_patterns_in(functions: Iterable[FunctionType]) -> Iterator[str]:
+    """The names of files that they put together, as far as their source can be found."""
+    for function in functions:
+        try:
+            source = textwrap.dedent(inspect.getsource(function.__code__))
+        except (OSError, SyntaxError, tokenize.TokenError):
+            continue
+        yield from mentions_in(_parsed(source.encode()), None).patterns
 
 
 def instructions(code: CodeType) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mlqmc_cli.model.mentions import Mentions
+from mlqmc_cli.model.mentions import Mentions, patterns_of
 
 _LARGEST_TEXT = 2**24
 # What is read there describes the machine, and may differ on the next one.
@@ -81,9 +81,8 @@ def mentioned_files(
         ]
         prefixes = prefixes + deepest
     paths = [prefix + name for prefix in prefixes for name in names]
-    for pattern in (
-        glob.escape(prefix) + each for prefix in prefixes for each in mentions.patterns
-    ):
+    patterns = dict.fromkeys([*mentions.patterns, *patterns_of(parameters)])
+    for pattern in (glob.escape(prefix) + each for prefix in prefixes for each in patterns):
         matches = [match for folder in folders for match in glob.glob(pattern, root_dir=folder)]  # noqa: PTH207
         paths += sorted(matches) if len(matches) <= _MOST_MATCHES else []
     outputs = (".log", *(f"/{name}" for name in mentions.written if name not in texts))

@@ -12,6 +12,7 @@ import hashlib
 import importlib.util
 import io
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -28,6 +29,13 @@ _ATOMS = (type(None), bool, int, float, complex, str, bytes)
 # These cannot be pickled, and hold nothing that changes a result.
 _STATELESS = (type(threading.Lock()), type(threading.RLock()), threading.local)
 _LONGEST_FILE_NAME = 255
+# Code with one of these names may read a global that only some text names, as pandas reads @cap.
+_READS_BY_TEXT = {"eval", "exec", "globals", "query", "numexpr"}
+_READS_ENVIRONMENT = {"environ", "getenv"}
+# These describe the machine or the job, so a run must be able to continue with other values.
+_OF_THE_LAUNCH = re.compile(
+    r"(SLURM|PBS|LSB|SGE|OMPI|PMIX?|CUDA)_.*|.*_NUM_THREADS|TE?MP(DIR)?|HOME|HOSTNAME|USER|PATH|PWD"
+)
 
 
 class Fingerprint:
@@ -39,15 +47,19 @@ class Fingerprint:
         self.files: dict[str, Path] = {}  # the user's modules that count by their file
         self.texts: dict[str, None] = {}  # any of which may name a file
         self.names: set[str] = set()  # of the globals, attributes and imports in the user's code
+        self.functions: list[FunctionType] = []  # the user's own
         self.unreadable: list[str] = []  # the types of the objects whose state is hidden
         self._hash = hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}  # the object too, so that its id is not reused
         self._referenced: list[tuple[ModuleType, set[str]]] = []
+        self._all_texts: set[str] = set()
+        self._namespaces: list[tuple[dict[str, Any], set[str]]] = []  # and the names done
+        self._variables: set[str] = set()  # of the environment
         waiting = [target]
         while waiting:
             while waiting:
                 waiting += self._visit(waiting.pop())
-            waiting += self._module_members()
+            waiting += self._module_members() + self._named_by_text()
         self.digest = self._hash.hexdigest()
 
     def _note(self, *facts: object) -> None:
@@ -56,8 +68,10 @@ class Fingerprint:
     def _visit(self, value: Any) -> list[Any]:
         """Hashes what belongs to `value` itself, and returns the objects that it holds."""
         if type(value) in _ATOMS:
-            if isinstance(value, str) and 0 < len(value) <= _LONGEST_FILE_NAME:
-                self.texts[value] = None
+            if isinstance(value, str):
+                self._all_texts.add(value)
+                if 0 < len(value) <= _LONGEST_FILE_NAME:
+                    self.texts[value] = None
             self._note(hex(value) if type(value) is int else value)
             return []
         if type(value) is not tuple:  # equal tuples may or may not be one object
@@ -117,6 +131,12 @@ class Fingerprint:
             used |= dict.fromkeys(_globals_in(each))
             for imported in _imports_in(each, home.get("__package__")):
                 parts += self._import_on_call(imported)
+        self.functions.append(function)
+        names = {name for each in codes_in(code) for name in each.co_names}
+        modules = (home[key].__name__ for key in used if isinstance(home.get(key), ModuleType))
+        if not _READS_BY_TEXT.isdisjoint([*names, *modules]):
+            shadowed = () if "globals" in names else code.co_varnames
+            self._namespaces.append((home, {*used, *shadowed}))
         return [*parts, vars(function), *((key, home[key]) for key in used if key in home)]
 
     def _of_class(self, kind: type) -> list[Any]:
@@ -144,9 +164,25 @@ class Fingerprint:
         """Of the user's modules that the code holds, the members that it may name."""
         found = []
         for module, done in self._referenced:
-            for name in sorted(self.names.intersection(vars(module)) - done):
+            by_text = self._all_texts if self.names & {"getattr", "vars", "__dict__"} else ()
+            for name in sorted({*self.names, *by_text}.intersection(vars(module)) - done):
                 done.add(name)
                 found.append((name, vars(module)[name]))
+        return found
+
+    def _named_by_text(self) -> list[Any]:
+        """Globals and environment variables that the code may look up by a name in its texts."""
+        found = []
+        for home, done in self._namespaces:
+            words = {word for text in self._all_texts for word in re.findall(r"\w+", text)}
+            for name in sorted(words.intersection(home) - done):
+                done.add(name)
+                found.append((name, home[name]))
+        if self.names & _READS_ENVIRONMENT:
+            for name in sorted(self._all_texts.intersection(os.environ) - self._variables):
+                self._variables.add(name)
+                if not _OF_THE_LAUNCH.fullmatch(name):
+                    found.append((name, os.environ[name]))
         return found
 
     def _own_module(self, name: str) -> None:

@@ -9,7 +9,9 @@ from types import ModuleType
 from typing import Any
 
 from mlqmc_cli.errors import MlqmcError
+from mlqmc_cli.model.code import file_patterns_in
 from mlqmc_cli.model.fingerprint import Fingerprint
+from mlqmc_cli.model.mentions import patterns_of
 
 # A model that fills a cache as it runs is still the same model. This maps the digest that a run
 # left a model with to the digest that the run knows it by.
@@ -22,6 +24,7 @@ class ModelObject:
     def __init__(self, target: Any) -> None:
         self.target, found = target, Fingerprint(target)
         self.files, self.texts, self.names = found.files, list(found.texts), found.names
+        self.patterns = [*patterns_of(self.texts), *file_patterns_in(found.functions)]
         self.unreadable = sorted(set(found.unreadable))
         # Two objects with hidden state may differ unseen, so neither may pass for the other.
         known_as = _before_use.get(found.digest, found.digest)

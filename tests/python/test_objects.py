@@ -245,3 +245,18 @@ def test_frozen_distributions_take_units_and_may_be_multivariate():
     assert product == pytest.approx(2.5, rel=0.03)
     with pytest.raises(mlqmc_cli.InputError, match="model's own `inputs`"):
         mean_of(scaled(1), model={"inputs": {"a": stats.rv_histogram(([1], [0, 1]))}})
+
+
+@pytest.mark.parametrize(
+    "reading",
+    ["frame.eval('a.clip(0, @cap)')", "globals()[KEY]", "eval('2 * cap')", "os.getenv('cap')"],
+)
+def test_a_value_that_only_text_names_is_part_of_the_model(reading, monkeypatch):
+    def digest(cap, other):
+        cells = {"__name__": "__main__", "os": os, "KEY": "cap", "cap": cap, "a": other}
+        monkeypatch.setenv("cap", str(cap))
+        monkeypatch.setenv("SLURM_JOB_ID", str(other))
+        exec(f"def model(a): return {reading}, 'SLURM_JOB_ID'", cells)
+        return Fingerprint(cells["model"]).digest
+
+    assert digest(1, 0) == digest(1, 5) != digest(2, 0)

@@ -1,5 +1,6 @@
 """Samples of two different models never end up in one run."""
 
+import ast
 import importlib
 import os
 import subprocess
@@ -13,6 +14,8 @@ from support import mlqmc, mlqmc_json, write_model, write_study
 
 import mlqmc_cli
 from mlqmc_cli import InputError, MlqmcError
+from mlqmc_cli.model.files import mentioned_files
+from mlqmc_cli.model.mentions import mentions_in
 
 pytestmark = pytest.mark.usefixtures("folder")
 RUN = Path("runs/study.h5")
@@ -394,3 +397,27 @@ def test_samples_are_kept_only_if_a_programs_new_keys_would_keep_them(key, befor
             run(now)
     if key != "input_file":
         assert run(now, accept_model_change=refused) == 7
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "'data/mesh_%d.txt' % level",
+        "NAME.format(level=level)",
+        "'data/mesh_' + str(level) + '.txt'",
+        "(DATA / f'mesh_{level}').with_suffix('.txt')",
+        "os.path.join(DATA, f'{name}.txt')",
+        "f'{folder}/data/mesh_{level:d}.txt'",
+    ],
+)
+def test_a_files_name_is_followed_however_it_is_put_together(path):
+    Path("data").mkdir()
+    for name in ("data/mesh_2.txt", "data/out_2.dat", "other.txt"):
+        Path(name).touch()
+    source = f"""DATA = Path(__file__).parent / 'data'
+NAME = 'mesh_{{level}}.txt'
+def f(level):
+    out = 'data/out_%d.dat' % level
+    np.savetxt(out, np.loadtxt({path}))"""
+    found = mentioned_files([], mentions_in(ast.parse(source), "f"), [Path.cwd()])
+    assert list(found) == ["data/mesh_2.txt"]
