@@ -114,7 +114,8 @@ def test_arrays_come_from_npy_npz_and_hdf5():
         file["step/u"] = array
         file["packed"] = np.array([10, -999], np.int16)
         file["packed"].attrs.update(scale_factor=[0.5], add_offset=[100], _FillValue=[-999])
-    assert read(Path("a.h5"), key="packed") == pytest.approx([105, np.nan], nan_ok=True)
+    assert read(Path("a.h5"), key="packed", row=0) == 105
+    assert np.isnan(read(Path("a.h5"), key="packed", row=1))
     assert read(Path("a.npy"), column=1, against=0, at=[1]) == 3
     assert read(Path("a.npz"), key="u", row=-1) == [2, 5]
     assert read(Path("a.h5"), key="/step/u", reduce="sum") == 8
