@@ -86,9 +86,11 @@ def _fits(runs: Sequence[Json]) -> Iterator[Json]:
     groups: dict[tuple[str, ...], list[Json]] = defaultdict(list)
     for run in runs:
         if run["error"] and run["total_cost"]:
-            groups[run["model"], run["output"], run["method"], run["cost_unit"]].append(run)
+            # The error of a run that aims at one level leaves out the bias.
+            aim = "limit" if run["finest"] is None else "level"
+            groups[run["model"], run["output"], run["method"], run["cost_unit"], aim].append(run)
     several_models = len({key[:2] for key in groups}) > 1
-    for (_, _, method, unit), members in groups.items():
+    for (_, _, method, unit, _), members in groups.items():
         errors, costs = ([run[key] for run in members] for key in ("error", "total_cost"))
         exponent = factor = None
         if max(errors) >= _LEAST_ERROR_RANGE * min(errors):
