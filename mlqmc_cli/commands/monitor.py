@@ -44,7 +44,7 @@ class Monitor(Listener):
             self._inspected = state
             # A misspelt output name is refused at the first sample, not after the warm-up.
             for layout in store.index.layouts.values():
-                Criteria(loop.setting.goal, extended_layout(layout, loop.summariser.derived))
+                Criteria(loop.setting.goal, extended_layout(layout, loop.setting.derived))
             self._check_disk(loop)
 
     def round_finished(self, loop: Loop, step: Step) -> None:

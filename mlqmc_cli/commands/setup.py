@@ -15,6 +15,7 @@ from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.objects import ModelObject
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
 from mlqmc_cli.study.loading import LoadedStudy
@@ -221,9 +222,7 @@ def setup_for(
         rates=Rates(**vars(study.rates)),
         interlacing=spec.interlacing,
         bayesian=study.method.error == "bayesian",
-        events=frozenset(
-            name for name, each in study.derived.items() if each.threshold is not None
-        ),
+        derived=tuple(Derived(name, **vars(table)) for name, table in study.derived.items()),
         fixed_points=tuple(fixed or ()),
     )
     notes: list[str] = []

@@ -1,6 +1,7 @@
 """An estimator combines the groups' statistics into an answer with an error."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.constant_outputs import constant_outputs
+from mlqmc_cli.statistics.derived import Combine, Derived, with_derived
 from mlqmc_cli.statistics.goal import Criteria
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.rates import Rates, fit_rates
@@ -20,9 +22,15 @@ class Estimator:
         self.setting, self.goal = setting, setting.goal
 
     def assess(self, statistics: RunStatistics) -> Assessment:
-        assessment = self.measure(self.combine(statistics))
+        statistics = with_derived(self.combine(statistics), self._for_derived)
+        assessment = self.measure(statistics)
         constants = constant_outputs(statistics, assessment.criteria, self.setting.events)
         return replace(assessment, constants=tuple(constants)) if constants else assessment
+
+    @cached_property
+    def _for_derived(self) -> dict[Derived, Combine]:
+        """Each has an estimator of its own, since those remember their fits."""
+        return {each: type(self)(self.setting).combine for each in self.setting.derived}
 
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         """Sets each group's term of the sum. It arrives as the first member less the last."""

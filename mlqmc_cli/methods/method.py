@@ -3,21 +3,30 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.estimator import AutoEstimator
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.estimator import Estimator
-from mlqmc_cli.methods.planner import Planner
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner
 from mlqmc_cli.methods.published.formula import FormulaEstimator, FormulaPlanner
 from mlqmc_cli.methods.published.greedy import GreedyPlanner
 from mlqmc_cli.methods.published.preset import AprioriPlanner, FixedPlanner
 from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.thresholds import threshold_ahead
+from mlqmc_cli.methods.verdict import with_verdict
 
 
 @dataclass(frozen=True)
 class Method:
     estimator: Estimator
     planner: Planner
+
+    def decide(self, assessment: Assessment) -> Decision:
+        decision = with_verdict(self.planner, assessment)
+        if decision is CONVERGED:
+            return threshold_ahead(self.planner, assessment) or decision
+        return decision
 
 
 MethodFactory = Callable[[Setting], Method]

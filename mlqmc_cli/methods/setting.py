@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.core.groups import Group
+from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
 
@@ -29,8 +30,13 @@ class Setting:
     rates: Rates = field(default_factory=Rates)
     interlacing: int = 1
     bayesian: bool = False
-    events: frozenset[str] = frozenset()  # the outputs that are known to be probabilities
+    derived: tuple[Derived, ...] = ()
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
+
+    @property
+    def events(self) -> frozenset[str]:
+        """The outputs that are known to be probabilities."""
+        return frozenset(each.name for each in self.derived if each.threshold is not None)
 
     @property
     def steepest(self) -> float:

@@ -4,20 +4,19 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from mlqmc_cli.core.groups import Counts, SampleRange, telescoping
+from mlqmc_cli.core.groups import Counts, SampleRange, is_ladder, telescoping
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.method import Method
 from mlqmc_cli.methods.planner import Decision
-from mlqmc_cli.methods.verdict import with_verdict
 from mlqmc_cli.sampling.budget import Budget, OutOfTime
 from mlqmc_cli.sampling.costs import Costs, distinct_samples
 from mlqmc_cli.sampling.receiver import SampleReceiver
 from mlqmc_cli.sampling.sampler import SampleCollector
 from mlqmc_cli.sampling.summariser import Summariser
-from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 from mlqmc_cli.store.writing import MemoryStore
 from mlqmc_cli.study.schema import Study
 
@@ -73,10 +72,7 @@ class Loop:
         self.sampler = SampleCollector(setting, dispatcher, receiver, rounds)
         self.costs = Costs(setting, dispatcher, pools)
         self.budget = Budget(study.budget, dispatcher, seconds)
-        derived = [Derived(name, **vars(table)) for name, table in study.derived.items()]
-        self.summariser = Summariser(
-            setting, derived, simulation, dispatcher.job.points, self.sampler
-        )
+        self.summariser = Summariser(setting, simulation, dispatcher.job.points, self.sampler)
         self.step: Step | None = None
 
     def run(self, opening: Decision | None = None) -> Step:
@@ -91,7 +87,7 @@ class Loop:
                 if not self.sampler.rounds and len(counts) < len(asked.counts):
                     raise
                 assessment, out_of_time = self.take(counts, on_budget=False), True
-            decision = with_verdict(planner, assessment)
+            decision = self.method.decide(assessment)
             if out_of_time and decision.counts:
                 decision = planner.out_of_budget(assessment)
             self.step, asked = Step(asked, assessment, decision), decision
@@ -120,10 +116,13 @@ class Loop:
         return self.method.estimator.assess(self._priced(statistics))
 
     def _priced(self, statistics: RunStatistics) -> RunStatistics:
-        of = self.costs.of
-        statistics = statistics.with_levels(
-            replace(level, cost=of(level.group), fine_cost=of(level.group.fine_alone))
-            for level in statistics.all_levels
+        def priced(level: LevelStatistics) -> LevelStatistics:
+            of = self.costs.of
+            return replace(level, cost=of(level.group), fine_cost=of(level.group.fine_alone))
+
+        statistics = replace(
+            statistics.with_levels(map(priced, statistics.all_levels)),
+            auxiliary=tuple(map(priced, statistics.auxiliary)),
         )
         spent = self.spent(self.sampler.present_counts() if self.setting.allowed.extensible else {})
         allowance = self.budget.allowance(spent, self.costs.seconds_per_cost(statistics))
@@ -137,7 +136,8 @@ class Loop:
         """The solver runs of the same rounds, for each level from 0 on."""
         runs: Counter[int] = Counter()
         for group, count in distinct_samples(self._spans(further)):
-            runs.update(dict.fromkeys(group, count))
+            for level in group:
+                runs[plain_level(level)] += count
         return [runs[level] for level in range(max(runs, default=-1) + 1)]
 
     def _spans(self, further: Counts) -> list[SampleRange]:
@@ -147,7 +147,7 @@ class Loop:
     def _outlook(self) -> Counts:
         """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
         planner, asked, down = self.method.planner, self.sampler.asked, self.setting.allowed.down
-        if not planner.adapts or self.budget.limits.cost:
+        if not planner.adapts or self.budget.limits.cost or not is_ladder(asked):
             return {}
         if self.step is None:
             return {group: down(_WARMUPS_AHEAD * count) for group, count in asked.items()}

@@ -1,10 +1,12 @@
 """From the samples of a round to the statistics that an estimator is given."""
 
 import functools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points import PointSpec
@@ -12,7 +14,6 @@ from mlqmc_cli.sampling.prolongation import Prolongation
 from mlqmc_cli.sampling.range_moments import RangeMoments
 from mlqmc_cli.sampling.sampler import SampleCollector
 from mlqmc_cli.statistics.coordinates import CoordinateSource
-from mlqmc_cli.statistics.derived import Derived, with_derived
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 
 if TYPE_CHECKING:
@@ -21,19 +22,9 @@ if TYPE_CHECKING:
 
 class Summariser:
     def __init__(
-        self,
-        setting: Setting,
-        derived: list[Derived],
-        simulation: Simulation,
-        points: PointSpec,
-        sampler: SampleCollector,
+        self, setting: Setting, simulation: Simulation, points: PointSpec, sampler: SampleCollector
     ) -> None:
-        self._setting, self.derived, self._simulation, self._sampler = (
-            setting,
-            derived,
-            simulation,
-            sampler,
-        )
+        self._setting, self._simulation, self._sampler = setting, simulation, sampler
         self._coordinates = CoordinateSource(points)
         self._posteriors: Posteriors | None = None
         if setting.bayesian:
@@ -47,26 +38,38 @@ class Summariser:
         None while a group before the last sampled one has none.
         """
         sampler = self._sampler
-        spans, expected = sampler.present_spans(), sampler.receiver.expected
-        measured = [span.group for span in spans if expected[span.group].moments]
-        if not spans or measured != list(sampler.asked)[: len(spans)]:
+        expected = sampler.receiver.expected
+        present = [span for span in sampler.present_spans() if expected[span.group].moments]
+        spans = [span for span in present if not span.group.serves]
+        asked = [group for group in sampler.asked if not group.serves]
+        if not spans or [span.group for span in spans] != asked[: len(spans)]:
             return None
-        grid = Prolongation(self._simulation, sampler.index, spans[-1].level)
-        dropped = self._dropped(spans[0].level)
+        grid = Prolongation(self._simulation, sampler.index, max(span.level for span in spans))
+        dropped = self._dropped(spans[0].level) if is_ladder(asked) else []
         statistics = RunStatistics(
             grid.layout,
             tuple(self._level(span, expected[span.group], grid) for span in spans),
             tuple(self._level(span, sampler.moments(span), grid) for span in dropped),
             refined=grid.refined_outputs([span.level for span in dropped + spans]),
+            auxiliary=tuple(
+                self._measured(span, expected[span.group], sampler.index.values)
+                for span in present
+                if span.group.serves
+            ),
         )
         if self._posteriors:
             statistics = self._posteriors.attach(statistics, dropped + spans, grid)
-        return with_derived(statistics, self.derived)
+        return statistics
 
     def _dropped(self, coarsest: int) -> list[SampleRange]:
         """The corrections, as last used, of the levels up to a coarsest level that has moved."""
         rounds = self._sampler.rounds if self._setting.drop_coarse else []
-        last_used = {g.level: (g, n) for counts in rounds for g, n in counts.items() if len(g) > 1}
+        last_used = {
+            group.level: (group, count)
+            for counts in rounds
+            for group, count in counts.items()
+            if len(group) > 1 and is_ladder([group])
+        }
         spans: list[SampleRange] = []
         while coarsest in last_used and coarsest > self._setting.coarsest:
             spans.insert(0, self._sampler.span(*last_used[coarsest]))
@@ -74,7 +77,7 @@ class Summariser:
         return spans
 
     def _level(self, span: SampleRange, found: RangeMoments, grid: Prolongation) -> LevelStatistics:
-        level = self._measured(span, found, grid)
+        level = self._measured(span, found, grid.chunks)
         if not self._setting.allowed.extensible:
             level = self._with_smaller_rules(level, grid)
         if grid.is_needed(span.level):
@@ -83,10 +86,10 @@ class Summariser:
         return level
 
     def _measured(
-        self, span: SampleRange, found: RangeMoments, grid: Prolongation
+        self, span: SampleRange, found: RangeMoments, read: Callable[[SampleRange], Iterator[Chunk]]
     ) -> LevelStatistics:
         assert found.moments is not None
-        chunks = functools.partial(grid.chunks, span)
+        chunks = functools.partial(read, span)
         level = LevelStatistics.of(
             span.group, found.moments, found.points, self._setting.iid, chunks
         )
@@ -98,11 +101,14 @@ class Summariser:
         """Earlier rounds' rules are not part of the estimate, but show how its error falls."""
         sampler = self._sampler
         sizes = {
-            n for counts in sampler.rounds for g, n in counts.items() if g.level == level.level
+            n
+            for counts in sampler.rounds
+            for g, n in counts.items()
+            if g.stream == level.group.stream
         }
         spans = [sampler.span(level.group, n) for n in sorted(sizes) if n < level.points]
         stored = [sampler.moments(span) for span in spans if not sampler.index.gaps(span)]
-        smaller = [self._measured(each.span, each, grid) for each in stored if each.moments]
+        smaller = [self._measured(each.span, each, grid.chunks) for each in stored if each.moments]
 
         def extended(name: str, quantity: Quantity) -> Quantity:
             if name == "coarse" or not quantity.by_size:

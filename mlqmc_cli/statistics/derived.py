@@ -5,22 +5,25 @@ The multilevel mean of these is the statistic and their variance is its variance
 included, so a planner treats them like any other output.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import Group, difference
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
-from mlqmc_cli.statistics.quantiles import quantile
+from mlqmc_cli.statistics.levels import LevelStatistics, Members, Quantity, RunStatistics
+from mlqmc_cli.statistics.quantiles import quantile, quantile_change
 
-Transform = Callable[[Floats], Floats]
+Combine = Callable[[RunStatistics], RunStatistics]
 
 # First order holds once a denominator is known to about this relative error.
 _SETTLED_DENOMINATOR = 0.1
@@ -69,13 +72,18 @@ def extended_layout(layout: Layout, derived: Sequence[Derived]) -> Layout:
     return Layout(layout.outputs + added, {**layout.weights, **weights})
 
 
-def with_derived(statistics: RunStatistics, derived: Sequence[Derived]) -> RunStatistics:
-    """With further columns for the derived outputs."""
+def with_derived(statistics: RunStatistics, derived: Mapping[Derived, Combine]) -> RunStatistics:
+    """With further columns for the derived outputs.
+
+    The estimator has combined `statistics` already, and combines each further column by itself.
+    So a statistic is linearised at the best estimate of its means, and not at the plain one.
+    """
     if not derived:
         return statistics
-    layout, levels = extended_layout(statistics.layout, derived), statistics.all_levels
-    for each in derived:
-        levels = tuple(map(_side_by_side, levels, _derive(each, statistics).all_levels))
+    layout, levels = extended_layout(statistics.layout, list(derived)), statistics.all_levels
+    for each, combine in derived.items():
+        columns = _derive(each, _Samples(statistics, combine, each))
+        levels = tuple(map(_side_by_side, levels, columns.all_levels))
     refined = statistics.refined | {each.name for each in derived if each.of in statistics.refined}
     return replace(statistics.with_levels(levels), layout=layout, refined=refined)
 
@@ -86,93 +94,155 @@ def _side_by_side(level: LevelStatistics, extra: LevelStatistics) -> LevelStatis
             values = zip(left.values, right.values, strict=True)
             yield Chunk(left.span, values=tuple(map(np.hstack, values)))
 
-    joined = level.with_quantities(lambda name, quantity: quantity.joined(getattr(extra, name)))
-    return replace(joined, chunks=chunks, widened=level.widened or extra.widened)
+    return replace(
+        level.with_quantities(lambda name, quantity: quantity.joined(getattr(extra, name))),
+        chunks=chunks,
+        widened=level.widened or extra.widened,
+        controlled=level.term.joined(extra.term) if level.controlled or extra.controlled else None,
+    )
 
 
-def _derive(derived: Derived, statistics: RunStatistics) -> RunStatistics:
-    columns = statistics.layout.columns
-    own = columns[derived.of]
+@dataclass(frozen=True)
+class _Samples:
+    statistics: RunStatistics
+    combine: Combine
+    derived: Derived
 
-    def of(f: Transform) -> RunStatistics:
-        return statistics.with_levels(
-            level.transformed(lambda members: tuple(map(f, members)))
-            for level in statistics.all_levels
+    @property
+    def own(self) -> slice:
+        """The columns that the statistic is of."""
+        return self.statistics.layout.columns[self.derived.of]
+
+    def combined(self, levels: Iterable[LevelStatistics]) -> RunStatistics:
+        layout = extended_layout(self.statistics.layout, [self.derived])
+        alone = Layout(layout.outputs[-1:], layout.weights)
+        refined = frozenset(alone.names if self.derived.of in self.statistics.refined else ())
+        found = replace(self.statistics.with_levels(levels), layout=alone, refined=refined)
+        return self.combine(found)
+
+    def of(self, f: Callable[[Floats, int], Floats]) -> RunStatistics:
+        """Of a function of a member's outputs and its level."""
+        return self.combined(
+            level.transformed(partial(_each_member, f, level.group))
+            for level in self.statistics.all_levels
         )
 
+    def offsets(self, change: Callable[[LevelStatistics], Floats]) -> dict[int, Floats | float]:
+        """By level, a statistic less that of the finest, from its `change` in each correction."""
+        found: dict[int, Floats | float] = defaultdict(float)
+        for level in reversed(self.statistics.corrections if self.statistics.is_ladder else ()):
+            found[level.group[-1]] = found[level.level] - change(level)
+        return found
+
+
+def _each_member(f: Callable[[Floats, int], Floats], group: Group, members: Members) -> Members:
+    return tuple(map(f, members, group))
+
+
+def _derive(derived: Derived, samples: _Samples) -> RunStatistics:
+    statistics, own = samples.statistics, samples.own
+    columns = statistics.layout.columns
     if (threshold := derived.threshold) is not None:
         beyond = np.less if derived.statistic == "below" else np.greater
-        return of(lambda y: beyond(y[:, own], threshold).astype(float))
+        return samples.of(lambda y, _: beyond(y[:, own], threshold).astype(float))
     if derived.probability is not None:
-        return _tail(derived.statistic, derived.probability, own, statistics, of)
+        return _tail(derived.statistic, derived.probability, samples)
     if derived.over is not None:
-        second = columns[derived.over]
-        return _ratio(lambda y: y[:, own], lambda y: y[:, second], of)
+        return _ratio(columns[derived.over], samples)
     if derived.log_weight is not None:
         second, prior_variance = (
             columns[derived.log_weight],
             statistics.levels[0].fine.variance[own],
         )
-        return statistics.with_levels(
+        return samples.combined(
             _weighted_mean(level, own, second, prior_variance) for level in statistics.all_levels
         )
-    # In units of the coarsest level's spread, about the mean, so that the first power's mean is 0.
+    return _spread(derived.statistic, samples)
+
+
+def _spread(statistic: str, samples: _Samples) -> RunStatistics:
+    """Each level is taken about its own mean, or the bias of the mean would pass for spread."""
+    statistics, own = samples.statistics, samples.own
+    offsets = samples.offsets(lambda level: level.term.mean[own])
     mean, unit = statistics.estimate[own], np.sqrt(statistics.levels[0].fine.variance[own])
     unit = np.where(unit > 0, unit, 1.0)
-    squares = of(lambda y: ((y[:, own] - mean) / unit) ** 2)
+    squares = samples.of(lambda y, level: ((y[:, own] - mean - offsets[level]) / unit) ** 2)
     # Noisy corrections can make the sum negative; the coarsest level's spread cannot be.
     central = np.where(squares.estimate > 0, squares.estimate, squares.levels[0].fine.mean)
-    noise = sum(np.nan_to_num(lv.correction.error_variance[own]) for lv in statistics.levels)
-    along_second, which = np.array([0.0, 1, 0, 0]), MOMENTS.index(derived.statistic)
+    noise = sum(np.nan_to_num(lv.term.error_variance[own]) for lv in statistics.levels)
+    along_second, which = np.array([0.0, 1, 0, 0]), MOMENTS.index(statistic)
     at, scale = (np.outer(central, along_second), noise / unit**2), unit ** (2 - which)
     value, slope = shape(*at)[which], shape_changes(*at, along_second)[which] * (central > 0)
-    return of(lambda y: scale * (value + slope * (((y[:, own] - mean) / unit) ** 2 - central)))
+    factor, offset = scale * slope, scale * (value - slope * central)
+    return squares.with_levels(_affine(level, factor, offset) for level in squares.all_levels)
 
 
-def _tail(
-    statistic: str,
-    probability: float,
-    own: slice,
-    statistics: RunStatistics,
-    of: Callable[[Transform], RunStatistics],
-) -> RunStatistics:
-    """A quantile by Bahadur's influence function; a CVaR by Rockafellar and Uryasev's formula."""
-    value, slope, samples_beyond = quantile(statistics, own.start, probability)
-    if statistic == "quantile":
-        result = of(lambda y: value + slope * (probability - (y[:, own] <= value).astype(float)))
-    else:
-        result = of(lambda y: value + np.maximum(y[:, own] - value, 0) / (1 - probability))
+def _affine(level: LevelStatistics, factor: Floats, offset: Floats) -> LevelStatistics:
+    def chunks() -> Iterator[Chunk]:
+        for chunk in level.chunks():
+            yield Chunk(chunk.span, values=tuple(factor * each + offset for each in chunk.values))
+
+    # The coefficients of all groups add up to 1, so the sum gains the offset once.
+    in_term = offset * sum(level.coefficients or difference(level.group))
+    found = level.with_quantities(
+        lambda name, each: each.affine(factor, in_term if name == "correction" else offset)
+    )
+    controlled = level.controlled and level.controlled.affine(factor, in_term)
+    return replace(found, chunks=chunks, controlled=controlled)
+
+
+def _widened(
+    level: LevelStatistics, change: Callable[[str, Quantity], Quantity]
+) -> LevelStatistics:
+    return replace(level.with_quantities(change), widened=True, controlled=None)
+
+
+def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistics:
+    """A quantile by Bahadur's influence function; a CVaR by Rockafellar and Uryasev's formula.
+
+    Each level is taken about its own quantile. About the finest level's, a level that lies wholly
+    to one side would show no correction, and so no bias.
+    """
+    statistics, own = samples.statistics, samples.own
+    offsets = samples.offsets(partial(quantile_change, own.start, probability))
+    value, slope, samples_beyond = quantile(statistics, own.start, probability, offsets)
+
+    def influence(y: Floats, level: int) -> Floats:
+        excess = y[:, own] - offsets[level] - value
+        if statistic == "quantile":
+            return np.asarray(value + offsets[level] + slope * (probability - (excess <= 0)))
+        return np.asarray(value + offsets[level] + np.maximum(excess, 0) / (1 - probability))
+
+    result = samples.of(influence)
     if samples_beyond >= _EFFECTIVE_SAMPLES:
         return result
     # The most extreme samples have no influence on themselves, which would look like convergence.
-    first, output = result.levels[0], of(lambda y: y[:, own]).levels[0].fine
+    output = statistics.levels[0].transformed(lambda members: (members[0][:, own],)).fine
     factor = ratio(output.variance, np.nan_to_num(output.error_variance))
-    first = first.with_quantities(lambda name, quantity: quantity.plus_noise(output, factor))
-    return replace(result, levels=(replace(first, widened=True), *result.levels[1:]))
+    first, *others = (replace(level, controlled=None) for level in result.levels)
+    first = _widened(first, lambda name, quantity: quantity.plus_noise(output, factor))
+    return replace(result, levels=(first, *others))
 
 
-def _ratio(
-    top: Transform, bottom: Transform, of: Callable[[Transform], RunStatistics]
-) -> RunStatistics:
-    denominator = of(bottom)
-    below = denominator.estimate
-    below = np.where(below != 0, below, np.finfo(float).tiny ** 0.25)
-    value = of(top).estimate / below
-    result = of(lambda y: value + (top(y) - value * bottom(y)) / below)
+def _ratio(over: slice, samples: _Samples) -> RunStatistics:
+    statistics, own = samples.statistics, samples.own
+    mean = statistics.estimate[over]
+    below = np.where(mean != 0, mean, np.finfo(float).tiny ** 0.25)
+    value = statistics.estimate[own] / below
+    result = samples.of(lambda y, _: value + (y[:, own] - value * y[:, over]) / below)
 
     # One dominant sample has no influence on its own ratio, which would look like convergence.
-    relative = [np.nan_to_num(lv.correction.error_variance) / below**2 for lv in denominator.levels]
-    unsettled = (sum(relative) > _SETTLED_DENOMINATOR**2) | (denominator.estimate == 0)
+    noise = sum(np.nan_to_num(level.term.error_variance[over]) for level in statistics.levels)
+    unsettled = (noise / below**2 > _SETTLED_DENOMINATOR**2) | (mean == 0)
     if not unsettled.any():
         return result
     factor = unsettled * (value / below) ** 2
 
-    def widened(level: LevelStatistics, by: LevelStatistics) -> LevelStatistics:
-        return replace(level, widened=True).with_quantities(
-            lambda name, quantity: quantity.plus_noise(getattr(by, name), factor)
-        )
+    def widened(level: LevelStatistics, source: LevelStatistics) -> LevelStatistics:
+        by = source.transformed(lambda members: tuple(y[:, over] for y in members))
+        return _widened(level, lambda name, each: each.plus_noise(getattr(by, name), factor))
 
-    return replace(result, levels=tuple(map(widened, result.levels, denominator.levels)))
+    return replace(result, levels=tuple(map(widened, result.levels, statistics.levels)))
 
 
 @dataclass(frozen=True)
@@ -229,4 +299,4 @@ def _weighted_mean(
     def widened(name: str, quantity: Quantity) -> Quantity:
         return quantity if name == "coarse" else quantity.plus_noise(weights.fine, prior_variance)
 
-    return replace(result, widened=True).with_quantities(widened)
+    return _widened(result, widened)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import Counts, Group, SampleRange
+from mlqmc_cli.core.groups import Counts, Group, SampleRange, is_ladder
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.moments import COARSE, CORRECTION, FINE, Moments, merged
 from mlqmc_cli.statistics.surrogate import Coordinates
@@ -81,6 +81,16 @@ class Quantity:
                 replace(rule, variance=spread**2)
                 for rule, spread in zip(self.by_size, spreads[2:], strict=True)
             ),
+        )
+
+    def affine(self, factor: Floats, offset: Floats | float) -> "Quantity":
+        """Of `factor` times each sample, plus `offset`."""
+        return replace(
+            self,
+            mean=factor * self.mean + offset,
+            variance=factor**2 * self.variance,
+            error_variance=factor**2 * self.error_variance,
+            by_size=tuple(replace(r, variance=factor**2 * r.variance) for r in self.by_size),
         )
 
     def joined(self, other: "Quantity") -> "Quantity":
@@ -186,7 +196,7 @@ class LevelStatistics:
         return self.points * self.replications
 
     def transformed(self, function: Callable[[Members], Members]) -> "LevelStatistics":
-        """The statistics of a function of each sample's members. It reads the samples."""
+        """Of a function of each sample's members, as a plain difference. It reads the samples."""
 
         def chunks() -> Iterator[Chunk]:
             for chunk in self.chunks():
@@ -196,7 +206,9 @@ class LevelStatistics:
                 yield Chunk(chunk.span, values=tuple(np.where(skipped, np.nan, v) for v in values))
 
         found = self.of_chunks(self.group, self.points, self.replications, self.iid, chunks)
-        return replace(found, cost=self.cost, fine_cost=self.fine_cost)
+        return replace(
+            found, cost=self.cost, fine_cost=self.fine_cost, coordinates=self.coordinates
+        )
 
     def combined(self, coefficients: Sequence[float]) -> "LevelStatistics":
         """With this sum of its members as its term."""
@@ -215,10 +227,11 @@ class LevelStatistics:
 
     def with_quantities(self, change: Callable[[str, Quantity], Quantity]) -> "LevelStatistics":
         fine = change("fine", self.fine)
-        if self.coarse is None:
+        if self.coarse is None and self.coefficients is None:
             return replace(self, correction=fine, fine=fine)
         correction = change("correction", self.correction)
-        return replace(self, correction=correction, fine=fine, coarse=change("coarse", self.coarse))
+        coarse = self.coarse and change("coarse", self.coarse)
+        return replace(self, correction=correction, fine=fine, coarse=coarse)
 
 
 @dataclass(frozen=True)
@@ -230,6 +243,13 @@ class RunStatistics:
     spent: float = 0.0
     allowance: float = math.inf  # what the budget leaves, in the units of the levels' cost
     refined: frozenset[str] = frozenset()  # the outputs whose grid differs by level
+    # Groups that serve one derived output, and are no part of the sum. Their grids are their own.
+    auxiliary: tuple[LevelStatistics, ...] = ()
+
+    @cached_property
+    def is_ladder(self) -> bool:
+        """Whether the levels form a telescoping sum, and not some other combination."""
+        return is_ladder(level.group for level in self.levels)
 
     @property
     def all_levels(self) -> tuple[LevelStatistics, ...]:
@@ -241,7 +261,7 @@ class RunStatistics:
 
     @property
     def counts(self) -> Counts:
-        return {level.group: level.points for level in self.levels}
+        return {level.group: level.points for level in self.levels + self.auxiliary}
 
     @property
     def points(self) -> dict[int, int]:
