@@ -16,6 +16,7 @@ from mlqmc_cli.core.groups import telescoping
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.method import on_one_ladder
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.statistics import diagnosis
 from mlqmc_cli.statistics.levels import RunStatistics
@@ -38,9 +39,9 @@ class CheckOptions:
 def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) -> Json:
     with open_session(loaded, context) as session:
         simulation = session.evaluator.simulation
-        unlimited = setup_for(
-            session.setup.loaded.changed(budget={}, tolerance=_aim(loaded)), simulation
-        )
+        checked = session.setup.loaded.changed(budget={}, tolerance=_aim(loaded))
+        is_automatic = loaded.study.method.allocation == "auto"
+        unlimited = setup_for(checked, simulation, on_one_ladder if is_automatic else None)
         loop = session.loop(Monitor(session, f"{loaded.name}, check"), unlimited)
         with sealed_afterwards(session, loop):
             mark_as_only_checked(session)
@@ -103,7 +104,7 @@ def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
         single_level = 2 + rates.gamma / rates.alpha
     return {
         "name": session.setup.loaded.name,
-        **summaries.level_diagnostics(assessment, loop.costs),
+        **(summaries.level_diagnostics(assessment, loop.costs) or {}),
         "rates": rates.as_json(),
         "complexity": predicted
         and {"exponent": predicted[0], "log_power": predicted[1], "monte_carlo": single_level},

@@ -2,10 +2,12 @@
 
 import shutil
 import time
+from collections import Counter
 
 from mlqmc_cli.commands.progress import Progress
 from mlqmc_cli.commands.session import Session
 from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.wording import byte_size
 from mlqmc_cli.sampling.loop import Listener, Loop, Step
 from mlqmc_cli.statistics.derived import extended_layout
@@ -53,10 +55,11 @@ class Monitor(Listener):
     def _show(self, loop: Loop, milestone: bool) -> None:
         self._last_shown = time.monotonic()
         sampler, expected = loop.sampler, loop.sampler.receiver.expected
-        levels = [
-            (span.level, expected[span.group].samples if expected else 0, span.size)
-            for span in sampler.spans(sampler.asked)
-        ]
+        done, wanted = Counter[int](), Counter[int]()
+        for span in sampler.spans(sampler.asked):
+            done[plain_level(span.level)] += expected[span.group].samples if expected else 0
+            wanted[plain_level(span.level)] += span.size
+        levels = [(level, done[level], wanted[level]) for level in sorted(wanted)]
         times = (self.session.seconds, _seconds_left(loop, between_rounds=milestone))
         progress = Progress(self._activity, levels, *times)
         if loop.step:
@@ -75,7 +78,7 @@ class Monitor(Listener):
     def _check_disk(self, loop: Loop) -> None:
         step, growth = loop.step, 1.0
         if step and step.decision.counts and step.decision.cost_to_go:
-            asked = loop.method.planner.price(step.decision.points, step.statistics)
+            asked = loop.method.planner.price_of(step.decision.counts, step.statistics)
             growth = (step.statistics.spent + step.decision.cost_to_go) / (
                 step.statistics.spent + asked
             )
@@ -89,7 +92,7 @@ def _seconds_left(loop: Loop, between_rounds: bool) -> float | None:
     seconds, step = loop.dispatcher.backlog(), loop.step
     if step and step.decision.counts and (later := step.decision.cost_to_go):
         if not between_rounds:
-            later -= loop.method.planner.price(step.decision.points, step.statistics)
+            later -= loop.method.planner.price_of(step.decision.counts, step.statistics)
         seconds += max(later, 0) * loop.costs.seconds_per_cost(step.statistics)
     return seconds / loop.dispatcher.executor.capacity or None
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,12 +16,13 @@ from mlqmc_cli.commands.run_file_access import sealed_afterwards
 from mlqmc_cli.commands.session import Context, Session, open_session
 from mlqmc_cli.commands.setup import Setup, setup_for
 from mlqmc_cli.commands.wall_time import Speeds, schedule
-from mlqmc_cli.core.groups import Counts, Group, by_level, telescoping
+from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescoping
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.scheduling import pool_balance
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.planner import Forecast, Planner, Points
+from mlqmc_cli.methods.planner import Forecast, Planner
 from mlqmc_cli.methods.published.formula import FormulaPlanner
 from mlqmc_cli.methods.setting import ASSUMED_LAMBDA
 from mlqmc_cli.result import Result
@@ -37,6 +39,8 @@ def plan_study(loaded: LoadedStudy, context: Context, ranks: int | None = None) 
     if loaded.study.estimates or loaded.study.model is None:
         setup = setup_for(loaded, None)
         ranks = ranks or (context.world.size if context.world else None)
+        if loaded.study.estimates and loaded.study.estimates.covariance:
+            return _plan_from_covariance(setup)
         return _plan_without_model(setup, planned_topology(setup, ranks))
     with open_session(loaded, context) as session:
         loop = session.loop(Monitor(session, f"{loaded.name}, warm-up"))
@@ -45,9 +49,10 @@ def plan_study(loaded: LoadedStudy, context: Context, ranks: int | None = None) 
             return _plan_from_warm_up(session, loop, topology)
 
 
-def _warm_up_counts(planner: Planner, stored: Points) -> Counts:
+def _warm_up_counts(planner: Planner, counts: Counts) -> Counts:
     if (known := planner.forecast_without_samples()) is None:
-        return planner.start(stored)
+        return planner.resume(counts)
+    stored = by_level(counts)
     few = planner.allowed.up(max(_TIMING_SAMPLES / planner.setting.replications, 1))
     return telescoping({lv: min(n, max(few, stored.get(lv, 0))) for lv, n in known.points.items()})
 
@@ -57,8 +62,8 @@ def _first_rounds(loop: Loop, assessment: Assessment) -> Assessment:
     planner = loop.method.planner
     while (decision := planner.decide(assessment)).counts:
         statistics = assessment.statistics
-        cost = statistics.spent + planner.price(decision.points, statistics)
-        whole = statistics.spent + planner.price(planner.forecast(assessment).points, statistics)
+        cost = statistics.spent + planner.price_of(decision.counts, statistics)
+        whole = statistics.spent + planner.price_of(planner.forecast(assessment).counts, statistics)
         seconds = cost * loop.costs.seconds_per_cost(statistics)
         if cost > _SLIGHT_SHARE * whole or seconds > _SLIGHT_SECONDS:
             break
@@ -86,7 +91,7 @@ def _time_cheap_levels(loop: Loop, assessment: Assessment) -> Assessment:
 def _seconds_by_pool(loop: Loop, topology: Topology, costs: Mapping[Group, float]) -> Floats:
     """(group, pool). Beyond the sampled levels, the time grows as the cost does."""
     rows: list[Floats] = []
-    for below, group in itertools.pairwise([min(costs), *costs]):
+    for below, group in itertools.pairwise([next(iter(costs)), *costs]):
         if group not in loop.sampler.asked:
             allowed = [pool.allows(group.level) for pool in topology.pools]
             grown = rows[-1] * costs[group] / costs[below]
@@ -101,29 +106,38 @@ def _seconds_by_pool(loop: Loop, topology: Topology, costs: Mapping[Group, float
 
 def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Result:
     setup, store, study = session.setup, session.store, session.setup.loaded.study
-    assessment = loop.take(_warm_up_counts(setup.planner, by_level(session.stored_counts(loop))))
+    assessment = loop.take(_warm_up_counts(setup.planner, session.stored_counts(loop)))
     if not study.budget.seconds:
         if study.method.allocation == "auto":
             assessment = _first_rounds(loop, assessment)
-        if study.output.samples and loop.setting.allowed.extensible:
+        if (
+            study.output.samples
+            and loop.setting.allowed.extensible
+            and is_ladder(loop.sampler.asked)
+        ):
             assessment = _time_cheap_levels(loop, assessment)
     forecast = setup.planner.forecast(assessment)
-    counts = telescoping(forecast.points)
-    costs = {
-        group: setup.planner.sample_cost(group.level, assessment.statistics) for group in counts
-    }
+    counts = forecast.counts
+    costs = {group: setup.planner.cost_of(group, assessment.statistics) for group in counts}
     shared = (
         (loop.costs.weights, loop.costs.lambda_) if len(topology.pools) > 1 else (np.ones(1), 0.5)
     )
     speeds = Speeds(topology, _seconds_by_pool(loop, topology, costs), *shared)
-    summary = _summary(
-        setup, session.seed, forecast, {g.level: c for g, c in costs.items()}, speeds
-    )
+    summary = plan_summary(setup, session.seed, forecast, costs, speeds)
+    details = summaries.details(assessment, session.evaluator)
+    if fidelities := details.get("fidelities"):
+        fidelities["evaluations"] = summary["evaluations"][setup.setting.coarsest :]
+    summary |= {key: details[key] for key in ("fidelities",) if key in details}
     answer = summaries.answer(assessment)
     summary |= {"outputs": answer["outputs"], "rates": answer["rates"], "seconds": session.seconds}
-    summaries.add_level_statistics(summary["levels"], assessment)
+    if (
+        list(counts)[: len(assessment.statistics.levels)]
+        == [lv.group for lv in assessment.statistics.levels]
+        or assessment.ladder
+    ):
+        summaries.add_level_statistics(summary["levels"], assessment)
     summary["warnings"] += store.record.diagnostics.get("pools", {}).values()
-    summary["warnings"] += summaries.remarks(assessment)[0] + session.watch.warnings
+    summary["warnings"] += summaries.remarks(assessment, {})[0] + session.watch.warnings
     summary["warnings"] += disk_warning(session, loop.sampler.spans(counts))
     summary = jsonable(summary)
     if not store.record.progress.get("aim"):  # a run's own summary is never replaced by a plan
@@ -134,6 +148,22 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
             diagnostics={"run": summaries.level_diagnostics(assessment, loop.costs)},
         )
     return Result(summary, store.shown)
+
+
+def _plan_from_covariance(setup: Setup) -> Result:
+    from mlqmc_cli.methods.fidelities.known import forecast_from_covariance
+
+    study = setup.loaded.study
+    assert study.estimates is not None
+    listed = study.estimates.cost or [
+        each.cost or 0.0 for each in (study.model.fidelities if study.model else ())
+    ]
+    covariance, cost = np.array(study.estimates.covariance), np.array(listed)
+    forecast, details = forecast_from_covariance(setup.setting, covariance, cost, study.budget.cost)
+    costs = {group: float(cost[list(group)].sum()) for group in forecast.counts}
+    summary = plan_summary(setup, study.seed, forecast, costs, None)
+    summary |= {"fidelities": details, "reason": "Planned from [estimates], for iid points."}
+    return Result(jsonable(summary), None)
 
 
 def _plan_without_model(setup: Setup, topology: Topology) -> Result:
@@ -154,7 +184,8 @@ def _plan_without_model(setup: Setup, topology: Topology) -> Result:
     else:
         cost = 2 ** ((setting.rates.gamma or 0) * np.array(levels, float))
     assert forecast is not None
-    summary = _summary(setup, study.seed, forecast, dict(zip(levels, cost, strict=True)), speeds)
+    costs = dict(zip(forecast.counts, cost, strict=True))
+    summary = plan_summary(setup, study.seed, forecast, costs, speeds)
     summary["cost_unit"] = "seconds" if estimates and study.resources.pools else "model units"
     summary["workers"] = topology.size
     for entry, variance in zip(
@@ -220,27 +251,28 @@ def _from_estimates(setup: Setup, cost: Floats) -> Forecast:
     )
 
 
-def _summary(
+def plan_summary(
     setup: Setup,
     seed: int | None,
     forecast: Forecast,
-    costs: Mapping[int, float],
+    costs: Mapping[Group, float],
     speeds: Speeds | None,
 ) -> Json:
     replications = setup.setting.replications
     reason = "Predicted from the warm-up, which a run reuses. A run refines it as it goes."
     summary = summaries.blank_summary(setup, seed, "planned", reason)
     levels = [
-        summaries.level_entry(level, count, replications, costs[level])
-        | {"optimal": forecast.optimal[level]}
-        for level, count in forecast.points.items()
+        summaries.level_entry(group, count, setup.setting, costs[group])
+        | {"optimal": forecast.unrounded[group]}
+        for group, count in forecast.counts.items()
     ]
+    runs: Counter[int] = Counter()
+    for group, count in forecast.counts.items():
+        for level in group:
+            runs[plain_level(level)] += replications * count
     summary = summaries.with_levels(summary, levels) | {
         "total_cost": sum(level["samples"] * level["cost"] for level in levels),
-        "evaluations": [
-            replications * sum(n for g, n in telescoping(forecast.points).items() if level in g)
-            for level in range(max(forecast.points) + 1)
-        ],
+        "evaluations": [runs[level] for level in range(max(runs) + 1)],
         "warnings": summary["warnings"] + ([forecast.note] if forecast.note else []),
         "split": summaries.split_in_words(setup.setting.goal, forecast.theta),
         **dict.fromkeys(("wall_time", "predicted_seconds", "efficiency")),

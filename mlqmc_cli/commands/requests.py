@@ -62,7 +62,8 @@ class Requests:
         """All that the solver needs, by column."""
         simulation, cells = self._simulation, dict[str, Any]()
         named = simulation.inputs.by_name(x) or {"x": x}
-        for name, value in {"level": level, **simulation.spec.values_on(level), **named}.items():
+        given = {"level": simulation.as_given(level), **simulation.spec.values_on(level)}
+        for name, value in (given | named).items():
             if np.ndim(value):
                 entries = value.tolist() if isinstance(value, np.ndarray) else value
                 cells |= {f"{name}[{position}]": each for position, each in enumerate(entries)}

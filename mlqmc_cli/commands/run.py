@@ -9,7 +9,8 @@ from mlqmc_cli.commands import summary as summaries
 from mlqmc_cli.commands.monitor import Monitor
 from mlqmc_cli.commands.session import Context, Session, open_session
 from mlqmc_cli.core.chunk import Timing
-from mlqmc_cli.core.groups import SampleRange, by_level
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError, MlqmcError
@@ -92,11 +93,11 @@ class Run(Monitor):
     def _opening(self) -> Decision:
         record, aim, loop = self._store.record, planner_inputs(self._setup.loaded), self._loop
         latest = record.latest_round if record.progress.get("aim") == aim else None
-        if latest and max(counts_of(latest)).level <= loop.setting.last:
-            opening = Decision(counts_of(latest), reason=latest["reason"])
+        if latest and all(plain_level(g.level) <= loop.setting.last for g in counts_of(latest)):
+            opening = Decision(record.counts_of(latest), reason=latest["reason"])
         else:
             stored = self.session.stored_counts(loop)
-            counts = self._setup.planner.start(by_level(stored))
+            counts = self._setup.planner.resume(stored)
             opening = Decision(
                 counts, reason="the samples of an earlier run" if stored else "warm-up"
             )
@@ -106,6 +107,7 @@ class Run(Monitor):
             self._observer.tell(
                 f"Continuing {self._store.shown}, which holds {counted(kept, 'sample')}."
             )
+        self._store.note_designs(opening.counts or ())
         self._store.note(
             study=self.session.study_as_run(),
             summary={**record.summary, "status": "running", "reason": ""},
@@ -129,13 +131,14 @@ class Run(Monitor):
                 entry | {"cost": summary["total_cost"], "seconds": summary["seconds"]}
             ]
         change["progress"]["open_round"] = _round(step.decision)
+        self._store.note_designs(step.decision.counts or ())
         self._store.note(**change)
         super().round_finished(loop, step)
         self.session.watch.round_finished(self.session.recheck(loop))
 
     def _refuse_too_many_failures(self, statistics: RunStatistics) -> None:
-        samples = sum(level.samples for level in statistics.levels)
-        skipped = samples - sum(level.count for level in statistics.levels)
+        samples = sum(level.samples for level in statistics.levels + statistics.auxiliary)
+        skipped = samples - sum(level.count for level in statistics.levels + statistics.auxiliary)
         allowed = self._setup.loaded.study.failures.max_fraction
         if allowed and skipped > allowed * samples:
             raise MlqmcError(too_many_failures(skipped, samples, allowed))
@@ -154,8 +157,10 @@ class Run(Monitor):
         loop, record, present = self._loop, self._store.record, self._loop.sampler.present_counts()
         levels = []
         for group, points in present.items():
+            if group.serves:
+                continue
             cost = loop.costs.of(group) if loop.setting.cost or loop.costs.measured(group) else None
-            entry = summaries.level_entry(group.level, points, loop.setting.replications, cost)
+            entry = summaries.level_entry(group, points, loop.setting, cost)
             moments = loop.sampler.receiver.expected[group].moments
             levels.append(
                 entry | {"failures": entry["samples"] - (moments.count if moments else 0)}
@@ -168,7 +173,8 @@ class Run(Monitor):
             "stored_samples": len(self._store.index),
         }
         if (pools := record.identity["pools"]) != [_NO_POOLS]:
-            summary["pools"] = _samples_by_pool(pools, record.timings, loop.sampler.spans(present))
+            spans = [span for span in loop.sampler.spans(present) if not span.group.serves]
+            summary["pools"] = _samples_by_pool(pools, record.timings, spans)
         times = {"seconds": summary["seconds"], "sampling_seconds": loop.budget.seconds}
         change: Json = {
             "summary": summary,
@@ -180,10 +186,14 @@ class Run(Monitor):
             summaries.add_level_statistics(levels, assessment)
             change["diagnostics"] = {"run": summaries.level_diagnostics(assessment, loop.costs)}
             if status in ("converged", "complete", "unconverged"):
-                findings, advice = summaries.remarks(assessment)
+                summary |= (details := summaries.details(assessment, self.session.evaluator))
+                findings, advice = summaries.remarks(assessment, details)
                 summary["advice"] = [] if status == "unconverged" else advice
-                summary["estimator"] = explanation.estimator_used(assessment)
-                summary["blind_spot"] = explanation.blind_spot(assessment)
+                summary["estimator"] = {"name": loop.setting.estimator, "words": ""}
+                if ladder := assessment.ladder:
+                    summary["estimator"] = explanation.estimator_used(ladder)
+                    if ladder.goal.has_tolerance or not assessment.statistics.auxiliary:
+                        summary["blind_spot"] = explanation.blind_spot(ladder)
         if status != "running":
             summary["warnings"] += self._warnings(summary, findings)
         return change
@@ -267,13 +277,13 @@ def _round(decision: Decision) -> Json | None:
 def _samples_by_pool(
     pools: list[Json], timings: list[Timing], spans: list[SampleRange]
 ) -> list[Json]:
-    used_on = {span.level: span for span in spans}
+    used_on = {span.group.stream: span for span in spans}
     counts = {pool["name"]: dict.fromkeys(used_on, 0) for pool in pools}
     for timing in timings:
-        span = used_on.get(timing.group.level)
+        span = used_on.get(timing.group.stream)
         if span and timing.start >= 0 and timing.group.contains(span.group):
             used = span.overlap(span.part(timing.start, timing.start + timing.samples))
-            counts[pools[timing.pool]["name"]][timing.group.level] += max(used.size, 0)
+            counts[pools[timing.pool]["name"]][timing.group.stream] += max(used.size, 0)
     return [{"name": name, "samples": list(each.values())} for name, each in counts.items()]
 
 

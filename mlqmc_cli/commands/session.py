@@ -148,7 +148,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         with contextlib.chdir(start):
             store, identity = _open_store(setup, simulation, files, topology, path, context)
         stack.callback(store.close)
-        if simulation.spec.command:
+        if simulation.spec.runs_programs:
             stack.callback(tidy_workspace, workspace_of(start / path))
             if not store.index:
                 reset_workspace(workspace_of(start / path))

@@ -3,8 +3,10 @@
 import functools
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mlqmc_cli import points
+from mlqmc_cli.commands.combinations import for_combinations
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.errors import InputError
@@ -14,13 +16,13 @@ from mlqmc_cli.methods.planner import Planner
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.objects import ModelObject
 from mlqmc_cli.model.simulation import Simulation
-from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.model.spec import Fidelity, ModelKeyError, ModelSpec
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.rules import NO_MODEL
-from mlqmc_cli.study.schema import Study
+from mlqmc_cli.study.schema import ModelTable, SolverTable, Study
 
 _DEFAULT_RETRIES = 2
 
@@ -86,21 +88,23 @@ def load_model(
     if (table := loaded.study.model) is None:
         raise loaded.error("model", "is missing. Only `mlqmc plan` works without one")
     study = loaded.study
-    if not (offline or table.entry or table.command or table.url):
-        raise loaded.error("model.entry", NO_MODEL)
-    outputs = study.as_written()["model"].get("outputs")
-    meshes = {name: each.pop("mesh") for name, each in (outputs or {}).items() if "mesh" in each}
-    per_cell = [name for name, each in (outputs or {}).items() if each.pop("per_cell", False)]
+    parts = list(map(table.of_fidelity, range(len(table.fidelities))))
+    for position, each in enumerate(parts or [table]):
+        if not (offline or each.entry or each.command or each.url):
+            where = f"fidelities[{position}]." * bool(parts)
+            raise loaded.error(f"model.{where}entry", NO_MODEL)
+    fidelities = [
+        Fidelity(own.name, own.level, own.cost, _solver_keys(each) | {"name": each.name})
+        for own, each in zip(table.fidelities, parts, strict=True)
+    ]
     spec = ModelSpec(
         folder=loaded.folder,
         workspace=workspace,
         timeout=study.failures.timeout,
         first_level=study.first_level,
         offline=offline,
-        meshes=meshes,
-        per_cell=per_cell,
         model_object=model_object or object_of(loaded),
-        **vars(table) | {"outputs": outputs},
+        **vars(table) | _solver_keys(table) | {"fidelities": fidelities},
     )
     if cores := study.resources.cores_per_sample:
         spec = replace(spec, cores=(cores[0],) * study.first_level + tuple(cores))
@@ -115,12 +119,22 @@ def load_model(
         except ModelKeyError as error:
             key = error.key.replace("model", f"resources.pools[{position}]", 1)
             raise loaded.error(key, error.reason) from None
-    if max(spec.cores) > 1 and not (simulation.takes_comm or spec.command):
+    if max(spec.cores) > 1 and not (simulation.takes_comm or table.is_program):
         raise loaded.error(
             "resources.cores_per_sample",
             "the model cannot use several ranks. Give its evaluate a comm parameter",
         )
     return simulation
+
+
+def _solver_keys(table: ModelTable) -> dict[str, Any]:
+    """As ModelSpec takes them."""
+    outputs = {name: each.as_written() for name, each in (table.outputs or {}).items()}
+    return {name: getattr(table, name) for name in SolverTable.model_fields} | {
+        "meshes": {name: each.pop("mesh") for name, each in outputs.items() if "mesh" in each},
+        "per_cell": [name for name, each in outputs.items() if each.pop("per_cell", False)],
+        "outputs": None if table.outputs is None else outputs,
+    }
 
 
 def refuse_unfit_for_offline(setup: Setup, simulation: Simulation) -> None:
@@ -149,7 +163,7 @@ def job_for(loaded: LoadedStudy, simulation: Simulation, seed: int) -> Job:
         retries=failures.retries or _DEFAULT_RETRIES * (failures.policy == "retry"),
         skip_failed=failures.policy == "skip",
         # A program is timed where it is started, so that its folder can be kept.
-        timeout=None if simulation.spec.command else failures.timeout,
+        timeout=None if study.model and study.model.is_program else failures.timeout,
     )
 
 
@@ -203,7 +217,9 @@ def setup_for(
         whole_calls=bool(simulation and simulation.draws_own_numbers) and not preset,
     )
     first, fixed = study.first_level, study.method.points
-    last = study.levels.finest
+    last = finest = study.levels.finest
+    if last is None and (fidelities := study.fidelity_names):
+        last = finest = len(fidelities) - 1
     if last is None and (listed := fixed or (study.estimates and study.estimates.variance)):
         last = first + len(listed) - 1
     setting = Setting(
@@ -213,8 +229,7 @@ def setup_for(
         iid=spec.kind == "iid",
         coarsest=first,
         last=study.levels.max if last is None else last,
-        exact_levels=study.levels.finest is not None
-        or (study.estimates is not None and not simulation),
+        exact_levels=finest is not None or (study.estimates is not None and not simulation),
         drop_coarse=study.drops_coarse_levels,
         estimator=study.estimator,
         keeps_samples=study.output.samples,
@@ -232,7 +247,7 @@ def setup_for(
             "inputs, which can spoil the estimate. Remove sampler.randomize = false."
         )
     if simulation:
-        if study.estimates and not fixed and study.levels.finest is None:
+        if study.estimates and not fixed and finest is None:
             setting, last = replace(setting, last=study.levels.max), None
         setting = _within_model(loaded, setting, simulation, last is not None, notes)
         setting = _within_dimension(
@@ -242,6 +257,13 @@ def setup_for(
             notes += simulation.review(setting.coarsest, setting.last)
         except ModelKeyError as error:
             raise loaded.error(error.key, error.reason) from None
+        setting = for_combinations(loaded, setting, simulation)
+    if study.estimator in ("blue", "mfmc"):
+        levels = range(setting.coarsest, setting.last + 1)
+        names = [
+            study.fidelity_names[lv] if study.fidelity_names else f"level {lv}" for lv in levels
+        ]
+        setting = replace(setting, fidelity_names=tuple(names))
     if study.resources.pools:
         setting = _within_pools(loaded, setting, last is not None)
     if fixed:

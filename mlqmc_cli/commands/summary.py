@@ -1,14 +1,22 @@
 """The summary document, and the level-by-level diagnostics stored beside it."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.setup import Setup
-from mlqmc_cli.core.groups import difference
+from mlqmc_cli.core.groups import Group, difference
+from mlqmc_cli.core.indices import index_of, is_index
+from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.methods.method import uses_indices
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.report.details import explained_parts
 from mlqmc_cli.sampling.costs import Costs
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.statistics import diagnosis, tuning
@@ -58,9 +66,17 @@ def _tolerance(goal: Goal) -> Json:
     }
 
 
-def level_entry(level: int, points: int, replications: int, cost: float | None) -> Json:
+def level_entry(group: Group, points: int, setting: Setting, cost: float | None) -> Json:
+    replications, further = setting.replications, dict[str, Any]()
+    if is_index(group.level):
+        further = {"index": index_of(group.level)}
+    elif group.serves:
+        further = {"serves": group.serves}
+    elif group.key:
+        further = {"models": [setting.fidelity_names[lv - setting.coarsest] for lv in group]}
     return {
-        "level": level,
+        "level": group.level,
+        **further,
         "points": points,
         "replications": replications,
         "samples": points * replications,
@@ -90,17 +106,19 @@ def shown_column(assessment: Assessment) -> int:
 
 
 def add_level_statistics(entries: list[Json], assessment: Assessment) -> None:
-    column, statistics = shown_column(assessment), assessment.statistics
+    column, statistics = shown_column(assessment.ladder or assessment), assessment.statistics
     for entry, level in zip(entries, statistics.levels, strict=False):
-        mean, variance = level.correction.mean[column], level.correction.variance[column]
+        shown = level.correction if statistics.is_ladder else level.term
+        mean, variance = shown.mean[column], shown.variance[column]
         entry.update(mean=mean, variance=variance, output=statistics.layout.label(column))
 
 
 def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
     """For the run file: the samples behind the estimate, and how they add up to it."""
     levels = assessment.statistics.levels if assessment else ()
+    spans = [span for span in loop.sampler.present_spans() if not span.group.serves]
     return {
-        "windows": list(map(span_row, loop.sampler.present_spans())),
+        "windows": [span_row(span) for span in spans[: len(levels) or None]],
         "coefficients": [level.coefficients or difference(level.group) for level in levels],
     }
 
@@ -113,18 +131,19 @@ def answer(assessment: Assessment) -> Json:
         key: layout.unpack(getattr(assessment, key))
         for key in ("estimate", "std_error", "bias", "error")
     }
-    plain = statistics.plain_estimate
+    plain, unextrapolated = assessment.plain_estimate, assessment.unextrapolated
     parts |= {
         "plain_estimate": layout.unpack(plain),
-        "control_variates": layout.unpack(statistics.estimate - plain),
-        "extrapolation": layout.unpack(assessment.estimate - statistics.estimate),
+        "control_variates": layout.unpack(unextrapolated - plain),
+        "extrapolation": layout.unpack(assessment.estimate - unextrapolated),
     }
     outputs = {name: {key: part[name] for key, part in parts.items()} for name in layout.names}
-    worst, finest = assessment.worst, statistics.levels[-1]
+    worst = assessment.worst
     error, bias, std_error = (
         criteria.size(getattr(assessment, key))[worst] for key in ("error", "bias", "std_error")
     )
-    variance = criteria.variance(statistics.finest_variance)[worst]
+    variances, run_cost = assessment.plain_monte_carlo() or (np.zeros(layout.width), 0.0)
+    variance = criteria.variance(variances)[worst]
     if any(lv.controlled for lv in statistics.levels):
         # A fit may leave far less sampling error than is needed.
         std_error = max(std_error, bias / goal.quantile())
@@ -143,8 +162,8 @@ def answer(assessment: Assessment) -> Json:
             "tolerance": tolerance,
         },
         "split": split_in_words(goal, theta),
-        "monte_carlo_cost": variance / std_error**2 * finest.fine_cost
-        if std_error > _EXACT * variance**0.5
+        "monte_carlo_cost": variance / std_error**2 * run_cost
+        if run_cost and std_error > _EXACT * variance**0.5
         else None,
     }
 
@@ -164,8 +183,35 @@ def split_in_words(goal: Goal, theta: float | None) -> Json | None:
     return {"theta": theta, "words": words}
 
 
-def remarks(assessment: Assessment) -> tuple[list[str], list[str]]:
+def details(assessment: Assessment, evaluator: Evaluator) -> Json:
+    """What the method has to say besides, with any points of the cube as the model's inputs."""
+    found = assessment.details()
+    for event in found.get("rare_events", {}).values():
+        for point in event.get("points", ()):
+            point["inputs"] = _as_inputs(point["normal"], evaluator.simulation)
+            inputs = evaluator.simulation.inputs
+            event |= {"units": inputs.units, "coordinates": inputs.labels(len(point["normal"]))}
+    if assessment.ladder and uses_indices(assessment.setting):
+        found["index_set"] = {"words": "All axes are refined together, which is cheaper here."}
+    return found
+
+
+def _as_inputs(normal: Floats, simulation: Simulation) -> Json:
+    inputs = simulation.inputs
+    x = inputs.at_normal(np.pad(normal, (0, max((inputs.dimension or 0) - len(normal), 0))))
+    return inputs.by_name(x) or {"x": x}
+
+
+def remarks(assessment: Assessment, details: Json) -> tuple[list[str], list[str]]:
     """Warnings, and ways to make a sound run cheaper."""
+    found, advice = _of_ladder(assessment.ladder) if assessment.ladder else ([], [])
+    parts = explained_parts(details)
+    found += [each for part in parts for each in part.get("warnings", ())]
+    advice += [each for part in parts for each in part.get("advice", ())]
+    return found, advice
+
+
+def _of_ladder(assessment: Assessment) -> tuple[list[str], list[str]]:
     statistics = assessment.statistics
     columns = assessment.criteria.columns
     found = diagnosis.broken_couplings(statistics, columns)
@@ -207,8 +253,11 @@ def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:
     return saving, noisy[column]
 
 
-def level_diagnostics(assessment: Assessment, costs: Costs) -> Json:
-    statistics, column = assessment.statistics, shown_column(assessment)
+def level_diagnostics(assessment: Assessment, costs: Costs) -> Json | None:
+    """None unless the groups are a ladder of levels."""
+    if assessment.ladder is None:
+        return None
+    statistics, column = assessment.statistics, shown_column(assessment.ladder)
 
     def row(below: LevelStatistics | None, level: LevelStatistics) -> Json:
         quantity = level.correction

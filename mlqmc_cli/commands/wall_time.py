@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.groups import telescoping
+from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.wording import duration
 from mlqmc_cli.execute.scheduling import pool_balance
 from mlqmc_cli.execute.scheduling.dispatcher import COORDINATION_SECONDS
@@ -29,18 +29,17 @@ class Speeds:
 def schedule(forecast: Forecast, replications: int, speeds: Speeds) -> tuple[Json, list[str]]:
     """A plan's entries on time and pools, and its warnings."""
     topology, seconds = speeds.topology, speeds.seconds
-    samples = [replications * count for count in forecast.points.values()]
-    optimal = replications * np.array([forecast.optimal[level] for level in forecast.points])
+    counts = forecast.counts
+    samples = [replications * count for count in counts.values()]
+    optimal = replications * np.array(list(forecast.unrounded.values()))
     workers = [len(pool.workers) for pool in topology.pools]
-    cores = [topology.cores(level) for level in forecast.points]
+    cores = [topology.cores(group.level) for group in counts]
     times = seconds / workers
     ideal, wall_time = pool_balance.balanced_split(optimal, times)
     fits = np.array(cores)[:, None] <= workers
     whole = pool_balance.whole_split(samples, np.where(fits, seconds, np.inf), workers, cores)
     if topology.full:
-        predicted = _full_makespan(
-            topology, dict(zip(forecast.points, samples, strict=True)), seconds
-        )
+        predicted = _full_makespan(topology, dict(zip(counts, samples, strict=True)), seconds)
     else:
         predicted = pool_balance.whole_makespan(whole, seconds, workers, cores)
     work = float(np.sum(whole * np.where(whole > 0, seconds, 0)))
@@ -81,8 +80,8 @@ def schedule(forecast: Forecast, replications: int, speeds: Speeds) -> tuple[Jso
     return entries, warnings
 
 
-def _full_makespan(topology: Topology, samples: Mapping[int, int], seconds: Floats) -> float:
-    left = telescoping(samples)
+def _full_makespan(topology: Topology, samples: Mapping[Group, int], seconds: Floats) -> float:
+    left = dict(samples)
     cores = {group: topology.cores(group.level) for group in left}
     each = {group: float(row[0]) / cores[group] for group, row in zip(left, seconds, strict=True)}
     if given := topology.workers_per_level:

@@ -35,9 +35,11 @@ class Proposal:
 class Design:
     stream: int  # groups with the same stream start from the same points
     serves: str = ""  # the derived output that the samples are for, if they are not for the means
-    swapped: tuple[int, ...] = ()  # the coordinates that come from a second, independent point
+    # The ranges of coordinates that come from a second, independent point.
+    swapped: tuple[tuple[int, int], ...] = ()
     proposal: Proposal | None = None
     numbers: tuple[int, ...] = ()  # if any, sample k has the point with the number `numbers[k]`
+    chance: float = 0.0  # of a group that was drawn at random
 
     @cached_property
     def key(self) -> int:
@@ -45,7 +47,7 @@ class Design:
 
     def as_json(self) -> dict[str, Any]:
         parts = vars(self) | {"proposal": self.proposal and asdict(self.proposal)}
-        further = ("serves", "swapped", "proposal", "numbers")
+        further = ("serves", "swapped", "proposal", "numbers", "chance")
         return {"stream": self.stream} | {name: parts[name] for name in further if parts[name]}
 
     @classmethod

@@ -11,6 +11,14 @@ def nearest(word: str, choices: Iterable[str]) -> str | None:
     return by_lower_case[matches[0]] if matches else None
 
 
+def no_unbiased_estimator(beta: float, gamma: float) -> str:
+    return (
+        f'"unbiased" needs the variance of the corrections to fall clearly faster than their cost '
+        f"grows, but beta is {beta:.2f} and gamma {gamma:.2f}. Its variance or its expected cost "
+        'would be infinite. Use "auto"'
+    )
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or else all of them."""
     choices = list(choices)

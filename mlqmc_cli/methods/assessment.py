@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,27 @@ class Assessment:
     @property
     def estimate(self) -> Floats:
         return self.statistics.estimate
+
+    @property
+    def plain_estimate(self) -> Floats:
+        return self.statistics.plain_estimate
+
+    @property
+    def unextrapolated(self) -> Floats:
+        return self.statistics.estimate
+
+    @property
+    def ladder(self) -> "Assessment | None":
+        """That of the telescoping sum, if the outputs' means come from one."""
+        return self if self.statistics.is_ladder else None
+
+    def plain_monte_carlo(self) -> tuple[Floats, float] | None:
+        """The outputs' variances, and the cost of one evaluation at the accuracy reached."""
+        return self.statistics.finest_variance, self.statistics.levels[-1].fine_cost
+
+    def details(self) -> dict[str, Any]:
+        """Further entries of the summary. Each may have `words`, `warnings` and `advice`."""
+        return {}
 
     @cached_property
     def spread(self) -> Floats:

@@ -1,12 +1,13 @@
 """A planner asks for counts per group, given an assessment. It keeps no state."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.core.groups import Counts, Group, by_level, telescoping
+from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescoping
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
@@ -41,6 +42,23 @@ class Forecast:
     optimal: dict[int, float]
     theta: float | None = None
     note: str = ""
+    # In place of `points` and `optimal`, if the groups are not those of a telescoping sum.
+    groups: Counts | None = None
+    optimal_groups: Mapping[Group, float] | None = None
+
+    @classmethod
+    def of_groups(cls, counts: Counts, note: str = "") -> "Forecast":
+        return cls({}, {}, note=note, groups=counts)
+
+    @property
+    def counts(self) -> Counts:
+        return self.groups or telescoping(self.points)
+
+    @property
+    def unrounded(self) -> dict[Group, float]:
+        if self.groups:
+            return dict(self.optimal_groups or self.groups)
+        return {group: self.optimal[group.level] for group in self.counts}
 
 
 class Planner(ABC):
@@ -52,6 +70,10 @@ class Planner(ABC):
     @abstractmethod
     def start(self, stored: Mapping[int, int]) -> Counts:
         """The first round, given the points that an earlier run left on its levels."""
+
+    def resume(self, stored: Counts) -> Counts:
+        """The same, given the counts of all its groups."""
+        return self.start(by_level(stored))
 
     @abstractmethod
     def decide(self, assessment: Assessment) -> Decision: ...
@@ -89,6 +111,26 @@ class Planner(ABC):
             self.allowed.new_points(have.get(level, 0), count) * self.sample_cost(level, statistics)
             for level, count in points.items()
         )
+
+    def cost_of(self, group: Group, statistics: RunStatistics) -> float:
+        """Of one sample of any group that this planner may ask for."""
+        return self.sample_cost(group.level, statistics)
+
+    def price_of(self, counts: Counts, statistics: RunStatistics) -> float:
+        """`price`, for any groups."""
+        if is_ladder(counts) and statistics.is_ladder:
+            return self.price(by_level(counts), statistics)
+        have = statistics.counts
+        return self.setting.replications * sum(
+            self.allowed.new_points(have.get(group, 0), count) * self.cost_of(group, statistics)
+            for group, count in counts.items()
+        )
+
+    def exhausted(self, assessment: Assessment) -> Decision:
+        """How a run ends that can have no more samples."""
+        if assessment.statistics.allowance < math.inf:
+            return self.out_of_budget(assessment)
+        return self.out_of_points(assessment)
 
     def out_of_budget(self, assessment: Assessment) -> Decision:
         if not self.goal.has_tolerance:

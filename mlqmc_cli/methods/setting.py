@@ -1,6 +1,6 @@
 """All that a method knows of the study and the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mlqmc_cli.core.counts import AllowedCounts
@@ -31,6 +31,11 @@ class Setting:
     interlacing: int = 1
     bayesian: bool = False
     derived: tuple[Derived, ...] = ()
+    fidelity_names: tuple[str, ...] = ()  # of the levels in use, if they serve as fidelities
+    axis_ends: tuple[int | None, ...] = ()  # of a model with axes: the last level of each, if any
+    # Each input's coordinates, if a coordinate is the same input on every level; else None.
+    inputs: Mapping[str, Sequence[int]] | None = None
+    dimension: Callable[[int], int] | None = None  # of a level
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
 
     @property

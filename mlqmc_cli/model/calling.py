@@ -38,10 +38,14 @@ def signature_of(function: Evaluate, names: list[str], spec: ModelSpec) -> Signa
 def _signature(function: Evaluate, names: list[str], spec: ModelSpec) -> Signature:
     offered = [*names, *(spec.per_level or ())]
     try:
-        parameters = list(inspect.signature(function).parameters.values()) if offered else []
+        parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # compiled code without a signature
         parameters = []
-    if not parameters:
+    if not offered and [each.name for each in parameters if each.name not in spec.parameters] == [
+        "x"
+    ]:
+        return Signature((), ("x",))  # a model without levels
+    if not (parameters and offered):
         return Signature(("level", "x"), ())
     own = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
     keywords = [name for name in offered if name in own or len(own) < len(parameters)]
@@ -138,7 +142,7 @@ def evaluation(
     if signature == Signature(("level", "x"), ()):
         return function
 
-    def call(level: int, x: Floats, **further: Any) -> Any:
+    def call(level: Any, x: Floats, **further: Any) -> Any:
         values = {"level": level, "x": x, **spec.values_on(level), **inputs.by_name(x)}
         leading = (level, x)[: len(signature.leading)]
         return function(*leading, **{name: values[name] for name in signature.keywords}, **further)

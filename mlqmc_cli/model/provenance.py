@@ -54,6 +54,7 @@ class Provenance:
                 else {"inputs": _lower_case(self._spec.inputs or "uniform")}
             ),
             **({"per_level": self._spec.per_level} if self._spec.per_level else {}),
+            **({"axes": self._spec.axes} if self._spec.axes else {}),
         }
 
     @functools.cached_property
@@ -108,9 +109,13 @@ class Provenance:
             return self._spec.model_object.why_not_portable is not None
         return self._source is not None and self._source.module.__name__ == "__main__"
 
-    @functools.cached_property
+    @property
     def may_be_random(self) -> bool:
         """False for Python code with no word of randomness in it."""
+        return self._mentions_randomness
+
+    @functools.cached_property
+    def _mentions_randomness(self) -> bool:
         source = self._source
         return source is None or not source.code.own or source.code.mentions_randomness()
 

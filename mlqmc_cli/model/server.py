@@ -119,7 +119,8 @@ class Server:
 
     def _config(self, level: int) -> dict[str, Any]:
         config = self._spec.config
-        own = config[level] if isinstance(config, list) else {"level": level, **(config or {})}
+        given = {"level": self._spec.as_given(level)}
+        own = config[level] if isinstance(config, list) else {**given, **(config or {})}
         return dict(jsonable({**own, **self._spec.parameters}))
 
     def _input_sizes(self, level: int) -> list[int]:

@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.groups import Group
+from mlqmc_cli.core.indices import is_index
 from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.model.axes import Axes
 from mlqmc_cli.model.calling import evaluation, function_parameters, instantiate, is_function
+from mlqmc_cli.model.fidelities import Fidelities, FidelitiesProvenance
 from mlqmc_cli.model.labels import LabelCheck, ShapeError
 from mlqmc_cli.model.meshes import OutputMeshes
 from mlqmc_cli.model.outputs import Named, as_pair, named_arrays, shapes, stacked
@@ -25,30 +29,19 @@ from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
 
 
 class Simulation:
+    model: Any
+
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
-        watched = () if spec.command else spec.files or ()  # a program watches its own
+        # A program watches its own files, and so does each fidelity.
+        watched = () if spec.command or spec.fidelities else spec.files or ()
         declared = {name: spec.existing("files", name) for name in watched}
         self._check_labels = LabelCheck()
         self._source, self.parameters = None, dict(spec.parameters)
-        self.model: Any = None
-        if spec.entry:
-            where = (spec.entry, spec.folder, spec.parameters)
-            if spec.model_object:
-                self._source = source_of_object(spec.model_object, *where)
-            else:
-                self._source = load_source(*where, [*declared.values()])
-            self.model, self.parameters = instantiate(self._source.target, spec)
-        self.inputs = inputs_from(
-            self._setting("inputs", "uniform"), spec.correlations, spec.folder
-        )
-        _refuse_shared_names(spec, self.inputs)
-        if self._source:
-            target = self._source.target
-            evaluate = evaluation(target, self.model, self.parameters, self.inputs, spec)
-        else:
-            self.model = _adapter(spec, self.inputs)
-            evaluate = self.model.evaluate
+        evaluate = self._load_fidelities() if spec.fidelities else self._load(declared)
+        self.axes = self._axes()
+        if self.axes and self._source and evaluate:
+            evaluate = self._taking_an_index(evaluate)
         self.meshes = OutputMeshes(spec, self.model)
         self.comm: Any = None  # of the ranks that share the sample in hand, if there are several
         pair, sample = (getattr(self.model, name, None) for name in ("evaluate_pair", "sample"))
@@ -62,12 +55,14 @@ class Simulation:
                 "entry",
                 f"{spec.entry} is not a model: it needs evaluate(level, x), or be f(level, x)",
             )
-        for key in ("dimension", "inputs", "vectorized"):
+        for key in () if spec.fidelities else ("dimension", "inputs", "vectorized"):
             if getattr(spec, key) is not None and (self._has(key) or self.draws_own_numbers):
                 raise ModelKeyError(key, "does not apply: the model sets this itself. Remove it")
         self.vectorized = bool(self._setting("vectorized", True))
         self._dimension = self._setting("dimension", self.inputs.dimension)
         self._cost = self._setting("cost", None)
+        if spec.fidelities:
+            self.vectorized, self._dimension = self.model.vectorized, self.model.dimension
         if self._dimension is None and not self.draws_own_numbers:
             raise ModelKeyError(
                 "dimension", "is missing. Say how many random inputs the model takes"
@@ -75,9 +70,63 @@ class Simulation:
         self.max_level = self._last_level()
         self.prolong = Prolongator(self.model, self.meshes, self.vectorized)
         self.prolongs = bool(self.prolong)
-        self.provenance = Provenance(
-            spec, self.model, self._source, self.parameters, self.inputs, declared
+        self.provenance = (
+            FidelitiesProvenance(self.model)
+            if spec.fidelities
+            else Provenance(spec, self.model, self._source, self.parameters, self.inputs, declared)
         )
+        if self.axes:
+            self._refuse_with_axes()
+
+    def _load(self, declared: Mapping[str, Path]) -> Any:
+        """Sets the model and its inputs, and returns its evaluation."""
+        spec = self.spec
+        if spec.entry:
+            where = (spec.entry, spec.folder, spec.parameters)
+            if spec.model_object:
+                self._source = source_of_object(spec.model_object, *where)
+            else:
+                self._source = load_source(*where, [*declared.values()])
+            self.model, self.parameters = instantiate(self._source.target, spec)
+        self.inputs = inputs_from(
+            self._setting("inputs", "uniform"), spec.correlations, spec.folder
+        )
+        _refuse_shared_names(spec, self.inputs)
+        if self._source:
+            return evaluation(self._source.target, self.model, self.parameters, self.inputs, spec)
+        self.model = _adapter(spec, self.inputs)
+        return self.model.evaluate
+
+    def _load_fidelities(self) -> Any:
+        self.model = Fidelities(self.spec, Simulation)
+        self.inputs = self.model.parts[0].inputs
+        return self.model.evaluate
+
+    def _axes(self) -> Axes | None:
+        count, own = self._setting("axes", None), getattr(self.model, "max_level", None)
+        # An object may have a member of this name for its own purposes, such as a plot's axes.
+        if self.spec.axes is None and not hasattr(count, "__index__"):
+            return None
+        return Axes.of(count, own, *self.spec.axis_ends)
+
+    def _refuse_with_axes(self) -> None:
+        members = ("evaluate_pair", "sample", "pair_cost", "prolong", "output_meshes", "restrict")
+        for member in filter(self._has, members if self._source else ()):
+            raise ModelKeyError("axes", f"does not go with the model's {member}. Remove one")
+        if self.spec.per_level and not self.spec.axes:
+            raise ModelKeyError("axes", "is missing. With per_level, the study must give it too")
+        for key, given in (("cost", self._cost), ("dimension", self._dimension)):
+            if np.ndim(given):
+                raise ModelKeyError(key, "a list by level does not apply to a model with axes")
+
+    def as_given(self, level: int) -> Any:
+        """A level as the model knows it."""
+        return self.axes.index(level) if self.axes else level
+
+    def _taking_an_index(self, function: Any) -> Any:
+        if takes_comm(function):
+            return lambda level, x, comm: function(self.as_given(level), x, comm=comm)
+        return lambda level, x: function(self.as_given(level), x)
 
     def _with_comm(self, function: Any) -> Any:
         if not takes_comm(function):
@@ -100,11 +149,17 @@ class Simulation:
         return self._evaluate is not None or self._has("evaluate_pair")
 
     def _last_level(self) -> int | None:
-        declared = getattr(self.model, "max_level", None)
+        declared, given = getattr(self.model, "max_level", None), self.spec.max_level
+        if self.axes:
+            plain = (each for each in (declared, given) if not isinstance(each, list | tuple))
+            ends = [each for each in (*plain, self.axes.last_level) if each is not None]
+            return min(ends, default=None)
+        if isinstance(given, list):
+            raise ModelKeyError("max_level", "is a list, but the model has no axes")
         if declared is not None and (not hasattr(declared, "__index__") or declared < 0):
             raise ModelKeyError("entry", f"the model's max_level must be a level, not {declared!r}")
-        caps = [int(cap) for cap in (declared, self.spec.max_level) if cap is not None]
-        caps += [len(given) - 1 for given in (self._dimension, self._cost) if np.ndim(given)]
+        caps = [int(cap) for cap in (declared, given) if cap is not None]
+        caps += [len(each) - 1 for each in (self._dimension, self._cost) if np.ndim(each)]
         return min(caps + [count - 1 for count in self.spec.listed_levels], default=None)
 
     def labels(self) -> dict[str, str]:
@@ -112,6 +167,8 @@ class Simulation:
 
     def review(self, first: int, last: int) -> list[str]:
         """Warnings about how the inputs of these levels reach a program."""
+        if self.spec.fidelities:
+            return list(self.model.review())
         if not self.spec.command:
             return []
         x = self.inputs.typical(self.dimension(first))
@@ -151,7 +208,7 @@ class Simulation:
 
     def cost(self, group: Group) -> float:
         """The declared cost of one sample."""
-        level, is_pair = group.level, len(group) > 1 and group.is_ordinary
+        level, is_pair = group.level, len(group) > 1 and group.is_neighbouring
         if self._has("pair_cost") and (self._cost is None or (is_pair and self.spec.cost is None)):
             terms = [self._per_level("pair_cost", self.model.pair_cost, level)]
         else:
@@ -163,10 +220,10 @@ class Simulation:
                 )
         return float(sum(terms))
 
-    @staticmethod
-    def _per_level(member: str, given: Any, level: int) -> Any:
+    def _per_level(self, member: str, given: Any, level: int) -> Any:
         if not callable(given):
             return given[level] if np.ndim(given) else given
+        level = self.as_given(level) if self._source else level
         try:
             return given(level)
         except MlqmcError:
@@ -180,12 +237,15 @@ class Simulation:
     def set_up(self, group: Group) -> None:
         """Does what these levels need once, which is no part of a sample's cost."""
         self.prolong.set_up(group[-1], group.level)
-        for level in group if self.spec.setup else ():
+        for level in group if self.spec.setup or self.spec.fidelities else ():
             self.model.set_up(level)
 
     def name_sample(self, name: str) -> None:
         """Tells a program where to keep the files of the sample that comes next."""
-        if self.spec.keep:
+        if self.spec.fidelities:
+            for part in self.model.parts:
+                part.name_sample(name)
+        elif self.spec.keep:
             self.model.sample_name = name
 
     def evaluate(self, group: Group, x: Floats) -> list[Named]:
@@ -205,6 +265,8 @@ class Simulation:
 
     def member_inputs(self, group: Group, x: Floats) -> dict[int, Floats]:
         """By level. `x` is one point, unless the model is vectorized."""
+        if is_index(group.level):
+            return {level: x[..., : self.dimension(level)].copy() for level in group}
         inputs = {group.level: x}
         for level in range(group.level, group[-1], -1):
             inputs[level - 1] = self._coarse_input(level, inputs[level])
@@ -257,7 +319,19 @@ class Simulation:
         return self._evaluate_pair is None and not self.draws_own_numbers
 
     def _uses_pair(self, group: Group) -> bool:
-        return self._evaluate_pair is not None and (len(group) > 1 or self._evaluate is None)
+        is_pair = len(group) > 1 and group.is_neighbouring
+        return self._evaluate_pair is not None and (is_pair or self._evaluate is None)
+
+    @property
+    def evaluates_levels_alone(self) -> bool:
+        return self._evaluate is not None
+
+    def shares_inputs(self, first: int, last: int) -> bool:
+        """Whether a coordinate of the point is the same input on every level."""
+        if self.draws_own_numbers:
+            return False
+        couples_itself = self._source and (self._has("restrict") or self._has("evaluate_pair"))
+        return not couples_itself or self.dimension(first) == self.dimension(min(first + 1, last))
 
     def sample(self, group: Group, count: int, rng: "np.random.Generator") -> list[Named]:
         return self._checked(group, as_pair(self._sample(group.level, count, rng), "sample"), count)

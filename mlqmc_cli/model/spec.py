@@ -5,12 +5,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mlqmc_cli.core.indices import Index
 from mlqmc_cli.errors import ModelKeyError
+from mlqmc_cli.model.axes import Axes
 
 if TYPE_CHECKING:
     from mlqmc_cli.model.objects import ModelObject
 
-__all__ = ["ModelKeyError", "ModelSpec"]
+__all__ = ["Fidelity", "ModelKeyError", "ModelSpec"]
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    name: str
+    level: int | None
+    cost: float | None
+    keys: Mapping[str, Any]  # of ModelSpec, in place of those of [model]
 
 
 @dataclass(frozen=True)
@@ -27,7 +37,9 @@ class ModelSpec:
     per_cell: Sequence[str] = ()  # the outputs with a value in each cell of their mesh
     cost: list[float] | None = None
     vectorized: bool | None = None
-    max_level: int | None = None
+    max_level: int | list[int] | None = None
+    axes: int | None = None
+    fidelities: Sequence[Fidelity] = ()
     batch_size: int | None = None
     files: list[str] | None = None
     repeatable: bool = True
@@ -61,17 +73,40 @@ class ModelSpec:
     first_level: int = 0
     offline: bool = False  # its results come from elsewhere, so the program need not be here
 
-    def values_on(self, level: int) -> dict[str, Any]:
+    @property
+    def runs_programs(self) -> bool:
+        return bool(self.command) or any(each.keys.get("command") for each in self.fidelities)
+
+    @property
+    def axis_ends(self) -> list[Any]:
+        """The study's limits on the axes: `max_level`, and one for each list in `per_level`."""
+        lists = (
+            each
+            for each in (self.per_level or {}).values()
+            if isinstance(each, dict) and "values" in each
+        )
+        return [self.max_level] + [
+            [
+                len(each["values"]) - 1 if axis == each["axis"] else None
+                for axis in range(self.axes or 0)
+            ]
+            for each in lists
+        ]
+
+    def as_given(self, level: int) -> int | list[int]:
+        """A level as a program or a server gets it."""
+        return list(Axes.of(self.axes, *self.axis_ends).index(level)) if self.axes else level
+
+    def values_on(self, level: int | Index) -> dict[str, Any]:
         """Of `per_level`. Whole numbers stay whole, as counts of cells and steps must."""
-        values = {}
+        values: dict[str, Any] = {}
+        index: Any = self.as_given(level) if isinstance(level, int) and self.per_level else level
         for name, given in (self.per_level or {}).items():
-            value = (
-                given[level]
-                if isinstance(given, list)
-                else given["start"] * given["factor"] ** level
-            )
+            own = index[given["axis"]] if self.axes else index
+            listed = given if isinstance(given, list) else given.get("values")
+            value = listed[own] if listed else given["start"] * given["factor"] ** own
             # Rounding takes 0.3 * 0.1 from 0.030000000000000002 to what a person would write.
-            is_computed = isinstance(value, float) and not isinstance(given, list)
+            is_computed = isinstance(value, float) and not listed
             values[name] = float(f"{value:.15g}") if is_computed else value
         return values
 

@@ -61,7 +61,8 @@ class _Swapped(_FromUniform):
         self._first = open_stream(spec, design.stream, dimension)
         wide = replace(spec, padding=True)
         self._second = open_stream(wide, key_of("second", design.stream), 2 * dimension)
-        self._swapped = np.array([each for each in design.swapped if each < dimension], int)
+        ranges = (np.arange(start, min(stop, dimension)) for start, stop in design.swapped)
+        self._swapped = np.concatenate(list(ranges))
 
     def uniform(self, start: int, stop: int) -> Floats:
         points = self._first.uniform(start, stop)

@@ -72,7 +72,7 @@ class SampleTable:
         if self.recorded is None:
             yield from self.reader.index.chunks(span)
             return
-        step = max(_TEXT_VALUES // self.recorded.dimensions[span.level], 1)
+        step = max(_TEXT_VALUES // self.recorded.dimension(span.level), 1)
         has_outputs = self.reader.record.identity["output"]["samples"]
         for start in range(span.start, span.stop, step):
             part = span.part(start, min(start + step, span.stop))
@@ -211,7 +211,7 @@ def _sample_table(
     def columns(span: SampleRange) -> Iterator[Column]:
         if inputs:
             stored = (extent.input_width for _, extent in index.cover(span)[0])
-            width = recorded.dimensions[span.level] if recorded else max(stored)
+            width = recorded.dimension(span.level) if recorded else max(stored)
             yield from _input_columns(record.inputs.get("variables", ()), width)
         for name in names if kept["samples"] else ():
             for side in span.group.member_names:

@@ -13,6 +13,7 @@ from markupsafe import Markup, escape
 from mlqmc_cli.core.wording import counted, duration, printable
 from mlqmc_cli.report import text
 from mlqmc_cli.report.checks import check_text, verify_text
+from mlqmc_cli.report.details import detail_tables
 from mlqmc_cli.report.plots.canvas import as_svg
 from mlqmc_cli.report.plots.catalogue import gallery
 from mlqmc_cli.report.stats import Json, Questions, statistics
@@ -123,6 +124,7 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
         levels=text.level_rows(stats) if stats["levels"] else None,
         rates=text.rates_line(stats["rates"]),
         split=stats["split"],
+        details=list(detail_tables(stats)),
         explanations=text.explanations(stats),
         checks=[
             f(done, _TEXT_WIDTH) for f, done in ((check_text, check), (verify_text, verify)) if done

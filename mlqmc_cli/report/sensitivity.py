@@ -1,6 +1,5 @@
 """`mlqmc report sensitivity`: which inputs matter, from a fit to the stored samples."""
 
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -9,8 +8,8 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
-from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.inputs.independent import Groups, independent_inputs
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.tables import paragraph, sections, table
@@ -30,8 +29,6 @@ _LEAST_EXPLAINED = 0.8
 _MOST_SAMPLES = 8192  # on each level, which bounds the time of a fit
 _CURVES, _ROWS_SHOWN = 6, 20
 _CHANCES = np.linspace(0.01, 0.99, 50)
-
-Groups = dict[str, list[int]]
 
 
 @dataclass(frozen=True)
@@ -94,47 +91,12 @@ def sensitivity(
 def _groups(
     record: Record, recorded: RecordedInputs, named: Mapping[str, Sequence[str]], notes: list[str]
 ) -> Groups:
-    dimension = max(recorded.dimensions[span.level] for span in record.spans)
-    groups = {
-        each["name"]: list(range(*each["coordinates"])) for each in record.inputs["variables"]
-    }
-    if not groups and "covariance" in json.dumps(record.inputs["distributions"]):
-        raise InputError(
-            "These inputs are correlated, so no one of them has a share of the variance. Name them "
-            "under [model.inputs] with their correlations, and they are treated as a group."
-        )
-    groups = groups or {f"x[{j}]": [j] for j in range(min(dimension, MOST_COORDINATES))}
-    groups = {name: own for name, own in groups.items() if own}
+    dimension = max(recorded.dimension(span.level) for span in record.spans)
     if dimension > MOST_COORDINATES:
         notes.append(f"Only the first {MOST_COORDINATES} of {dimension:,} inputs are fitted.")
-    members = {name: {name} for name in groups}
-    for label, names in named.items():
-        for name in names:
-            if name not in groups:
-                raise InputError(
-                    f"--group {label}: no input is called '{name}'. {suggest(name, groups)}"
-                )
-        members = _joined(members, set(names), label)
-    for first, others in record.inputs["correlations"].items():
-        for second in filter(others.get, others):
-            members = _joined(members, {each.partition("[")[0] for each in (first, second)}, None)
     if record.inputs["correlations"]:
         notes.append("Correlated inputs have no shares of their own, so they form a group.")
-    return {label: [j for name in names for j in groups[name]] for label, names in members.items()}
-
-
-def _joined(
-    members: dict[str, set[str]], names: set[str], label: str | None
-) -> dict[str, set[str]]:
-    """With one group, in the place of the first, for all that hold any of `names`."""
-    old = [each for each, own in members.items() if own & names]
-    label, union = label or "+".join(old), set().union(*(members[each] for each in old))
-    if label in members and label not in old:
-        raise InputError(f"--group {label}: an input or another group has this name.")
-    return {
-        label if each in old else each: union if each in old else own
-        for each, own in members.items()
-    }
+    return independent_inputs(record.inputs, min(dimension, MOST_COORDINATES), named)
 
 
 def _levels(
@@ -151,13 +113,13 @@ def _levels(
             ]
         )
         kept = ~np.isnan(values)
-        yield source.of(recorded.dimensions[span.level], first).of_samples(kept), values[kept]
+        yield source.of(recorded.dimension(span.level), first).of_samples(kept), values[kept]
 
 
 def _main_effects(
     record: Record, recorded: RecordedInputs, expansion: Expansion, ranked: Groups, mean: float
 ) -> Iterator[tuple[str, Json]]:
-    stream, count = _Quantiles(recorded.dimensions[record.spans[-1].level]), len(_CHANCES)
+    stream, count = _Quantiles(recorded.dimension(record.spans[-1].level)), len(_CHANCES)
     points = Coordinates(stream.uniform(0, count).T, stream.normal(0, count).T)
     x = recorded.inputs.draw(stream, 0, count)
     choices = {each["name"]: each["choices"] for each in record.inputs["variables"]}

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
+from mlqmc_cli.report.details import detail_tables, explained_parts
 from mlqmc_cli.report.tables import paragraph, sections, table
+from mlqmc_cli.store.format import counts_of
 
 Json = Mapping[str, Any]
 
@@ -100,6 +103,17 @@ def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
         "cost": lambda lv: number(lv["cost"], 4),
         "failed": lambda lv: f"{lv['failures']:,}",
     }
+    if any("index" in lv for lv in levels):
+        columns = {
+            "index": lambda lv: ", ".join(map(str, lv.get("index", [lv["level"]]))),
+            **columns,
+        }
+        del columns["level"]
+    elif any("models" in lv for lv in levels):
+        columns = {"models": lambda lv: " + ".join(lv["models"]), **columns}
+        del columns["level"]
+    if any("serves" in lv for lv in levels):
+        columns["for"] = lambda lv: lv.get("serves", "-")
     if not (planned and any(lv.get("optimal", lv["points"]) != lv["points"] for lv in levels)):
         del columns["optimal"]
     if all(lv["replications"] == 1 for lv in levels):
@@ -112,20 +126,20 @@ def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
         if all(lv[key] is None for lv in levels):
             del columns[key]
     if len(pools := summary.get("pools", [])) > 1:
-        first = levels[0]["level"]
         for pool in pools:
-            columns[f"on {pool['name']}"] = _share_of(pool, first)
+            columns[f"on {pool['name']}"] = _share_of(pool, levels)
     return list(columns), [[cell(lv) for cell in columns.values()] for lv in levels]
 
 
 def _level_table(summary: Json, width: int) -> str:
     headings, rows = level_rows(summary)
-    return table(headings, rows, [headings.index("output")] if "output" in headings else (), width)
+    text = [at for at, heading in enumerate(headings) if heading in ("output", "models", "for")]
+    return table(headings, rows, text, width)
 
 
-def _share_of(pool: Json, first: int) -> Callable[[Json], str]:
-    by_level = dict(enumerate(pool["samples"], start=first))
-    return lambda level: f"{by_level.get(level['level'], 0):,.0f}"
+def _share_of(pool: Json, levels: Sequence[Json]) -> Callable[[Json], str]:
+    by_position = dict(enumerate(pool["samples"]))
+    return lambda level: f"{by_position.get(levels.index(level), 0):,.0f}"
 
 
 def _error_line(summary: Json) -> str:
@@ -160,7 +174,7 @@ def _pools_alone(pools: Sequence[Json]) -> Iterator[str]:
 
 def explanations(summary: Json) -> list[str]:
     """What the estimator used, and what the run could have missed."""
-    parts = (summary.get(key) for key in ("estimator", "blind_spot"))
+    parts = (*explained_parts(summary), summary.get("estimator"), summary.get("blind_spot"))
     return [part["words"] for part in parts if part and part["words"]]
 
 
@@ -182,6 +196,7 @@ def closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
             if (efficiency := summary.get("efficiency")) and summary["workers"] > 2:
                 yield f"Predicted parallel efficiency: {efficiency:.0%}."
             yield from _pools_alone(summary["pools"])
+            yield from explanations(summary)
     else:
         factor, gain = saving(summary), ""
         if factor and factor >= 2:
@@ -212,6 +227,7 @@ def summary_text(summary: Json, path: Path | None, width: int) -> str:
     return sections(
         paragraph(headline(summary), width),
         outputs,
+        *(table(*each, [0], width) for each in detail_tables(summary)),
         _level_table(summary, width) if summary["levels"] else None,
         paragraph("\n".join(filter(None, closing_lines(summary, path))), width, indent="  "),
         *(paragraph(f"Tip: {tip}", width, indent="  ") for tip in summary.get("advice") or ()),
@@ -241,11 +257,17 @@ def diagnostics_table(diagnostics: Json, width: int = 80) -> str:
     return sections(table(headings, rows, width=width), paragraph(legend, width))
 
 
+def _levels_of(entry: Json) -> str:
+    """Of a round."""
+    levels = [plain_level(level) for group in counts_of(entry) for level in group[:1]]
+    return f"{min(levels)}-{max(levels)}"
+
+
 def levels_text(document: Json, width: int) -> str:
     rounds = [
         [
             position,
-            f"{min(map(int, each['points']))}-{max(map(int, each['points']))}",
+            _levels_of(each),
             number(each["error"], 2),
             number(each["cost"]),
             duration(each["seconds"]),

@@ -25,7 +25,7 @@ class Summariser:
         self, setting: Setting, simulation: Simulation, points: PointSpec, sampler: SampleCollector
     ) -> None:
         self._setting, self._simulation, self._sampler = setting, simulation, sampler
-        self._coordinates = CoordinateSource(points)
+        self._coordinates, self._seed = CoordinateSource(points), points.seed
         self._posteriors: Posteriors | None = None
         if setting.bayesian:
             from mlqmc_cli.sampling import posteriors  # slow to import
@@ -51,6 +51,7 @@ class Summariser:
             tuple(self._level(span, expected[span.group], grid) for span in spans),
             tuple(self._level(span, sampler.moments(span), grid) for span in dropped),
             refined=grid.refined_outputs([span.level for span in dropped + spans]),
+            seed=self._seed,
             auxiliary=tuple(
                 self._measured(span, expected[span.group], sampler.index.values)
                 for span in present

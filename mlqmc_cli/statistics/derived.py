@@ -40,6 +40,7 @@ class Derived:
     log_weight: str | None = None
     threshold: float | None = None
     probability: float | None = None
+    inputs: int = 0  # that get Sobol' indices
 
     def shape_in(self, layout: Layout) -> tuple[int, ...]:
         shapes = dict(layout)
@@ -58,12 +59,13 @@ class Derived:
             raise InputError(
                 f"derived.{self.name}: '{second}' has shape {shapes[second]}; it must be a scalar."
             )
-        if self.probability is not None and shapes[self.of] not in ((), (1,)):
+        needs_scalar = self.probability is not None or self.statistic == "sobol"
+        if needs_scalar and shapes[self.of] not in ((), (1,)):
             raise InputError(
-                f"derived.{self.name}: a {self.statistic} needs a scalar, but '{self.of}' has "
+                f"derived.{self.name}: \"{self.statistic}\" needs a scalar, but '{self.of}' has "
                 f"shape {shapes[self.of]}. Return the entry of interest as an output of its own."
             )
-        return shapes[self.of]
+        return (2, self.inputs) if self.statistic == "sobol" else shapes[self.of]
 
 
 def extended_layout(layout: Layout, derived: Sequence[Derived]) -> Layout:
@@ -145,6 +147,8 @@ def _derive(derived: Derived, samples: _Samples) -> RunStatistics:
     if (threshold := derived.threshold) is not None:
         beyond = np.less if derived.statistic == "below" else np.greater
         return samples.of(lambda y, _: beyond(y[:, own], threshold).astype(float))
+    if derived.statistic == "sobol":  # they have samples of their own; this keeps their place
+        return samples.of(lambda y, _: np.zeros((len(y), 2 * derived.inputs)))
     if derived.probability is not None:
         return _tail(derived.statistic, derived.probability, samples)
     if derived.over is not None:

@@ -35,6 +35,8 @@ def consistency(below: LevelStatistics, level: LevelStatistics) -> Floats:
 
 def inconsistency(statistics: RunStatistics, columns: Ints) -> str | None:
     """Why the telescoping sum does not hold, if the consistency check shows that."""
+    if not statistics.is_ladder:
+        return None
     label = statistics.layout.label
     pairs = [
         (level.level, consistency(below, level)[columns])

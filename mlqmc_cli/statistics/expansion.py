@@ -5,7 +5,7 @@ The squares of the coefficients split the variance by input (Sudret, Reliab. Eng
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,12 +22,18 @@ class Expansion:
     coefficients: Floats
     unexplained: float  # an upper estimate of the variance that the terms leave
     noise: float  # the variance of each coefficient
+    mean: float
 
     @classmethod
     def of(cls, levels: Iterable[tuple[Coordinates, Floats]]) -> "Expansion":
         """From each level's points and corrections, coarsest first."""
+        return list(cls.by_level(levels))[-1]
+
+    @classmethod
+    def by_level(cls, levels: Iterable[tuple[Coordinates, Floats]]) -> Iterator["Expansion"]:
+        """The same for the output on each level."""
         total: dict[Term, float] = defaultdict(float)
-        is_normal, left, noise = None, 0.0, 0.0
+        is_normal, left, noise, mean = None, 0.0, 0.0, 0.0
         for points, values in levels:
             if is_normal is not None:  # a finer level may have more inputs
                 more = max(len(points.normal) - len(is_normal), 0)
@@ -39,7 +45,7 @@ class Expansion:
             is_normal = basis.is_normal
             design = np.vstack([np.ones_like(values), so_far, basis.at(points)]).T
             inverse = np.linalg.pinv(design)
-            _, *found = inverse @ values
+            intercept, *found = inverse @ values
             for multiple in found[: len(so_far)]:
                 total.update({term: c * (1 + multiple) for term, c in total.items()})
             for term, c in zip(basis.terms, found[len(so_far) :], strict=True):
@@ -47,8 +53,8 @@ class Expansion:
             leverage = np.minimum(np.einsum("st,ts->s", design, inverse), 0.99)
             variance = np.mean(((values - design @ (inverse @ values)) / (1 - leverage)) ** 2)
             left, noise = left + np.sqrt(variance), noise + variance / len(values)
-        assert is_normal is not None
-        return cls(is_normal, tuple(total), np.array(list(total.values())), left**2, noise)
+            mean += intercept
+            yield cls(is_normal, tuple(total), np.array(list(total.values())), left**2, noise, mean)
 
     @property
     def variance(self) -> float:

@@ -245,6 +245,7 @@ class RunStatistics:
     refined: frozenset[str] = frozenset()  # the outputs whose grid differs by level
     # Groups that serve one derived output, and are no part of the sum. Their grids are their own.
     auxiliary: tuple[LevelStatistics, ...] = ()
+    seed: int = 0  # for a planner that draws at random
 
     @cached_property
     def is_ladder(self) -> bool:

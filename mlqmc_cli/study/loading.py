@@ -56,7 +56,8 @@ class LoadedStudy:
     name: str
     folder: Path
     origin: Origin
-    model_object: Any = None  # the function, class or object that was given as model.entry
+    # The function, class or object that was given as model.entry; of fidelities, these by position.
+    model_object: Any = None
 
     def error(self, key: str, reason: str) -> InputError:
         return self.origin.error([(key, reason)])
@@ -117,10 +118,24 @@ def load_study(source: StudySource, settings: Sequence[str] = ()) -> LoadedStudy
 def _without_object(study: Mapping[str, Any]) -> tuple[Mapping[str, Any], Any]:
     """The study with a name in place of a model that is a Python object, and that object."""
     table = study.get("model")
-    model = table.get("entry") if isinstance(table, Mapping) else None
-    if not table or type(model) in _WRITTEN or isinstance(model, str | os.PathLike):
+    if not isinstance(table, Mapping):
         return study, None
-    return {**study, "model": {**table, "entry": f"{OBJECT_LOCATION}:{_name_of(model)}"}}, model
+    table, model = _entry_by_name(table)
+    if isinstance(listed := table.get("fidelities"), list | tuple):
+        named = [
+            _entry_by_name(each) if isinstance(each, Mapping) else (each, None) for each in listed
+        ]
+        table = {**table, "fidelities": [each for each, _ in named]}
+        objects = {position: own or model for position, (_, own) in enumerate(named)}
+        model = {position: own for position, own in objects.items() if own is not None} or None
+    return {**study, "model": table}, model
+
+
+def _entry_by_name(table: Mapping[str, Any]) -> tuple[Mapping[str, Any], Any]:
+    model = table.get("entry")
+    if type(model) in _WRITTEN or isinstance(model, str | os.PathLike):
+        return table, None
+    return {**table, "entry": f"{OBJECT_LOCATION}:{_name_of(model)}"}, model
 
 
 def _name_of(model: Any) -> str:
@@ -223,8 +238,9 @@ def _reason(detail: Mapping[str, Any]) -> str:
             return f"{given} is not a valid choice. {suggest(str(detail['input']), choices)}"
         case "model_type" | "dict_type":
             return f"expected a table of keys, not {given}"
-        case "list_type" if detail["loc"][-1] == "pools":
-            return "expected a list of tables. Write [[resources.pools]], with double brackets"
+        case "list_type" if detail["loc"][-1] in ("pools", "fidelities"):
+            table = ".".join(detail["loc"])
+            return f"expected a list of tables. Write [[{table}]], with double brackets"
         case "less_than_equal":
             return f"{given} is above the limit of {detail['ctx']['le']:,}"
         case _:

@@ -29,6 +29,8 @@ def relocate_model(model: dict[str, Any], origin: Path, folder: Path) -> None:
         is_file = own.isdisjoint((word, *Path(word).parts[:1])) and os.path.isfile(origin / word)  # noqa: PTH113
         return moved(word) if is_file else word
 
+    for fidelity in model.get("fidelities", ()):
+        relocate_model(fidelity, origin, folder)
     file, colon, attribute = model.get("entry", "").rpartition(":")
     if file.endswith(".py"):
         model["entry"] = moved(file) + colon + attribute

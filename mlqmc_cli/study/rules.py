@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from mlqmc_cli.core import limits
+from mlqmc_cli.study import combination_rules
 from mlqmc_cli.study.schema import ModelOutputTable, ModelTable, Study
 
 Problems = Iterator[tuple[str, str]]
@@ -44,6 +45,7 @@ def conflicts(study: Study) -> list[tuple[str, str]]:
     found = (
         *(_model(study), _sampler(study), _levels(study), _tolerance(study), _method(study)),
         *(_estimates(study), _strategy(study), _pools(study), _running(study), _derived(study)),
+        *combination_rules.conflicts(study),
     )
     return [problem for problems in found for problem in problems]
 
@@ -53,6 +55,14 @@ def _model(study: Study) -> Problems:
         yield "model", 'is missing. Add [model] with entry = "file.py:name" or a bundled model'
     if (model := study.model) is None:
         return
+    for position in range(len(model.fidelities)):
+        for key, reason in _solver(model.of_fidelity(position)):
+            yield key.replace("model.", f"model.fidelities[{position}].", 1), reason
+    if not model.fidelities:
+        yield from _solver(model)
+
+
+def _solver(model: ModelTable) -> Problems:
     kinds = [kind for kind in _MODEL_KEYS if model.gives(kind)]
     if not (kinds or any(map(model.gives, ("inputs", "dimension", "cost", "outputs")))):
         yield "model.entry", NO_MODEL
@@ -234,7 +244,10 @@ def _bayesian(study: Study) -> Problems:
 def _estimates(study: Study) -> Problems:
     if (estimates := study.estimates) is None:
         return
-    count = len(estimates.variance)
+    if not (count := len(estimates.variance)):
+        if not estimates.covariance:
+            yield "estimates.variance", "is missing. Give that of one correction on each level"
+        return
     if pools := study.resources.pools:
         if estimates.cost is not None:
             yield "estimates.cost", "does not apply with pools: each has its own cost. Remove it"
@@ -292,7 +305,7 @@ def _running(study: Study) -> Problems:
     if resources.strategy == "serial":
         if (resources.workers or 1) > 1:
             yield "resources.workers", 'strategy = "serial" has one worker. Remove one of them'
-        if failures.timeout is not None and not (study.model and study.model.command):
+        if failures.timeout is not None and not (study.model and study.model.is_program):
             yield "failures.timeout", 'needs a worker process to end. Remove strategy = "serial"'
     if failures.policy == "stop" and failures.retries is not None:
         yield "failures.retries", 'applies to policy = "retry" or "skip"'

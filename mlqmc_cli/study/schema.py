@@ -26,6 +26,10 @@ class Table(BaseModel):
         """Whether the user wrote this key."""
         return name in self.model_fields_set and getattr(self, name) is not None
 
+    def as_written(self) -> dict[str, Any]:
+        """The keys that the user gave, shaped like the TOML."""
+        return self.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)
+
 
 class ModelOutputTable(Table):
     unit: str | None = key(None, "Shown with the output's name.")
@@ -54,43 +58,23 @@ class ModelOutputTable(Table):
     )
 
 
-class ModelTable(Table):
+class SolverTable(Table):
+    """The keys that say how a model is evaluated. A fidelity has its own."""
+
     entry: v.PathText | None = key(
         None, 'A bundled model, "package.module:name" or "file.py:name".'
     )
     parameters: dict[str, Any] = key(
         {}, "Passed to a class's constructor, or as keywords to a function."
     )
-    dimension: v.Dimension | Annotated[list[v.Dimension], Field(min_length=1)] | None = key(
-        None, "Random inputs of a sample: one number, or one per level."
-    )
-    inputs: str | v.InputTables | Annotated[list[Distribution], Field(min_length=1)] | None = key(
-        None,
-        'A table for each named input. Or, for the array x: "uniform" (default), "normal", a '
-        "distribution, or one per coordinate.",
-    )
-    correlations: dict[str, dict[str, v.Correlation]] | None = key(
-        None, "Rank correlations of pairs of named inputs: E.density = 0.5."
-    )
-    per_level: v.LevelValues | None = key(
-        None, "Named values that depend on the level: a list from level 0, or start and factor."
-    )
     outputs: dict[str, ModelOutputTable] | None = key(
         None, "A table for each output: its unit, and where a program writes it."
     )
-    cost: Annotated[list[v.Positive], Field(min_length=1)] | None = key(
-        None, "Cost of one evaluation on each level. Default: the model's, or measured seconds."
-    )
     vectorized: v.Flag | None = key(None, "false: the model takes one point a call.")
-    max_level: v.Level | None = key(None, "The finest level that exists.")
-    batch_size: v.Count | None = key(None, "The most samples to pass in one call.")
     files: v.Paths | None = key(
         None,
         "Files and folders that the model reads, to watch for changes. With command, they are "
         "also copied into each working folder.",
-    )
-    repeatable: v.Flag = key(
-        True, "false: one input may give two outputs, so no stored sample is evaluated again."
     )
     command: v.Command | None = key(
         None, "In place of entry: a program and its arguments, or a list of such steps."
@@ -133,13 +117,71 @@ class ModelTable(Table):
         "Default: a line that begins with FATAL.",
     )
     url: v.Url | None = key(None, "In place of entry: a UM-Bridge server.")
-    name: str | None = key(None, "With url: the server's model. Default: its only one.")
     config: dict[str, Any] | Annotated[list[dict[str, Any]], Field(min_length=1)] | None = key(
         None, "With url: a table for each level, or one table, to which level is added."
     )
     retries: v.Retries | None = key(
         None, "With url: further tries while the server cannot be reached. Default: 3."
     )
+
+
+class FidelityTable(SolverTable):
+    name: str = key(..., "Names the model in plans and reports.", min_length=1)
+    cost: v.Positive | None = key(None, "Of one evaluation. Default: the model's, or measured.")
+    level: v.Level | None = key(None, "The level that the model is given. Default: its position.")
+    served_as: str | None = key(None, "With url: the server's model. Default: its only one.")
+
+
+class ModelTable(SolverTable):
+    dimension: v.Dimension | Annotated[list[v.Dimension], Field(min_length=1)] | None = key(
+        None, "Random inputs of a sample: one number, or one per level."
+    )
+    inputs: str | v.InputTables | Annotated[list[Distribution], Field(min_length=1)] | None = key(
+        None,
+        'A table for each named input. Or, for the array x: "uniform" (default), "normal", a '
+        "distribution, or one per coordinate.",
+    )
+    correlations: dict[str, dict[str, v.Correlation]] | None = key(
+        None, "Rank correlations of pairs of named inputs: E.density = 0.5."
+    )
+    per_level: v.LevelValues | None = key(
+        None, "Named values that depend on the level: a list from level 0, or start and factor."
+    )
+    cost: Annotated[list[v.Positive], Field(min_length=1)] | None = key(
+        None, "Cost of one evaluation on each level. Default: the model's, or measured seconds."
+    )
+    max_level: v.Level | Annotated[list[v.Level], Field(min_length=1)] | None = key(
+        None, "The finest level that exists. With axes, it may be one for each."
+    )
+    batch_size: v.Count | None = key(None, "The most samples to pass in one call.")
+    repeatable: v.Flag = key(
+        True, "false: one input may give two outputs, so no stored sample is evaluated again."
+    )
+    name: str | None = key(None, "With url: the server's model. Default: its only one.")
+    axes: v.Count | None = key(None, "The model takes a level for each of so many axes.")
+    fidelities: list[FidelityTable] = key(
+        [], "Unlike models on the same inputs. The last is the reference."
+    )
+
+    @property
+    def is_program(self) -> bool:
+        """Whether all that it evaluates are external programs."""
+        parts = list(map(self.of_fidelity, range(len(self.fidelities)))) or [self]
+        return all(each.command for each in parts)
+
+    def of_fidelity(self, position: int) -> "ModelTable":
+        """This table with one fidelity's keys in place of its own."""
+        own = self.fidelities[position]
+        given = {name: getattr(own, name) for name in SolverTable.model_fields if own.gives(name)}
+        shared = {name: getattr(self, name) for name in self.model_fields_set - {"fidelities"}}
+        if given.keys() & {"entry", "command", "url"}:
+            units = {n: ModelOutputTable(unit=t.unit) for n, t in (self.outputs or {}).items()}
+            kept = (set(ModelTable.model_fields) - set(SolverTable.model_fields)) | {"parameters"}
+            shared = {name: each for name, each in shared.items() if name in kept - {"name"}}
+            shared |= {"outputs": self.outputs if own.command else units} if self.outputs else {}
+        return ModelTable.model_construct(
+            **shared | given | ({"name": own.served_as} if own.served_as else {})
+        )
 
 
 class WeightsTable(Table):
@@ -223,10 +265,12 @@ class MethodTable(Table):
     error: Annotated[Literal["replications", "bayesian"], v.Choice] = key(
         "replications", "Where the sampling error estimate comes from."
     )
-    estimator: Annotated[Literal["auto", "extrapolated", "plain"], v.Choice] = key(
+    estimator: Annotated[
+        Literal["auto", "extrapolated", "plain", "blue", "mfmc", "multi-index", "unbiased"],
+        v.Choice,
+    ] = key(
         "auto",
-        "auto extrapolates and fits control variates, extrapolated fits none, and plain only sums "
-        'the means. Default: auto with allocation = "auto", otherwise plain.',
+        'How the samples are combined. Default: auto with allocation = "auto", otherwise plain.',
     )
 
 
@@ -240,8 +284,11 @@ class RatesTable(Table):
 
 
 class EstimatesTable(Table):
-    variance: list[v.NonNegative] = key(..., "Variance of one correction, per level.", min_length=1)
-    cost: list[v.Positive] | None = key(None, "Cost of one correction, per level.")
+    variance: list[v.NonNegative] = key([], "Variance of one correction, per level.")
+    covariance: list[list[v.Number]] = key([], "Or that of the fidelities, a row for each.")
+    cost: list[v.Positive] | None = key(
+        None, "Cost of one correction per level, or of each fidelity."
+    )
 
 
 class PoolTable(Table):
@@ -301,7 +348,15 @@ class FailuresTable(Table):
 class DerivedTable(Table):
     statistic: Annotated[
         Literal[
-            "ratio", "weighted_mean", "variance", "std", "exceedance", "below", "quantile", "cvar"
+            "ratio",
+            "weighted_mean",
+            "variance",
+            "std",
+            "exceedance",
+            "below",
+            "quantile",
+            "cvar",
+            "sobol",
         ],
         v.Choice,
     ] = key(..., "What to compute from the output.")
@@ -350,11 +405,21 @@ class Study(Table):
     @property
     def estimator(self) -> str:
         applies = self.method.allocation == "auto" or self.method.gives("estimator")
-        return self.method.estimator if applies else "plain"
+        if not applies:
+            return "plain"
+        is_default = self.method.estimator == "auto"
+        return "blue" if is_default and self.fidelity_names else self.method.estimator
+
+    @property
+    def fidelity_names(self) -> list[str]:
+        if self.model and self.model.fidelities:
+            return [each.name for each in self.model.fidelities]
+        rows = self.estimates.covariance if self.estimates else []
+        return [f"model {position}" for position in range(len(rows))]
 
     @property
     def drops_coarse_levels(self) -> bool:
-        by_default = self.estimator != "plain" and self.method.allocation == "auto"
+        by_default = self.estimator in ("auto", "extrapolated") and self.method.allocation == "auto"
         return by_default if self.levels.coarsest is None else self.levels.coarsest == "auto"
 
     @property
@@ -368,7 +433,7 @@ class Study(Table):
     @property
     def rereads_samples(self) -> bool:
         """Whether the planner needs the samples themselves, not only their moments."""
-        fits = self.estimator == "auto" and self.output.samples
+        fits = self.estimator not in ("plain", "extrapolated") and self.output.samples
         return fits or bool(self.derived) or self.method.error == "bayesian"
 
     @property
@@ -381,7 +446,8 @@ class Study(Table):
     @property
     def units(self) -> dict[str, str]:
         """Of the outputs that have one, derived outputs included."""
-        outputs = (self.model and self.model.outputs) or {}
+        tables = [self.model, *self.model.fidelities] if self.model else []
+        outputs = {n: each for t in tables for n, each in (t.outputs or {}).items() if each.unit}
         units = {name: each.unit for name, each in outputs.items() if each.unit}
         for name, each in self.derived.items():
             unit = units.get(each.of)
@@ -390,7 +456,3 @@ class Study(Table):
             elif unit and each.statistic == "variance":
                 units[name] = f"{unit}^2" if unit.isalpha() else f"({unit})^2"
         return units
-
-    def as_written(self) -> dict[str, Any]:
-        """The keys that the user gave, shaped like the TOML."""
-        return self.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)

@@ -156,8 +156,14 @@ def _as_level_values(value: Any) -> Any:
     for name, given in value.items():
         if not re.fullmatch(r"[^\W\d]\w*", name) or name in ("level", "x"):
             raise ValueError(f"{name!r} cannot be a name here. Use letters, digits and _")
-        if isinstance(given, dict) and set(given) == {"start", "factor"}:
-            result[name] = {key: as_number(given[key]) for key in ("start", "factor")}
+        axis = (
+            {"axis": as_count(given["axis"])} if isinstance(given, dict) and "axis" in given else {}
+        )
+        keys = set(given) - {"axis"} if isinstance(given, dict) else None
+        if axis and keys == {"values"} and isinstance(given["values"], list) and given["values"]:
+            result[name] = {"values": given["values"], **axis}
+        elif keys == {"start", "factor"}:
+            result[name] = {key: as_number(given[key]) for key in ("start", "factor")} | axis
             if not (abs(result[name]["start"]) < 1e100 and 1e-4 < result[name]["factor"] < 1e4):
                 raise ValueError(f"{name} needs a finite start, and a factor such as 2 or 0.5")
         elif isinstance(given, list) and given:

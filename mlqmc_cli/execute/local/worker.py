@@ -78,7 +78,7 @@ def main(channel_descriptor: int, in_model_descriptor: int, parent: int) -> None
         if isinstance(evaluator, Fatal):
             send(channel, evaluator)
             return
-        if evaluator.job.model.command:  # a killed run must not leave its solvers running
+        if evaluator.job.model.runs_programs:  # a killed run must not leave its solvers running
             signal.signal(signal.SIGHUP, lambda number, frame: kill_tree(os.getpid()))
             _on_parents_death(signal.SIGHUP)
         evaluator.around_model = stop.void_if_signalled

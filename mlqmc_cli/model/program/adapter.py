@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.code import imported_files
@@ -144,7 +145,7 @@ class Program:
         return {
             **file_names.level_values(spec, level),
             **self._first.decks.constants,
-            "cores": spec.cores[min(level, len(spec.cores) - 1)],
+            "cores": spec.cores[min(plain_level(level), len(spec.cores) - 1)],
             "folder": spec.folder,
             "python": sys.executable,
         }

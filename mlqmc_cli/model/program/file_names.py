@@ -16,7 +16,7 @@ _GIVEN = ("template", "files", "link")  # the keys that name files which must ex
 
 def level_values(spec: ModelSpec, level: int) -> dict[str, Any]:
     """The placeholders that a file's name may hold."""
-    return {**spec.parameters, **spec.values_on(level), "level": level}
+    return {**spec.parameters, **spec.values_on(level), "level": spec.as_given(level)}
 
 
 def names_in(spec: ModelSpec) -> Iterator[str]:

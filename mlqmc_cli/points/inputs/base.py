@@ -1,5 +1,6 @@
 """What named and unnamed inputs have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -24,14 +25,15 @@ class _PlainRandom:
 
 
 @dataclass(frozen=True)
-class _Centre:
-    dimension: int
+class _OnePoint:
+    scores: Floats
 
     def uniform(self, start: int, stop: int) -> Floats:
-        return np.full((stop - start, self.dimension), 0.5)
+        chances = [math.erfc(-each / math.sqrt(2)) / 2 for each in self.scores]
+        return np.tile(np.clip(chances, 2.0**-1000, 1 - 2.0**-53), (stop - start, 1))
 
     def normal(self, start: int, stop: int) -> Floats:
-        return np.zeros((stop - start, self.dimension))
+        return np.tile(self.scores, (stop - start, 1))
 
 
 class Inputs(ABC):
@@ -51,7 +53,11 @@ class Inputs(ABC):
 
     def median(self, dimension: int) -> Floats:
         """One row."""
-        return self.draw(_Centre(dimension), 0, 1)
+        return self.at_normal(np.zeros(dimension))[None]
+
+    def at_normal(self, scores: Floats) -> Floats:
+        """The inputs of the point with these standard normal coordinates."""
+        return np.asarray(self.draw(_OnePoint(scores), 0, 1)[0])
 
     def by_name(self, x: Floats) -> dict[str, Any]:
         """The inputs in `x`: arrays for rows of samples, and plain numbers or text for one."""

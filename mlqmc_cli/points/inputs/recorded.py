@@ -15,7 +15,7 @@ from mlqmc_cli.points.designed import stream_of
 from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
 
 
-def record_of(inputs: Inputs, points: PointSpec, dimensions: Mapping[int, int]) -> dict[str, Any]:
+def variables_of(inputs: Inputs) -> dict[str, Any]:
     named = inputs if isinstance(inputs, NamedInputs) else None
     variables = [
         {
@@ -27,10 +27,15 @@ def record_of(inputs: Inputs, points: PointSpec, dimensions: Mapping[int, int]) 
         }
         for each in (named.variables if named else ())
     ]
-    record = {
+    return {
         "variables": variables,
         "distributions": _with_infinities(inputs.description),
         "correlations": named.correlations if named else {},
+    }
+
+
+def record_of(inputs: Inputs, points: PointSpec, dimensions: Mapping[int, int]) -> dict[str, Any]:
+    record = variables_of(inputs) | {
         "dimensions": dimensions,
         "points": dataclasses.asdict(points),
         "point_file_hash": _hash(points.file),
@@ -79,8 +84,16 @@ class RecordedInputs:
         self.dimensions = {int(level): size for level, size in record["dimensions"].items()}
         self._streams: dict[Group, PointStream] = {}
 
+    def dimension(self, level: int) -> int:
+        if level not in self.dimensions and len(set(self.dimensions.values())) > 1:
+            raise InputError(
+                "This model's number of inputs depends on the index, which a run file does not "
+                "record. Run it afresh with output.inputs = true."
+            )
+        return int(self.dimensions.get(level) or max(self.dimensions.values()))
+
     def draw(self, span: SampleRange) -> Floats:
         """The x of these samples."""
         if (group := span.group.fine_alone) not in self._streams:
-            self._streams[group] = stream_of(self.points, group, self.dimensions[span.level])
+            self._streams[group] = stream_of(self.points, group, self.dimension(span.level))
         return self.inputs.draw(self._streams[group], span.start, span.stop)

@@ -1,0 +1,131 @@
+"""The reference's mean from all models' samples, each weighted by a fit to the other samples."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.methods.estimator import Estimator
+from mlqmc_cli.methods.fidelities.comparison import comparison
+from mlqmc_cli.methods.fidelities.covariance import Covariances, GroupScatter, folds_of
+from mlqmc_cli.methods.fidelities.optimum import Models, mfmc_chain
+from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights
+from mlqmc_cli.methods.groupwise import GroupwiseAssessment, measured
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics.derived import with_derived
+from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+
+# The stored coefficients serve all outputs, and their powers and quantiles too. So they are those
+# for models with this share of independent noise, which keeps them moderate.
+_NOISE_IN_COMMON_WEIGHTS = 0.01
+# The folds' terms are correlated through their weights, which the scatter of the samples misses.
+_SAMPLES_PER_WEIGHT_FOR_DOUBLING = 1.0
+
+
+def model_costs(setting: Setting, statistics: RunStatistics) -> Floats:
+    """Of one evaluation. A measured one is that of the model alone, or what the pilot adds."""
+    pilot = statistics.levels[0]
+    if setting.cost:
+        return np.array([setting.cost(Group.of(level)) for level in pilot.group[::-1]])
+    alone = {level.level: level.cost for level in statistics.levels if len(level.group) == 1}
+    rest = max(pilot.cost - sum(alone.values()), pilot.cost / 10)
+    unknown = max(len(pilot.group) - len(alone), 1)
+    return np.array([alone.get(model, rest / unknown) for model in pilot.group[::-1]])
+
+
+def positions(group: Sequence[int], setting: Setting) -> Models:
+    """A group's levels, counted from the first in use."""
+    return tuple(level - setting.coarsest for level in group)
+
+
+def _renumbered(level: LevelStatistics, setting: Setting) -> LevelStatistics:
+    return replace(level, group=Group(positions(level.group, setting)))
+
+
+@dataclass(frozen=True)
+class FidelityAssessment(GroupwiseAssessment):
+    @cached_property
+    def covariances(self) -> Covariances:
+        levels = [_renumbered(level, self.setting) for level in self.statistics.levels]
+        return Covariances(levels, [GroupScatter.of(level) for level in levels])
+
+    @cached_property
+    def costs(self) -> Floats:
+        return model_costs(self.setting, self.statistics)
+
+    def plain_monte_carlo(self) -> tuple[Floats, float]:
+        return self.statistics.levels[0].fine.variance, float(self.costs[-1])
+
+    def details(self) -> dict[str, Any]:
+        runs = np.zeros(len(self.costs))
+        for level in self.statistics.levels:
+            runs[list(positions(level.group, self.setting))] += level.samples
+        whole = self.covariances.whole[self.worst_column]
+        found = comparison(self.setting, whole, self.costs, runs)
+        return {"fidelities": found | {"output": self.statistics.layout.label(self.worst_column)}}
+
+
+class FidelityEstimator(Estimator):
+    def assess(self, statistics: RunStatistics) -> FidelityAssessment:
+        found = measured(self.setting, with_derived(self.combine(statistics), self._for_derived))
+        return FidelityAssessment(
+            **{each.name: getattr(found, each.name) for each in fields(found)}
+        )
+
+    def combine(self, statistics: RunStatistics) -> RunStatistics:
+        levels = [_renumbered(level, self.setting) for level in statistics.levels]
+        covariances = Covariances(levels, [GroupScatter.of(level) for level in levels])
+        by_fold, common = self._weights(statistics, levels, covariances)
+        combined: list[LevelStatistics] = []
+        for level, own, weights, plain in zip(
+            statistics.levels, levels, by_fold, common, strict=True
+        ):
+            term = _term(own, weights, covariances.centre, is_first=not combined)
+            freedom = covariances.of_samples(own.group, -1, slice(1))[1]
+            shared = _SAMPLES_PER_WEIGHT_FOR_DOUBLING * (len(own.group) - 1) / freedom
+            term = term.plus_noise(term, np.minimum(shared, 1))
+            combined.append(replace(level.combined(plain.tolist()), controlled=term))
+        return statistics.with_levels(combined)
+
+    def _weights(
+        self, statistics: RunStatistics, levels: list[LevelStatistics], covariances: Covariances
+    ) -> tuple[list[Floats], list[Floats]]:
+        """By group: as (fold, column, member), and one set for all samples and columns."""
+        groups, column = [level.group for level in levels], leading_column(covariances)
+        if self.setting.estimator == "mfmc":
+            chain = mfmc_chain(covariances.whole[column], model_costs(self.setting, statistics))[0]
+            pilot = covariances.of_samples(groups[0], slice(None), slice(None))[0][..., ::-1, ::-1]
+            weights = mfmc_weights(groups, [level.count for level in levels], chain, pilot)
+            return weights, [each[-1, column] for each in weights]
+        own = slice(column, column + 1)
+        as_if_iid = [covariances.of_samples(lv.group, -1, own)[0][0] / lv.count for lv in levels]
+        of_means = [covariances.of_mean(position) for position in range(len(levels))]
+        return (
+            blue_weights(groups, of_means, covariances.scale),
+            blue_weights(groups, as_if_iid, covariances.scale[column], _NOISE_IN_COMMON_WEIGHTS),
+        )
+
+
+def leading_column(covariances: Covariances) -> int:
+    """The first in which the reference varies."""
+    return int(np.argmax(covariances.whole[:, -1, -1] > 0))
+
+
+def _term(level: LevelStatistics, weights: Floats, centre: Floats, is_first: bool) -> Quantity:
+    """Each model is taken about a fixed value, so that the folds' weights need not agree."""
+    chunks = partial(_weighted, level, weights, centre[list(level.group)], is_first * centre[-1])
+    return level.of_chunks(level.group, level.points, level.replications, level.iid, chunks).fine
+
+
+def _weighted(
+    level: LevelStatistics, weights: Floats, centre: Floats, offset: Floats
+) -> Iterator[Chunk]:
+    for chunk in level.chunks():
+        folds = folds_of(np.arange(chunk.span.start, chunk.span.stop), level.replications)
+        terms = (weights[folds, :, k] * (y - centre[k]) for k, y in enumerate(chunk.values))
+        yield Chunk(chunk.span, values=(offset + sum(terms),))

@@ -1,0 +1,113 @@
+"""Indices, their mixed differences, and how a quantity changes from one to the next."""
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.core.indices import Index, index_of, level_of
+from mlqmc_cli.methods.setting import Setting
+
+# A ratio that no pair of indices shows yet.
+_ASSUMED_RATIO = 0.5
+
+
+def step(index: Index, axis: int, by: int = 1) -> Index:
+    return (*index[:axis], index[axis] + by, *index[axis + 1 :])
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The indices that a run may use, counted from its coarsest."""
+
+    base: Index
+    ends: Index  # how far each axis goes; one without an end goes beyond any allowed level
+    most: int  # the furthest that an index may be sampled
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Grid":
+        most = setting.last - setting.coarsest
+        given = [setting.last + 2 if end is None else end for end in setting.axis_ends]
+        base = tuple(min(setting.coarsest, end) for end in given)
+        return cls(base, tuple(end - own for end, own in zip(given, base, strict=True)), most)
+
+    @property
+    def axes(self) -> range:
+        return range(len(self.base))
+
+    def index(self, level: int) -> Index:
+        return tuple(each - own for each, own in zip(index_of(level), self.base, strict=True))
+
+    def group(self, index: Index) -> Group:
+        """The corners of its mixed difference."""
+        sides = [(each, each - 1) if each else (0,) for each in index]
+        corners = (np.add(corner, self.base) for corner in itertools.product(*sides))
+        return Group(level_of(tuple(corner)) for corner in corners)
+
+    def signs(self, group: Group) -> list[float]:
+        top = sum(index_of(group.level))
+        return [(-1.0) ** (top - sum(index_of(level))) for level in group]
+
+    def up_to(self, total: int) -> list[Index]:
+        """Those whose levels add up to at most `total`, the coarsest first."""
+        sides = (range(min(end, self.most, total) + 1) for end in self.ends)
+        return sorted((each for each in itertools.product(*sides) if sum(each) <= total), key=sum)
+
+    def steps_out(self, indices: Collection[Index]) -> Iterator[tuple[Index, int]]:
+        """Each index and axis from which one step leaves the set."""
+        for index, axis in itertools.product(indices, self.axes):
+            if index[axis] < self.ends[axis] and step(index, axis) not in indices:
+                yield index, axis
+
+    def missing_below(self, index: Index, indices: Collection[Index]) -> list[Index]:
+        """What the set lacks in order to hold `index` and stay closed downwards, in order."""
+        found, waiting = {index}, [index]
+        while waiting:
+            upper = waiting.pop()
+            below = {step(upper, axis, -1) for axis in self.axes if upper[axis]}
+            waiting += (new := [each for each in below - found if each not in indices])
+            found.update(new)
+        return sorted(found, key=lambda each: (sum(each), each))
+
+
+@dataclass(frozen=True)
+class Trend:
+    """By axis, a quantity's ratio to that of the index before: on the first step, and later."""
+
+    first: Floats
+    later: Floats
+
+    @classmethod
+    def of(cls, values: Mapping[Index, Floats], grid: Grid, with_origin: bool = False) -> "Trend":
+        """The coarsest index is an output and no difference, so by default it sets no ratio."""
+
+        def pooled(axis: int, indices: list[Index], steps: int = 1) -> Floats:
+            pairs = [(each, step(each, axis, -steps)) for each in indices]
+            pairs = [pair for pair in pairs if with_origin or any(pair[1])]
+            upper, lower = (sum((values[pair[k]] for pair in pairs), zero) for k in (0, 1))
+            unknown = np.where(upper > 0, 1.0, 0.0 if pairs else _ASSUMED_RATIO**steps)
+            return np.asarray(np.divide(upper, lower, out=unknown, where=lower > 0) ** (1 / steps))
+
+        zero, first, later = np.zeros_like(next(iter(values.values()))), [], []
+        for axis in grid.axes:
+            outer = [each for each in values if each[axis] > 1 and step(each, axis) not in values]
+            first.append(pooled(axis, [each for each in values if each[axis] == 1]))
+            later.append(pooled(axis, outer))
+            if deep := [
+                each for each in outer if each[axis] > 2
+            ]:  # one step may be small by chance
+                later[-1] = np.maximum(later[-1], pooled(axis, deep, steps=2))
+        return cls(np.array(first), np.array(later))
+
+    def beyond(self, index: Index, axis: int) -> Floats:
+        """The ratio for the step from `index` along `axis`."""
+        return np.asarray((self.later if index[axis] else self.first)[axis])
+
+    def predict(self, index: Index, known: Mapping[Index, Floats]) -> Floats:
+        """The mean of what the indices just below it foretell."""
+        below = [(step(index, axis, -1), axis) for axis in range(len(index)) if index[axis]]
+        found = [known[each] * self.beyond(each, axis) for each, axis in below if each in known]
+        return np.asarray(sum(found) / len(found))

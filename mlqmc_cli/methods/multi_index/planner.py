@@ -1,0 +1,189 @@
+"""Grows the set of indices and their counts, or leaves it for the diagonal if that is cheaper."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.core.groups import Counts, Group, is_ladder
+from mlqmc_cli.core.indices import Index, is_index
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.estimator import AutoEstimator
+from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.methods.estimator import Estimator
+from mlqmc_cli.methods.groupwise import GroupwiseAssessment, GroupwisePlanner
+from mlqmc_cli.methods.multi_index.estimator import IndexAssessment, IndexEstimator, remainder
+from mlqmc_cli.methods.multi_index.grid import Grid
+from mlqmc_cli.methods.multi_index.outlook import Growth, Outlook
+from mlqmc_cli.methods.planner import Decision, Forecast, unconverged
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.terms import fewest_points
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.levels import RunStatistics
+
+# The first round has the indices whose levels add up to at most this.
+_FIRST_TOTAL = 2
+# The diagonal is taken if it is predicted to cost at most this share of what is left to do.
+_WORTH_SWITCHING = 0.5
+# Early trends are poor, so that is decided only once this share of its cost is spent.
+_SPENT_BEFORE_SWITCHING = 0.05
+# The outer means are sampled further if without their noise this share of the bias would be left.
+_MOSTLY_NOISE = 0.6
+
+
+class AxesEstimator(Estimator):
+    """That of the indices, or the default one once the run has moved to the diagonal."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._of_indices = IndexEstimator(setting)
+        self._of_ladder = AutoEstimator(replace(setting, estimator="auto"))
+
+    def assess(self, statistics: RunStatistics) -> Assessment:
+        return (self._of_ladder if statistics.is_ladder else self._of_indices).assess(statistics)
+
+
+class IndexPlanner(GroupwisePlanner):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._grid, self._ladder = Grid.of(setting), AutoPlanner(replace(setting, estimator="auto"))
+
+    def start(self, stored: Mapping[int, int]) -> Counts:
+        indices, setting = self._grid.up_to(_FIRST_TOTAL), self.setting
+        samples = (
+            max(tuning.WARMUP_SAMPLES >> 2 * sum(each), tuning.FEWEST_SAMPLES) for each in indices
+        )
+        return {
+            self._grid.group(index): setting.warmup or fewest_points(setting, each)
+            for index, each in zip(indices, samples, strict=True)
+        }
+
+    def resume(self, stored: Counts) -> Counts:
+        if stored and is_ladder(stored) and self.setting.estimator == "auto":
+            return self._ladder.resume(stored)
+        counts, grid = self.start({}), self._grid
+        for group, points in stored.items():
+            index = grid.index(group.level) if is_index(group.level) else None
+            if index and all(0 <= a <= end for a, end in zip(index, grid.ends, strict=True)):
+                have = {grid.index(each.level) for each in counts}
+                for each in grid.missing_below(index, have):
+                    counts.setdefault(grid.group(each), fewest_points(self.setting))
+                counts[grid.group(index)] = max(counts[grid.group(index)], points)
+        return counts
+
+    def cost_of(self, group: Group, statistics: RunStatistics) -> float:
+        if self.setting.cost:
+            return self.setting.cost(group)
+        known = {level.group: level.cost for level in statistics.levels}
+        return known.get(group) or max(known.values())
+
+    def decide(self, assessment: Assessment) -> Decision:
+        if assessment.statistics.is_ladder:
+            return self._ladder.decide(assessment)
+        return super().decide(assessment)
+
+    def advance(self, assessment: GroupwiseAssessment) -> Decision:
+        assert isinstance(assessment, IndexAssessment)
+        if stuck := self._not_decaying(assessment):
+            return stuck
+        outlook, spent = Outlook(assessment), assessment.statistics.spent
+        counting, growth = outlook.counting, self._best(assessment, outlook)
+        if self.setting.estimator == "auto":
+            diagonal = outlook.diagonal_cost()
+            if (
+                diagonal < _WORTH_SWITCHING * growth.cost
+                and spent > _SPENT_BEFORE_SWITCHING * diagonal
+            ):
+                counts = self._ladder.start({})
+                if self.price_of(counts, assessment.statistics) <= assessment.statistics.allowance:
+                    return Decision(counts, reason="refining all axes together is cheaper")
+        room = counting.room(growth.bias)
+        if not (room > 0).all():
+            if not growth.added:
+                return self.out_of_levels(assessment, int(np.argmin(room)))
+            room = np.where(room > 0, room, counting.tolerance / 2)
+        added = self._next_indices(growth, outlook, spent)
+        if added and (sharper := self._sharpened(assessment, outlook, added)):
+            return self.go_to(sharper, "measuring the bias", assessment)
+        for new in dict.fromkeys((added, ())):  # they may be more than the budget leaves
+            if points := counting.next_points(outlook.terms_with(new), room):
+                groups = map(self._grid.group, (*assessment.by_index, *new))
+                decision = self.go_to(
+                    dict(zip(groups, points, strict=True)), "approaching", assessment
+                )
+                return replace(
+                    decision,
+                    cost_to_go=min(growth.cost, 100 * (spent + (decision.cost_to_go or 0))),
+                )
+            if self.goal.has_tolerance:
+                break
+        return self.exhausted(assessment)
+
+    def _best(self, assessment: IndexAssessment, outlook: Outlook) -> Growth:
+        """The cheapest way to finish. With a budget alone, the set grows while its bias matters."""
+        if self.goal.has_tolerance:
+            growths = list(outlook.growths())
+            best = min(growths, key=lambda each: each.cost)
+            return best if best.cost < np.inf else growths[-1]
+        size = assessment.criteria.size
+        bias, noise = size(assessment.bias).max(), size(assessment.std_error).max()
+        return list(outlook.growths((bias / 2,) if bias > noise / 2 else ()))[-1]
+
+    def _next_indices(self, growth: Growth, outlook: Outlook, spent: float) -> tuple[Index, ...]:
+        """They rest on trends, so a round takes no more of them than would double the cost."""
+        terms = map(outlook.term, growth.added)
+        prices = np.cumsum([t.points * t.sample_cost * self.setting.replications for t in terms])
+        return growth.added[: max(int(np.searchsorted(prices, spent)), 1)]
+
+    def _sharpened(
+        self, assessment: IndexAssessment, outlook: Outlook, added: tuple[Index, ...]
+    ) -> Counts | None:
+        """More samples of the noisiest outer differences, if that is cheaper than new ones."""
+        grid, column, statistics = self._grid, outlook.column, assessment.statistics
+        quiet, noisy = assessment.sizes(noise=0.0), assessment.sizes()
+        if (
+            remainder(quiet, assessment.trend, grid)[column]
+            > _MOSTLY_NOISE * assessment.bias[column]
+        ):
+            return None
+        noise = {at: (noisy[at] - quiet[at])[column] for at, _ in grid.steps_out(noisy)}
+        counts = statistics.counts
+        for index in (at for at, each in noise.items() if each >= max(noise.values()) / 4):
+            group = grid.group(index)
+            counts[group] = min(self.allowed.up(4 * counts[group]), self.allowed.most)
+        new = outlook.terms_with(added)
+        limit = 2 * outlook.counting.price(new, [term.points for term in new])
+        return (
+            counts
+            if 0 < self.price_of(counts, statistics) < min(limit, statistics.allowance)
+            else None
+        )
+
+    def _not_decaying(self, assessment: IndexAssessment) -> Decision | None:
+        depth, column = np.max(list(assessment.by_index), axis=0), assessment.worst_column
+        flat = assessment.spread_trend.later[:, column] > 2**-tuning.FLAT_RATE
+        endless = np.array([end is None for end in self.setting.axis_ends])
+        too_biased = (
+            ratio(assessment.criteria.size(assessment.bias), assessment.error_scale).max() > 1
+        )
+        if not (
+            too_biased and (stuck := flat & endless & (depth >= tuning.FLAT_CORRECTIONS)).any()
+        ):
+            return None
+        return unconverged(
+            f"The differences along axis {np.argmax(stuck)} do not decay, so the bias cannot be "
+            "bounded. Check the model with `mlqmc check`, or end that axis with max_level."
+        )
+
+    def forecast(self, assessment: Assessment) -> Forecast:
+        if not isinstance(assessment, IndexAssessment):
+            return self._ladder.forecast(assessment)
+        outlook = Outlook(assessment)
+        growth, counting = self._best(assessment, outlook), outlook.counting
+        room = np.maximum(counting.room(growth.bias), counting.tolerance / 10)
+        points = counting.final_points(outlook.terms_with(growth.added), room)
+        groups = map(self._grid.group, (*assessment.by_index, *growth.added))
+        note = "Refining all axes together looks cheaper, and a run may move to that."
+        is_cheaper = outlook.diagonal_cost() < _WORTH_SWITCHING * growth.cost
+        return Forecast.of_groups(dict(zip(groups, points, strict=True)), note * bool(is_cheaper))

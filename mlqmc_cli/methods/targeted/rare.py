@@ -1,0 +1,392 @@
+"""A rare event or a far tail, by importance sampling. docs/rare-events.md explains each step."""
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.core.designs import Design, Proposal, key_of
+from mlqmc_cli.core.groups import Counts, Group, SampleRange
+from mlqmc_cli.core.wording import counted, number
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.planner import Decision, Planner, unconverged
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.targeted.refinement import FEWEST_PAIRS, Line, Stage, values_of
+from mlqmc_cli.methods.targeted.tail import Tail, sign_of
+from mlqmc_cli.methods.targeted.target import State, Target
+from mlqmc_cli.methods.terms import Counting, Term, fewest_points, noise_makes_bias
+from mlqmc_cli.statistics import failure_regions, tuning
+from mlqmc_cli.statistics.coordinates import MOST_COORDINATES
+from mlqmc_cli.statistics.derived import Derived
+from mlqmc_cli.statistics.failure_regions import Regions, Samples
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+
+# An event is rare below this chance. Learning pays if plain sampling would take more than so many.
+_RARE, _PLAIN_SAMPLES = 0.02, 4096
+# A stage has at least the first number of samples, and the second for each input.
+_STAGE_SAMPLES, _SAMPLES_PER_INPUT = 256, 4
+_MOST_STAGES, _MOST_SAMPLES_LEARNT_FROM = 10, 4096
+# A new proposal costs a stage, so it must promise to divide the cost by this.
+_WORTH_A_STAGE = 2.0
+# Learning starts on the first level that explains this share of the next one's variance.
+_LEAST_EXPLAINED = 0.8
+# With fewer failures of equal weight than this, their scatter is no guide to the error.
+_EFFECTIVE_FAILURES = 40
+# A level is added while the bias is above this share of the tolerance. Above the next, a run ends.
+_MOST_BIAS, _HOPELESS_BIAS = 0.5, 0.9
+_MOST_SAMPLES, _ROWS_AT_ONCE = 2**23, 2**13
+
+
+@dataclass(frozen=True)
+class RareState(State):
+    stages: tuple[Stage, ...] = ()
+    tail: Tail | None = None
+    regions: Regions | None = None
+    needs_new_proposal: bool = False
+
+
+class RareEvent(Target):
+    summary_key = "rare_events"
+
+    def __init__(self, derived: Derived, planner: Planner) -> None:
+        super().__init__(derived, planner)
+        self._sign = sign_of(derived)
+        self._weights: dict[Group, Floats] = {}
+        self._points: dict[Group, Floats] = {}  # the first of each stage
+
+    @staticmethod
+    def applies_to(derived: Derived, setting: Setting) -> bool:
+        chance = derived.probability or 0.5
+        is_far = chance >= 1 - _RARE or (chance <= _RARE and derived.statistic == "quantile")
+        has_folds = setting.iid or setting.replications > 1
+        can_learn = setting.estimator == "auto" and setting.dimension and setting.allowed.extensible
+        return bool(can_learn and has_folds and (derived.threshold is not None or is_far))
+
+    def assess(self, statistics: RunStatistics) -> RareState:
+        if not (stages := self._stages(statistics)):
+            return RareState()
+        tail = Tail(self.derived, stages[-1], self.setting)
+        samples = self._samples(stages, tail)
+        if not len(samples[-1].margins) or not np.ptp(samples[-1].margins):
+            return self._given_up(stages, "the output did not vary among the samples")
+        regions, last = Regions.of(samples), len(stages) >= _MOST_STAGES
+        if not regions.is_reached or not tail.effective_failures:
+            peaks = [np.quantile(each.margins, 0.9) for each in samples]
+            if last or (len(stages) > 3 and peaks[-1] <= max(peaks[:-2])):
+                return self._given_up(stages, "its samples came no nearer to the threshold")
+            return RareState(True, stages=stages, regions=regions, needs_new_proposal=True)
+        now, best = map(regions.log_second_moment, (samples[-1].proposal, regions.proposal()))
+        # The first stage's weights are uneven in all directions, whichever of them matter.
+        is_poor = len(stages) == 1 or now - best > np.log(_WORTH_A_STAGE)
+        is_poor = bool(is_poor and not last)
+        finding = tail.finding() if len(stages) > 1 else None
+        details = self._details(statistics, tail, regions, samples) if finding else {}
+        return RareState(True, finding, details, stages, tail, regions, is_poor)
+
+    def _stages(self, statistics: RunStatistics) -> tuple[Stage, ...]:
+        by_stream: dict[int, list[LevelStatistics]] = {}
+        for level in statistics.auxiliary:
+            design = level.group.design
+            if design and design.serves == self.name and design.proposal:
+                by_stream.setdefault(design.stream, []).append(level)
+        stages: list[Stage] = []
+        lines = {k: v for k, v in self._lines(statistics).items() if v.explained > _LEAST_EXPLAINED}
+        weighs_pairs = self.derived.statistic == "cvar"
+        for groups in by_stream.values():
+            weights = self._weights_of(groups[0])
+            stages.append(
+                Stage.of(groups, self.derived.of, self._sign, weights, lines, weighs_pairs)
+            )
+            lines = {**lines, **stages[-1].own_lines}
+        # Later stages show better how the levels differ near the threshold.
+        return tuple(replace(each, earlier_lines=lines) for each in stages)
+
+    def _lines(self, statistics: RunStatistics) -> dict[int, Line]:
+        """From the ladder's own samples, which lie around the inputs' medians."""
+        lines = {}
+        for level in statistics.corrections:
+            coarse, fine = (self._sign * values_of(level, self.derived.of, k) for k in (-1, 0))
+            if level.group.is_neighbouring and (kept := ~np.isnan(fine)).sum() >= FEWEST_PAIRS:
+                lines[level.level] = Line.of(coarse[kept], fine[kept])
+        return lines
+
+    def _weights_of(self, base: LevelStatistics) -> Floats:
+        group, design = base.group, base.group.design
+        assert base.coordinates and design and design.proposal
+        weights = self._weights.get(group, np.empty(0))
+        for start in range(len(weights), base.samples, _ROWS_AT_ONCE):
+            span = SampleRange(group, start, min(start + _ROWS_AT_ONCE, base.samples))
+            points = base.coordinates(span).normal.T
+            known = self._points.get(group, points[:0])
+            self._points[group] = np.vstack([known, points])[:_MOST_SAMPLES_LEARNT_FROM]
+            weights = np.append(
+                weights, np.exp(-failure_regions.log_ratio(design.proposal, points))
+            )
+        self._weights[group] = weights
+        return weights[: base.samples]
+
+    def _samples(self, stages: tuple[Stage, ...], tail: Tail) -> list[Samples]:
+        threshold = tail.threshold
+        if self.derived.threshold is None and len(stages) == 1:  # its weights cannot be trusted
+            threshold = np.nanmax(stages[0].predicted)
+        found = []
+        for stage in stages:
+            points = self._points[stage.base.group][: stage.base.samples]
+            margins = stage.predicted[: len(points)] - threshold
+            assert stage.design.proposal is not None
+            kept = ~np.isnan(margins)
+            found.append(Samples(stage.design.proposal, points[kept], margins[kept]))
+        return found
+
+    def _given_up(self, stages: tuple[Stage, ...], reason: str) -> RareState:
+        words = (
+            f"Importance sampling for {self.name} was given up after "
+            f"{counted(len(stages), 'stage')}, since {reason}. It comes from plain sampling."
+        )
+        return RareState(
+            False, details={"method": "plain", "words": "", "warnings": [words]}, stages=stages
+        )
+
+    def _details(
+        self, statistics: RunStatistics, tail: Tail, regions: Regions, samples: list[Samples]
+    ) -> dict[str, Any]:
+        runs = sum(each.samples for each in statistics.auxiliary if each.group.serves == self.name)
+        chance = tail.probability
+        index = -NormalDist().inv_cdf(chance) if 0 < chance < 1 else None
+        points = failure_regions.likeliest_points(regions, samples[-1])
+        words = (
+            f"{self.name} comes from importance sampling, with {counted(runs, 'solver run')} in "
+            f"{counted(len(samples), 'stage')}."
+        )
+        if index is not None and self.derived.threshold is not None:
+            words += f" Its reliability index is {number(index)}."
+        return {
+            "method": "importance sampling",
+            "reliability_index": index,
+            "stages": len(samples),
+            "evaluations": runs,
+            "levels": {level: int(each.sum()) for level, each in tail.stage.asked.items()},
+            "effective_failures": tail.effective_failures,
+            "points": [
+                {"share": share, "distance": np.linalg.norm(point), "normal": point}
+                for point, share in points
+                if share >= 0.01
+            ],
+            "words": words,
+        }
+
+    def decide(self, state: RareState, assessment: Assessment) -> Decision | None:
+        statistics = assessment.statistics
+        if not state.stages:
+            return self._first_stage(assessment) if self._is_worth_it(assessment) else None
+        if not state.is_active:
+            return None
+        stage, tail = state.stages[-1], state.tail
+        if stage.base.points < (size := self._stage_points(stage.base.level)):  # it was cut short
+            return self._ask({stage.base.group: size}, "learning where it happens", assessment)
+        if state.needs_new_proposal:
+            assert state.regions is not None
+            group = self._group(stage.base.level, len(state.stages), state.regions.proposal())
+            return self._ask({group: size}, "learning where it happens", assessment)
+        assert tail is not None
+        fewest = min(self.setting.last, stage.base.level + 2)
+        wanted = self.setting.last if self.setting.exact_levels else max(fewest, stage.finest)
+        if (level := stage.base.level + len(stage.own_lines) + 1) <= wanted:
+            return self._more_pairs(tail, level, assessment)
+        counting = Counting(assessment, assessment.criteria.of_output(self.name))
+        if decision := self._for_bias(tail, counting, assessment):
+            return decision
+        # With a budget alone, the samples must be decided before they grow, or it would run out.
+        if not self.setting.goal.has_tolerance and (decision := self._refine(tail, assessment)):
+            return decision
+        decision = self._for_variance(tail, counting, assessment) or self._refine(tail, assessment)
+        if decision or assessment.within_tolerance[assessment.criteria.of_output(self.name)].all():
+            return decision
+        more = min(self.setting.allowed.up(1.1 * stage.base.points), self.setting.allowed.most)
+        if more == stage.base.points or (
+            statistics.auxiliary and more * stage.base.replications > _MOST_SAMPLES
+        ):
+            return self.planner.out_of_points(assessment)
+        return self._ask({stage.base.group: more}, "finishing", assessment)
+
+    def forecast(self, state: RareState, assessment: Assessment) -> Decision | None:
+        if not (state.tail and state.finding) or state.needs_new_proposal:
+            return self.decide(state, assessment)
+        counting = Counting(assessment, assessment.criteria.of_output(self.name))
+        term = self._terms(state.tail, assessment)[:1]
+        points = counting.final_points(term, counting.room(np.zeros_like(assessment.bias)))
+        return Decision({state.tail.stage.base.group: points[0]})
+
+    def _is_worth_it(self, assessment: Assessment) -> bool:
+        """Judged by the ladder's samples so far."""
+        statistics, own = assessment.statistics, assessment.criteria.of_output(self.name)
+        columns, first = statistics.layout.columns, statistics.levels[0]
+        if (source := columns[self.derived.of]).stop - source.start > 1:
+            return False
+        values = next(first.chunks()).values[0][: tuning.WARMUP_SAMPLES, source.start]
+        if len(np.unique(values)) <= 2:  # a flag shows no way to the event
+            return False
+        if self.derived.threshold is None:
+            return True
+        column = columns[self.name].start
+        chance = max(level.fine.mean[column] - 1 / level.count for level in statistics.levels)
+        if chance > _RARE:
+            return False
+        if not self.setting.goal.has_tolerance:
+            return statistics.allowance > _PLAIN_SAMPLES / 2 * first.cost
+        chance, criteria = max(chance, 0) + 1 / first.count, assessment.criteria
+        allowed = max(criteria.absolute[own].max(), criteria.relative[own].max() * chance / 2)
+        return bool(chance * (self.setting.goal.quantile() / allowed) ** 2 > _PLAIN_SAMPLES)
+
+    def _stage_points(self, level: int) -> int:
+        assert self.setting.dimension is not None
+        inputs = min(self.setting.dimension(level), MOST_COORDINATES)
+        return fewest_points(self.setting, max(_STAGE_SAMPLES, _SAMPLES_PER_INPUT * inputs))
+
+    def _group(self, level: int, stage: int, proposal: Proposal) -> Group:
+        design = Design(key_of("stage", self.name, stage), self.name, proposal=proposal)
+        return Group.of(level).designed(design)
+
+    def _first_stage(self, assessment: Assessment) -> Decision:
+        statistics, lines = assessment.statistics, self._lines(assessment.statistics)
+        level = statistics.levels[0].level
+        while level + 1 in lines and lines[level + 1].explained < _LEAST_EXPLAINED:
+            level += 1
+        if not self.setting.exact_levels:  # the bias needs two corrections
+            level = max(min(level, self.setting.last - 2), self.setting.coarsest)
+        assert self.setting.dimension is not None
+        dimension = self.setting.dimension(level)
+        proposal = failure_regions.wide_proposal(min(dimension, MOST_COORDINATES), dimension)
+        counts = {self._group(level, 0, proposal): self._stage_points(level)}
+        return self._ask(counts, "learning where it happens", assessment)
+
+    def _ask(self, counts: Counts, reason: str, assessment: Assessment) -> Decision:
+        statistics = assessment.statistics
+        if self.planner.price_of(statistics.counts | counts, statistics) > statistics.allowance:
+            return self.planner.out_of_budget(assessment)
+        return Decision(counts, reason=f"{reason} ({self.name})")
+
+    def _on_level(
+        self, tail: Tail, level: int, chosen: Flags, fewest: int, assessment: Assessment
+    ) -> Decision:
+        """`chosen`, and those nearest the threshold up to `fewest` and to whole points."""
+        stage, replications = tail.stage, self.setting.replications
+        wanted = -(-max(fewest, chosen.sum()) // replications) * replications
+        if (ready := stage.ready_for(level)).sum() < wanted:
+            if level > stage.base.level + 1:
+                short = wanted - int(ready.sum())
+                return self._on_level(tail, level - 1, np.zeros_like(ready), short, assessment)
+            if not (wanted := ready.sum() // replications * replications):
+                return self._too_many_failures(level)
+        distance = np.abs(stage.predicted - tail.threshold)
+        if self.derived.statistic == "cvar":  # its first failures are a fair sample of the tail
+            distance = np.where(tail.fails, -1.0, distance)
+        ranked = np.argsort(
+            np.where(ready, np.where(chosen, -2.0, distance), np.inf), kind="stable"
+        )
+        design = replace(stage.design, numbers=tuple(np.sort(ranked[:wanted]).tolist()))
+        counts = {Group.of(level).designed(design): int(wanted // replications)}
+        return self._ask(counts, "refining near the threshold", assessment)
+
+    def _too_many_failures(self, level: int) -> Decision:
+        return unconverged(f"Too many samples of {self.name} failed on level {level}.")
+
+    def _more_pairs(self, tail: Tail, level: int, assessment: Assessment) -> Decision:
+        """As many again as the level has. Half are simply the next, which show the line's slope."""
+        stage = tail.stage
+        count = max(tuning.FEWEST_SAMPLES, int(np.sum(stage.asked.get(level, 0))))
+        ready = stage.ready_for(level) & (tail.fails | (self.derived.statistic != "cvar"))
+        return self._on_level(
+            tail, level, ready & (np.cumsum(ready) <= count // 2), count, assessment
+        )
+
+    def _refine(self, tail: Tail, assessment: Assessment) -> Decision | None:
+        stage = tail.stage
+        for level in stage.lines if self.derived.statistic != "cvar" else ():
+            if (chosen := stage.undecided(tail.threshold) & stage.ready_for(level)).any():
+                # A line from few pairs has a wide bound, so more pairs come before all the rest.
+                most = 4 * max(int(stage.asked[level].sum()), tuning.FEWEST_SAMPLES)
+                if chosen.sum() > most:
+                    chosen = np.zeros_like(chosen)
+                return self._on_level(tail, level, chosen, most * (not chosen.any()), assessment)
+        return None
+
+    def _for_bias(self, tail: Tail, counting: Counting, assessment: Assessment) -> Decision | None:
+        setting, finest = self.setting, tail.stage.finest
+        allowed = counting.tolerance.max()
+        if not setting.goal.has_tolerance:
+            allowed = float(np.sqrt(tail.sampling[0].error_variance[0])) / _MOST_BIAS
+        if tail.level_bias <= _MOST_BIAS * allowed:
+            lost = tail.unknown_bias(undecided=False)
+            is_hopeless = (
+                setting.goal.has_tolerance and tail.level_bias + lost > _HOPELESS_BIAS * allowed
+            )
+            return self._too_many_failures(finest) if is_hopeless else None
+        can_sharpen = np.sum(tail.stage.asked[finest]) < tail.stage.base.samples / 4
+        if can_sharpen and noise_makes_bias(*tail.changes, setting):
+            return self._more_pairs(tail, finest, assessment)
+        if finest < setting.last:
+            return self._more_pairs(tail, finest + 1, assessment)
+        if setting.goal.has_tolerance and not tail.level_bias < _HOPELESS_BIAS * allowed:
+            return self.planner.out_of_levels(
+                assessment, assessment.criteria.of_output(self.name).start
+            )
+        return None
+
+    def _terms(self, tail: Tail, assessment: Assessment) -> list[Term]:
+        """The first level's samples, and then the pairs behind each line that adds an error."""
+        statistics, base, replications = (
+            assessment.statistics,
+            tail.stage.base,
+            self.setting.replications,
+        )
+        own = np.zeros(statistics.layout.width)
+        own[statistics.layout.columns[self.name]] = 1
+        guarded = tail.sampling[0]
+        terms = [
+            Term(
+                base.points, base.points, own * guarded.error_variance, guarded.decay[0], base.cost
+            )
+        ]
+        for level, variance in tail.line_variances.items():
+            points = self.setting.allowed.up(np.sum(tail.stage.asked[level]) / replications)
+            cost = self.planner.cost_of(Group.of(level), statistics)
+            terms.append(Term(points, points, own * variance, 1.0, cost))
+        return terms
+
+    def _for_variance(
+        self, tail: Tail, counting: Counting, assessment: Assessment
+    ) -> Decision | None:
+        base, terms, bias = (
+            tail.stage.base,
+            self._terms(tail, assessment),
+            np.zeros_like(assessment.bias),
+        )
+        bias[assessment.statistics.layout.columns[self.name]] = tail.level_bias + tail.unknown_bias(
+            False
+        )
+        room = counting.room(bias)
+        is_met = counting.shares(np.sum([term.variance for term in terms], axis=0), room).max() <= 1
+        if is_met and self.setting.goal.has_tolerance:
+            if tail.effective_failures >= _EFFECTIVE_FAILURES:
+                return None
+            points: list[int] | None = [self.setting.allowed.up(2 * base.points)]
+        else:
+            points = counting.next_points(terms, room)
+        if points is None:
+            return self.planner.exhausted(assessment)
+        if points[0] * base.replications > _MOST_SAMPLES:
+            return unconverged(
+                f"The weights of {self.name} are too uneven for its tolerance, even with "
+                f"{base.samples:,} samples: {assessment.shortfall()}. Loosen the tolerance."
+            )
+        if points[0] > base.points:
+            return self._ask({base.group: points[0]}, "approaching", assessment)
+        grown = (
+            lv
+            for lv, term, n in zip(tail.line_variances, terms[1:], points[1:], strict=True)
+            if n > term.have
+        )
+        return self._more_pairs(tail, next(grown), assessment)

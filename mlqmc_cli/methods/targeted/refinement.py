@@ -1,0 +1,163 @@
+"""One proposal's samples: all of them on a cheap level, and on finer ones where that could matter.
+
+A line from each level to the next predicts the rest. This is the selective refinement of Elfverson,
+Hellman and Målqvist (SIAM/ASA J. Uncertain. Quantif. 4, 2016), with bounds that are measured.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mlqmc_cli.arrays import Flags, Floats, Ints
+from mlqmc_cli.core.designs import Design
+from mlqmc_cli.statistics.levels import LevelStatistics
+
+FEWEST_PAIRS = 4
+# A prediction may be off by the first number times the largest miss so far, and by so many
+# standard deviations, plus the last number over their degrees of freedom.
+_BEYOND_LARGEST, _DEVIATIONS, _DEVIATIONS_FOR_FEW = 1.5, 3.5, 12.0
+
+
+@dataclass(frozen=True)
+class Line:
+    """From one level's output to the next one's."""
+
+    intercept: float = 0.0
+    slope: float = 1.0
+    deviation: float = 0.0  # of what it leaves
+    bound: float = 0.0
+    pairs: float = 0.0  # their effective number
+    explained: float = 1.0
+
+    @classmethod
+    def of(cls, coarse: Floats, fine: Floats, weights: Floats | None = None) -> "Line":
+        """With `weights`, what it leaves has a weighted mean of zero."""
+        offsets, change = coarse - coarse.mean(), fine - coarse
+        slope = 1 + offsets @ change / (offsets @ offsets) if offsets.any() else 1.0
+        left = fine - slope * coarse
+        weights = np.ones_like(left) if weights is None or not weights.any() else weights
+        intercept, freedom = np.average(left, weights=weights), len(left) - 2
+        deviation = float(np.sqrt(((left - intercept) ** 2).sum() / freedom))
+        bound = max(
+            _BEYOND_LARGEST * np.abs(left - intercept).max(),
+            (_DEVIATIONS + _DEVIATIONS_FOR_FEW / freedom) * deviation,
+        )
+        explained = 1 - left.var() / fine.var() if fine.var() else 0.0
+        pairs = weights.sum() ** 2 / (weights @ weights)
+        return cls(float(intercept), float(slope), deviation, float(bound), pairs, explained)
+
+    def __call__(self, coarse: Floats) -> Floats:
+        return self.intercept + self.slope * coarse
+
+
+def values_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
+    """Of a scalar output. Failed samples are NaN."""
+    parts = []
+    for chunk in level.chunks():
+        assert chunk.layout is not None
+        parts.append(chunk.values[member][:, chunk.layout.columns[output].start])
+    return np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Values are signed so that the event lies above the threshold."""
+
+    base: LevelStatistics
+    values: Mapping[int, Floats]  # by level: NaN where a sample has none
+    asked: Mapping[int, Flags]
+    weights: Floats
+    earlier_lines: Mapping[int, Line]  # for the levels on which this stage has too few samples
+    weighs_pairs: bool
+
+    @classmethod
+    def of(
+        cls,
+        groups: Sequence[LevelStatistics],
+        output: str,
+        sign: float,
+        weights: Floats,
+        earlier_lines: Mapping[int, Line],
+        weighs_pairs: bool,
+    ) -> "Stage":
+        base, *finer = groups
+        values = {base.level: sign * values_of(base, output)}
+        asked = {base.level: np.ones(base.samples, bool)}
+        for level in sorted(finer, key=lambda each: each.level):
+            assert level.group.design is not None
+            numbers = np.array(level.group.design.numbers[: level.samples])
+            kept = numbers < base.samples
+            found = sign * values_of(level, output)[kept]
+            values.setdefault(level.level, np.full(base.samples, np.nan))[numbers[kept]] = found
+            asked.setdefault(level.level, np.zeros(base.samples, bool))[numbers[kept]] = True
+        return cls(base, values, asked, weights, earlier_lines, weighs_pairs)
+
+    @property
+    def design(self) -> Design:
+        assert self.base.group.design is not None
+        return self.base.group.design
+
+    @cached_property
+    def own_lines(self) -> dict[int, Line]:
+        """By the level that each leads to, as far as they follow each other."""
+        lines, level = {}, self.base.level + 1
+        while level in self.values:
+            coarse, fine = self.values[level - 1], self.values[level]
+            if (both := ~np.isnan(coarse + fine)).sum() < FEWEST_PAIRS:
+                break
+            weights = self.weights[both] if self.weighs_pairs else None
+            lines[level], level = Line.of(coarse[both], fine[both], weights), level + 1
+        return lines
+
+    @cached_property
+    def lines(self) -> dict[int, Line]:
+        known, lines = {**self.earlier_lines, **self.own_lines}, dict[int, Line]()
+        while (level := self.base.level + len(lines) + 1) in known:
+            lines[level] = known[level]
+        return lines
+
+    @property
+    def finest(self) -> int:
+        return self.base.level + len(self.lines)
+
+    @cached_property
+    def _completed(self) -> tuple[Floats, Floats, Ints]:
+        values = self.values[self.base.level]
+        bound, reached = np.zeros_like(values), np.full(len(values), self.base.level)
+        for level, line in self.lines.items():
+            values, bound = line(values), abs(line.slope) * bound + line.bound
+            if level in self.values:
+                own = ~np.isnan(self.values[level])
+                values, bound = np.where(own, self.values[level], values), np.where(own, 0, bound)
+                reached[own] = level
+        return values, bound, reached
+
+    @property
+    def predicted(self) -> Floats:
+        """On the finest level. NaN for a sample that failed on the first."""
+        return self._completed[0]
+
+    def undecided(self, threshold: float) -> Flags:
+        """The samples that finer levels could still move across the threshold."""
+        values, bound, _ = self._completed
+        return np.asarray(np.abs(values - threshold) < bound)
+
+    def ready_for(self, level: int) -> Flags:
+        """The samples whose finest value is on the level below, and that were not tried on this."""
+        below = (self._completed[2] == level - 1) & ~np.isnan(self.predicted)
+        return np.asarray(below & ~self.asked.get(level, np.False_))
+
+    def changes_at(self, threshold: float, steepness: float) -> tuple[Floats, Floats]:
+        """By correction: how far it moves the output near the threshold, and the noise in that.
+
+        Scatter about a line moves a tail too, by steepness / 2 times its variance.
+        """
+        means, noise, fine = [], [], threshold
+        for line in reversed(self.lines.values()):
+            coarse = (fine - line.intercept) / line.slope if line.slope > 0.1 else fine
+            means.append(float(line(np.array(coarse))) - coarse + steepness * line.deviation**2 / 2)
+            noise.append(1.5 * line.deviation / np.sqrt(max(line.pairs, 1)))
+            fine = coarse
+        return np.array(means[::-1])[:, None], np.array(noise[::-1])[:, None]

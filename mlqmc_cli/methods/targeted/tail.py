@@ -1,0 +1,145 @@
+"""A probability, quantile or CVaR from one stage's weighted samples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.targeted.refinement import Stage
+from mlqmc_cli.methods.targeted.target import Finding
+from mlqmc_cli.methods.terms import bias_beyond, guarded_term, of_values, pooled
+from mlqmc_cli.statistics.derived import Derived
+from mlqmc_cli.statistics.guards import Guarded
+
+
+def sign_of(derived: Derived) -> float:
+    """-1 if the rare values are the low ones."""
+    is_low = derived.statistic == "below" or (derived.probability or 1) < 0.5
+    return -1.0 if is_low else 1.0
+
+
+@dataclass(frozen=True)
+class Tail:
+    derived: Derived
+    stage: Stage
+    setting: Setting
+
+    @cached_property
+    def threshold(self) -> float:
+        """As given, or else the weighted quantile."""
+        derived, stage = self.derived, self.stage
+        if derived.probability is None:
+            return sign_of(derived) * (derived.threshold or 0.0)
+        order = np.argsort(-np.nan_to_num(stage.predicted, nan=-np.inf), kind="stable")
+        order = order[: max(np.count_nonzero(~np.isnan(stage.predicted)), 1)]
+        beyond = np.cumsum(stage.weights[order]) / len(stage.weights)
+        place = np.searchsorted(beyond, min(derived.probability, 1 - derived.probability))
+        return float(stage.predicted[order[min(int(place), len(order) - 1)]])
+
+    @cached_property
+    def fails(self) -> Flags:
+        return np.asarray(self.stage.predicted > self.threshold)
+
+    def chance_of(self, chosen: Flags) -> float:
+        return float(np.mean(self.stage.weights * chosen))
+
+    @cached_property
+    def probability(self) -> float:
+        return self.chance_of(self.fails)
+
+    @cached_property
+    def effective_failures(self) -> float:
+        weights = self.stage.weights[self.fails]
+        return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+    @cached_property
+    def steepness(self) -> float:
+        """Minus the slope of the probability's logarithm in the threshold."""
+        excess, weights = self.stage.predicted - self.threshold, self.stage.weights[self.fails]
+        order = np.argsort(excess[self.fails])
+        half = np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)
+        step = excess[self.fails][order[half]] / 2
+        return float(
+            np.log(self.chance_of(excess > -step) / self.chance_of(excess > step)) / (2 * step)
+        )
+
+    @cached_property
+    def _influence(self) -> Floats:
+        """By sample. Its mean is the statistic, in signed units."""
+        derived, weights, at = self.derived, self.stage.weights, self.threshold
+        if derived.statistic == "cvar":
+            excess = np.where(self.fails, self.stage.predicted - at, 0)
+            return at + weights * excess / (1 - (derived.probability or 0))
+        if derived.statistic == "quantile":
+            slope = 1 / (self.probability * max(self.steepness, 1e-300))
+            return at + slope * (weights * self.fails - self.probability)
+        return weights * self.fails
+
+    @cached_property
+    def sampling(self) -> tuple[Guarded, Floats]:
+        """The error from the first level's samples, and the standard errors in a bound."""
+        level = of_values(self.stage.base.group, self._influence[:, None], self.setting)
+        (guarded,), quantile = pooled([guarded_term(level, 0.0, self.setting)], self.setting.goal)
+        return guarded, quantile
+
+    @cached_property
+    def line_variances(self) -> dict[int, float]:
+        """By level. Only a CVaR depends on the predicted values, and not just on their side."""
+        lines = self.stage.lines if self.derived.statistic == "cvar" else {}
+        return {lv: 2 * line.deviation**2 / max(line.pairs, 1) for lv, line in lines.items()}
+
+    @cached_property
+    def changes(self) -> tuple[Floats, Floats]:
+        """Each correction's mean and noise, in the output's units."""
+        at, steepness = self.threshold, self.steepness
+        if self.derived.statistic == "cvar":
+            at = float(self._influence.mean())
+        return self.stage.changes_at(at, steepness)
+
+    @cached_property
+    def level_bias(self) -> float:
+        """From the levels beyond the finest. NaN with only one."""
+        if self.setting.exact_levels:
+            return 0.0 if self.stage.finest == self.setting.last else np.nan
+        if not self.stage.lines:
+            return np.nan
+        shift = float(bias_beyond(*self.changes, self.setting)[0])
+        if self.derived.threshold is None:
+            return shift
+        growth = np.expm1(min(self.steepness * shift, 50))
+        return float(min(self.probability * growth, 1.0))
+
+    def unknown_bias(self, undecided: bool) -> float:
+        """From samples that failed, and with `undecided` from those that are yet to be refined."""
+        stage, open_ = self.stage, self.stage.undecided(self.threshold)
+        if self.derived.statistic == "cvar":
+            open_ = np.zeros_like(open_)
+        lost = np.isnan(stage.predicted)
+        for level in stage.lines:
+            lost |= open_ & stage.asked.get(level, np.False_) & np.isnan(stage.values.get(level, 0))
+        # Far on the safe side a weight is huge, and says nothing of what a failure would add.
+        most = np.max(stage.weights[self.fails])
+        chance = np.mean(np.minimum(stage.weights, most) * (lost + (open_ & undecided) / 2))
+        if self.derived.threshold is not None:
+            return float(chance)
+        return float(chance / (self.probability * max(self.steepness, 1e-300)))
+
+    def finding(self) -> Finding:
+        guarded, quantile = self.sampling
+        value, chance = self._influence.mean(), self.probability
+        if self.derived.threshold is None:
+            value, spread = (
+                sign_of(self.derived) * value,
+                1 / (chance**0.5 * max(self.steepness, 1e-150)),
+            )
+        else:
+            spread = np.sqrt(chance * max(1 - chance, 0))
+        return Finding(
+            np.array([value]),
+            guarded.error_variance + sum(self.line_variances.values()),
+            quantile,
+            np.array([self.level_bias + self.unknown_bias(undecided=True)]),
+            np.array([spread]),
+        )

@@ -1,0 +1,50 @@
+"""What the method asks of a derived output that has samples of its own."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.planner import Decision, Planner
+from mlqmc_cli.statistics.derived import Derived
+from mlqmc_cli.statistics.levels import RunStatistics
+
+
+@dataclass(frozen=True)
+class Finding:
+    """By column of the one output."""
+
+    estimate: Floats
+    variance: Floats
+    quantile: Floats
+    bias: Floats
+    spread: Floats  # of one sample of plain Monte Carlo
+
+
+@dataclass(frozen=True)
+class State:
+    """What a target's samples show. Each kind of target adds what it plans from."""
+
+    is_active: bool = False  # if not, the ladder's own samples answer, as for any other output
+    finding: Finding | None = None  # None while there is no better one than the ladder's
+    details: dict[str, Any] = field(default_factory=dict)  # for the summary
+
+
+class Target(ABC):
+    summary_key: str
+
+    def __init__(self, derived: Derived, planner: Planner) -> None:
+        self.derived, self.name = derived, derived.name
+        self.planner, self.setting = planner, planner.setting
+
+    @abstractmethod
+    def assess(self, statistics: RunStatistics) -> State: ...
+
+    @abstractmethod
+    def decide(self, state: Any, assessment: Assessment) -> Decision | None:
+        """A round's counts need name only the groups that change. None if it needs nothing."""
+
+    def forecast(self, state: Any, assessment: Assessment) -> Decision | None:
+        """The counts that it is expected to end with, as far as they can be told."""
+        return self.decide(state, assessment)
