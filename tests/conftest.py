@@ -22,6 +22,13 @@ settings.load_profile("quick")
 
 
 @pytest.fixture
+def costly_samples(monkeypatch):
+    """A run that continues evaluates only one stored sample again, so that they can be counted."""
+    monkeypatch.setattr("mlqmc_cli.sampling.recheck._QUICK_SECONDS", 0)
+    monkeypatch.setattr("mlqmc_cli.sampling.recheck._SEARCH_SHARE", 0)
+
+
+@pytest.fixture
 def folder(tmp_path, monkeypatch):
     """An empty working directory."""
     monkeypatch.chdir(tmp_path)

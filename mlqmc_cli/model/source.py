@@ -88,7 +88,7 @@ def source_of_object(
 ) -> ModelSource:
     module, given = ModuleType(OBJECT_LOCATION), list(texts_in(parameters))
     texts = [text for text in model.texts if text.isprintable()][:_MOST_TEXTS]
-    data = mentioned_files(given, Mentions(texts, [], []), [folder])
+    data = mentioned_files(given, Mentions(texts, model.patterns, []), [folder])
     names = [text for text in (*given, *texts) if "." in text]
     attribute = entry.rpartition(":")[2]
     return ModelSource(model.target, attribute, module, ModelCode(module), data, names)

@@ -193,8 +193,8 @@ def _with_floats(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and not value.ndim else value
 
 
-def _names(given: str | Sequence[str]) -> list[str]:
-    return [given] if isinstance(given, str) else list(given)
+def _names(given: str | Sequence[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else [] if given is None else list(given)
 
 
 def _questions(outputs: str | Sequence[str], quantiles: Any, exceed: Any) -> Questions:

@@ -53,7 +53,9 @@ class ModelWatch:
             return Findings(differences=changed)
         if not self._repeatable:
             return Findings()
-        return recheck.compare(every_cheap_level=after_edit, lenient=after_edit)
+        findings = recheck.compare(every_cheap_level=after_edit, lenient=after_edit)
+        recheck.look_further(findings, lenient=after_edit)
+        return findings
 
     def _sampled_levels(self) -> list[int]:
         return [level for level in self._store.index.layouts if level <= self._last_level]

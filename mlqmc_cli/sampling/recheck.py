@@ -4,7 +4,8 @@ Hashes of files cannot see a library, a server, an environment variable or a not
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +25,13 @@ from mlqmc_cli.store.writing import MemoryStore
 _CANDIDATES, _CANDIDATE_VALUES = 256, 2**20
 # Beyond the cheapest sample, one of each further level is taken within both of these limits.
 _MOST_SHARE_OF_COST, _MOST_SECONDS = 0.05, 10.0
+# A change may spare the usual sample. So further ones are taken singly for up to so many seconds,
+_QUICK_SECONDS = 0.5
+# and a level's first are searched for up to so many, or for this share of the time that they took.
+_SEARCH_SECONDS, _SEARCH_SHARE = 0.02, 0.02
 # A change by this share of an output's spread matters, however large the output's mean.
 _NOTICEABLE_OF_SPREAD = 0.01
-_ROUNDING = 1e-11
+_ROUNDING, _TINY = 1e-11, np.finfo(float).tiny
 # A model that does not repeat itself has changed if it moves by this many times its scatter. The
 # range of four values is below a twentieth of a typical gap about once in 10,000 times.
 _BEYOND_SCATTER, _MOST_REPEATS = 20.0, 4
@@ -46,6 +51,13 @@ class _Reference:
     chunk: Chunk
     size: Floats  # by column, the largest magnitude in the column's output
     spread: Floats  # the same for the standard deviation; infinite if unknown
+
+    def allowed(self, lenient: bool) -> Floats:
+        """By column, the largest difference that is no change."""
+        by_size, by_spread = NOTICEABLE * self.size, _NOTICEABLE_OF_SPREAD * self.spread
+        if lenient:
+            return np.maximum(by_size, np.where(np.isfinite(by_spread), by_spread, 0))
+        return np.maximum(np.minimum(by_size, by_spread), _ROUNDING * self.size)
 
 
 class Recheck:
@@ -73,6 +85,62 @@ class Recheck:
             if findings.differences or not (every_cheap_level or findings.failure):
                 break
         return findings
+
+    def look_further(self, findings: Findings, lenient: bool) -> None:
+        """For a change in a tail or on a fine level, as far as samples are cheap."""
+        if not self._store.record.identity["output"]["samples"]:
+            return
+        seconds = {span: self._seconds(span.group) for span in self._costs()}
+        left = max(_QUICK_SECONDS, min(_SEARCH_SHARE * self._stored_cost(seconds), _MOST_SECONDS))
+        for held in sorted(seconds, key=seconds.__getitem__):
+            # Among many samples of a noisy model, some would pass for a change.
+            if findings.differences or findings.failure or findings.scatter or seconds[held] > left:
+                return
+            if not (usual := self._reference(held, oldest=False)):
+                continue
+            for number in self._suspects(held, usual, lenient):
+                if findings.differences or (left := left - seconds[held]) < 0:
+                    return
+                chunk = next(self._store.index.chunks(held.part(number, number + 1)))
+                if self._pool_for(chunk.span):
+                    self._compare(replace(usual, chunk=chunk), findings, lenient)
+
+    def _suspects(self, held: SampleRange, usual: _Reference, lenient: bool) -> Iterator[int]:
+        """The sample that moved most among the first, and the extreme ones of the rest."""
+        count = min(max(_CANDIDATE_VALUES // len(usual.size), 1), held.size)
+        values, numbers = self._stored(held.part(held.start, held.start + count))
+        seconds = self._seconds(held.group)
+        allowance = max(_SEARCH_SECONDS, min(_SEARCH_SHARE * held.size * seconds, _QUICK_SECONDS))
+        unbroken = int(np.sum(numbers - numbers[0] == np.arange(len(numbers))))
+        count = min(int(allowance / seconds), unbroken)
+        span = held.part(int(numbers[0]), int(numbers[0]) + count)
+        if count and (again := self._values_again(span)) is not None:
+            gaps, allowed = np.abs(again - values[:count]), usual.allowed(lenient)
+            moved = np.where(gaps > allowed, gaps / np.where(usual.size > 0, usual.size, 1), 0)
+            if moved.any() and np.array_equal(again, self._values_again(span)):
+                yield int(numbers[moved.max(axis=1).argmax()])
+        else:
+            count = 0
+        scores = (values - np.median(values, axis=0)) / np.maximum(np.ptp(values, axis=0), _TINY)
+        for row in dict.fromkeys([scores.max(axis=1).argmax(), scores.min(axis=1).argmin()]):
+            if row >= count:
+                yield int(numbers[row])
+
+    def _values_again(self, span: SampleRange) -> Any:
+        """The outputs on the finest level, or None if they cannot be compared."""
+        layout, pool = self._store.index.layouts[span.level], self._pool_for(span)
+        if pool is None or isinstance(again := self._evaluate_again(span, pool), str):
+            return None
+        again = again.matched_to(layout)
+        return again.values[0] if again.values and again.layout == layout else None
+
+    def _stored(self, span: SampleRange) -> tuple[Floats, Any]:
+        """The outputs on the finest level and the samples' numbers, without skipped ones."""
+        parts = [part for c in self._store.index.chunks(span) for part in c.without_skipped()]
+        if not parts:
+            return np.empty(0), np.empty(0)
+        numbers = [np.arange(part.span.start, part.span.stop) for part in parts]
+        return np.concatenate([part.values[0] for part in parts]), np.concatenate(numbers)
 
     def share_of_time(self) -> float:
         """How long one comparison takes, with the other workers waiting, beside all samples."""
@@ -130,11 +198,9 @@ class Recheck:
                 return None
             size = _by_output(layout, np.abs(self._means(chunk)).max(axis=0))
             return _Reference(chunk, size, np.full_like(size, np.inf))
-        parts = [part for chunk in index.chunks(leading) for part in chunk.without_skipped()]
-        if not parts:
+        values, numbers = self._stored(leading)
+        if not len(numbers):
             return None
-        values = np.concatenate([part.values[0] for part in parts])
-        numbers = np.concatenate([np.arange(part.span.start, part.span.stop) for part in parts])
         number = int(numbers[0 if oldest else _most_telling(values)])
         spread = _by_output(layout, values.std(axis=0))
         return _Reference(
@@ -193,10 +259,7 @@ class Recheck:
             self._pool_for(reference.chunk.span),
         )
         assert layout is not None and pool is not None
-        by_size, by_spread = NOTICEABLE * reference.size, _NOTICEABLE_OF_SPREAD * reference.spread
-        allowed = np.maximum(np.minimum(by_size, by_spread), _ROUNDING * reference.size)
-        if lenient:
-            allowed = np.maximum(by_size, np.where(np.isfinite(by_spread), by_spread, 0))
+        allowed, by_spread = reference.allowed(lenient), _NOTICEABLE_OF_SPREAD * reference.spread
         stored, repeats = self._means(reference.chunk), []
         while True:
             again = self._evaluate_again(span, pool)
@@ -249,7 +312,7 @@ def _most_telling(values: Floats) -> int:
     differs from the median in the most columns, and lies near their upper quartile.
     """
     median, quartile = np.quantile(values, [0.5, 0.75], axis=0)
-    distance = np.abs(values - quartile) / np.maximum(np.ptp(values, axis=0), np.finfo(float).tiny)
+    distance = np.abs(values - quartile) / np.maximum(np.ptp(values, axis=0), _TINY)
     return int(np.argmax((values != median).sum(axis=1) - distance.mean(axis=1) / 2))
 
 

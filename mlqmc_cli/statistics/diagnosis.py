@@ -63,7 +63,16 @@ def broken_couplings(statistics: RunStatistics, columns: Ints) -> list[str]:
         statistics.layout.label,
     )
     last = [level for level in statistics.corrections if level.count >= _FEWEST_FOR_VARIANCE][-2:]
-    loose = [lv.correction.variance[columns] > 1.2 * lv.fine.variance[columns] for lv in last]
+
+    def pooled(variance: Floats) -> Floats:
+        """Over each mesh: beside a fixed boundary, a cell can vary less than its correction."""
+        variance = variance.copy()
+        for name, weights in statistics.layout.weights.items():
+            own = statistics.layout.columns[name]
+            variance[own] = np.mean(weights * variance[own])
+        return variance[columns]
+
+    loose = [pooled(lv.correction.variance) > 1.2 * pooled(lv.fine.variance) for lv in last]
     if len(loose) == 2 and last[-1] is statistics.corrections[-1] and (loose[0] & loose[1]).any():
         column = columns[np.argmax(loose[0] & loose[1])]
         findings.append(

@@ -104,10 +104,10 @@ def _output(model: ModelTable, output: ModelOutputTable) -> Problems:
         for key in set(given) - {"pattern", "file", "row", "reduce"}:
             yield key, "does not go with pattern. Keep one"
     elif "key" in given:
-        for key in {"where", "after"} & set(given):
+        for key in {"where", "after", "before"} & set(given):
             yield key, "applies to a table of text, not to key"
     elif "column" not in given:
-        for key in {"where", "after", "against", "at"} & set(given):
+        for key in {"where", "after", "before", "against", "at"} & set(given):
             yield key, "needs a column"
     if len(picks := [key for key in ("row", "reduce", "at") if key in given]) > 1:
         yield picks[1], f"does not go with {picks[0]}. Keep one"

@@ -44,6 +44,9 @@ class ModelOutputTable(Table):
     after: str | None = key(
         None, "The table is the one below the last line with this text.", min_length=1
     )
+    before: str | None = key(
+        None, 'The table ends above the next line with this text; with "", where the file does.'
+    )
     reduce: (
         Annotated[Literal["max", "min", "max_abs", "mean", "rms", "sum", "integral"], v.Choice]
         | None
@@ -54,7 +57,9 @@ class ModelOutputTable(Table):
         None, "The path of a value in a JSON, HDF5 or .npz file.", alias="key", min_length=1
     )
     pattern: str | None = key(
-        None, "A regular expression with one group, whose last match counts.", min_length=1
+        None,
+        "A regular expression with one group. Its last match counts, or all with row or reduce.",
+        min_length=1,
     )
 
 

@@ -213,6 +213,17 @@ def test_the_l2_norm_is_the_integral_over_a_graded_mesh(where):
     assert summary["worst"]["error"] == pytest.approx(norm(sampling, bias), rel=0.005)
 
 
+def test_a_small_cell_at_a_fixed_boundary_is_no_sign_of_a_broken_coupling():
+    class Wall:
+        def output_meshes(self, level):
+            return {"q": (np.linspace(0, 1, 2 * 3**level + 1), "cells")}
+
+        def evaluate(self, level, a):  # the first cell's value falls to a third on each level
+            return np.outer(a, (np.arange(2 * 3**level) + 0.5) / 3**level)
+
+    assert not any("coupling" in each for each in mlqmc_cli.run(study(Wall(), (8, 8, 8))).warnings)
+
+
 def test_a_statistic_of_a_field_has_the_norm_of_its_mesh():
     given = study(Graded("points"), points=[256])
     given |= {"derived": {"spread": {"statistic": "std", "of": "q"}}}

@@ -102,6 +102,7 @@ def test_retries_are_bounded(pauses):
     assert pauses == [0.5, 1.0]
 
 
+@pytest.mark.usefixtures("costly_samples")
 def test_a_short_outage_is_bridged_and_a_long_one_stops_the_run_without_skipping(url, monkeypatch):
     post, evaluations = requests.post, []
 

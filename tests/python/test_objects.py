@@ -217,6 +217,7 @@ def test_a_changed_data_file_is_refused():
         mean_of(model)
 
 
+@pytest.mark.usefixtures("costly_samples")
 def test_an_interrupt_saves_the_run_and_the_next_call_continues_it(capsys):
     seen = []
 
@@ -260,3 +261,14 @@ def test_a_value_that_only_text_names_is_part_of_the_model(reading, monkeypatch)
         return Fingerprint(cells["model"]).digest
 
     assert digest(1, 0) == digest(1, 5) != digest(2, 0)
+
+
+def test_a_data_file_whose_name_an_object_puts_together_is_watched():
+    def model(level, a):
+        return a + (a > 9) * np.loadtxt(f"mesh_{level}.txt")
+
+    Path("mesh_0.txt").write_text("1")
+    mean_of(model)
+    Path("mesh_0.txt").write_text("2")
+    with pytest.raises(mlqmc_cli.InputError, match="source changed: mesh_0"):
+        mean_of(model)

@@ -132,6 +132,7 @@ def crash(*arguments):
 
 
 @pytest.mark.parametrize("step", ["_write_samples", "sync_folder"])
+@pytest.mark.usefixtures("costly_samples")
 def test_a_crash_before_or_after_the_final_rename_loses_nothing(step, monkeypatch):
     monkeypatch.setenv("TOY_LOG", "log")
     summary_of(toy_study(**fixed(8, 4)))

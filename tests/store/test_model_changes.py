@@ -16,6 +16,7 @@ import mlqmc_cli
 from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.model.files import mentioned_files
 from mlqmc_cli.model.mentions import mentions_in
+from mlqmc_cli.sampling import recheck
 
 pytestmark = pytest.mark.usefixtures("folder")
 RUN = Path("runs/study.h5")
@@ -421,3 +422,21 @@ def f(level):
     np.savetxt(out, np.loadtxt({path}))"""
     found = mentioned_files([], mentions_in(ast.parse(source), "f"), [Path.cwd()])
     assert list(found) == ["data/mesh_2.txt"]
+
+
+@pytest.mark.parametrize(
+    ("output", "search_seconds"),
+    [
+        (f"np.minimum(x[:, 0], 0.98 * {GAIN})", 0),  # the extreme samples show it
+        (f"x[:, 0] * np.where(abs(x[:, 0] - 0.3) < 0.01, {GAIN}, 1)", 60),
+        (f"x[:, 0] * {GAIN} ** level", 0),
+    ],
+)
+def test_a_change_that_spares_the_usual_sample_is_found(output, search_seconds, monkeypatch):
+    monkeypatch.setattr(recheck, "_QUICK_SECONDS", 60)
+    monkeypatch.setattr(recheck, "_SEARCH_SECONDS", search_seconds)
+    monkeypatch.setattr(recheck, "_SEARCH_SHARE", 0)
+    summary_of(study(f"def f(level, x): return {output}", points=(16, 2)))
+    monkeypatch.setenv("GAIN", "1.1")
+    with pytest.raises(InputError, match="results changed"):
+        summary_of("study.toml")

@@ -87,6 +87,7 @@ def test_the_walltime_limit_ends_a_sample_that_would_outlast_it(strategy, ranks,
     assert_nothing_left_running()
 
 
+@pytest.mark.usefixtures("costly_samples")
 def test_a_live_run_can_be_read_refuses_a_second_writer_and_survives_sigkill(monkeypatch):
     monkeypatch.setenv("TOY_LOG", "log")
     Path("hold").touch()
@@ -136,6 +137,7 @@ def test_samples_that_turn_slow_do_not_hold_back_finished_ones():
         (fixed(16, 4), fixed(64, 16, 4)),
     ],
 )
+@pytest.mark.usefixtures("costly_samples")
 def test_asking_for_more_reuses_every_sample(first, second, samples, monkeypatch):
     monkeypatch.setenv("TOY_LOG", "log")
     summary_of(toy_study(output={"samples": samples}, **first))
@@ -146,6 +148,7 @@ def test_asking_for_more_reuses_every_sample(first, second, samples, monkeypatch
         assert summary["outputs"]["q"]["estimate"] == pytest.approx(estimate_from_file(RUN), 1e-13)
 
 
+@pytest.mark.usefixtures("costly_samples")
 def test_a_finished_run_and_a_plan_are_not_repeated(monkeypatch):
     monkeypatch.setenv("TOY_LOG", "log")
     assert mlqmc_json("plan", toy_study())["status"] == "planned"
@@ -155,6 +158,7 @@ def test_a_finished_run_and_a_plan_are_not_repeated(monkeypatch):
     assert count == len(evaluations()) - RECHECKED == len(set(evaluations())) + RECHECKED
 
 
+@pytest.mark.usefixtures("costly_samples")
 def test_asking_for_less_keeps_the_rest_for_later(monkeypatch):
     monkeypatch.setenv("TOY_LOG", "log")
     whole = summary_of(toy_study(**fixed(64, 16, 4)))
@@ -197,6 +201,7 @@ def test_an_edit_of_the_model_or_its_neighbour_needs_the_flag():
         assert json.loads(file["launches"][()])[1]["accepted_changes"] == ["toy.py"]
 
 
+@pytest.mark.usefixtures("costly_samples")
 def test_a_moved_folder_a_spelt_out_default_and_a_drawn_seed_continue(folder, monkeypatch):
     monkeypatch.setenv("TOY_LOG", str(folder / "log"))
     Path("here").mkdir()
@@ -218,6 +223,7 @@ def test_fresh_sets_old_runs_aside():
     assert [mlqmc_cli.load(RUN.with_name(name)).summary()["seed"] for name in names] == seeds
 
 
+@pytest.mark.usefixtures("costly_samples")
 def test_a_plan_times_cheap_levels_on_more_samples_and_changes_no_result(monkeypatch):
     monkeypatch.setenv("TOY_LOG", "log")
     planned = plan_study(load_study(toy_study(**fixed(1024, 256))), Context(), 7).summary()
