@@ -22,6 +22,12 @@ TAILS = {
     "cvar 0.9999": ("cvar", 0.9999, np.exp(0.5) * stats.norm.sf(Z - 1) / 1e-4),
     "cvar 0.95": ("cvar", 0.95, 8.557227),
 }
+# The model, a threshold that is passed with a chance near 1e-4, and the finest level.
+_FLOW = {"dimensions": 2, "terms": 50, "outputs": ["outflow"]}
+PDES = {
+    "elliptic": ({"entry": "elliptic-1d"}, 1.25, 6),
+    "flow cell": ({"entry": "darcy", "parameters": _FLOW}, 1.68, 4),
+}
 
 
 class Lognormal(reliability_models.Misplaced):
@@ -57,29 +63,32 @@ def row(name, study, exact, tolerance, seeds, most_cost=np.inf):
     figures.at_most(f"{name}: cost", cost, most_cost, noise=1.2)
 
 
-def on_a_pde(seeds):
-    """The one-dimensional elliptic problem on level 4, from its coarser levels and alone."""
+def on_a_pde(name, seeds):
+    """From the coarser levels, and by the same method on the finest alone."""
+    model, threshold, finest = PDES[name]
     study = {
-        "model": {"entry": "elliptic-1d"},
-        "derived": {"p": {"statistic": "exceedance", "threshold": 2.0}},
+        "model": model,
+        "derived": {"p": {"statistic": "exceedance", "threshold": threshold}},
         "tolerance": {"relative": 0.1},
     }
     found = [
-        final_steps(study | {"levels": {"coarsest": first, "finest": 6}}, seeds) for first in (0, 6)
+        final_steps(study | {"levels": {"coarsest": first, "finest": finest}}, seeds)
+        for first in (0, finest)
     ]
     costs = [np.median([step.statistics.spent for step in steps]) for steps in found]
     means = [np.mean([step.assessment.estimate[-1] for step in steps]) for steps in found]
-    print(f"\nOn a PDE: {means[0]:.4g} at a cost of {costs[0]:.3g} with levels, ", end="")
-    print(f"{means[1]:.4g} at {costs[1]:.3g} on the finest alone.")
-    figures.at_most("rare event on a PDE: cost over one level", costs[0] / costs[1], 0.2)
-    figures.at_most("rare event on a PDE: difference", abs(means[0] / means[1] - 1), 0.05, 1, True)
+    print(f"\n{name}: {means[0]:.4g} at a cost of {costs[0]:.3g} with levels, ", end="")
+    print(f"{means[1]:.4g} at {costs[1]:.3g} on the finest alone.", flush=True)
+    figures.at_most(f"rare event, {name}: cost over one level", costs[0] / costs[1], 0.2)
+    difference = abs(means[0] / means[1] - 1)
+    figures.at_most(f"rare event, {name}: difference", difference, 0.05, 1, True)
 
 
 def main(arguments=()):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--samplers", nargs="+", default=("sobol", "iid"))
-    parser.add_argument("--problems", nargs="+", default=(*MOST_RUNS, *FURTHER, *TAILS, "pde"))
+    parser.add_argument("--problems", nargs="+", default=(*MOST_RUNS, *FURTHER, *TAILS, *PDES))
     options = parser.parse_args(arguments)
     seeds = range(options.seeds)
     print("| Problem | Truth | RMSE | Coverage | Cost | Largest | Unconverged | CPU s |")
@@ -94,12 +103,12 @@ def main(arguments=()):
                     "tolerance": {"rmse": 0.01 * exact},
                 }
                 row(name, study, exact, 0.01 * exact, seeds)
-            elif name != "pde":
+            elif name not in PDES:
                 exact = getattr(reliability_models, name).exact
                 asked = 0.1 * exact / (1.96 if name == "Beam" else 1)
                 row(name, study_of(name, sampler), exact, asked, seeds, MOST_RUNS.get(name, np.inf))
-    if "pde" in options.problems:
-        on_a_pde(seeds)
+    for name in filter(PDES.get, options.problems):
+        on_a_pde(name, seeds)
     return figures.exit_code()
 
 

@@ -94,7 +94,7 @@ def _side_by_side(level: LevelStatistics, extra: LevelStatistics) -> LevelStatis
     def chunks() -> Iterator[Chunk]:
         for left, right in zip(level.chunks(), extra.chunks(), strict=True):
             values = zip(left.values, right.values, strict=True)
-            yield Chunk(left.span, values=tuple(map(np.hstack, values)))
+            yield Chunk(left.span, left.layout, tuple(map(np.hstack, values)))
 
     return replace(
         level.with_quantities(lambda name, quantity: quantity.joined(getattr(extra, name))),

@@ -13,14 +13,15 @@ from mlqmc_cli.core.wording import counted, number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.methods.targeted.refinement import FEWEST_PAIRS, Line, Stage, values_of
-from mlqmc_cli.methods.targeted.tail import Tail, sign_of
+from mlqmc_cli.methods.targeted.refinement import FEWEST_PAIRS, Line, Stage, sign_of, values_of
+from mlqmc_cli.methods.targeted.tail import Tail
 from mlqmc_cli.methods.targeted.target import State, Target
 from mlqmc_cli.methods.terms import Counting, Term, fewest_points, noise_makes_bias
 from mlqmc_cli.statistics import failure_regions, tuning
 from mlqmc_cli.statistics.coordinates import MOST_COORDINATES
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.failure_regions import Regions, Samples
+from mlqmc_cli.statistics.directions import Samples
+from mlqmc_cli.statistics.failure_regions import Regions
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 # An event is rare below this chance. Learning pays if plain sampling would take more than so many.
@@ -33,9 +34,13 @@ _WORTH_A_STAGE = 2.0
 # Learning starts on the first level that explains this share of the next one's variance.
 _LEAST_EXPLAINED = 0.8
 # With fewer failures of equal weight than this, their scatter is no guide to the error.
-_EFFECTIVE_FAILURES = 40
+_EFFECTIVE_FAILURES = 80
 # A level is added while the bias is above this share of the tolerance. Above the next, a run ends.
 _MOST_BIAS, _HOPELESS_BIAS = 0.5, 0.9
+# Bounds move with each round, so refining goes this much further and saves a string of rounds.
+_BEYOND_BOUND = 1.2
+# Learning moves to a level that this share of the samples has to reach anyway.
+_MOSTLY_REFINED = 0.5
 _MOST_SAMPLES, _ROWS_AT_ONCE = 2**23, 2**13
 
 
@@ -93,12 +98,9 @@ class RareEvent(Target):
                 by_stream.setdefault(design.stream, []).append(level)
         stages: list[Stage] = []
         lines = {k: v for k, v in self._lines(statistics).items() if v.explained > _LEAST_EXPLAINED}
-        weighs_pairs = self.derived.statistic == "cvar"
         for groups in by_stream.values():
             weights = self._weights_of(groups[0])
-            stages.append(
-                Stage.of(groups, self.derived.of, self._sign, weights, lines, weighs_pairs)
-            )
+            stages.append(Stage.of(groups, self.derived, weights, lines))
             lines = {**lines, **stages[-1].own_lines}
         # Later stages show better how the levels differ near the threshold.
         return tuple(replace(each, earlier_lines=lines) for each in stages)
@@ -198,10 +200,11 @@ class RareEvent(Target):
         counting = Counting(assessment, assessment.criteria.of_output(self.name))
         if decision := self._for_bias(tail, counting, assessment):
             return decision
-        # With a budget alone, the samples must be decided before they grow, or it would run out.
-        if not self.setting.goal.has_tolerance and (decision := self._refine(tail, assessment)):
-            return decision
-        decision = self._for_variance(tail, counting, assessment) or self._refine(tail, assessment)
+        decision = (
+            self._refine(tail, assessment)
+            or self._on_a_finer_level(state, assessment)
+            or self._for_variance(tail, counting, assessment)
+        )
         if decision or assessment.within_tolerance[assessment.criteria.of_output(self.name)].all():
             return decision
         more = min(self.setting.allowed.up(1.1 * stage.base.points), self.setting.allowed.most)
@@ -279,7 +282,8 @@ class RareEvent(Target):
                 short = wanted - int(ready.sum())
                 return self._on_level(tail, level - 1, np.zeros_like(ready), short, assessment)
             if not (wanted := ready.sum() // replications * replications):
-                return self._too_many_failures(level)
+                more = {stage.base.group: self.setting.allowed.up(2 * stage.base.points)}
+                return self._ask(more, "approaching", assessment)
         distance = np.abs(stage.predicted - tail.threshold)
         if self.derived.statistic == "cvar":  # its first failures are a fair sample of the tail
             distance = np.where(tail.fails, -1.0, distance)
@@ -305,13 +309,31 @@ class RareEvent(Target):
     def _refine(self, tail: Tail, assessment: Assessment) -> Decision | None:
         stage = tail.stage
         for level in stage.lines if self.derived.statistic != "cvar" else ():
-            if (chosen := stage.undecided(tail.threshold) & stage.ready_for(level)).any():
+            if (stage.undecided(tail.threshold) & (ready := stage.ready_for(level))).any():
+                chosen = stage.undecided(tail.threshold, _BEYOND_BOUND) & ready
                 # A line from few pairs has a wide bound, so more pairs come before all the rest.
                 most = 4 * max(int(stage.asked[level].sum()), tuning.FEWEST_SAMPLES)
                 if chosen.sum() > most:
                     chosen = np.zeros_like(chosen)
                 return self._on_level(tail, level, chosen, most * (not chosen.any()), assessment)
         return None
+
+    def _on_a_finer_level(self, state: RareState, assessment: Assessment) -> Decision | None:
+        """A level that decides next to none of its samples is also a poor one to learn from."""
+        assert state.regions and self.setting.dimension
+        stage, own = state.stages[-1], assessment.criteria.of_output(self.name)
+        last = stage.finest - (1 if self.setting.exact_levels else 2)
+        shares = {level: asked.mean() for level, asked in stage.asked.items() if level <= last}
+        level = max((lv for lv, share in shares.items() if share > _MOSTLY_REFINED), default=0)
+        is_early = stage.base.points == self._stage_points(stage.base.level)
+        if level <= stage.base.level or not is_early or len(state.stages) >= _MOST_STAGES:
+            return None
+        if self.setting.goal.has_tolerance and assessment.within_tolerance[own].all():
+            return None
+        if self.setting.dimension(level) != self.setting.dimension(stage.base.level):
+            return None
+        group = self._group(level, len(state.stages), state.regions.proposal())
+        return self._ask({group: stage.base.points}, "learning where it happens", assessment)
 
     def _for_bias(self, tail: Tail, counting: Counting, assessment: Assessment) -> Decision | None:
         setting, finest = self.setting, tail.stage.finest

@@ -5,13 +5,14 @@ Hellman and Målqvist (SIAM/ASA J. Uncertain. Quantif. 4, 2016), with bounds tha
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.core.designs import Design
+from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics
 
 FEWEST_PAIRS = 4
@@ -48,8 +49,28 @@ class Line:
         pairs = weights.sum() ** 2 / (weights @ weights)
         return cls(float(intercept), float(slope), deviation, float(bound), pairs, explained)
 
+    @classmethod
+    def near(cls, threshold: float, reach: float, coarse: Floats, fine: Floats) -> "Line":
+        """Through the pairs within `reach`. Others widen its bound only if they nearly cross over.
+
+        An output's error often grows with its size, and far from the threshold that is harmless.
+        """
+        distance = np.abs(coarse + np.median(fine - coarse) - threshold)
+        own = distance <= max(reach, np.sort(distance)[: 2 * FEWEST_PAIRS - 2][-1])
+        line = cls.of(coarse[own], fine[own])
+        distance = np.abs(line(coarse) - threshold)
+        towards = (fine - line(coarse)) * np.sign(threshold - line(coarse))
+        close_calls = distance[towards > distance / _BEYOND_LARGEST]
+        return replace(line, bound=max(line.bound, _BEYOND_LARGEST * close_calls.max(initial=0)))
+
     def __call__(self, coarse: Floats) -> Floats:
         return self.intercept + self.slope * coarse
+
+
+def sign_of(derived: Derived) -> float:
+    """-1 if the rare values are the low ones."""
+    is_low = derived.statistic == "below" or (derived.probability or 1) < 0.5
+    return -1.0 if is_low else 1.0
 
 
 def values_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
@@ -70,19 +91,17 @@ class Stage:
     asked: Mapping[int, Flags]
     weights: Floats
     earlier_lines: Mapping[int, Line]  # for the levels on which this stage has too few samples
-    weighs_pairs: bool
+    derived: Derived
 
     @classmethod
     def of(
         cls,
         groups: Sequence[LevelStatistics],
-        output: str,
-        sign: float,
+        derived: Derived,
         weights: Floats,
         earlier_lines: Mapping[int, Line],
-        weighs_pairs: bool,
     ) -> "Stage":
-        base, *finer = groups
+        (base, *finer), output, sign = groups, derived.of, sign_of(derived)
         values = {base.level: sign * values_of(base, output)}
         asked = {base.level: np.ones(base.samples, bool)}
         for level in sorted(finer, key=lambda each: each.level):
@@ -92,23 +111,39 @@ class Stage:
             found = sign * values_of(level, output)[kept]
             values.setdefault(level.level, np.full(base.samples, np.nan))[numbers[kept]] = found
             asked.setdefault(level.level, np.zeros(base.samples, bool))[numbers[kept]] = True
-        return cls(base, values, asked, weights, earlier_lines, weighs_pairs)
+        return cls(base, values, asked, weights, earlier_lines, derived)
 
     @property
     def design(self) -> Design:
         assert self.base.group.design is not None
         return self.base.group.design
 
+    def threshold_of(self, values: Floats) -> float:
+        """As given, or else the weighted quantile of these values of all samples."""
+        if (chance := self.derived.probability) is None:
+            return sign_of(self.derived) * (self.derived.threshold or 0.0)
+        order = np.argsort(-values, kind="stable")[: max(np.count_nonzero(~np.isnan(values)), 1)]
+        beyond = np.cumsum(self.weights[order]) / len(values)
+        place = int(np.searchsorted(beyond, min(chance, 1 - chance)))
+        return float(values[order[min(place, len(order) - 1)]])
+
     @cached_property
     def own_lines(self) -> dict[int, Line]:
         """By the level that each leads to, as far as they follow each other."""
-        lines, level = {}, self.base.level + 1
+        lines, level, values = dict[int, Line](), self.base.level + 1, self.values[self.base.level]
         while level in self.values:
-            coarse, fine = self.values[level - 1], self.values[level]
-            if (both := ~np.isnan(coarse + fine)).sum() < FEWEST_PAIRS:
+            fine = self.values[level]
+            if (both := ~np.isnan(self.values[level - 1] + fine)).sum() < FEWEST_PAIRS:
                 break
-            weights = self.weights[both] if self.weighs_pairs else None
-            lines[level], level = Line.of(coarse[both], fine[both], weights), level + 1
+            moved = values + np.median((fine - values)[both])
+            threshold = self.threshold_of(moved)
+            if self.derived.statistic == "cvar":  # it must be right on average over the tail
+                weights = self.weights * (moved > threshold)
+                lines[level] = Line.of(values[both], fine[both], weights[both])
+            else:
+                reach = float(np.nanmedian(np.abs(moved - threshold)))
+                lines[level] = Line.near(threshold, reach, values[both], fine[both])
+            values, level = np.where(both, fine, lines[level](values)), level + 1
         return lines
 
     @cached_property
@@ -139,10 +174,10 @@ class Stage:
         """On the finest level. NaN for a sample that failed on the first."""
         return self._completed[0]
 
-    def undecided(self, threshold: float) -> Flags:
+    def undecided(self, threshold: float, margin: float = 1.0) -> Flags:
         """The samples that finer levels could still move across the threshold."""
         values, bound, _ = self._completed
-        return np.asarray(np.abs(values - threshold) < bound)
+        return np.asarray(np.abs(values - threshold) < margin * bound)
 
     def ready_for(self, level: int) -> Flags:
         """The samples whose finest value is on the level below, and that were not tried on this."""

@@ -7,17 +7,11 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.methods.targeted.refinement import Stage
+from mlqmc_cli.methods.targeted.refinement import Stage, sign_of
 from mlqmc_cli.methods.targeted.target import Finding
 from mlqmc_cli.methods.terms import bias_beyond, guarded_term, of_values, pooled
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.guards import Guarded
-
-
-def sign_of(derived: Derived) -> float:
-    """-1 if the rare values are the low ones."""
-    is_low = derived.statistic == "below" or (derived.probability or 1) < 0.5
-    return -1.0 if is_low else 1.0
 
 
 @dataclass(frozen=True)
@@ -28,15 +22,7 @@ class Tail:
 
     @cached_property
     def threshold(self) -> float:
-        """As given, or else the weighted quantile."""
-        derived, stage = self.derived, self.stage
-        if derived.probability is None:
-            return sign_of(derived) * (derived.threshold or 0.0)
-        order = np.argsort(-np.nan_to_num(stage.predicted, nan=-np.inf), kind="stable")
-        order = order[: max(np.count_nonzero(~np.isnan(stage.predicted)), 1)]
-        beyond = np.cumsum(stage.weights[order]) / len(stage.weights)
-        place = np.searchsorted(beyond, min(derived.probability, 1 - derived.probability))
-        return float(stage.predicted[order[min(int(place), len(order) - 1)]])
+        return self.stage.threshold_of(self.stage.predicted)
 
     @cached_property
     def fails(self) -> Flags:
