@@ -66,8 +66,8 @@ class Truncated:
 
 
 AXES = {
-    "space and time": ("validation.beyond_ladder:SpaceTime", SpaceTime().exact, 1e-4),
-    "rule and series": ("validation.beyond_ladder:Truncated", Truncated.exact, 1e-3),
+    "space and time": ("validation.beyond_ladder:SpaceTime", SpaceTime().exact, 2e-4),
+    "rule and series": ("validation.beyond_ladder:Truncated", Truncated.exact, 3e-3),
     "mixed precision": (
         "mlqmc_models.mixed_precision:MixedPrecisionCall",
         MixedPrecisionCall().exact,
@@ -120,7 +120,9 @@ def multi_index(seeds):
             row = kept(f"multi-index, {name}, {kind}", steps, exact, factor * tolerance)
             others = (study | {"method": {"estimator": each}} for each in ("extrapolated", "auto"))
             costs = (
-                np.median([s.statistics.spent for s in final_steps(each, seeds[:5])])
+                np.median(
+                    [s.statistics.spent for s in final_steps(each, seeds[: len(seeds) // 40 + 1])]
+                )
                 for each in others
             )
             print(

@@ -128,7 +128,8 @@ class Assessment:
         if sum(level.samples for level in self.statistics.levels) >= tuning.SAMPLES_TO_CALL_ZERO:
             negligible = np.where(spread > 0, spread * tuning.NEGLIGIBLE_MEAN, np.inf)
         else:
-            negligible = spread * tuning.NEGLIGIBLE_AT_ONCE[self.setting.estimator]
+            fits = self.setting.estimator == "auto"
+            negligible = spread * tuning.NEGLIGIBLE_AT_ONCE["auto" if fits else "plain"]
         only_relative = (criteria.absolute == 0) & (criteria.relative > 0)
         return np.asarray(only_relative & (size(self.estimate) < 2 * error) & (error <= negligible))
 

@@ -1,6 +1,7 @@
 """What the multifidelity and multi-index methods share: a term for each group, and no ladder."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,16 +22,15 @@ class GroupwiseAssessment(Assessment):
     guarded: tuple[Guarded, ...] = ()
 
 
-def measured(setting: Setting, statistics: RunStatistics) -> GroupwiseAssessment:
-    """The sampling error, with no bias yet."""
-    jump = _squared_jump(statistics.levels[0])
-    guarded, quantile = pooled(
-        [
-            guarded_term(level, jump * np.max(np.square(level.coefficients or 1.0)), setting)
-            for level in statistics.levels
-        ],
-        setting.goal,
-    )
+def measured(
+    setting: Setting, statistics: RunStatistics, missed: Sequence[Floats] | None = None
+) -> GroupwiseAssessment:
+    """The sampling error, with no bias yet. `missed` is by group, as `guarded_term` takes it."""
+    jump, terms = _squared_jump(statistics.levels[0]), []
+    for position, level in enumerate(statistics.levels):
+        weight = np.max(np.square(level.coefficients or 1.0))
+        terms.append(guarded_term(level, setting, jump * weight, missed[position] if missed else 0))
+    guarded, quantile = pooled(terms, setting.goal)
     variance = np.array([each.error_variance for each in guarded])
     criteria, no_bias = Criteria(setting.goal, statistics.layout), np.zeros(variance.shape[1])
     return GroupwiseAssessment(

@@ -62,13 +62,22 @@ def of_values(group: Group, values: Floats, setting: Setting) -> LevelStatistics
     return LevelStatistics.of_chunks(group, points, setting.replications, setting.iid, chunks)
 
 
-def guarded_term(level: LevelStatistics, jump: Floats | float, setting: Setting) -> Guarded:
-    """With the default method's guards. `jump` is the square of a step that may yet be unseen."""
+def guarded_term(
+    level: LevelStatistics,
+    setting: Setting,
+    jump: Floats | float = 0.0,
+    missed: Floats | float = 0.0,
+) -> Guarded:
+    """With the default method's guards.
+
+    `jump` is the square of a step that may yet be unseen. `missed` is variance that the samples
+    are known to be too few to show.
+    """
     term = level.term
     seen = level.count / term.kurtosis  # about the number of jumps among the samples
     rare = (term.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS) * np.exp((1 - seen) / 2)
     size = np.maximum(rare * term.squared_jump, np.where(term.variance > 0, rare, 1) * jump)
-    hidden = tuning.UNSEEN_JUMPS * size / level.count
+    hidden = np.maximum(tuning.UNSEEN_JUMPS * size / level.count, missed)
     return guard(level, hidden, setting.steepest, setting.rates.lambda_)
 
 

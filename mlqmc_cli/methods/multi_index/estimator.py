@@ -23,6 +23,10 @@ from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 _RATIO_LIMITS = (0.25, 0.85)
 # Until an axis has this many steps, its one ratio may be chance, and first order is assumed.
 _STEPS_TO_TRUST, _UNTESTED_RATIO = 3, 0.5
+# A variance is expected to fall no faster than this from one index to the next.
+_LEAST_VARIANCE_RATIO = 1 / 16
+# Means show a ratio if they are so many times their noise. Spreads are taken over so many steps.
+_CLEAR, _NOISY_SPAN = 3.0, 3
 # A mean that changes sign is small by chance, so it counts as at least this share of its forecast.
 _LEAST_OF_FORECAST = 0.5
 # Each further layer of indices around the set has more members than the last.
@@ -51,46 +55,65 @@ class IndexAssessment(GroupwiseAssessment):
     def by_index(self) -> dict[Index, LevelStatistics]:
         return {self.grid.index(level.level): level for level in self.statistics.levels}
 
-    def _sizes(self, noise: float) -> dict[Index, Floats]:
-        """Of the means, with so many of their standard errors."""
-        pairs = zip(self.by_index.items(), self.level_variance, strict=True)
-        return {at: np.sqrt(level.term.mean**2 + noise**2 * each) for (at, level), each in pairs}
+    @cached_property
+    def _means(self) -> dict[Index, tuple[Floats, Floats]]:
+        """By long index: the size of the sum over the short axes, and its standard error."""
+        sums: dict[Index, Floats] = {}
+        for (index, level), variance in zip(
+            self.by_index.items(), self.level_variance, strict=True
+        ):
+            own = self.grid.on_long_axes(index)
+            sums[own] = sums.get(own, 0) + np.array([level.term.mean, variance])
+        return {
+            index: (np.abs(mean), np.sqrt(variance)) for index, (mean, variance) in sums.items()
+        }
 
     @cached_property
-    def spread_trend(self) -> Trend:
-        """Of the differences' root mean squares, which few samples show well."""
-        parts = {index: level.correction for index, level in self.by_index.items()}
-        return Trend.of({at: np.sqrt(q.mean**2 + q.variance) for at, q in parts.items()}, self.grid)
+    def _spreads(self) -> dict[Index, Floats]:
+        """By long index: the difference's root mean square, with the short axes at their ends."""
+        found = {}
+        for index, level in self.by_index.items():  # the last of each is the finest
+            own, quantity = self.grid.on_long_axes(index), level.correction
+            if own != index:
+                below = np.subtract(index, own)
+                corners = (tuple(np.subtract(self.grid.index(lv), below)) for lv in level.group)
+                kept = [self.grid.on_long_axes(each) == each for each in corners]
+                signs = np.multiply(self.grid.signs(level.group), kept)
+                quantity = level.combined(signs.tolist()).correction
+            found[own] = np.sqrt(quantity.mean**2 + quantity.variance)
+        return found
+
+    def spread_trend(self, span: int = _NOISY_SPAN) -> Trend:
+        """It shows with few samples."""
+        return Trend.of(self._spreads, self.grid.long, span)
 
     @cached_property
     def trend(self) -> Trend:
-        """Of the means. They fall at least as fast as the spread, which helps if they are noisy."""
-        means, spreads = Trend.of(self._sizes(1.0), self.grid), self.spread_trend
-        is_noisy = sum(self._sizes(1.0).values()) > 0
-        outer = {index for index, _ in self.grid.steps_out(self.by_index)}
-        signal, both = (sum(self._sizes(each)[at] for at in outer) for each in (0.0, 1.0))
-        is_noisy = is_noisy & (signal < 0.7 * both)
-        later = np.where(is_noisy, np.minimum(means.later, spreads.later), means.later)
+        """Of the means. Where they are noisy, that of the spread, which falls no faster."""
+        sizes = {index: np.hypot(*each) for index, each in self._means.items()}
+        grid = self.grid.long
+        spreads, (one, two) = self.spread_trend(), (Trend.of(sizes, grid, k) for k in (1, 2))
+        later = []
+        for axis in self.grid.axes:
+            outer = [at for at, own in grid.steps_out(sizes) if own == axis and at[axis] > 1]
+            mean, noise = (sum(self._means[at][part] for at in outer) for part in (0, 1))
+            # One step may be small by chance.
+            of_means = np.maximum(one.later[axis], two.later[axis])
+            later.append(np.where(mean > _CLEAR * noise, of_means, spreads.later[axis]))
         depth = np.max(list(self.by_index), axis=0)
         least = np.where(depth < _STEPS_TO_TRUST, _UNTESTED_RATIO, _RATIO_LIMITS[0])[:, None]
-        return Trend(
-            np.maximum(means.first, spreads.first), np.clip(later, least, _RATIO_LIMITS[1])
-        )
+        return Trend(np.maximum(one.first, spreads.first), np.clip(later, least, _RATIO_LIMITS[1]))
 
     def sizes(self, noise: float = 1.0) -> dict[Index, Floats]:
-        sizes = self._sizes(noise)
-        forecasts = {
-            index: [
-                sizes[step(index, axis, -1)] * self.trend.later[axis]
-                for axis in self.grid.axes
-                if index[axis] > 1
-            ]
-            for index in sizes
-        }
-        return {
-            index: np.maximum(size, _LEAST_OF_FORECAST * np.min(forecasts[index] or 0, axis=0))
-            for index, size in sizes.items()
-        }
+        """Of the means: the trend's forecast, as far as so many standard errors allow."""
+        sizes: dict[Index, Floats] = {}
+        for index, (mean, error) in sorted(self._means.items(), key=lambda item: sum(item[0])):
+            sizes[index] = mean + noise * error
+            if axes := [axis for axis in self.grid.axes if index[axis] > 1]:
+                forecasts = [sizes[step(index, k, -1)] * self.trend.later[k] for k in axes]
+                near = np.clip(np.max(forecasts, axis=0), mean - noise * error, sizes[index])
+                sizes[index] = np.maximum(near, _LEAST_OF_FORECAST * np.min(forecasts, axis=0))
+        return sizes
 
     def plain_monte_carlo(self) -> None:
         return None
@@ -130,9 +153,29 @@ class IndexEstimator(Estimator):
         self._differences: dict[Group, tuple[object, LevelStatistics]] = {}
 
     def assess(self, statistics: RunStatistics) -> IndexAssessment:
-        plain = measured(self.setting, with_derived(self.combine(statistics), self._for_derived))
+        statistics = with_derived(self.combine(statistics), self._for_derived)
+        plain = measured(self.setting, statistics, self._missed(statistics))
         found = IndexAssessment(**{each.name: getattr(plain, each.name) for each in fields(plain)})
-        return replace(found, bias=remainder(found.sizes(), found.trend, found.grid))
+        return replace(found, bias=remainder(found.sizes(), found.trend, found.grid.long))
+
+    def _missed(self, statistics: RunStatistics) -> list[Floats]:
+        """The indices below foretell a variance, which counts until the samples outweigh it."""
+        grid = self._grid
+        terms = {grid.index(level.level): level.term for level in statistics.levels}
+        counts = {grid.index(level.level): level.count for level in statistics.levels}
+        variances = {index: term.variance for index, term in terms.items()}
+        kurtosis = {index: term.kurtosis for index, term in terms.items()}
+        ratios = np.clip(Trend.of(variances, grid, _NOISY_SPAN).later, _LEAST_VARIANCE_RATIO, 1)
+        for index in sorted(terms, key=sum):
+            if below := {step(index, axis, -1): axis for axis in grid.axes if index[axis] > 1}:
+                expected = np.min([variances[at] * ratios[k] for at, k in below.items()], axis=0)
+                tails = np.max([kurtosis[each] for each in below], axis=0)
+                trust = np.exp(-counts[index] / (tuning.TREND_SAMPLES * tails))
+                variances[index] = variances[index] + trust * np.maximum(
+                    expected - variances[index], 0
+                )
+                kurtosis[index] = np.maximum(kurtosis[index], trust * tails)
+        return [variances[index] - term.variance for index, term in terms.items()]
 
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         differences = list(map(self._difference, statistics.levels))

@@ -1,8 +1,9 @@
 """Indices, their mixed differences, and how a quantity changes from one to the next."""
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from mlqmc_cli.methods.setting import Setting
 
 # A ratio that no pair of indices shows yet.
 _ASSUMED_RATIO = 0.5
+# An axis with at most so many steps is short.
+_SHORT = 2
+_TINY = 1e-300
 
 
 def step(index: Index, axis: int, by: int = 1) -> Index:
@@ -37,6 +41,37 @@ class Grid:
     @property
     def axes(self) -> range:
         return range(len(self.base))
+
+    @cached_property
+    def short(self) -> tuple[bool, ...]:
+        """By axis: whether it is always taken whole.
+
+        Low precision, say, stops converging with the mesh, and only the differences along its own
+        axis take its error out again. So the bias is judged on their sums.
+        """
+        return tuple(end <= min(_SHORT, self.most) for end in self.ends)
+
+    @cached_property
+    def long(self) -> "Grid":
+        """Without the short axes: this is where a set grows."""
+        ends = tuple(
+            0 if is_short else end for end, is_short in zip(self.ends, self.short, strict=True)
+        )
+        return replace(self, ends=ends)
+
+    def whole(self, indices: Iterable[Index]) -> list[Index]:
+        """Each of these long indices, with all levels of the short axes."""
+        sides = [
+            range(end + 1 if is_short else 1)
+            for end, is_short in zip(self.ends, self.short, strict=True)
+        ]
+        steps = list(itertools.product(*sides))
+        return [tuple(np.add(index, each).tolist()) for index in indices for each in steps]
+
+    def on_long_axes(self, index: Index) -> Index:
+        return tuple(
+            0 if is_short else each for each, is_short in zip(index, self.short, strict=True)
+        )
 
     def index(self, level: int) -> Index:
         return tuple(each - own for each, own in zip(index_of(level), self.base, strict=True))
@@ -81,25 +116,32 @@ class Trend:
     later: Floats
 
     @classmethod
-    def of(cls, values: Mapping[Index, Floats], grid: Grid, with_origin: bool = False) -> "Trend":
-        """The coarsest index is an output and no difference, so by default it sets no ratio."""
+    def of(
+        cls, values: Mapping[Index, Floats], grid: Grid, span: int = 1, with_origin: bool = False
+    ) -> "Trend":
+        """`later` is over the last `span` steps of each line of indices, the largest counting most.
 
-        def pooled(axis: int, indices: list[Index], steps: int = 1) -> Floats:
-            pairs = [(each, step(each, axis, -steps)) for each in indices]
-            pairs = [pair for pair in pairs if with_origin or any(pair[1])]
-            upper, lower = (sum((values[pair[k]] for pair in pairs), zero) for k in (0, 1))
-            unknown = np.where(upper > 0, 1.0, 0.0 if pairs else _ASSUMED_RATIO**steps)
-            return np.asarray(np.divide(upper, lower, out=unknown, where=lower > 0) ** (1 / steps))
+        The coarsest index is an output and no difference, so by default it sets no ratio.
+        """
+        zero = np.zeros_like(next(iter(values.values())))
 
-        zero, first, later = np.zeros_like(next(iter(values.values()))), [], []
+        def pooled(axis: int, indices: list[Index]) -> Floats:
+            logs, weights, pairs = zero, zero, 0
+            for index in indices:
+                steps = max(min(span, index[axis] - 1), 1)
+                if any(before := step(index, axis, -steps)) or with_origin:
+                    upper, lower = values[index], values[before]
+                    change = np.log(np.clip((upper + _TINY) / (lower + _TINY), 1e-6, 1e6)) / steps
+                    weight = steps * np.maximum(upper, np.sqrt(upper * lower))
+                    logs, weights, pairs = logs + weight * change, weights + weight, pairs + 1
+            found = np.exp(logs / np.where(weights > 0, weights, 1))
+            return np.asarray(np.where(weights > 0, found, 0 if pairs else _ASSUMED_RATIO))
+
+        first, later = [], []
         for axis in grid.axes:
             outer = [each for each in values if each[axis] > 1 and step(each, axis) not in values]
             first.append(pooled(axis, [each for each in values if each[axis] == 1]))
             later.append(pooled(axis, outer))
-            if deep := [
-                each for each in outer if each[axis] > 2
-            ]:  # one step may be small by chance
-                later[-1] = np.maximum(later[-1], pooled(axis, deep, steps=2))
         return cls(np.array(first), np.array(later))
 
     def beyond(self, index: Index, axis: int) -> Floats:

@@ -1,7 +1,7 @@
 """What further indices would cost and remove, and what the diagonal ladder would cost instead."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +17,6 @@ from mlqmc_cli.statistics.goal import ratio
 # The bias, as a share of the tolerance, at which each way to finish is priced.
 _BIAS_SHARES = (0.9, 0.75, 0.55, 0.3)
 _MOST_PREDICTED = 400
-# Extrapolation lets a ladder end where its bias is so many tolerances, and leaves this share.
-_LADDER_BIAS, _LADDER_LEFT = 3.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -30,45 +28,52 @@ class Growth:
 
 class Outlook:
     def __init__(self, assessment: IndexAssessment) -> None:
-        self._assessment, self._grid, setting = assessment, assessment.grid, assessment.setting
-        self.counting, self._fewest = Counting(assessment), fewest_points(setting)
+        self._assessment, self._grid = assessment, assessment.grid.long
+        self.counting, self._fewest = Counting(assessment), fewest_points(assessment.setting)
         criteria = assessment.criteria
         self._criterion = int(
             np.argmax(ratio(criteria.size(assessment.bias), self.counting.tolerance))
         )
         self.column = column = criteria.column(self._criterion, assessment.bias)
-        self.terms = {
-            index: Term.of(level, guarded, assessment.worst_column)
-            for (index, level), guarded in zip(
-                assessment.by_index.items(), assessment.guarded, strict=True
-            )
-        }
-        self._present = tuple(self.terms)
         self._trend = Trend(assessment.trend.first[:, column], assessment.trend.later[:, column])
         self._sizes = {index: each[column] for index, each in assessment.sizes().items()}
-        self._costs = {index: np.array(term.sample_cost) for index, term in self.terms.items()}
-        self._cost_trend = Trend.of(self._costs, self._grid, with_origin=True)
-        # The standard error of each difference with the fewest points, before any fit.
-        self._errors = {
-            index: np.sqrt(level.correction.variance / (self._fewest * setting.replications))
-            for index, level in assessment.by_index.items()
+        self._present, levels = tuple(self._sizes), assessment.by_index
+        self._terms = {
+            index: Term.of(level, guarded, assessment.worst_column)
+            for (index, level), guarded in zip(levels.items(), assessment.guarded, strict=True)
         }
+        self._costs = {index: np.array(level.cost) for index, level in levels.items()}
+        self._cost_trend = Trend.of(self._costs, assessment.grid, with_origin=True)
+        # The standard error of each difference with the fewest points, before any fit.
+        samples = self._fewest * assessment.setting.replications
+        self._errors = {at: np.sqrt(lv.correction.variance / samples) for at, lv in levels.items()}
+        errors = Trend.of(self._errors, assessment.grid, span=2)
+        self._error_trend = Trend(errors.first, np.minimum(errors.later, 1))
 
-    def term(self, index: Index) -> Term:
-        """Of any index. Those below it are predicted first."""
-        setting, spreads = self._assessment.setting, self._assessment.spread_trend
-        for each in self._grid.missing_below(index, self.terms) if index not in self.terms else ():
+    def _size(self, index: Index) -> float:
+        """Of any long index. Those below it are predicted first."""
+        for each in () if index in self._sizes else self._grid.missing_below(index, self._sizes):
             self._sizes[each] = self._trend.predict(each, self._sizes)
-            capped = Trend(spreads.first, np.minimum(spreads.later, 1))
-            self._errors[each] = capped.predict(each, self._errors)
-            self._costs[each] = self._cost_trend.predict(each, self._costs)
-            cost = setting.cost(self._grid.group(each)) if setting.cost else self._costs[each]
-            decay = 1.0 if setting.iid else QMC_DECAY
-            self.terms[each] = Term(0, self._fewest, self._errors[each] ** 2, decay, float(cost))
-        return self.terms[index]
+        return float(self._sizes[index])
 
-    def terms_with(self, added: tuple[Index, ...]) -> list[Term]:
-        return [self.term(index) for index in (*self._present, *added)]
+    def _term(self, index: Index) -> Term:
+        setting, grid = self._assessment.setting, self._assessment.grid
+        for each in () if index in self._terms else grid.missing_below(index, self._terms):
+            self._errors[each] = self._error_trend.predict(each, self._errors)
+            self._costs[each] = self._cost_trend.predict(each, self._costs)
+            cost = setting.cost(grid.group(each)) if setting.cost else self._costs[each]
+            decay = 1.0 if setting.iid else QMC_DECAY
+            self._terms[each] = Term(0, self._fewest, self._errors[each] ** 2, decay, float(cost))
+        return self._terms[index]
+
+    def terms_of(self, indices: Iterable[Index]) -> list[Term]:
+        """Of these long indices."""
+        return list(map(self._term, self._assessment.grid.whole(indices)))
+
+    def terms_with(self, added: tuple[Index, ...]) -> dict[Group, Term]:
+        grid = self._assessment.grid
+        indices = dict.fromkeys([*self._assessment.by_index, *grid.whole((*self._present, *added))])
+        return {grid.group(index): self._term(index) for index in indices}
 
     def growths(self, bias_shares: tuple[float, ...] = _BIAS_SHARES) -> Iterator[Growth]:
         """The set as it is, and grown by the best profits until its bias is below each share."""
@@ -81,7 +86,9 @@ class Outlook:
             added = tuple(sizes)[len(self._present) :]
             bias = assessment.bias * remainder(sizes, self._trend, self._grid) / at_first
             return Growth(
-                added, bias, counting.cost_to_finish(self.terms_with(added), counting.room(bias))
+                added,
+                bias,
+                counting.cost_to_finish([*self.terms_with(added).values()], counting.room(bias)),
             )
 
         yield growth()
@@ -105,39 +112,42 @@ class Outlook:
         ]
         tolerance = self.counting.tolerance[self._criterion]
 
-        def root_work(index: Index) -> float:
-            term = self.term(index)
+        def root_work(term: Term) -> float:
             return float(np.sqrt(term.variance[self.column] * term.points * term.sample_cost))
 
-        per_root = sum(map(root_work, sizes)) / tolerance**2 if tolerance else 0.0
+        per_root = sum(map(root_work, self.terms_of(sizes))) / tolerance**2 if tolerance else 0.0
 
         def profit(indices: list[Index]) -> float:
-            terms = map(self.term, indices)
-            least = (self._fewest * term.sample_cost for term in terms)
-            price = sum(
-                max(a, per_root * root_work(i)) for a, i in zip(least, indices, strict=True)
-            )
-            return float(sum(self._sizes[index] for index in indices) / price)
+            terms = self.terms_of(indices)
+            prices = (max(self._fewest * t.sample_cost, per_root * root_work(t)) for t in terms)
+            return sum(map(self._size, indices)) / sum(prices)
 
         best = max(choices, key=profit, default=[])
         return best if best and profit(best) > 0 else []
 
+    def ladder_is_of_best_order(self) -> bool:
+        """Whether beta > gamma on the diagonal."""
+        axes = [axis for axis, end in enumerate(self._assessment.setting.axis_ends) if end is None]
+        slowest = self._assessment.spread_trend().later[axes, self.column].max(initial=0)
+        return bool(slowest**2 * self._cost_trend.later[axes].prod() < 1)
+
     def diagonal_cost(self) -> float:
-        """Of the default method on the plain levels, judged by the differences along the axes."""
+        """Of the default method on the plain levels, judged by the differences along the axes.
+
+        Infinite where the ladder is of a worse order.
+        """
         grid, setting, assessment = self._grid, self._assessment.setting, self._assessment
         origin, tolerance = self._present[0], self.counting.tolerance[self._criterion]
-        if not assessment.goal.has_tolerance:
+        if not (assessment.goal.has_tolerance and self.ladder_is_of_best_order()):
             return np.inf
 
         def along_axes(level: int) -> list[Index]:
-            indices = [step(origin, axis, level) for axis in grid.axes if level <= grid.ends[axis]]
-            list(map(self.term, indices))
-            return indices
+            return [step(origin, axis, level) for axis in grid.axes if level <= grid.ends[axis]]
 
-        first = self.terms[origin]
+        first = self._terms[origin]
         terms = [Term(0, first.points, first.variance, first.decay, first.sample_cost)]
         for level in range(1, grid.most + 1):
-            own = [self.terms[index] for index in along_axes(level)]
+            own = list(map(self._term, along_axes(level)))
             error = sum(np.sqrt(t.variance * (t.points / self._fewest) ** t.decay) for t in own)
             plain = setting.coarsest + level
             if setting.cost:
@@ -145,10 +155,11 @@ class Outlook:
             else:  # a difference of one axis is a pair too
                 cost = first.sample_cost * math.prod(t.sample_cost / first.sample_cost for t in own)
                 cost /= 1.5 ** (len(own) - 1)
-            terms.append(Term(0, self._fewest, np.square(error), first.decay, float(cost)))
-            left = sum(self._sizes[each] for each in along_axes(level + 1))
+            decay = min((each.decay for each in own), default=1.0)
+            terms.append(Term(0, self._fewest, np.square(error), decay, float(cost)))
+            left = sum(map(self._size, along_axes(level + 1)))
             left /= 1 - self._trend.later.max()
-            if left <= tolerance * (_LADDER_BIAS if level > 2 else _LADDER_LEFT):
+            if left <= tolerance and level > 2:  # extrapolation takes most of that away
                 bias = np.zeros_like(assessment.bias)
                 return self.counting.cost_to_finish(terms, self.counting.room(bias) * 0.8)
         return np.inf

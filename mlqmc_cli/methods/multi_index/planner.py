@@ -50,7 +50,7 @@ class IndexPlanner(GroupwisePlanner):
         self._grid, self._ladder = Grid.of(setting), AutoPlanner(replace(setting, estimator="auto"))
 
     def start(self, stored: Mapping[int, int]) -> Counts:
-        indices, setting = self._grid.up_to(_FIRST_TOTAL), self.setting
+        indices, setting = self._grid.whole(self._grid.long.up_to(_FIRST_TOTAL)), self.setting
         samples = (
             max(tuning.WARMUP_SAMPLES >> 2 * sum(each), tuning.FEWEST_SAMPLES) for each in indices
         )
@@ -67,7 +67,7 @@ class IndexPlanner(GroupwisePlanner):
             index = grid.index(group.level) if is_index(group.level) else None
             if index and all(0 <= a <= end for a, end in zip(index, grid.ends, strict=True)):
                 have = {grid.index(each.level) for each in counts}
-                for each in grid.missing_below(index, have):
+                for each in grid.whole(grid.missing_below(grid.on_long_axes(index), have)):
                     counts.setdefault(grid.group(each), fewest_points(self.setting))
                 counts[grid.group(index)] = max(counts[grid.group(index)], points)
         return counts
@@ -107,8 +107,8 @@ class IndexPlanner(GroupwisePlanner):
         if added and (sharper := self._sharpened(assessment, outlook, added)):
             return self.go_to(sharper, "measuring the bias", assessment)
         for new in dict.fromkeys((added, ())):  # they may be more than the budget leaves
-            if points := counting.next_points(outlook.terms_with(new), room):
-                groups = map(self._grid.group, (*assessment.by_index, *new))
+            groups = outlook.terms_with(new)
+            if points := counting.next_points(list(groups.values()), room):
                 decision = self.go_to(
                     dict(zip(groups, points, strict=True)), "approaching", assessment
                 )
@@ -132,15 +132,15 @@ class IndexPlanner(GroupwisePlanner):
 
     def _next_indices(self, growth: Growth, outlook: Outlook, spent: float) -> tuple[Index, ...]:
         """They rest on trends, so a round takes no more of them than would double the cost."""
-        terms = map(outlook.term, growth.added)
-        prices = np.cumsum([t.points * t.sample_cost * self.setting.replications for t in terms])
+        terms = (outlook.terms_of([index]) for index in growth.added)
+        prices = np.cumsum([outlook.counting.price(own, [t.points for t in own]) for own in terms])
         return growth.added[: max(int(np.searchsorted(prices, spent)), 1)]
 
     def _sharpened(
         self, assessment: IndexAssessment, outlook: Outlook, added: tuple[Index, ...]
     ) -> Counts | None:
         """More samples of the noisiest outer differences, if that is cheaper than new ones."""
-        grid, column, statistics = self._grid, outlook.column, assessment.statistics
+        grid, column, statistics = self._grid.long, outlook.column, assessment.statistics
         quiet, noisy = assessment.sizes(noise=0.0), assessment.sizes()
         if (
             remainder(quiet, assessment.trend, grid)[column]
@@ -149,10 +149,10 @@ class IndexPlanner(GroupwisePlanner):
             return None
         noise = {at: (noisy[at] - quiet[at])[column] for at, _ in grid.steps_out(noisy)}
         counts = statistics.counts
-        for index in (at for at, each in noise.items() if each >= max(noise.values()) / 4):
-            group = grid.group(index)
+        noisiest = (index for index, each in noise.items() if each >= max(noise.values()) / 4)
+        for group in filter(counts.get, map(grid.group, self._grid.whole(noisiest))):
             counts[group] = min(self.allowed.up(4 * counts[group]), self.allowed.most)
-        new = outlook.terms_with(added)
+        new = outlook.terms_of(added)
         limit = 2 * outlook.counting.price(new, [term.points for term in new])
         return (
             counts
@@ -162,7 +162,9 @@ class IndexPlanner(GroupwisePlanner):
 
     def _not_decaying(self, assessment: IndexAssessment) -> Decision | None:
         depth, column = np.max(list(assessment.by_index), axis=0), assessment.worst_column
-        flat = assessment.spread_trend.later[:, column] > 2**-tuning.FLAT_RATE
+        flat = (
+            assessment.spread_trend(tuning.FLAT_CORRECTIONS).later[:, column] > 2**-tuning.FLAT_RATE
+        )
         endless = np.array([end is None for end in self.setting.axis_ends])
         too_biased = (
             ratio(assessment.criteria.size(assessment.bias), assessment.error_scale).max() > 1
@@ -182,8 +184,8 @@ class IndexPlanner(GroupwisePlanner):
         outlook = Outlook(assessment)
         growth, counting = self._best(assessment, outlook), outlook.counting
         room = np.maximum(counting.room(growth.bias), counting.tolerance / 10)
-        points = counting.final_points(outlook.terms_with(growth.added), room)
-        groups = map(self._grid.group, (*assessment.by_index, *growth.added))
+        groups = outlook.terms_with(growth.added)
+        points = counting.final_points(list(groups.values()), room)
         note = "Refining all axes together looks cheaper, and a run may move to that."
         is_cheaper = outlook.diagonal_cost() < _WORTH_SWITCHING * growth.cost
         return Forecast.of_groups(dict(zip(groups, points, strict=True)), note * bool(is_cheaper))

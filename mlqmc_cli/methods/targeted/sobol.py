@@ -134,7 +134,7 @@ class SobolIndices(Target):
             widened = term.fine.plus_noise(term.fine, np.array(shared))
             terms[position] = replace(term, correction=widened)
         guarded, quantile = pooled(
-            [guarded_term(t, 0.0, self.setting) for t in terms], self.setting.goal
+            [guarded_term(t, self.setting) for t in terms], self.setting.goal
         )
         resolved, rest = sum(left[: len(of_mixtures)]), sum(left[len(of_mixtures) :])
         unresolved = float(min((2 * resolved * rest + rest**2) / variance, 1))

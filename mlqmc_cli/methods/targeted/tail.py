@@ -67,7 +67,7 @@ class Tail:
     def sampling(self) -> tuple[Guarded, Floats]:
         """The error from the first level's samples, and the standard errors in a bound."""
         level = of_values(self.stage.base.group, self._influence[:, None], self.setting)
-        (guarded,), quantile = pooled([guarded_term(level, 0.0, self.setting)], self.setting.goal)
+        (guarded,), quantile = pooled([guarded_term(level, self.setting)], self.setting.goal)
         return guarded, quantile
 
     @cached_property
