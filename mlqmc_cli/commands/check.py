@@ -1,5 +1,6 @@
 """`mlqmc check`: Giles' mlmc_test. Its samples stay in the run file, where a run reuses them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,10 +14,11 @@ from mlqmc_cli.commands.run_file_access import (
 from mlqmc_cli.commands.session import Context, Session, open_session
 from mlqmc_cli.commands.setup import setup_for
 from mlqmc_cli.core.groups import telescoping
+from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.method import on_one_ladder
+from mlqmc_cli.methods.method import on_one_ladder, uses_indices
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.statistics import diagnosis
 from mlqmc_cli.statistics.levels import RunStatistics
@@ -48,11 +50,26 @@ def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) ->
             assessment = _sample_levels(loop, options)
             session.watch.round_finished(session.recheck(loop), always=True)
             report = _level_report(session, loop, assessment)
+            if uses_indices(session.setup.setting):
+                _add_mixed_differences(report, session, checked, options, assessment)
             broken = diagnosis.broken_couplings(assessment.statistics, assessment.criteria.columns)
+            broken = [] if loop.setting.fidelity_names else broken
             if loaded.study.has_tolerance and not broken and not loaded.study.method.points:
                 report["runs"] = [_run_at(session, factor) for factor in options.factors]
             session.store.note(diagnostics={"check": report})
     return dict(jsonable(report))
+
+
+def _add_mixed_differences(
+    report: Json, session: Session, checked: LoadedStudy, options: CheckOptions, ladder: Assessment
+) -> None:
+    from mlqmc_cli.commands.check_axes import mixed_differences
+
+    setup = setup_for(checked, session.evaluator.simulation)
+    loop = session.loop(Monitor(session, f"{checked.name}, mixed differences"), setup)
+    found = mixed_differences(loop, options.samples, summaries.shown_column(ladder))
+    report["indices"] = found["indices"]
+    report["findings"] += found["findings"]
 
 
 def _aim(loaded: LoadedStudy) -> Json:
@@ -97,7 +114,11 @@ def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
     findings = diagnosis.broken_couplings(statistics, columns) + diagnosis.high_kurtosis(
         statistics, columns
     )
-    findings += _rate_findings(statistics, rates, column) + session.watch.warnings
+    if loop.setting.fidelity_names:  # unlike models have no rates, and need not be alike
+        rates, findings = Rates(), diagnosis.high_kurtosis(statistics, columns)
+    else:
+        findings += _rate_findings(statistics, rates, column)
+    findings += session.watch.warnings
     predicted = complexity(rates)
     single_level = None
     if predicted and rates.alpha and rates.gamma is not None:
@@ -136,11 +157,13 @@ def _run_at(session: Session, factor: float) -> Json:
     except BaseException:
         session.dispatcher.drain(loop.sampler.receiver, 0.0)
         raise
-    answer = summaries.answer(step.assessment)
+    answer, samples = summaries.answer(step.assessment), Counter[int]()
+    for level in step.statistics.levels:
+        samples[plain_level(level.level)] += level.samples
     return {
         **answer["worst"],
         "status": step.decision.status,
         "cost": step.statistics.spent,
         "single_level_cost": answer["monte_carlo_cost"],
-        "samples": {level.level: level.samples for level in step.statistics.levels},
+        "samples": dict(sorted(samples.items())),
     }

@@ -188,7 +188,7 @@ class Run(Monitor):
             if status in ("converged", "complete", "unconverged"):
                 summary |= (details := summaries.details(assessment, self.session.evaluator))
                 findings, advice = summaries.remarks(assessment, details)
-                summary["advice"] = [] if status == "unconverged" else advice
+                summary["advice"] = advice
                 summary["estimator"] = {"name": loop.setting.estimator, "words": ""}
                 if ladder := assessment.ladder:
                     summary["estimator"] = explanation.estimator_used(ladder)

@@ -137,7 +137,14 @@ def answer(assessment: Assessment) -> Json:
         "control_variates": layout.unpack(unextrapolated - plain),
         "extrapolation": layout.unpack(assessment.estimate - unextrapolated),
     }
-    outputs = {name: {key: part[name] for key, part in parts.items()} for name in layout.names}
+    outputs: Json = {
+        name: {key: part[name] for key, part in parts.items()} for name in layout.names
+    }
+    for each in (each for each in assessment.setting.derived if each.statistic == "sobol"):
+        outputs[each.name]["labels"] = [
+            [f"{kind}, {name}" for name in assessment.setting.inputs or ()]
+            for kind in ("first order", "total")
+        ]
     worst = assessment.worst
     error, bias, std_error = (
         criteria.size(getattr(assessment, key))[worst] for key in ("error", "bias", "std_error")
@@ -229,9 +236,12 @@ def _of_ladder(assessment: Assessment) -> tuple[list[str], list[str]]:
         found.append("One level cannot show the bias, so the error leaves it out.")
     found += [level.warning for level in statistics.levels if level.warning][:2]
     saving, does_harm = _better_coarsest(assessment)
+    if assessment.goal.has_tolerance and not (does_harm or assessment.within_tolerance.all()):
+        saving = ""  # it would read as the remedy for the missed tolerance
+    advice = diagnosis.rare_flags(statistics, assessment.criteria.names, assessment.setting.derived)
     if does_harm:
-        return [*found, f"The coarsest levels do harm: {saving}"], []
-    return found, [saving[0].upper() + saving[1:]] if saving else []
+        return [*found, f"The coarsest levels do harm: {saving}"], advice
+    return found, [saving[0].upper() + saving[1:], *advice] if saving else advice
 
 
 def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:

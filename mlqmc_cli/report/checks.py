@@ -22,6 +22,15 @@ def _complexity_line(complexity: Json | None) -> str:
     )
 
 
+def _mixed_differences(indices: list[Json] | None, width: int) -> str | None:
+    keys = ("mean", "variance", "cost")
+    rows = [
+        [", ".join(map(str, each["index"])), each["samples"], *(number(each[k]) for k in keys)]
+        for each in indices or ()
+    ]
+    return table(["mixed difference", "samples", *keys], rows, width=width) if rows else None
+
+
 def check_text(report: Json, width: int) -> str:
     runs = [
         [
@@ -45,6 +54,7 @@ def check_text(report: Json, width: int) -> str:
         f"{report['name']}: check",
         diagnostics_table(report, width),
         paragraph("\n".join(lines), width, indent="  "),
+        _mixed_differences(report.get("indices"), width),
         table(headings, runs, words, width) if runs else None,
         None if report["findings"] else "No problem was found.",
     )

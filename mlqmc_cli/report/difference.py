@@ -99,6 +99,8 @@ def _common_spans(
     if records[0].identity["sampler"] != records[1].identity["sampler"] or not all(
         record.identity["output"]["samples"]
         and record.inputs
+        and all(span.group.is_ordinary for span in record.spans)
+        and not record.summary.get("unbiased")
         and not any(level["failures"] for level in record.summary["levels"])
         for record in records
     ):

@@ -12,7 +12,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.core.jsonable import to_json
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
@@ -23,7 +23,7 @@ from mlqmc_cli.report.stats import Questions, chosen_outputs, statistics
 from mlqmc_cli.report.stored_study import repeating_study
 from mlqmc_cli.report.tables import csv_line
 from mlqmc_cli.report.text import entry_label
-from mlqmc_cli.store.format import link_name
+from mlqmc_cli.store.format import group_name, link_name
 from mlqmc_cli.store.reading import RunReader
 
 _PARTS = ("samples", "inputs", "levels", "study", "fields")
@@ -43,9 +43,11 @@ class Column:
     first: int = 0  # of an input: its first column in x
     choices: Sequence[str] = ()  # of an input that is text, and whose values are positions here
 
+    label: str | None = None  # in place of `side`, where "fine" would not say which level
+
     @property
     def key(self) -> str:
-        return self.name if self.side == "inputs" else f"{self.name}.{self.side}"
+        return self.name if self.side == "inputs" else f"{self.name}.{self.label or self.side}"
 
     def rows(self, chunk: Chunk) -> Floats:
         members = dict(zip(chunk.span.group.member_names, chunk.values, strict=False))
@@ -111,7 +113,7 @@ class SampleTable:
         _write_csv(file, [["level", "index", "replication", *names]])
         step = max(_TEXT_VALUES // len(names), 1)
         for span, columns in self.levels:
-            present = {column.key: column for column in columns}
+            name, present = group_name(span.group), {column.key: column for column in columns}
             for start in range(span.start, span.stop, step):
                 part = span.part(start, min(start + step, span.stop))
                 for chunk in self._chunks(part):
@@ -119,7 +121,7 @@ class SampleTable:
                         _cells(c, _padded(present.get(k), c, chunk)) for k, c in widest.items()
                     ]
                     lines = (
-                        f"{span.level},{n // replications},{n % replications},{','.join(row)}\n"
+                        f"{name},{n // replications},{n % replications},{','.join(row)}\n"
                         for n, row in enumerate(zip(*cells, strict=True), chunk.span.start)
                     )
                     file.write("".join(lines).encode())
@@ -153,7 +155,7 @@ class SampleTable:
             for span, columns in self.levels:
                 for column in columns:
                     shape = (span.size // replications, replications, *column.shape)
-                    member = f"level{span.level}.{link_name(column.key)}.npy"
+                    member = f"level{group_name(span.group)}.{link_name(column.key)}.npy"
                     with bundle.open(member, "w", force_zip64=True) as array:
                         kind = f"<U{max(1, *map(len, column.choices))}" if column.choices else "<f8"
                         np.lib.format.write_array_header_1_0(
@@ -214,10 +216,10 @@ def _sample_table(
             width = recorded.dimension(span.level) if recorded else max(stored)
             yield from _input_columns(record.inputs.get("variables", ()), width)
         for name in names if kept["samples"] else ():
-            for side in span.group.member_names:
-                yield Column(
-                    name, side, dict(index.layouts[span.level])[name], record.units.get(name)
-                )
+            shape, unit = dict(index.layouts[span.level])[name], record.units.get(name)
+            for side, level in zip(span.group.member_names, span.group, strict=True):
+                label = None if is_ladder([span.group]) else f"level{level}"
+                yield Column(name, side, shape, unit, label=label)
 
     levels = [(span, list(columns(span))) for span in spans if level in (None, span.level)]
     return SampleTable(reader, levels, recorded)
@@ -234,11 +236,12 @@ def _level_rows(reader: RunReader) -> list[dict[str, Any]]:
     diagnostics = reader.record.diagnostics.get("run") or {"levels": [], "output": None}
     by_level = {each["level"]: each for each in diagnostics["levels"]}
     rows = []
-    for level in levels:
+    for level in (each for each in levels if "serves" not in each):
         known = by_level.get(level["level"], {})
         # A row describes one output throughout.
         own = {key: known[key] for key in ("mean", "variance") if key in known}
         own |= {"output": diagnostics["output"]} if known else {}
+        own |= {key: " ".join(map(str, level[key])) for key in ("index", "models") if key in level}
         rows.append(level | own | {key: known.get(key) for key in _LEVEL_DIAGNOSTICS})
     return rows
 

@@ -59,7 +59,8 @@ def sensitivity(
     for name in chosen_outputs(outputs, list(record.summary["outputs"])):
         shapes = {dict(reader.index.layouts[span.level]).get(name) for span in record.spans}
         if not shapes <= {(), (1,)}:
-            notes.append(f"{name} is derived or an array. Only a model's scalars get indices.")
+            note = f"{name} is derived or an array. Only a model's scalars get indices."
+            notes += [note] * (name not in (record.summary.get("sobol") or {}))
             continue
         expansion = Expansion.of(_levels(reader, recorded, name))
         explained = 1 - expansion.unexplained / expansion.variance if expansion.variance else 0.0
@@ -71,21 +72,41 @@ def sensitivity(
             }
             found[name][key] = {g: value for g, (value, _) in pairs.items()} or None
             found[name][f"{key}_std_error"] = {g: error for g, (_, error) in pairs.items()} or None
-        if declined:
+        if not named and (sampled := _to_a_tolerance(record.summary, name)):
+            found[name] |= sampled
+            if declined:
+                found[name]["main_effects"] = {}
+                continue
+        elif declined:
             notes.append(
                 f"{name} gets no indices: a fit explains only {explained:.0%} of its variance. It "
-                "has jumps or noise, or too few samples. A tighter tolerance takes more."
+                "has jumps or noise, or too few samples. [derived] with "
+                'statistic = "sobol" samples them for any model.'
                 if expansion.variance
                 else f"{name} does not vary."
             )
             continue
-        ranked = sorted(groups, key=lambda g: -found[name]["total"][g])
+        ranked = sorted(groups, key=lambda g: -found[name]["total"].get(g, 0))
         mean = float(np.ravel(record.summary["outputs"][name]["estimate"])[0])
         curves = _main_effects(record, recorded, expansion, {g: groups[g] for g in ranked}, mean)
         found[name]["main_effects"] = dict(curves)
     if any(level["failures"] for level in record.summary["levels"]):
         notes.append("Failed samples are left out, so the fit is a guess where the model fails.")
     return {"name": record.summary["name"], "outputs": found, "notes": notes}
+
+
+def _to_a_tolerance(summary: Json, output: str) -> Json:
+    """The indices that the run itself estimated, if it did. Their errors include their bias."""
+    for name, details in (summary.get("sobol") or {}).items():
+        if details["of"] == output:
+            parts = summary["outputs"][name]
+            errors = np.hypot(parts["std_error"], np.array(parts["bias"], float))
+            return {"method": "pick-freeze"} | {
+                key + suffix: dict(zip(details["inputs"], rows[row], strict=True))
+                for row, key in enumerate(INDICES)
+                for suffix, rows in (("", parts["estimate"]), ("_std_error", errors))
+            }
+    return {}
 
 
 def _groups(

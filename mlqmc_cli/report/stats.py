@@ -88,7 +88,8 @@ def _of_output(
 ) -> Json:
     record, layouts = reader.record, reader.index.layouts
     spans = record.spans
-    if name not in layouts[spans[-1].level].columns:
+    top = max(spans, key=lambda span: (span.level, span.size))
+    if name not in layouts[top.level].columns:
         notes.append(f"{name} is derived from means, so it has no distribution of its own.")
         return {}
     iid = record.identity["sampler"]["kind"] == "iid"
@@ -109,7 +110,12 @@ def _of_output(
     found = measure(samples) if one_grid or to_finest else {}
     if found and _adds_up(found, centre):
         found = with_fits(found, record, samples, centre) if kept and not to_finest else found
-        if len(centre) > 1 and len(spans) > 1 and (noisy := lost_in_noise(found)).any():
+        if (
+            len(centre) > 1
+            and len(spans) > 1
+            and samples.telescopes
+            and (noisy := lost_in_noise(found)).any()
+        ):
             found = with_variance_by_ratios(found, noisy, samples, kept)
             notes.append(
                 f"At {noisy.sum():,} of {len(centre):,} entries, the variance of {name} is lost in "
@@ -118,12 +124,12 @@ def _of_output(
                 "would settle it."
             )
     else:
-        finest = spans[-1]._replace(group=spans[-1].group.fine_alone)
+        finest = top._replace(group=top.group.fine_alone)
         found = measure(replace(samples, spans=[finest], coefficients=[[1.0]], to_finest={}))
         notes.append(
             f"Only the model's prolong can add up the levels of {name}, so its statistics beyond "
-            f"the mean come from the {counted(spans[-1].size, 'sample')} of level "
-            f"{spans[-1].level} alone. A [derived] variance or std uses all levels."
+            f"the mean come from the {counted(top.size, 'sample')} of level "
+            f"{top.level} alone. A [derived] variance or std uses all levels."
         )
     if (found["variance"] < 0).any():
         notes.append(

@@ -7,7 +7,9 @@ from typing import Any
 
 import tomli_w
 
+from mlqmc_cli.core.groups import is_ladder
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.study.relocation import relocate_model
 
@@ -24,7 +26,7 @@ def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
     record = reader.record
     if record.summary["status"] not in ("converged", "complete", "unconverged"):
         return False
-    if study.get("method", {}).get("allocation") == "fixed":
+    if study.get("method", {}).get("allocation") == "fixed" or not _has_one_ladder(reader):
         return False
     budget, tolerances = study.get("budget", {}), {each["tolerance"] for each in record.rounds}
     timed = record.summary["cost_unit"] == "seconds" or "seconds" in budget
@@ -32,7 +34,17 @@ def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
     return timed or aim_may_have_moved or len(record.identity.get("pools", ())) > 1
 
 
+def _has_one_ladder(reader: RunReader) -> bool:
+    rounds = reader.record.rounds
+    return not rounds or is_ladder(counts_of(rounds[-1]))
+
+
 def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
+    if not _has_one_ladder(reader):
+        raise InputError(
+            "--fixed: a study can fix the counts of one ladder of levels, but this run has other "
+            "groups too. Leave --fixed out: with declared costs, the seed repeats the run."
+        )
     spans, replications = reader.record.spans, reader.record.replications
     if not spans or not reader.record.summary["outputs"]:
         raise InputError("--fixed: some levels of this run have no samples yet. Run it first.")

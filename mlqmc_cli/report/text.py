@@ -36,9 +36,12 @@ def verdict(summary: Json) -> str:
     if relation == "within" and summary["status"] == "unconverged":
         return "The estimated error is small, but it cannot be relied on: see the warning."
     name, parts = worst["output"], summary["outputs"].get(worst["output"])
+    owner = parts or summary["outputs"].get(name.rpartition("[")[0], {})
+    if not parts and "labels" in owner:
+        array, _, entry = name.rpartition("[")
+        name = f"{array}: {np.array(owner['labels'])[tuple(map(int, entry[:-1].split(',')))]}"
     if parts and np.size(parts["estimate"]) > 1:
         name += " (its root mean square)"
-    owner = parts or summary["outputs"].get(worst["output"].rpartition("[")[0], {})
     unit = f" {owner['unit']}" if "unit" in owner else ""
     return (
         f"The error of {name}, {number(worst['error'])}{unit}, is {relation} the tolerance "
@@ -66,11 +69,13 @@ def output_rows(outputs: Json) -> Iterator[list[str]]:
         estimate, error, std_error, bias = (
             np.array(parts[key], float) for key in ("estimate", "error", "std_error", "bias")
         )
-        few = estimate.size <= _ENTRIES_SHOWN
+        labels = np.ravel(parts["labels"]) if "labels" in parts else None
+        few = estimate.size <= _ENTRIES_SHOWN * (1 if labels is None else 3)
         # Without an error estimate, the largest entry says more than the first.
         rank = np.nan_to_num(error if np.isfinite(error).any() else np.abs(estimate))
         for position in range(estimate.size) if few else [int(np.argmax(rank))]:
             label = with_unit(entry_label(name, estimate.shape, position), parts)
+            label = label if labels is None else f"{name}: {labels[position]}"
             yield [
                 label if few else f"{label} (1 of {estimate.size:,})",
                 rounded_to_error(estimate.item(position), error.item(position)),
@@ -147,7 +152,7 @@ def _error_line(summary: Json) -> str:
     if not any(np.isfinite(error).any() for error in errors):
         return ""
     line = f"The error is {error_meaning(summary['tolerance'])}."
-    if any(error.size > _ENTRIES_SHOWN for error in errors):
+    if len(list(output_rows(summary["outputs"]))) < sum(error.size for error in errors):
         line += " Of a long array, the entry with the largest is shown."
     return line
 

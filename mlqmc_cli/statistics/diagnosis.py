@@ -8,11 +8,14 @@ import numpy as np
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput
+from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 HIGH_KURTOSIS = 100.0
 _FEWEST_FOR_CONSISTENCY = 8
 _FEWEST_FOR_VARIANCE = 16
+# Importance sampling would pay for a flag below this chance, in a run of so many samples.
+_RARE, _MANY_SAMPLES = 0.01, 4096
 
 
 def consistency(below: LevelStatistics, level: LevelStatistics) -> Floats:
@@ -93,6 +96,29 @@ def high_kurtosis(statistics: RunStatistics, columns: Ints) -> list[str]:
         f"on level {statistics.levels[row].level}: a few rare samples carry its variance, so the "
         "error estimate is less sure. Smooth a discontinuous output if you can, or confirm the "
         "error with `mlqmc verify`."
+    ]
+
+
+def rare_flags(
+    statistics: RunStatistics, names: Sequence[str], derived: Sequence[Derived]
+) -> list[str]:
+    """Advice on the outputs among `names` that the model gives as 1 for a rare event, else 0."""
+    first, sources = statistics.levels[0], {each.name: each.of for each in derived}
+    found = []
+    for name in dict.fromkeys(sources.get(name, name) for name in names):
+        own = statistics.layout.columns[name]
+        mean, variance = first.fine.mean[own], first.fine.variance[own] * (1 - 1 / first.count)
+        if (
+            len(mean) == 1
+            and 0 <= mean < _RARE
+            and np.isclose(variance, mean * (1 - mean), 1e-9, 0)
+        ):
+            found.append(name)
+    return [
+        f"{name} is a flag for a rare event, which only plain sampling can count. Return the "
+        'margin to failure in its place, and ask for [derived] with statistic = "below" or '
+        '"exceedance". That typically takes a few thousand runs, however rare the event.'
+        for name in (found if first.count >= _MANY_SAMPLES else ())
     ]
 
 

@@ -41,7 +41,7 @@ class AnisotropicDiffusion:
     and 2 for a sparse direct solver.
     """
 
-    axes, max_level = 3, 8
+    axes, max_level, inputs = 3, 8, "uniform"
     exact = 1.33010
 
     def __init__(self, *, work: float = 2.0) -> None:
@@ -54,7 +54,8 @@ class AnisotropicDiffusion:
         return float(math.prod(4 << each for each in level) ** self.work)
 
     def evaluate(self, level: Index, x: Floats) -> Floats:
-        sides, y = [4 << each for each in level], 2 * checks.batch(x, 2) - 1
+        sides = [4 << checks.existing_level(each, self.max_level) for each in level]
+        y = 2 * checks.batch(x, 2) - 1
         nodes = [np.arange(1, side) / side for side in sides]
         density = _product(
             [

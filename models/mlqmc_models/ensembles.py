@@ -16,6 +16,7 @@ _NODES = 32
 
 
 class _Ensemble(ABC):
+    inputs = "uniform"
     costs: tuple[float, ...]
     size: int
 

@@ -36,7 +36,7 @@ class MixedPrecisionCall:
         return self.dimension(level) * _COSTS[level[1]]
 
     def evaluate(self, level: tuple[int, int], x: Floats) -> Floats:
-        steps, kind = self.dimension(level), _PRECISIONS[level[1]]
+        steps, kind = self.dimension(level), _PRECISIONS[checks.existing_level(level[1], 1)]
         shocks = (_VOLATILITY * np.diff(brownian_bridge(checks.batch(x, steps)))).astype(kind)
         growth = shocks + shocks * shocks / kind(2) + kind((_RATE - _VOLATILITY**2 / 2) / steps)
         price = np.full(len(x), _SPOT)

@@ -58,7 +58,7 @@ class NestedExpectation:
 
     def _inner_values(self, level: int, x: Floats) -> Floats:
         x = checks.batch(x, self.dimension(checks.existing_level(level, self.max_level)))
-        z = x[:, self._outer_inputs :].reshape(len(x), -1, self._inner_inputs)
+        z = x[:, self._outer_inputs :].reshape(len(x), self._first << level, self._inner_inputs)
         values = np.asarray(self._inner(x[:, None, : self._outer_inputs], z))
         if values.shape[:2] != z.shape[:2]:
             raise ValueError(

@@ -21,6 +21,10 @@ def inverse(level, x, noise=0.3, offset=0.0, drift=0.0):
     q = x[:, 0] + 0.1 * h * (x[:, 1] + 1)
     return {"q": q, "log": offset + drift * h - (q - 1) ** 2 / (2 * noise**2)}
 
+def narrow(level, x):
+    '''Its levels lie much further apart than it is wide.'''
+    return (100 + 0.5 * x[:, 0]) * (1 - 0.2 * 2.0**-level)
+
 def patchy(level, x):
     return np.where(x[:, 1] > 2.3, np.nan, x[:, 0])
 """
@@ -156,3 +160,24 @@ def test_a_wrong_output_is_named(table, message):
     with pytest.raises(mlqmc_cli.MlqmcError, match=message) as caught:
         mlqmc_cli.run(study("lognormal", table, 0.1))
     assert caught.value.exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("derived", "exact", "tolerance"),
+    [
+        ({"statistic": "std"}, 0.5, 0.002),
+        ({"statistic": "variance"}, 0.25, 0.002),
+        ({"statistic": "quantile", "probability": 0.5}, 100, 0.3),
+        ({"statistic": "cvar", "probability": 0.9}, 100 + 5 * norm.pdf(norm.ppf(0.9)), 0.3),
+        ({"statistic": "exceedance", "threshold": 100}, 0.5, 0.05),
+    ],
+)
+def test_the_bias_of_the_output_reaches_its_statistics(derived, exact, tolerance):
+    write_model(MODELS)
+    model = {"entry": "model.py:narrow", "dimension": 1, "inputs": "normal"}
+    model["cost"] = [2.0**level for level in range(16)]
+    (step,) = steps(
+        {"model": model, "derived": {"d": derived}, "tolerance": {"rmse": tolerance}}, [1]
+    )
+    assert step.decision.status == "converged"
+    assert step.assessment.estimate[-1] == pytest.approx(exact, abs=2.5 * tolerance)

@@ -7,6 +7,7 @@ from importlib.metadata import entry_points
 
 import numpy as np
 import pytest
+from mlqmc_models.nested_expectation import NestedExpectation
 
 ENTRIES = {
     entry.name: entry
@@ -24,10 +25,22 @@ VARIANTS = [
 ]
 
 
+class AlongLastAxis:
+    """A model with axes, as one with plain levels."""
+
+    def __init__(self, model):
+        self.inputs, self.max_level = model.inputs, int(np.ravel(model.max_level)[-1])
+        first = (2,) * (model.axes - 1)
+        self.dimension = lambda level: model.dimension((*first, level))
+        self.cost = lambda level: model.cost((*first, level))
+        self.evaluate = lambda level, x: model.evaluate((*first, level), x)
+
+
 @pytest.fixture(params=[(name, {}) for name in ENTRIES] + VARIANTS, ids=str)
 def model(request):
     name, parameters = request.param
-    return ENTRIES[name].load()(**parameters)
+    model = ENTRIES[name].load()(**parameters)
+    return AlongLastAxis(model) if hasattr(model, "axes") else model
 
 
 def draw(model, level, rows):
@@ -62,7 +75,10 @@ def test_a_pair_is_the_two_levels_evaluated_alone(model):
         x = draw(model, level, 9)
         fine, coarse = model.evaluate_pair(level, x)
         assert_same(fine, model.evaluate(level, x))
-        assert_same(coarse, model.evaluate(level - 1, x[:, : model.dimension(level - 1)]))
+        alone = model.evaluate(level - 1, x[:, : (taken := model.dimension(level - 1))])
+        if isinstance(model, NestedExpectation):  # the mean over both halves of the inner samples
+            alone = (alone + model.evaluate(level - 1, np.delete(x, range(1, taken), axis=1))) / 2
+        assert_same(coarse, alone)
 
 
 def test_cost_grows_with_the_level(model):
@@ -92,7 +108,8 @@ def test_constructing_models_loads_no_heavy_library():
 import pkgutil, sys
 for target in {[entry.value for entry in ENTRIES.values()]}:
     model = pkgutil.resolve_name(target)()
-    model.dimension(0), model.cost(0), model.max_level
+    level = (0,) * model.axes if hasattr(model, "axes") else 0
+    model.dimension(level), model.cost(level), model.max_level
 print([name for name in ("numba", "scipy") if name in sys.modules])
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -41,6 +41,9 @@ _MOST_BIAS, _HOPELESS_BIAS = 0.5, 0.9
 _BEYOND_BOUND = 1.2
 # Learning moves to a level that this share of the samples has to reach anyway.
 _MOSTLY_REFINED = 0.5
+# For a plan, before anything is learnt: the stages, the variance of a weighted sample over the
+# square of its mean, and the relative error that an absolute tolerance is taken to stand for.
+_USUAL_STAGES, _USUAL_VARIANCE, _USUAL_RELATIVE_ERROR = 3, 3.0, 0.1
 _MOST_SAMPLES, _ROWS_AT_ONCE = 2**23, 2**13
 
 
@@ -216,7 +219,14 @@ class RareEvent(Target):
 
     def forecast(self, state: RareState, assessment: Assessment) -> Decision | None:
         if not (state.tail and state.finding) or state.needs_new_proposal:
-            return self.decide(state, assessment)
+            decision = self.decide(state, assessment)
+            if not (decision and decision.counts):
+                return decision
+            own = assessment.criteria.of_output(self.name)
+            relative = assessment.criteria.relative[own].max() or _USUAL_RELATIVE_ERROR
+            samples = _USUAL_VARIANCE * (self.setting.goal.quantile() / relative) ** 2
+            last = fewest_points(self.setting, float(samples))
+            return Decision({g: _USUAL_STAGES * n + last for g, n in decision.counts.items()})
         counting = Counting(assessment, assessment.criteria.of_output(self.name))
         term = self._terms(state.tail, assessment)[:1]
         points = counting.final_points(term, counting.room(np.zeros_like(assessment.bias)))

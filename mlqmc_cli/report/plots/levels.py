@@ -31,7 +31,12 @@ from mlqmc_cli.report.text import Json
 from mlqmc_cli.statistics.diagnosis import HIGH_KURTOSIS
 
 _SYMBOLS = {"alpha": "\N{GREEK SMALL LETTER ALPHA}", "beta": "\N{GREEK SMALL LETTER BETA}"}
-_NO_LEVELS = "Some levels have no samples yet. Run the study."
+
+
+def _no_levels(summary: Json) -> Missing:
+    if any("index" in level or "models" in level for level in summary["levels"]):
+        return Missing("This run's groups are no ladder of levels.")
+    return Missing("Some levels have no samples yet. Run the study.")
 
 
 def _by_level(axes: Axes, title: str, levels: Floats, values: list[Floats], empty: str) -> bool:
@@ -121,12 +126,13 @@ def _caption(diagnostics: Json) -> str:
 
 def levels_plot(summary: Json, diagnostics: Json | None, rounds: Sequence[Json]) -> Plot:
     if not diagnostics:
-        raise Missing(_NO_LEVELS)
+        raise _no_levels(summary)
 
     def draw(figure: SubFigure) -> None:
         samples, cost = _panels(figure, diagnostics, summary["rates"])
+        ladder = [level for level in summary["levels"] if "serves" not in level]
         label = "planned" if summary["status"] == "planned" else ""
-        _samples(samples, {label: {lv["level"]: lv["samples"] for lv in summary["levels"]}})
+        _samples(samples, {label: {lv["level"]: lv["samples"] for lv in ladder}})
         errors = column(rounds, "error")
         plain = (summary.get("monte_carlo_cost") or np.nan) * (errors[-1:] / errors) ** 2
         _cost(
@@ -163,7 +169,7 @@ def check_plot(summary: Json, check: Json | None) -> Plot:
 
 def sampling_plot(summary: Json, diagnostics: Json | None) -> Plot:
     if not diagnostics:
-        raise Missing(_NO_LEVELS)
+        raise _no_levels(summary)
     rows = [row for row in diagnostics["levels"] if any(error for _, error in row["rungs"])]
     if not rows:
         raise Missing(

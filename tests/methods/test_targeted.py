@@ -1,0 +1,203 @@
+"""Rare events, far tails and Sobol' indices, against closed forms."""
+
+import csv
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import mlqmc, mlqmc_json, steps, write_model, write_study
+
+import mlqmc_cli
+from mlqmc_cli.core.designs import Design, Proposal
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.points import PointSpec
+from mlqmc_cli.points.designed import stream_of
+from mlqmc_cli.report.sensitivity import sensitivity
+from mlqmc_cli.statistics.failure_regions import log_ratio
+from mlqmc_cli.store.reading import RunReader
+from validation import rare_events, reliability_models
+from validation import sensitivity as indices
+from validation.seeded import accuracy
+
+MIXTURE = Proposal(((2.0, -1.0, 0.5), (0.0, 0.0, 0.0)), (0.7, 0.3), (0.8, 2.0), (1.0, 2.0), 3)
+BEAM = """
+def margin(level, load, strength):
+    return strength - load * (1 + 0.2 * 4.0**-level)
+"""
+BEAM_INPUTS = {
+    "load": {"distribution": "gumbel", "mean": 100, "std": 10, "unit": "kN"},
+    "strength": {"distribution": "uniform", "low": 170, "high": 200, "unit": "kN"},
+}
+_GUMBEL = stats.gumbel_r(100 - np.euler_gamma * (_SCALE := 10 * 6**0.5 / np.pi), _SCALE)
+BEAM_FAILS = _GUMBEL.sf(np.linspace(170, 200, 4001)[1::2]).mean()
+BELOW = {"p": {"statistic": "below", "threshold": 0}}
+
+
+def beam(**tables):
+    write_model(BEAM)
+    model = {"entry": "model.py:margin", "inputs": BEAM_INPUTS, "cost": [4.0**k for k in range(9)]}
+    return {"model": model, "derived": BELOW, "tolerance": {"relative": 0.2}, "seed": 2, **tables}
+
+
+def test_a_proposals_density_is_that_of_its_points():
+    group = Group.of(0).designed(Design(1, proposal=MIXTURE))
+    z = stream_of(PointSpec("sobol", 1), group, 3).normal(0, 2**15)
+    direction = np.array(MIXTURE.centres[0]) / np.linalg.norm(MIXTURE.centres[0])
+    covariance = np.eye(3) - 0.36 * np.outer(direction, direction)
+    density = 0.7 * stats.multivariate_normal(MIXTURE.centres[0], covariance).pdf(z)
+    density += 0.3 * stats.multivariate_normal(np.zeros(3), 4).pdf(z)
+    np.testing.assert_allclose(
+        log_ratio(MIXTURE, z), np.log(density) - stats.norm.logpdf(z).sum(axis=1)
+    )
+    weights = np.exp(-log_ratio(MIXTURE, z))
+    np.testing.assert_allclose((weights * z.T) @ z / len(z), np.eye(3), atol=0.02)
+
+
+def test_chosen_samples_are_the_same_points_on_every_level():
+    spec, design = PointSpec("iid", 1), Design(1, proposal=MIXTURE)
+    base = stream_of(spec, Group.of(0).designed(design), 3).normal(0, 100)
+    chosen = Design(1, proposal=MIXTURE, numbers=(3, 40, 99))
+    middle, fine = (
+        stream_of(spec, Group.of(k).designed(chosen), 3 * k).normal(0, 3) for k in (2, 3)
+    )
+    np.testing.assert_array_equal(fine[:, :3], base[[3, 40, 99]])
+    np.testing.assert_array_equal(fine[:, :6], middle)
+
+
+@pytest.mark.parametrize("name", [*rare_events.MOST_RUNS, "HiddenMode", "TwoSides"])
+def test_a_rare_probability_is_met_in_few_runs(name):
+    exact = getattr(reliability_models, name).exact
+    runs = steps(rare_events.study_of(name), range(5))
+    rmse, _, cost = accuracy(runs, "p", exact, 0.1 * exact)
+    assert rmse < 1.3 and cost <= min(rare_events.MOST_RUNS.get(name, 5000), 5000)
+
+
+def test_all_four_branches_are_found():
+    (step,) = steps(rare_events.study_of("FourBranches"), [1])
+    points = np.array(
+        [p["normal"] for p in step.assessment.details()["rare_events"]["p"]["points"]]
+    )
+    for expected in np.array([[3, 3], [-3, -3], [3.5, -3.5], [-3.5, 3.5]]) / 2**0.5:
+        assert np.linalg.norm(points - expected, axis=1).min() < 0.4
+
+
+def test_a_misplaced_threshold_is_mended_with_few_fine_runs():
+    (step,) = steps(rare_events.study_of("Misplaced"), [1])
+    runs = list(step.assessment.details()["rare_events"]["p"]["levels"].values())
+    assert step.assessment.estimate[-1] == pytest.approx(stats.norm.sf(3.7), rel=0.25)
+    assert runs[-1] <= runs[0] / 10
+
+
+@pytest.mark.parametrize("name", ["quantile 0.0001", "cvar 0.9999"])
+def test_far_tails_meet_closed_forms(name):
+    statistic, probability, exact = rare_events.TAILS[name]
+    given = {"model": {"entry": rare_events.Lognormal}, "tolerance": {"relative": 0.04}}
+    (step,) = steps(
+        given | {"derived": {"t": {"statistic": statistic, "probability": probability}}}, [0]
+    )
+    assert step.decision.status == "converged" and step.statistics.spent < 1e5
+    assert step.assessment.estimate[-1] == pytest.approx(exact, rel=0.04)
+
+
+def test_an_impossible_event_falls_back_and_says_so():
+    model = {"entry": lambda x: 1 + np.sin(9 * x).prod(axis=1), "dimension": 2, "max_level": 0}
+    given = {"model": model, "derived": {"p": {"statistic": "below", "threshold": -1}}}
+    with pytest.warns(Warning):
+        summary = mlqmc_cli.run(given | {"tolerance": {"absolute": 2e-4}, "seed": 1}).summary()
+    assert summary["outputs"]["p"]["estimate"] == 0 < summary["outputs"]["p"]["error"] <= 2e-4
+    assert any("was given up" in each for each in summary["warnings"])
+
+
+def test_a_rare_flag_gets_the_advice_to_return_the_margin():
+    model = {"entry": lambda x: x[:, 0] > 0.999, "dimension": 1, "max_level": 0, "cost": [1]}
+    summary = mlqmc_cli.run({"model": model, "tolerance": {"rmse": 1e-4}, "seed": 1}).summary()
+    assert "Return the margin" in summary["advice"][0]
+
+
+def test_solver_failures_near_the_limit_are_not_passed_over():
+    def crashing(x):
+        return np.where(x[:, 0] > 3.8, np.nan, 3.7 - x[:, 0])
+
+    model = {"entry": crashing, "dimension": 2, "inputs": "normal", "max_level": 0}
+    given = {"model": model, "derived": BELOW, "failures": {"policy": "skip", "max_fraction": 0.9}}
+    (step,) = steps(given | {"tolerance": {"relative": 0.1}}, [0])
+    assert step.decision.status == "unconverged" and "failed" in step.decision.reason
+
+
+def test_a_rare_event_repeats_on_any_workers_resumes_and_reports(folder):
+    (expected,) = steps(beam(), [2])
+    write_study(**beam())
+    mlqmc("run", "study.toml", "--set", "budget.cost=900", expect=3)
+    summary = mlqmc_json("run", "study.toml", ranks=3)
+    p, (point,) = summary["outputs"]["p"]["estimate"], summary["rare_events"]["p"]["points"]
+    assert p == pytest.approx(expected.assessment.estimate[-1], rel=1e-9)
+    assert p == pytest.approx(BEAM_FAILS, rel=0.2)
+    assert summary["rare_events"]["p"]["reliability_index"] == pytest.approx(stats.norm.isf(p))
+    assert point["inputs"]["load"] == pytest.approx(point["inputs"]["strength"], rel=0.02)
+    assert "load (kN)" in mlqmc("report").stdout
+    # The other statistics come from ordinary points, which no proposal has moved.
+    q = mlqmc_cli.load("runs/study.h5").stats()["outputs"]["q"]
+    assert (q["estimate"], q["std"]) == pytest.approx((85, 175**0.5), rel=0.2)
+
+
+def test_ask_and_tell_follow_a_proposal(folder):
+    from mlqmc_cli.commands.ask_tell import ask, tell
+    from mlqmc_cli.commands.context import Context
+    from mlqmc_cli.study.loading import load_study
+
+    given = beam(levels={"finest": 1})
+    (direct,) = steps(given, [2])
+    loaded, table = load_study(given), folder / "todo.csv"
+    while ask(loaded, Context(), table, 10**6).needed:
+        rows = list(csv.DictReader(table.read_text().splitlines()))
+        lines = (
+            f"{r['id']},{float(r['strength']) - float(r['load']) * (1 + 0.2 * 4.0 ** -int(r['level']))!r}"
+            for r in rows
+        )
+        (folder / "done.csv").write_text("\n".join(["id,q", *lines]))
+        summary = tell(loaded, Context(), [folder / "done.csv"], None).result.summary()
+    assert summary["outputs"]["p"]["estimate"] == pytest.approx(direct.assessment.estimate[-1])
+
+
+def sobol(name, dimension, tolerance, levels=1):
+    model = {
+        "entry": getattr(indices, name),
+        "dimension": dimension,
+        "cost": 4.0 ** np.arange(levels),
+    }
+    return {
+        "model": model,
+        "derived": {"s": {"statistic": "sobol"}},
+        "tolerance": {"rmse": tolerance},
+    }
+
+
+ISHIGAMI = indices.PROBLEMS["ishigami"][1]
+
+
+@pytest.mark.parametrize(
+    ("study", "exact", "most"),
+    [
+        (sobol("ishigami", 3, 0.0084), ISHIGAMI, 512),
+        (sobol("ishigami_in_the_limit", 3, 0.01, levels=9), ISHIGAMI, 5e4),
+        (sobol("checkers", 3, 0.04), [[0, 0, 0.25], [0.75, 0.75, 0.25]], 2e4),
+    ],
+)
+def test_sobol_indices_meet_their_tolerance(study, exact, most):
+    rmse, _, cost = accuracy(steps(study, range(3)), "s", exact, study["tolerance"]["rmse"])
+    assert rmse < 1.3 and cost <= most
+
+
+def test_rough_models_get_indices_in_the_report_with_correlated_inputs_as_one():
+    def rough(a, b, c):
+        return np.floor(60 * c) % 2 + (a + b) / 2
+
+    inputs = {"a": "normal", "b": "normal", "c": "uniform"}
+    model = {"entry": rough, "inputs": inputs, "correlations": {"a": {"b": 0.5}}, "max_level": 0}
+    given = {"model": model, "derived": {"s": {"statistic": "sobol"}}, "tolerance": {"rmse": 0.01}}
+    with RunReader(mlqmc_cli.run(given | {"seed": 1}).path) as reader:
+        q = sensitivity(reader)["outputs"]["q"]
+    variance = (1 + 2 * np.sin(np.pi / 12)) / 2  # the rank correlation as Pearson's
+    share = variance / (variance + 0.25)
+    assert q["method"] == "pick-freeze"
+    assert q["first_order"] == pytest.approx({"a+b": share, "c": 1 - share}, abs=0.03)
