@@ -134,7 +134,7 @@ def cube(seeds):
     """Its solves are real and slow, so it gets a twentieth of the seeds."""
     seeds, costs = seeds[: max(len(seeds) // 20, 1)], {}
     print("| Work | Estimator | RMSE | Coverage | Cost | Ends on the diagonal |")
-    for work, estimator in ((2, "auto"), (2, "extrapolated"), (1, "auto"), (1, "multi-index")):
+    for work, estimator in ((2, "auto"), (2, "extrapolated"), (1, "auto")):
         study = {
             "model": {
                 "entry": "mlqmc_models.anisotropic:AnisotropicDiffusion",

@@ -12,6 +12,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, near_zero
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.terms import guarded_term, pooled
+from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import Criteria
 from mlqmc_cli.statistics.guards import Guarded
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
@@ -40,11 +41,13 @@ def measured(
 
 def _squared_jump(first: LevelStatistics) -> Floats:
     """By column: of an output that takes a few values, on which models may agree by chance."""
-    values = np.sort(next(first.chunks()).values[0][:64], axis=0)
-    repeats = (values[1:] == values[:-1]).mean(axis=0) > 0.5
+    values = next(first.chunks()).values[0][: tuning.WARMUP_SAMPLES]
+    values = np.sort(values[~np.isnan(values[:, 0])], axis=0)
+    repeats = (values[1:] == values[:-1]).sum(axis=0) > len(values) / 2
     is_flag = (first.fine.variance == 0) & np.isin(first.fine.mean, (0, 1))
     # Among many entries, a constant 0 or 1 is a boundary value and not an event.
-    return np.asarray(np.where(is_flag & (len(is_flag) <= 8), 1, repeats * first.fine.squared_jump))
+    step = repeats * np.diff(values, axis=0).max(axis=0, initial=0)
+    return np.asarray(np.where(is_flag & (len(is_flag) <= 8), 1, step**2))
 
 
 class GroupwisePlanner(Planner):

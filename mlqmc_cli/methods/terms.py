@@ -76,7 +76,7 @@ def guarded_term(
     term = level.term
     seen = level.count / term.kurtosis  # about the number of jumps among the samples
     rare = (term.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS) * np.exp((1 - seen) / 2)
-    size = np.maximum(rare * term.squared_jump, np.where(term.variance > 0, rare, 1) * jump)
+    size = np.maximum(rare * term.squared_jump, jump)
     hidden = np.maximum(tuning.UNSEEN_JUMPS * size / level.count, missed)
     return guard(level, hidden, setting.steepest, setting.rates.lambda_)
 

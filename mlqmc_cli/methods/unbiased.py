@@ -20,10 +20,10 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment, GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.auto.predictions import with_next_level
-from mlqmc_cli.methods.planner import CONVERGED, Decision, next_round, unconverged
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, next_round, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.terms import Counting, fewest_points
-from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 # Rates are fitted to so many corrections of so many samples each, and beta must exceed gamma by so
 # much: a fit is off by about half of that.
@@ -55,15 +55,18 @@ class _Tail:
         return cls(np.asarray(chances), of_means * 0.5, finest.correction.variance * growth)
 
 
+def _weighted(drawn: LevelStatistics) -> Floats:
+    assert drawn.group.design is not None
+    return drawn.correction.mean / drawn.group.design.chance
+
+
 @dataclass(frozen=True)
 class UnbiasedAssessment(Assessment):
     plain: Assessment | None = None
 
     @cached_property
     def estimate(self) -> Floats:
-        (drawn,) = self.statistics.auxiliary
-        assert drawn.group.design is not None
-        return self.statistics.estimate + drawn.correction.mean / drawn.group.design.chance
+        return self.statistics.estimate + _weighted(*self.statistics.auxiliary)
 
     @property
     def ladder(self) -> Assessment | None:
@@ -90,8 +93,10 @@ class UnbiasedEstimator(GuardedEstimator):
         plain = super().assess(statistics)
         if not statistics.auxiliary:
             return plain
-        tail = _Tail.of(plain)
-        added = tail.of_means + tail.of_samples / statistics.auxiliary[0].count
+        tail, (drawn,) = _Tail.of(plain), statistics.auxiliary
+        added = tail.of_means + tail.of_samples / drawn.count
+        # An unlikely level has a huge weight. A run that draws one knows that it is far off.
+        added = np.maximum(added, np.maximum(np.abs(_weighted(drawn)) - plain.bias, 0) ** 2)
         parts = {each.name: getattr(plain, each.name) for each in fields(Assessment)}
         variance = np.vstack([plain.level_variance[:-1], plain.level_variance[-1] + added])
         changed = {"level_variance": variance, "bias": np.zeros_like(plain.bias)}
@@ -107,7 +112,10 @@ class UnbiasedPlanner(AutoPlanner):
             # To draw again because of what came would be a bias.
             if assessment.within_tolerance.all():
                 return CONVERGED
-            return unconverged(f"After the random level, {assessment.shortfall()}.")
+            return unconverged(
+                f"An unlikely level was drawn, so {assessment.shortfall()}. The estimate still "
+                "belongs in a mean over many seeds. For one answer, take another seed."
+            )
         assert isinstance(assessment, GuardedAssessment)
         if counts := self._for_rates(assessment.statistics):
             return self._within_budget(counts, "measuring the rates", assessment)
@@ -115,7 +123,7 @@ class UnbiasedPlanner(AutoPlanner):
         decision = super().decide(assessment)
         return self._draw(assessment) if decision is CONVERGED else decision
 
-    def forecast(self, assessment: Assessment) -> Any:
+    def forecast(self, assessment: Assessment) -> Forecast:
         return super().forecast(assessment.ladder or assessment)
 
     def _for_rates(self, statistics: RunStatistics) -> Counts | None:

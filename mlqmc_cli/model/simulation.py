@@ -29,7 +29,7 @@ from mlqmc_cli.points.inputs import Inputs, NamedInputs, inputs_from
 
 
 class Simulation:
-    model: Any
+    model: Any = None
 
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec

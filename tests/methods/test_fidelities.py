@@ -13,6 +13,8 @@ from support import mlqmc, mlqmc_json, steps, write_model, write_study
 import mlqmc_cli
 from mlqmc_cli.methods.fidelities.optimum import all_groups, optima, variance_times_budget
 
+pytestmark = pytest.mark.usefixtures("folder")
+
 # The variance at a budget of 100: of Monte Carlo, MLMC, MFMC and multilevel BLUE.
 OPTIMA = {
     "Polynomial": (6.3131e-4, 3.0268e-5, 2.9129e-5, 2.716408e-6),

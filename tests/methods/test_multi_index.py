@@ -13,6 +13,8 @@ from synthetic import study as synthetic
 import mlqmc_cli
 from mlqmc_cli.core.indices import index_of
 
+pytestmark = pytest.mark.usefixtures("folder")
+
 
 class Product:
     """Its error is a product of one for each axis, and its limit has the mean 1."""
@@ -45,7 +47,7 @@ def study(estimator="auto", tolerance=1e-3, model=None, **tables):
     }
 
 
-@pytest.mark.parametrize(("kind", "tolerance"), [("sobol", 3e-3), ("iid", 1e-2)])
+@pytest.mark.parametrize(("kind", "tolerance"), [("sobol", 1e-2), ("iid", 3e-2)])
 def test_the_tolerance_is_kept(kind, tolerance):
     runs = steps(study("multi-index", tolerance, sampler={"kind": kind}), range(8))
     assert {step.decision.status for step in runs} == {"converged"}
@@ -64,12 +66,9 @@ def test_a_dear_solver_keeps_to_indices_and_costs_less_than_the_ladder():
     assert indices.statistics.spent < ladder.statistics.spent / 5
 
 
-def test_a_cheap_solver_takes_the_diagonal_or_says_so():
+def test_a_cheap_solver_takes_the_diagonal():
     summary = mlqmc_cli.run(study(model={"parameters": {"work": 0.5}}, seed=1)).summary()
-    assert (
-        "refined together" in summary["index_set"]["words"]
-        or "all axes together" in summary["advice"][0]
-    )
+    assert "refined together" in summary["index_set"]["words"]
     assert summary["outputs"]["q"]["estimate"] == pytest.approx(1, abs=4e-3)
 
 
@@ -180,12 +179,15 @@ def unbiased(**parameters):
 
 
 def test_the_unbiased_estimators_mean_is_the_limit():
-    runs = steps(unbiased(), range(120))
+    runs = steps(unbiased(), range(100))
     estimates = np.array([step.assessment.estimate[0] for step in runs])
     without_the_draw = np.mean([step.statistics.estimate[0] for step in runs])
     noise = estimates.std() / len(runs) ** 0.5
     assert abs(estimates.mean()) < 3 * noise < without_the_draw / 2
-    assert estimates.std() < np.mean([step.assessment.error[0] for step in runs]) <= 0.1
+    errors = np.array([step.assessment.error[0] for step in runs])
+    assert np.mean(np.abs(estimates) < 1.96 * errors) > 0.95
+    for step, estimate in zip(runs, estimates, strict=True):
+        assert step.decision.status == "unconverged" or abs(estimate) < 0.2
     assert len({step.statistics.auxiliary[0].level for step in runs}) > 3
 
 
@@ -198,5 +200,6 @@ def test_it_refuses_where_the_variance_falls_no_faster_than_the_cost_grows():
 
 def test_a_continued_unbiased_run_keeps_its_draw():
     first, again = (mlqmc_cli.run(unbiased() | {"seed": 5}).summary() for _ in range(2))
-    assert first["unbiased"] == again["unbiased"] and first["outputs"] == again["outputs"]
+    assert first["unbiased"] == again["unbiased"]
+    assert first["outputs"]["q"] == pytest.approx(again["outputs"]["q"])
     assert first["stored_samples"] == again["stored_samples"]

@@ -19,6 +19,8 @@ from validation import rare_events, reliability_models
 from validation import sensitivity as indices
 from validation.seeded import accuracy
 
+pytestmark = pytest.mark.usefixtures("folder")
+
 MIXTURE = Proposal(((2.0, -1.0, 0.5), (0.0, 0.0, 0.0)), (0.7, 0.3), (0.8, 2.0), (1.0, 2.0), 3)
 BEAM = """
 def margin(level, load, strength):
@@ -137,7 +139,8 @@ def test_a_rare_event_repeats_on_any_workers_resumes_and_reports(folder):
     assert "load (kN)" in mlqmc("report").stdout
     # The other statistics come from ordinary points, which no proposal has moved.
     q = mlqmc_cli.load("runs/study.h5").stats()["outputs"]["q"]
-    assert (q["estimate"], q["std"]) == pytest.approx((85, 175**0.5), rel=0.2)
+    assert q["estimate"] == pytest.approx(85, abs=q["error"])
+    assert q["variance"] == pytest.approx(175, abs=3 * q["variance_std_error"])
 
 
 def test_ask_and_tell_follow_a_proposal(folder):
@@ -150,10 +153,10 @@ def test_ask_and_tell_follow_a_proposal(folder):
     loaded, table = load_study(given), folder / "todo.csv"
     while ask(loaded, Context(), table, 10**6).needed:
         rows = list(csv.DictReader(table.read_text().splitlines()))
-        lines = (
-            f"{r['id']},{float(r['strength']) - float(r['load']) * (1 + 0.2 * 4.0 ** -int(r['level']))!r}"
-            for r in rows
-        )
+        for row in rows:
+            growth = 1 + 0.2 * 4.0 ** -int(row["level"])
+            row["q"] = float(row["strength"]) - float(row["load"]) * growth
+        lines = (f"{row['id']},{row['q']!r}" for row in rows)
         (folder / "done.csv").write_text("\n".join(["id,q", *lines]))
         summary = tell(loaded, Context(), [folder / "done.csv"], None).result.summary()
     assert summary["outputs"]["p"]["estimate"] == pytest.approx(direct.assessment.estimate[-1])

@@ -87,7 +87,7 @@ def _barrier(aim: Floats, forms: Floats) -> tuple[Floats, float]:
             pulls = 2 * images * inverse_slack[:, None]
             gradient = weight * aim - pulls.sum(axis=0)
             hessian = 2 * (inverse_slack @ flat).reshape(forms.shape[1:]) + pulls.T @ pulls
-            step = np.linalg.solve(hessian, gradient)
+            step = np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0]  # duplicates make it singular
             if (decrement := gradient @ step) < 1e-6:
                 break
             y = y + step * _step_length(

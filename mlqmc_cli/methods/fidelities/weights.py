@@ -8,20 +8,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.methods.fidelities.optimum import RIDGE, Models, regularised
+from mlqmc_cli.methods.fidelities.optimum import Models, regularised
+
+# Each model is given this share of independent noise, so that duplicates can be inverted. And no
+# group's mean is taken to be surer than this share of the first one's variance.
+_RIDGE, _LEAST_VARIANCE = 1e-10, 1e-12
 
 
 def blue_weights(
-    groups: Sequence[Models], covariances: Sequence[Floats], scale: Floats, ridge: float = RIDGE
+    groups: Sequence[Models], covariances: Sequence[Floats], scale: Floats, ridge: float = _RIDGE
 ) -> list[Floats]:
     """Generalised least squares, given the covariance of each group's mean."""
     lead, models = covariances[0].shape[:-2], scale.shape[-1]
     information, inverses = np.zeros((*lead, models, models)), []
+    least = None
     for group, covariance in zip(groups, covariances, strict=True):
         own = np.array(group)
         scaled = regularised(covariance, scale[..., own], 0)
         size = np.einsum("...ii->...", scaled)[..., None, None] / len(own)
-        floor = ridge * np.where(size > 0, size, RIDGE) * np.eye(len(own))
+        least = size * _LEAST_VARIANCE if least is None else least
+        floor = (ridge * size + np.where(least > 0, least, 1)) * np.eye(len(own))
         inverses.append(np.linalg.inv(scaled + floor))
         information[..., own[:, None], own] += inverses[-1]
     absent = [model for model in range(models) if not any(model in group for group in groups)]

@@ -25,6 +25,8 @@ _RATIO_LIMITS = (0.25, 0.85)
 _STEPS_TO_TRUST, _UNTESTED_RATIO = 3, 0.5
 # A variance is expected to fall no faster than this from one index to the next.
 _LEAST_VARIANCE_RATIO = 1 / 16
+# The variance times the cost must fall to this share from level to level, to favour the diagonal.
+_CLEARLY_FASTER = 0.8
 # Means show a ratio if they are so many times their noise. Spreads are taken over so many steps.
 _CLEAR, _NOISY_SPAN = 3.0, 3
 # A mean that changes sign is small by chance, so it counts as at least this share of its forecast.
@@ -115,13 +117,19 @@ class IndexAssessment(GroupwiseAssessment):
                 sizes[index] = np.maximum(near, _LEAST_OF_FORECAST * np.min(forecasts, axis=0))
         return sizes
 
+    @property
+    def favours_the_diagonal(self) -> bool:
+        """Whether beta > gamma there. A ladder then has the best order, and less to sample."""
+        axes = [axis for axis in self.grid.axes if not self.grid.short[axis]]
+        costs = {index: np.array(level.cost) for index, level in self.by_index.items()}
+        growth = Trend.of(costs, self.grid, with_origin=True).later[axes].prod()
+        slowest = self.spread_trend().later[axes][:, self.criteria.columns].max(initial=0)
+        return bool(axes and slowest**2 * growth < _CLEARLY_FASTER)
+
     def plain_monte_carlo(self) -> None:
         return None
 
     def details(self) -> dict[str, Any]:
-        from mlqmc_cli.methods.multi_index.outlook import Outlook
-
-        ladder, spent = Outlook(self).diagonal_cost(), self.statistics.spent
         reached = np.max([index_of(level.level) for level in self.statistics.levels], axis=0)
         words = (
             f"The estimate sums {len(self.by_index)} mixed differences, up to the levels "
@@ -132,16 +140,15 @@ class IndexAssessment(GroupwiseAssessment):
                 end is not None
             )
         advice = (
-            f"Refining all axes together is predicted to cost {ladder / spent:.0%} of this. "
-            'method.estimator = "extrapolated" does that.'
+            "The differences fall faster than the cost grows, so refining all axes together may "
+            'well be cheaper. method.estimator = "extrapolated" does that.'
         )
         return {
             "index_set": {
                 "output": self.statistics.layout.label(self.worst_column),
                 "alpha": -np.log2(self.trend.later[:, self.worst_column]),
-                "diagonal_cost": ladder,
                 "words": words,
-                "advice": [advice] * bool(ladder < spent / 2),
+                "advice": [advice] * self.favours_the_diagonal,
             }
         }
 
@@ -180,7 +187,10 @@ class IndexEstimator(Estimator):
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         differences = list(map(self._difference, statistics.levels))
         is_timed_and_cheap = not self.setting.cost and statistics.spent < tuning.SECONDS_BEFORE_FITS
-        fitted = differences if is_timed_and_cheap else self._control_variates.applied(differences)
+        fitted = [
+            each if is_timed_and_cheap else next(self._control_variates.applied([each]))
+            for each in differences
+        ]
         return statistics.with_levels(
             replace(
                 level,

@@ -1,6 +1,5 @@
-"""What further indices would cost and remove, and what the diagonal ladder would cost instead."""
+"""What further indices would cost and remove."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -83,22 +82,19 @@ class Outlook:
         share_now = ratio(assessment.criteria.size(assessment.bias), counting.tolerance).max()
 
         def growth() -> Growth:
-            added = tuple(sizes)[len(self._present) :]
-            bias = assessment.bias * remainder(sizes, self._trend, self._grid) / at_first
-            return Growth(
-                added,
-                bias,
-                counting.cost_to_finish([*self.terms_with(added).values()], counting.room(bias)),
-            )
+            added, bias = tuple(sizes)[len(self._present) :], assessment.bias * left
+            terms = list(self.terms_with(added).values())
+            return Growth(added, bias, counting.cost_to_finish(terms, counting.room(bias)))
 
+        left = 1.0  # the share of the present bias
         yield growth()
         for share in bias_shares:
             count = len(sizes)
-            while share_now * remainder(sizes, self._trend, self._grid) > share * at_first:
-                if not (best := self._most_profitable(sizes)) or len(sizes) > _MOST_PREDICTED:
-                    yield growth()
-                    return
+            while share_now * left > share and len(sizes) < _MOST_PREDICTED:
+                if not (best := self._most_profitable(sizes)):
+                    break
                 sizes |= {index: self._sizes[index] for index in best}
+                left = float(remainder(sizes, self._trend, self._grid)) / at_first
             if len(sizes) > count:
                 yield growth()
 
@@ -124,42 +120,3 @@ class Outlook:
 
         best = max(choices, key=profit, default=[])
         return best if best and profit(best) > 0 else []
-
-    def ladder_is_of_best_order(self) -> bool:
-        """Whether beta > gamma on the diagonal."""
-        axes = [axis for axis, end in enumerate(self._assessment.setting.axis_ends) if end is None]
-        slowest = self._assessment.spread_trend().later[axes, self.column].max(initial=0)
-        return bool(slowest**2 * self._cost_trend.later[axes].prod() < 1)
-
-    def diagonal_cost(self) -> float:
-        """Of the default method on the plain levels, judged by the differences along the axes.
-
-        Infinite where the ladder is of a worse order.
-        """
-        grid, setting, assessment = self._grid, self._assessment.setting, self._assessment
-        origin, tolerance = self._present[0], self.counting.tolerance[self._criterion]
-        if not (assessment.goal.has_tolerance and self.ladder_is_of_best_order()):
-            return np.inf
-
-        def along_axes(level: int) -> list[Index]:
-            return [step(origin, axis, level) for axis in grid.axes if level <= grid.ends[axis]]
-
-        first = self._terms[origin]
-        terms = [Term(0, first.points, first.variance, first.decay, first.sample_cost)]
-        for level in range(1, grid.most + 1):
-            own = list(map(self._term, along_axes(level)))
-            error = sum(np.sqrt(t.variance * (t.points / self._fewest) ** t.decay) for t in own)
-            plain = setting.coarsest + level
-            if setting.cost:
-                cost = setting.cost(Group.of(plain, plain - 1))
-            else:  # a difference of one axis is a pair too
-                cost = first.sample_cost * math.prod(t.sample_cost / first.sample_cost for t in own)
-                cost /= 1.5 ** (len(own) - 1)
-            decay = min((each.decay for each in own), default=1.0)
-            terms.append(Term(0, self._fewest, np.square(error), decay, float(cost)))
-            left = sum(map(self._size, along_axes(level + 1)))
-            left /= 1 - self._trend.later.max()
-            if left <= tolerance and level > 2:  # extrapolation takes most of that away
-                bias = np.zeros_like(assessment.bias)
-                return self.counting.cost_to_finish(terms, self.counting.room(bias) * 0.8)
-        return np.inf

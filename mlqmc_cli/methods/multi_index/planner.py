@@ -24,10 +24,6 @@ from mlqmc_cli.statistics.levels import RunStatistics
 
 # The first round has the indices whose levels add up to at most this.
 _FIRST_TOTAL = 2
-# The diagonal is taken if it is predicted to cost at most this share of what is left to do.
-_WORTH_SWITCHING = 0.5
-# Early trends are poor, so that is decided only once this share of its cost is spent.
-_SPENT_BEFORE_SWITCHING = 0.05
 # The outer means are sampled further if without their noise this share of the bias would be left.
 _MOSTLY_NOISE = 0.6
 
@@ -89,15 +85,10 @@ class IndexPlanner(GroupwisePlanner):
             return stuck
         outlook, spent = Outlook(assessment), assessment.statistics.spent
         counting, growth = outlook.counting, self._best(assessment, outlook)
-        if self.setting.estimator == "auto":
-            diagonal = outlook.diagonal_cost()
-            if (
-                diagonal < _WORTH_SWITCHING * growth.cost
-                and spent > _SPENT_BEFORE_SWITCHING * diagonal
-            ):
-                counts = self._ladder.start({})
-                if self.price_of(counts, assessment.statistics) <= assessment.statistics.allowance:
-                    return Decision(counts, reason="refining all axes together is cheaper")
+        if self._may_switch(assessment) and growth.cost > spent:
+            counts = self._ladder.start({})
+            if self.price_of(counts, assessment.statistics) <= assessment.statistics.allowance:
+                return Decision(counts, reason="refining all axes together is cheaper")
         room = counting.room(growth.bias)
         if not (room > 0).all():
             if not growth.added:
@@ -119,6 +110,11 @@ class IndexPlanner(GroupwisePlanner):
             if self.goal.has_tolerance:
                 break
         return self.exhausted(assessment)
+
+    def _may_switch(self, assessment: IndexAssessment) -> bool:
+        """Not with a short axis: the diagonal would never use its cheap levels."""
+        is_free = self.setting.estimator == "auto" and not any(self._grid.short)
+        return is_free and assessment.favours_the_diagonal
 
     def _best(self, assessment: IndexAssessment, outlook: Outlook) -> Growth:
         """The cheapest way to finish. With a budget alone, the set grows while its bias matters."""
@@ -187,5 +183,5 @@ class IndexPlanner(GroupwisePlanner):
         groups = outlook.terms_with(growth.added)
         points = counting.final_points(list(groups.values()), room)
         note = "Refining all axes together looks cheaper, and a run may move to that."
-        is_cheaper = outlook.diagonal_cost() < _WORTH_SWITCHING * growth.cost
-        return Forecast.of_groups(dict(zip(groups, points, strict=True)), note * bool(is_cheaper))
+        is_cheaper = self._may_switch(assessment)
+        return Forecast.of_groups(dict(zip(groups, points, strict=True)), note * is_cheaper)

@@ -187,7 +187,9 @@ class RareEvent(Target):
         if not state.stages:
             return self._first_stage(assessment) if self._is_worth_it(assessment) else None
         if not state.is_active:
-            return None
+            # Plain sampling would leave the failed samples out, and they may be the event itself.
+            base = state.stages[-1].base
+            return self._too_many_failures(base.level) if base.count < base.samples else None
         stage, tail = state.stages[-1], state.tail
         if stage.base.points < (size := self._stage_points(stage.base.level)):  # it was cut short
             return self._ask({stage.base.group: size}, "learning where it happens", assessment)
@@ -305,7 +307,11 @@ class RareEvent(Target):
         return self._ask(counts, "refining near the threshold", assessment)
 
     def _too_many_failures(self, level: int) -> Decision:
-        return unconverged(f"Too many samples of {self.name} failed on level {level}.")
+        return unconverged(
+            f"On level {level}, the model fails for so many samples near the threshold that "
+            f"{self.name} cannot be known. `mlqmc report failures` lists them. If a failed solve "
+            "means that the event has happened, let the model return a value beyond the threshold."
+        )
 
     def _more_pairs(self, tail: Tail, level: int, assessment: Assessment) -> Decision:
         """As many again as the level has. Half are simply the next, which show the line's slope."""
