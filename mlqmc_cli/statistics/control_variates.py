@@ -5,20 +5,20 @@ others. A fit may also use the coarser levels' fits, whose samples are independe
 So every corrected sample has the mean of the uncorrected one, however poor the fit is.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange
-from mlqmc_cli.core.moments import merged, moments_of
 from mlqmc_cli.statistics import regression, tuning
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import guard
+from mlqmc_cli.statistics.kink import find_kink
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
-from mlqmc_cli.statistics.surrogate import Coordinates, Surrogate
+from mlqmc_cli.statistics.surrogate import Coordinates, Kink, Surrogate
 
 # The change of shape from level to level lies mostly in the span of the last two fits.
 _INHERITED = 2
@@ -33,6 +33,7 @@ class Fit:
     coarser: tuple["Fit", ...]
     replications: int
     dimension: int
+    kink: Kink | None  # of the output itself, whether or not the surrogates use it
 
     @property
     def terms(self) -> int:
@@ -97,7 +98,8 @@ class ControlVariates:
         values = np.vstack([v for _, v in _corrections(level, count)])
         key = (values.shape, hash(values.tobytes()), coarser)
         if self._fits.get(level.group, (None,))[0] != key:
-            of_first = _quantity(level, [(0, values)])
+            chunk = Chunk(SampleRange(level.group, 0, count), values=(values,))
+            of_first = _quantity(level, points, lambda: iter([chunk]))
             first = replace(level, points=points, count=count, correction=of_first)
             self._fits[level.group] = key, self._cross_fit(first, values, coarser)
         return self._fits[level.group][1]
@@ -117,15 +119,21 @@ class ControlVariates:
         number = min(number, count if level.iid else replications)
         folds = _folds(0, count, replications, number)
         inherited = _inherited(coarser, points, values.shape[1])
+        is_normal = _families(coarser, len(points.normal))
+        # Corrections hardly show where a kink is, so the output does, if it had one further down.
+        known = coarser[-1].kink if coarser else None
+        outputs = _first_output(level, values) if (known or not coarser) and not few else None
         surrogates: list[Surrogate] = []
         for own in folds == np.arange(number)[:, None]:
-            found = regression.fit(points.of_samples(~own), values[~own], inherited[:, ~own])
+            others = points.of_samples(~own)
+            kink = known if outputs is None else find_kink(others, outputs[~own], known)
+            found = regression.fit(others, values[~own], inherited[:, ~own], is_normal, kink)
             if not (few or surrogates):  # most of the time goes into fits that come to nothing
                 left = values[own] - found.at(points.of_samples(own), inherited[:, own])
                 if not (left.var(axis=0) < _promising(level) * values[own].var(axis=0)).any():
                     return None
             surrogates.append(found)
-        return Fit(tuple(surrogates), coarser, replications, len(points.normal))
+        return Fit(tuple(surrogates), coarser, replications, len(points.normal), kink)
 
     def _term(self, level: LevelStatistics, fit: Fit) -> Quantity | None:
         key = (fit, level.samples, level.correction.mean.tobytes())
@@ -134,13 +142,13 @@ class ControlVariates:
         return self._terms[level.group][1]
 
     def _corrected(self, level: LevelStatistics, fit: Fit) -> Quantity | None:
-        def residuals() -> Iterator[tuple[int, Floats]]:
+        def residuals() -> Iterator[Chunk]:
             assert level.coordinates is not None
             for start, values in _corrections(level, level.samples):
                 span = SampleRange(level.group, start, start + len(values))
-                yield start, values - fit.at(level.coordinates(span), start)
+                yield Chunk(span, values=(values - fit.at(level.coordinates(span), start),))
 
-        term = _quantity(level, residuals())
+        term = _quantity(level, level.points, residuals)
         shared = min(tuning.SAMPLES_PER_TERM_FOR_DOUBLING * (fit.terms + 1) / level.count, 1)
         term = term.plus_noise(term, np.array(shared))
         gains = self._gains(level, term)
@@ -152,6 +160,23 @@ class ControlVariates:
             for each in (None, term)
         )
         return np.asarray(fitted < tuning.WORTHWHILE_FIT * plain)
+
+
+def _families(coarser: Sequence[Fit], inputs: int) -> Flags | None:
+    """Those of the coarsest fit, which has the most samples to tell them by."""
+    if not coarser or not len(first := coarser[0].surrogates[0].basis.is_normal):
+        return None
+    return np.pad(first, (0, inputs - len(first)), mode="edge")
+
+
+def _first_output(level: LevelStatistics, corrections: Floats) -> Floats:
+    """Halfway between fine and coarse, in the first column whose corrections vary."""
+    column, parts = int(np.argmax(np.ptp(corrections, axis=0) > 0)), []
+    for chunk in level.chunks():
+        parts.append(chunk.values[0][:, column] + chunk.values[-1][:, column])
+        if chunk.span.stop >= len(corrections):
+            break
+    return np.concatenate(parts)[: len(corrections)] / 2
 
 
 def _promising(level: LevelStatistics) -> Floats:
@@ -173,9 +198,8 @@ def _corrections(level: LevelStatistics, count: int) -> Iterator[tuple[int, Floa
             return
 
 
-def _quantity(level: LevelStatistics, blocks: Iterable[tuple[int, Floats]]) -> Quantity:
-    parts = (moments_of(start, (values,), level.replications) for start, values in blocks)
-    moments = reduce(merged, parts, None)
-    assert moments is not None
-    points = moments.count // level.replications
-    return LevelStatistics.of(level.group, moments, points, level.iid, level.chunks).fine
+def _quantity(
+    level: LevelStatistics, points: int, chunks: Callable[[], Iterator[Chunk]]
+) -> Quantity:
+    found = LevelStatistics.of_chunks(level.group, points, level.replications, level.iid, chunks)
+    return found.fine

@@ -4,14 +4,15 @@ A term becomes a candidate once a term just below it is chosen, as in Blatman an
 sparse polynomial chaos (Probab. Eng. Mech. 25, 2010).
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.statistics import surrogate
-from mlqmc_cli.statistics.surrogate import Basis, Coordinates, Polynomials, Surrogate, Term
+from mlqmc_cli.statistics.surrogate import Basis, Coordinates, Kink, Polynomials, Surrogate, Term
 
 # With fewer samples, only multiples of the coarser levels' functions are fitted.
 FEWEST_FOR_TERMS = 20
@@ -32,13 +33,26 @@ _EXACT = 1e-24
 _GOOD_FIT = 1e-5
 # A spline is tried if a rough one, with linear terms alone, leaves at most so many times as much.
 _PROMISING_SPLINE = 3.0
+# The terms of a kink are taken together, so the hinges wait for so many samples to a term.
+_SAMPLES_PER_HINGE = 6
+# If a kink's terms leave less than this share, no other basis is tried.
+_GOOD_KINK = 0.2
 _MOST_DIRECTIONS, _TERMS_FOR_FAMILIES = 4, 20
 _COARSE_KNOTS = np.arange(4, len(surrogate.KNOTS), 5) + surrogate.RIDGE_POLYNOMIALS
 _TINY = np.finfo(float).tiny
 
 
-def fit(points: Coordinates, values: Floats, coarser: Floats) -> Surrogate:
-    """`values` are (sample, column), and `coarser` is (function, sample, column)."""
+def fit(
+    points: Coordinates,
+    values: Floats,
+    coarser: Floats,
+    is_normal: Flags | None = None,
+    kink: Kink | None = None,
+) -> Surrogate:
+    """`values` are (sample, column), and `coarser` is (function, sample, column).
+
+    `is_normal` gives each coordinate's family of polynomials, where that is known.
+    """
     values = values - values.mean(axis=0)
     coarser = coarser - coarser.mean(axis=1, keepdims=True)
     varying = np.flatnonzero(values.any(axis=0))
@@ -47,11 +61,11 @@ def fit(points: Coordinates, values: Floats, coarser: Floats) -> Surrogate:
         return Surrogate(none, values[:0], _multiples(values, coarser))
     few = varying[:: -(-len(varying) // _COLUMNS_FOR_CHOICE)]
     unit = np.abs(values[:, few]).max(axis=0)
-    basis = _choose(points, values[:, few] / unit, coarser[..., few] / unit)
+    basis = _choose(points, values[:, few] / unit, coarser[..., few] / unit, is_normal, kink)
     design = basis.at(points)
     design -= design.mean(axis=1, keepdims=True)
     # The multiples differ by column, so they are fitted to what the shared terms leave.
-    of_values, *of_coarser = _least_squares(design, np.concatenate([values[None], coarser]))
+    of_values, *of_coarser = least_squares(design, np.concatenate([values[None], coarser]))
     of_each = np.reshape(of_coarser, (len(coarser), *of_values.shape))
     multiples = _multiples(values - design.T @ of_values, coarser - design.T @ of_each)
     return Surrogate(basis, of_values - (of_each * multiples[:, None]).sum(axis=0), multiples)
@@ -71,7 +85,7 @@ def polynomials_for(
     return replace(found, is_normal=is_normal)
 
 
-def _least_squares(design: Floats, targets: Floats) -> Floats:
+def least_squares(design: Floats, targets: Floats) -> Floats:
     gram = design @ design.T
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
     gram[np.diag_indices_from(gram)] += _TINY**0.5
@@ -100,17 +114,44 @@ def _polynomials(points: Coordinates, values: Floats, coarser: Floats) -> tuple[
     return min(found, _select(Basis(swapped), points, values, coarser), key=lambda each: each[0])
 
 
-def _choose(points: Coordinates, values: Floats, coarser: Floats) -> Basis:
-    """Polynomials alone if they do well, and otherwise with a spline if that does better."""
-    left, basis = _polynomials(points, values, coarser)
-    if left < np.log(_GOOD_FIT):
-        return basis
-    direction, share = _direction(points, values[:, 0])
-    if share > min(_PROMISING_SPLINE * np.exp(left), 0.5):
-        return basis
-    empty = Basis(basis.is_normal, direction=direction)
-    left_by_spline, with_spline = _select(empty, points, values, coarser)
-    return with_spline if left_by_spline < left else basis
+def _choose(
+    points: Coordinates, values: Floats, coarser: Floats, is_normal: Flags | None, kink: Kink | None
+) -> Basis:
+    """The best of: a kink's terms, polynomials alone, and polynomials with a spline."""
+    tried: list[tuple[float, Basis]] = []
+    if kink and (start := _beyond(kink, points, values, is_normal)):
+        tried.append(_select(start, points, values, coarser))
+        if tried[0][0] < np.log(_GOOD_KINK) and len(coarser):
+            return tried[0][1]
+    if is_normal is None:
+        left, basis = _polynomials(points, values, coarser)
+    else:
+        left, basis = _select(Basis(is_normal), points, values, coarser)
+    tried.append((left, basis))
+    if left >= np.log(_GOOD_FIT):
+        direction, share = _direction(points, values[:, 0])
+        if share <= min(_PROMISING_SPLINE * np.exp(left), 0.5):
+            start = Basis(basis.is_normal, direction=direction)
+            tried.append(_select(start, points, values, coarser))
+    return min(tried, key=lambda each: each[0])[1]
+
+
+def _beyond(
+    kink: Kink, points: Coordinates, values: Floats, is_normal: Flags | None
+) -> Basis | None:
+    """A kink's terms, on the side where the values vary more; None if its samples are too few."""
+    inputs = len(points.normal)
+    kink = kink.widened(inputs)
+    beyond = kink.distance(points.normal) > 0
+    if beyond.all() or not beyond.any():
+        return None
+    if values[~beyond].var() > values[beyond].var():
+        kink, beyond = Kink(-kink.direction, -kink.location), ~beyond
+    count = 1 + inputs * (2 if beyond.sum() >= 2 * inputs * _SAMPLES_PER_HINGE else 1)
+    if len(values) < _SAMPLES_PER_TERM * count or 2 * beyond.sum() < _SAMPLES_PER_TERM * count:
+        return None
+    is_normal = _families(points, values) if is_normal is None else is_normal
+    return Basis(is_normal, direction=kink.direction, kink=kink, kink_terms=count)
 
 
 def _select(
@@ -128,7 +169,12 @@ def _select(
     # Orthonormal rows that span the terms so far; `values` and `coarser` are what those leave.
     span, total = np.full((1, count), count**-0.5), (values**2).sum(axis=0)
     least, worse = np.inf, 0
+    chosen = basis.kink.terms(points.normal, basis.kink_terms) if basis.kink else ridge[:0]
     for _ in range(_MOST_PASSES):
+        if len(chosen):
+            added = np.linalg.qr((chosen - chosen @ span.T @ span).T)[0].T
+            span = np.vstack([span, added])
+            values, coarser = (each - added.T @ (added @ each) for each in (values, coarser))
         residual = _residual(values, coarser)
         left_out = residual / np.maximum(1 - np.einsum("ts,ts->s", span, span), 1e-6)[:, None]
         error = np.log(np.maximum((left_out**2).sum(axis=0) / total, _EXACT)).mean()
@@ -137,7 +183,8 @@ def _select(
         )
         if len(basis) >= most or worse == _PATIENCE:
             break
-        candidates = np.vstack([polynomials.of(terms), ridge])
+        candidates = polynomials.of(terms)
+        candidates = np.vstack([candidates, ridge]) if len(ridge) else candidates
         scores = _scores(candidates, span, residual)
         rows = _significant(scores[: len(terms)])[: most - len(basis)]
         # A term of the spline is taken alone, since its neighbours and many products echo it.
@@ -145,9 +192,7 @@ def _select(
             rows = [int(np.argmax(scores))]
         if not rows:
             break
-        added = np.linalg.qr((candidates[rows] - candidates[rows] @ span.T @ span).T)[0].T
-        span = np.vstack([span, added])
-        values, coarser = (each - added.T @ (added @ each) for each in (values, coarser))
+        chosen = candidates[rows]
         taken = tuple(terms[row] for row in rows if row < len(terms))
         knots = tuple(row - len(terms) for row in rows if row >= len(terms))
         basis = replace(basis, terms=basis.terms + taken, ridge=basis.ridge + knots)
@@ -182,8 +227,10 @@ def _next_candidates(basis: Basis, taken: Sequence[Term], by_promise: list[Term]
     parents = (*taken, *(earlier[:_INTERACTING] if has_new else ()))
     chosen = set(basis.terms)
     fresh: dict[Term, None] = {}
+    is_normal = basis.is_normal.tolist()
     for term in parents:
-        fresh |= {up: None for up in _above(term, leading, basis.is_normal) if up not in chosen}
+        for j in dict.fromkeys([*dict(term), *leading]):
+            fresh.update((up, None) for up in _above(term, j, is_normal[j]) if up not in chosen)
         if len(fresh) >= _MOST_CANDIDATES:
             break
     kept = [term for term in by_promise if term not in chosen][:_MOST_CANDIDATES]
@@ -201,22 +248,24 @@ def _significant(scores: Floats) -> list[int]:
     return [int(row) for row in order[: passing[-1] + 1]] if passing.size else []
 
 
-def _above(term: Term, leading: list[int], is_normal: Flags) -> Iterator[Term]:
+@functools.lru_cache(maxsize=2**15)
+def _above(term: Term, j: int, is_normal: bool) -> tuple[Term, ...]:
+    """The next few terms with a higher degree in coordinate j."""
     degrees = dict(term)
-    for j in dict.fromkeys([*degrees, *leading]):
-        most = surrogate.MOST_HERMITE_DEGREE if is_normal[j] else surrogate.MOST_LEGENDRE_DEGREE
-        # Symmetry can leave out every other degree, and a peak several.
-        steps = 4 if list(degrees) == [j] else 2 if j in degrees or len(term) == 1 else 1
-        for degree in range(degrees.get(j, 0) + 1, min(degrees.get(j, 0) + steps, most) + 1):
-            if len(raised := degrees | {j: degree}) <= _MOST_FACTORS:
-                yield tuple(sorted(raised.items()))
+    if len(degrees.keys() | {j}) > _MOST_FACTORS:
+        return ()
+    most = surrogate.MOST_HERMITE_DEGREE if is_normal else surrogate.MOST_LEGENDRE_DEGREE
+    # Symmetry can leave out every other degree, and a peak several.
+    steps = 4 if list(degrees) == [j] else 2 if j in degrees or len(term) == 1 else 1
+    higher = range(degrees.get(j, 0) + 1, min(degrees.get(j, 0) + steps, most) + 1)
+    return tuple(tuple(sorted((degrees | {j: degree}).items())) for degree in higher)
 
 
 def _families(points: Coordinates, values: Floats) -> Flags:
     """By coordinate, whether polynomials in the normal form fit better than in the uniform."""
     # What the other coordinates explain is taken out first, or it would drown the difference.
-    slopes = _slopes(points.normal, values)
-    own = values - points.normal.T @ slopes + points.normal[:, :, None] * slopes[:, None]
+    linear = slopes(points.normal, values)
+    own = values - points.normal.T @ linear + points.normal[:, :, None] * linear[:, None]
     # Legendre's may go to high degrees later, which a cubic would not give them credit for.
     further = 3 * (len(values) >= _SAMPLES_FOR_HIGH_DEGREES)
     explained = []
@@ -239,7 +288,7 @@ def _better_families(basis: Basis, points: Coordinates, values: Floats) -> Flags
 
     def left(is_normal: Flags) -> float:
         design = np.vstack([np.ones(len(values)), Polynomials(points, is_normal).of(terms)])
-        return float(((values - design.T @ _least_squares(design, values)) ** 2).sum())
+        return float(((values - design.T @ least_squares(design, values)) ** 2).sum())
 
     best, least = basis.is_normal, left(basis.is_normal)
     for coordinate in _leading(terms):
@@ -249,7 +298,7 @@ def _better_families(basis: Basis, points: Coordinates, values: Floats) -> Flags
     return None if best is basis.is_normal else best
 
 
-def _slopes(linear: Floats, values: Floats) -> Floats:
+def slopes(linear: Floats, values: Floats) -> Floats:
     """Of a linear fit, damped where the samples are few beside the coordinates."""
     centred = linear - linear.mean(axis=1, keepdims=True)
     damping = len(linear) ** 2 / len(values) * 0.1
@@ -262,7 +311,7 @@ def _direction(points: Coordinates, values: Floats) -> tuple[Floats, float]:
 
     Also the share of the variance that this leaves.
     """
-    normal, direction = points.normal, _slopes(points.normal, values)
+    normal, direction = points.normal, slopes(points.normal, values)
     best, least = direction, 1.0
     fixed = np.vstack([np.ones_like(values), normal])
     knots = surrogate.KNOTS[_COARSE_KNOTS - surrogate.RIDGE_POLYNOMIALS]
@@ -272,7 +321,7 @@ def _direction(points: Coordinates, values: Floats) -> tuple[Floats, float]:
         design = np.vstack([fixed, surrogate.ridge_terms(along, _COARSE_KNOTS)])
         if len(values) < 2 * len(design):
             break
-        found = _least_squares(design, values)
+        found = least_squares(design, values)
         if (left := ((values - found @ design) ** 2).sum() / (values @ values)) > 0.9 * least:
             break
         best, least = direction, float(left)
@@ -280,6 +329,6 @@ def _direction(points: Coordinates, values: Floats) -> tuple[Floats, float]:
             break
         slope = found[len(fixed) :] @ (along > knots[:, None])
         across = slope * (normal - np.outer(direction, along))
-        step = _least_squares(np.vstack([design, across]), values)[len(design) :]
+        step = least_squares(np.vstack([design, across]), values)[len(design) :]
         direction = direction + step - (step @ direction) * direction
     return best, least

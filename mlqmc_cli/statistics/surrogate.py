@@ -1,8 +1,8 @@
 """A function of the random point that is fitted to samples, and whose mean is exactly zero.
 
-It is a sum of three kinds of terms, each with a mean of zero: products of orthogonal polynomials
-in single coordinates; a spline along one direction of the normal coordinates, which can follow a
-kink; and multiples of the functions that were fitted on coarser levels.
+It is a sum of four kinds of terms, each with a mean of zero: products of orthogonal polynomials
+in single coordinates; a spline along one direction of the normal coordinates; terms that set in
+beyond a kink; and multiples of the functions that were fitted on coarser levels.
 """
 
 import math
@@ -39,7 +39,8 @@ class Coordinates(NamedTuple):
 
 def hermite(z: Floats, degree: int, known: list[Floats]) -> list[Floats]:
     """Extends `known` up to `degree`. The polynomials are orthonormal for a standard normal."""
-    known += [np.ones_like(z), z][len(known) :]
+    if not known:
+        known += [np.ones_like(z), z]
     for k in range(len(known), degree + 1):
         known.append((z * known[-1] - math.sqrt(k - 1) * known[-2]) / math.sqrt(k))
     return known
@@ -62,6 +63,7 @@ class Polynomials:
     def __init__(self, points: Coordinates, is_normal: Flags) -> None:
         self._points, self._is_normal = points, is_normal
         self._known: dict[int, list[Floats]] = {}
+        self._products: dict[Term, Floats] = {}
 
     def factor(self, coordinate: int, degree: int) -> Floats:
         known = self._known.setdefault(coordinate, [])
@@ -71,14 +73,16 @@ class Polynomials:
             return hermite(self._points.normal[coordinate], degree, known)[degree]
         return legendre(self._points.uniform[coordinate], degree, known)[degree]
 
+    def _product(self, term: Term) -> Floats:
+        if (found := self._products.get(term)) is None:
+            last = self.factor(*term[-1])
+            found = self._products[term] = self._product(term[:-1]) * last if term[1:] else last
+        return found
+
     def of(self, terms: Sequence[Term]) -> Floats:
         """(term, sample)"""
-        values = np.empty((len(terms), self._points.normal.shape[1]))
-        for row, term in zip(values, terms, strict=True):
-            row[:] = self.factor(*term[0])
-            for factor in term[1:]:
-                row *= self.factor(*factor)
-        return values
+        values = np.array([self._product(term) for term in terms])
+        return values.reshape(len(terms), self._points.normal.shape[1])
 
 
 def ridge_terms(along: Floats, chosen: Ints) -> Floats:
@@ -92,18 +96,47 @@ def ridge_terms(along: Floats, chosen: Ints) -> Floats:
 
 
 @dataclass(frozen=True)
+class Kink:
+    """The plane direction · x = location in the normal coordinates."""
+
+    direction: Floats  # of length 1
+    location: float
+
+    def distance(self, normal: Floats) -> Floats:
+        return np.asarray(self.direction @ normal[: len(self.direction)] - self.location)
+
+    def widened(self, inputs: int) -> "Kink":
+        return Kink(np.pad(self.direction, (0, inputs - len(self.direction))), self.location)
+
+    def terms(self, normal: Floats, count: int) -> Floats:
+        """The first `count` of: a step, it times each input, and a hinge times each input."""
+        inputs, distance = normal[: len(self.direction)], self.distance(normal)
+        chance = math.erfc(self.location / 2**0.5) / 2
+        density = math.exp(-(self.location**2) / 2) / math.sqrt(2 * math.pi)
+        step, direction = distance > 0, self.direction[:, None]
+        rows = [step - chance, step * inputs - density * direction]
+        if count > len(inputs) + 1:
+            rows.append(step * distance * inputs - chance * direction)
+        return np.vstack(rows)[:count]
+
+
+@dataclass(frozen=True)
 class Basis:
     is_normal: Flags
     terms: tuple[Term, ...] = ()
     direction: Floats | None = None  # of length 1
     ridge: tuple[int, ...] = ()
+    kink: Kink | None = None
+    kink_terms: int = 0
 
     def __len__(self) -> int:
-        return len(self.terms) + len(self.ridge)
+        return len(self.terms) + len(self.ridge) + self.kink_terms
 
     def at(self, points: Coordinates) -> Floats:
         """(term, sample)"""
         values = Polynomials(points, self.is_normal).of(self.terms)
+        if self.kink:
+            values = np.vstack([values, self.kink.terms(points.normal, self.kink_terms)])
         if self.direction is None or not self.ridge:
             return values
         along = self.direction @ points.normal[: len(self.direction)]
