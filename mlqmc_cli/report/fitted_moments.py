@@ -35,23 +35,23 @@ def with_fits(found: Json, record: Record, samples: OutputSamples, centre: Float
         return found
     source = CoordinateSource(recorded.points)
 
-    def terms(weights: Floats, fitted: bool) -> Iterator[LevelStatistics]:
-        for span in samples.spans:
-            level = _sums_of_powers(samples, span, centre, unit, weights)
-            points = (
-                functools.partial(source.of, recorded.dimensions[span.level]) if fitted else None
-            )
-            yield replace(level, coordinates=points)
-
+    centre = centre - np.ravel(record.summary["outputs"][samples.name]["extrapolation"])
+    # The standardised output's powers. About them, each statistic is the mean of a polynomial.
+    zero = np.zeros_like(centre)
+    powers = np.nan_to_num(np.column_stack([zero, zero + 1, found["skewness"], found["kurtosis"]]))
     each_power = np.broadcast_to(np.eye(4)[:, None], (4, len(centre), 4))
-    powers = sum(level.correction.mean for level in terms(each_power, fitted=False))
-    powers, no_noise = np.reshape(powers, (4, -1)).T, np.zeros_like(centre)
-    # (statistic, entry, power): to first order, each statistic is the mean of a polynomial.
-    slopes = np.moveaxis(shape_changes(powers, no_noise, each_power), 1, 2)
-    levels = list(ControlVariates(_STEEPEST_DECAY).applied(list(terms(slopes, fitted=True))))
-    shift = np.sum([level.term.mean - level.correction.mean for level in levels], axis=0)
+    slopes = np.moveaxis(shape_changes(powers, zero, each_power), 1, 2)  # (statistic, entry, power)
+    plain = [
+        replace(
+            _sums_of_powers(samples, span, centre, unit, slopes),
+            coordinates=functools.partial(source.of, recorded.dimensions[span.level]),
+        )
+        for span in samples.spans
+    ]
+    levels = list(ControlVariates(_STEEPEST_DECAY).applied(plain))
+    means = np.sum([level.term.mean for level in levels], axis=0).reshape(4, -1)
     variance = np.sum([level.term.error_variance for level in levels], axis=0)
-    values = shape(powers, no_noise) + shift.reshape(4, -1)
+    values = shape(powers, zero) + means - (slopes * powers).sum(axis=-1)
     errors = np.sqrt(variance).reshape(4, -1)
     better: dict[str, Any] = {}
     for name, value, error, scale in zip(
