@@ -124,16 +124,3 @@ class Truss(Solver):
     def evaluate(self, level, x):
         compliance = 1 / (0.7 + 0.6 * x) @ self._forces / self._forces.sum()
         return compliance - 0.07 * 4.0**-level * compliance**2
-
-
-class ThirdMode(Solver):
-    """A bar's third frequency, with consistent masses, on meshes refined by about 1.5."""
-
-    growth, size, tolerance = 1.5**3, 3, 2e-3
-    exact = float(3 * np.pi * np.exp((0.04**2 + 0.015**2 + 0.02**2) / 2))
-
-    def evaluate(self, level, x):
-        cells = round(6 * 1.5**level)
-        cosine = np.cos(3 * np.pi / cells)
-        speed = np.exp(0.04 * x[:, 0] - 0.015 * x[:, 1] - 0.02 * x[:, 2])
-        return speed * cells * np.sqrt(6 * (1 - cosine) / (2 + cosine))

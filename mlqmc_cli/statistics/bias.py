@@ -2,7 +2,7 @@
 
 The automatic method weighs some thousands of hypotheses about those means,
 
-    m_k = c 2^(-alpha k) + d 2^(-(alpha + delta) k) + irregular part + sampling noise,
+    m_k = c 2^(-alpha k) + d 2^(-(alpha + delta) k) + irregular parts + sampling noise,
 
 each linear and Gaussian in c and d, by their marginal likelihood. A single fitted rate is
 fooled by noise, by coarse levels that are not yet asymptotic, and by a bias about to change
@@ -13,6 +13,7 @@ import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,6 +67,10 @@ _SLIGHT_IRREGULARITY = ((0.002, 0.6), (0.03, 0.4))
 _ANY_REFINEMENT = 0.05
 _ORDER_STEPS = (1.5, 2.0)
 _FINER_RATES = np.geomspace(0.2, 3, 80)
+# Meshes that are not nested, or whose cell counts are rounded, each have an error constant of their
+# own: its scatter and prior weight, and the sizes of d beside it.
+_SCATTER_OF_CONSTANTS = ((0.04, 0.05), (0.12, 0.05), (0.3, 0.05))
+_SECOND_SIZES = ((0.1, 0.6), (0.6, 0.4))
 
 
 @dataclass(frozen=True)
@@ -75,8 +80,9 @@ class BiasEstimate:
     centre: Floats  # the size of its expected value
     spread: Floats
     alpha: Floats
-    sign: Floats  # of the first row's expected value; 0 where only a norm is known
+    sign: Floats  # of the first row's expected value
     gains: Floats  # (correction, column): how that value changes with each correction's mean
+    drift: Floats  # in a field: how far off that value may be, as its shape changes with the level
 
     @property
     def rms(self) -> Floats:
@@ -91,7 +97,7 @@ class RatePrior:
     one_sidedness: float  # about |E dQ| / E|dQ|
 
     def log_weight(self, hypotheses: "_Hypotheses") -> Floats:
-        alpha, (leading, second, _) = hypotheses.alpha, hypotheses.sizes
+        alpha, (leading, second, *_) = hypotheses.alpha, hypotheses.sizes
         # Errors that mostly cancel in the mean have a weak order above their pathwise one.
         one_sided = np.interp(self.one_sidedness, *tuning.WEIGHT_BY_ONE_SIDEDNESS)
         # A slow term that hides behind a faster one gains nothing from this.
@@ -107,9 +113,11 @@ class RatePrior:
 
 @dataclass(frozen=True)
 class _Hypotheses:
+    """The terms are c's, d's, an irregular part of each correction, and each level's own error."""
+
     log_prior: Floats
     alpha: Floats
-    sizes: Floats  # (leading, second, irregular; hypothesis), at the first level that is fitted
+    sizes: Floats  # (term, hypothesis), at the first level that is fitted
     ratios: Floats  # the same, from one level to the next
 
     def subset(self, chosen: Ints) -> "_Hypotheses":
@@ -124,7 +132,7 @@ class _Hypotheses:
     def by_level(self) -> Floats:
         """(term, level, hypothesis)"""
         return np.asarray(
-            self.sizes[:, None] * self.ratios[:, None] ** np.arange(_LONGEST_WINDOW)[:, None]
+            self.sizes[:, None] * self.ratios[:, None] ** np.arange(_LONGEST_WINDOW + 1)[:, None]
         )
 
 
@@ -140,35 +148,72 @@ def _hypotheses(given_alpha: float | None) -> _Hypotheses:
         finer_rates = list(zip(_FINER_RATES, density / density.sum(), strict=True))
     else:
         rates = finer_rates = [(given_alpha, 1.0)]
-    table = np.array(
-        [
-            (p * q * r, alpha, c, d, rough, 1.0, 2 ** -(delta * min(max(alpha, 0.5), 1)), fade)
-            for (alpha, p), (c, d, delta, q), (rough, fade, r) in itertools.product(
-                rates, _TERMS, _IRREGULARITY
-            )
-        ]
-        + [
-            (p * q * r * _HIDDEN_SLOW_TERM, alpha, 1.0, d, rough, 1.0, 2 ** (alpha - slow), 1.0)
-            for (alpha, p), slow, (d, q), (rough, r) in itertools.product(
-                rates, _SLOW_RATES, _SLOW_SIZES, _SLIGHT_IRREGULARITY
-            )
-            if alpha in _USUAL_RATES and slow <= 0.75 * alpha
-        ]
-        + [
-            (p * r * _ANY_REFINEMENT, alpha, 1.0, 1.0, rough, 1.0, 2 ** (alpha - alpha * step), 1.0)
-            for (alpha, p), step, (rough, r) in itertools.product(
-                finer_rates, _ORDER_STEPS, _SLIGHT_IRREGULARITY
-            )
-        ]
-    ).T.copy()
-    return _Hypotheses(np.log(table[0]), table[1], table[2:5], table[5:] * 2 ** -table[1])
+    # The weight and alpha, then the terms' sizes, and their fading beside the leading term.
+    rows = [
+        (p * q * r, alpha, (c, d, rough, 0), (1, 2 ** -(delta * min(max(alpha, 0.5), 1)), fade, 1))
+        for (alpha, p), (c, d, delta, q), (rough, fade, r) in itertools.product(
+            rates, _TERMS, _IRREGULARITY
+        )
+    ]
+    rows += [
+        (p * q * r * _HIDDEN_SLOW_TERM, alpha, (1, d, rough, 0), (1, 2 ** (alpha - slow), 1, 1))
+        for (alpha, p), slow, (d, q), (rough, r) in itertools.product(
+            rates, _SLOW_RATES, _SLOW_SIZES, _SLIGHT_IRREGULARITY
+        )
+        if alpha in _USUAL_RATES and slow <= 0.75 * alpha
+    ]
+    rows += [
+        (p * r * _ANY_REFINEMENT, alpha, (1, 1, rough, 0), (1, 2 ** (alpha - alpha * step), 1, 1))
+        for (alpha, p), step, (rough, r) in itertools.product(
+            finer_rates, _ORDER_STEPS, _SLIGHT_IRREGULARITY
+        )
+    ]
+    rows += [
+        (p * q * r, alpha, (1, d, 0, scatter / (1 - 2**-alpha)), (1, 2 ** -(alpha / 2), 1, 1))
+        for (alpha, p), (d, q), (scatter, r) in itertools.product(
+            rates, _SECOND_SIZES, _SCATTER_OF_CONSTANTS
+        )
+    ]
+    prior, alphas, sizes, fading = (np.array(each).T.copy() for each in zip(*rows, strict=True))
+    return _Hypotheses(np.log(prior), alphas, sizes, fading * 2**-alphas)
 
 
-def _fit(hypotheses: _Hypotheses, means: Floats, noise: Floats) -> Floats:
-    """Per hypothesis: log-likelihood, then the posterior of (c, d): means and covariances."""
-    lead, second, rough = hypotheses.by_level[:, : means.shape[-1]]
-    means = means[..., None]
-    weight = 1 / (noise[..., None] ** 2 + rough**2)
+class _Fit(NamedTuple):
+    """Arrays are (column, hypothesis), or (column, level, hypothesis).
+
+    A level's own error enters two corrections, so `lead`, `second` and `residual` are each less
+    `carried` times the entry before. That makes the levels independent, with precision `weight`.
+    """
+
+    log_likelihood: Floats
+    c: Floats
+    d: Floats
+    vcc: Floats
+    vcd: Floats
+    vdd: Floats
+    lead: Floats
+    second: Floats
+    residual: Floats
+    weight: Floats
+    carried: Floats  # into the next level
+
+    def subset(self, chosen: Ints) -> "_Fit":
+        return _Fit(*(each[..., chosen] for each in self))
+
+
+def _fit(hypotheses: _Hypotheses, means: Floats, noise: Floats) -> _Fit:
+    """The likelihood of each hypothesis, and the posterior of c and d under it."""
+    seen = means.shape[-1]
+    lead, second, rough, own = hypotheses.by_level[:, : seen + 1]
+    variance = noise[..., None] ** 2 + rough[:-1] ** 2 + own[:-1] ** 2 + own[1:] ** 2
+    rows = np.array(np.broadcast_arrays(lead[:-1], second[:-1], means[..., None]))
+    carried = np.empty_like(variance)
+    for k in range(seen):
+        carried[:, k] = -(own[k + 1] ** 2) / variance[:, k]
+        if k + 1 < seen:
+            variance[:, k + 1] += carried[:, k] * own[k + 1] ** 2
+            rows[:, :, k + 1] -= carried[:, k] * rows[:, :, k]
+    (lead, second, means), weight = rows, 1 / variance
     weighted_lead, weighted_second = weight * lead, weight * second
     pcc, pdd = 1 + (weighted_lead * lead).sum(-2), 1 + (weighted_second * second).sum(-2)
     pcd = (weighted_lead * second).sum(-2)
@@ -178,9 +223,8 @@ def _fit(hypotheses: _Hypotheses, means: Floats, noise: Floats) -> Floats:
     residual = means - c[..., None, :] * lead - d[..., None, :] * second
     misfit = (weight * residual**2).sum(-2) + c**2 + d**2
     log_likelihood = 0.5 * (np.log(weight).sum(-2) - np.log(determinant) - misfit)
-    return np.array(
-        [log_likelihood, c, d, pdd / determinant, -pcd / determinant, pcc / determinant]
-    )
+    covariances = pdd / determinant, -pcd / determinant, pcc / determinant
+    return _Fit(log_likelihood, c, d, *covariances, lead, second, residual, weight, carried)
 
 
 def _weights(log_posterior: Floats) -> Floats:
@@ -188,37 +232,36 @@ def _weights(log_posterior: Floats) -> Floats:
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
-def _tails(hypotheses: _Hypotheses, fit: Floats, weights: Floats, unseen: Floats) -> Floats:
-    """Mean and standard deviation of the sum of the corrections from each of `unseen` on."""
-    sizes, ratios = hypotheses.sizes[:, None], hypotheses.ratios[:, None]
-    lead, second, rough = sizes * ratios ** unseen[:, None]
-    lead, second = lead / (1 - ratios[0]), second / (1 - ratios[1])
-    _, c, d, vcc, vcd, vdd = fit[:, :, None]
-    tail = c * lead + d * second
-    variance = vcc * lead**2 + 2 * vcd * lead * second + vdd * second**2
-    variance += rough**2 / (1 - ratios[2] ** 2)
-    mean = (weights[:, None] * tail).sum(-1)
-    variance = (weights[:, None] * (variance + (tail - mean[..., None]) ** 2)).sum(-1)
-    return np.array([mean.T, np.sqrt(np.maximum(variance, 0)).T])
+def _posterior(
+    hypotheses: _Hypotheses, fit: _Fit, weights: Floats, levels_ahead: int
+) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of the bias, now and after each further level.
 
-
-def _gains(
-    hypotheses: _Hypotheses, fit: Floats, weights: Floats, means: Floats, noise: Floats
-) -> Floats:
-    """(correction, column): the derivatives of the expected sum of the unseen corrections.
-
-    A mean moves the fit under each hypothesis, and also moves weight between hypotheses.
+    Also the derivatives of the first mean, as (correction, column). A correction's mean moves the
+    fit under each hypothesis, and also moves weight between hypotheses.
     """
-    seen = means.shape[-1]
-    lead, second, rough = hypotheses.by_level[:, :seen]
-    ahead = (hypotheses.sizes * hypotheses.ratios**seen / (1 - hypotheses.ratios))[:2]
-    _, c, d, vcc, vcd, vdd = fit[:, :, None]
-    tail = c * ahead[0] + d * ahead[1]
-    tail -= (weights[:, None] * tail).sum(-1, keepdims=True)
-    within = (vcc * ahead[0] + vcd * ahead[1]) * lead + (vcd * ahead[0] + vdd * ahead[1]) * second
-    between = tail * (c * lead + d * second - means[..., None])
-    precision = 1 / (noise[..., None] ** 2 + rough**2)
-    return np.asarray((weights[:, None] * precision * (within + between)).sum(-1).T)
+    seen, ratios = fit.weight.shape[1], hypotheses.ratios[:, None]
+    unseen = seen + np.arange(levels_ahead + 1.0)[:, None]
+    lead, second, rough, own = hypotheses.sizes[:, None] * ratios**unseen
+    lead, second = lead / (1 - ratios[0]), second / (1 - ratios[1])
+    c, d, vcc, vcd, vdd = (each[:, None] for each in (fit.c, fit.d, fit.vcc, fit.vcd, fit.vdd))
+    # The last correction shows a part of the finest level's own error.
+    shown = fit.carried[:, -1:] * (unseen == seen)
+    tail = c * lead + d * second + shown * fit.residual[:, -1:]
+    lead, second = lead - shown * fit.lead[:, -1:], second - shown * fit.second[:, -1:]
+    by_c, by_d = vcc * lead + vcd * second, vcd * lead + vdd * second
+    variance = by_c * lead + by_d * second + rough**2 / (1 - ratios[2] ** 2) + own**2 * (1 + shown)
+    mean = (weights[:, None] * tail).sum(-1)
+    tail -= mean[..., None]
+    variance = (weights[:, None] * (variance + tail**2)).sum(-1)
+
+    gains = by_c[:, :1] * fit.lead + by_d[:, :1] * fit.second - tail[:, :1] * fit.residual
+    gains *= fit.weight
+    gains[:, -1] += fit.carried[:, -1]
+    for k in reversed(range(seen - 1)):
+        gains[:, k] -= fit.carried[:, k] * gains[:, k + 1]
+    tails = np.array([mean.T, np.sqrt(np.maximum(variance, 0)).T])
+    return tails, np.asarray((weights[:, None] * gains).sum(-1).T)
 
 
 def _corrections_used(means: Floats, std_errors: Floats) -> int:
@@ -255,31 +298,31 @@ def estimate_bias(
     hypotheses = _hypotheses(alpha)
     log_prior = hypotheses.log_prior + (rate_prior.log_weight(hypotheses) if rate_prior else 0)
 
-    unseen = seen + np.arange(levels_ahead + 1.0)
-    tails, alphas = np.zeros((2, len(unseen), len(means))), np.zeros(len(means))
+    tails, alphas = np.zeros((2, levels_ahead + 1, len(means))), np.zeros(len(means))
     leading, others = ranked[:_LEADING_COLUMNS], ranked[_LEADING_COLUMNS:]
     fit = _fit(hypotheses, means[leading], noise[leading])
-    weights = _weights(log_prior + fit[0])
+    weights = _weights(log_prior + fit.log_likelihood)
     alphas[leading] = weights @ hypotheses.alpha
     likely = np.flatnonzero(weights.max(axis=0) > 1e-6)
-    posterior = hypotheses.subset(likely), fit[..., likely], weights[:, likely]
-    tails[..., leading] = _tails(*posterior, unseen)
-    gains[-seen:, leading] = _gains(*posterior, means[leading], noise[leading])
+    tails[..., leading], gains[-seen:, leading] = _posterior(
+        hypotheses.subset(likely), fit.subset(likely), weights[:, likely], levels_ahead
+    )
     if others.size:
         # A systematic sample of the leading columns' posterior serves the others as a prior.
         ranks = (np.arange(_SHORTLIST) + 0.5) / _SHORTLIST
         shortlist = hypotheses.subset(np.searchsorted(np.cumsum(weights.mean(axis=0)), ranks))
         for block in np.array_split(others, others.size // 2048 + 1):
             fit = _fit(shortlist, means[block], noise[block])
-            weights = _weights(fit[0])
+            weights = _weights(fit.log_likelihood)
             alphas[block] = weights @ shortlist.alpha
-            tails[..., block] = _tails(shortlist, fit, weights, unseen)
-            gains[-seen:, block] = _gains(shortlist, fit, weights, means[block], noise[block])
+            found = _posterior(shortlist, fit, weights, levels_ahead)
+            tails[..., block], gains[-seen:, block] = found
     tails *= scale
     if seen >= 2:  # corrections that vanish fit no rate
         rms = np.hypot(*tails[:, 0])
         tails *= np.minimum(1, _LONGEST_TAIL * recent / np.where(rms > 0, rms, 1.0))
-    return BiasEstimate(np.abs(tails[0]), tails[1], alphas, np.sign(tails[0, 0]), gains)
+    no_drift = np.zeros_like(tails[0])
+    return BiasEstimate(np.abs(tails[0]), tails[1], alphas, np.sign(tails[0, 0]), gains, no_drift)
 
 
 def field_bias(
@@ -302,14 +345,21 @@ def field_bias(
             return np.asarray(np.sqrt(squares.max(axis=-1)))
         return np.asarray(np.sqrt((squares * l2_weights[own]).mean(axis=-1)))
 
+    def unit(values: Floats) -> Floats:
+        return values / np.maximum(norm(values), np.finfo(float).tiny)[..., None]
+
     means, std_errors = means[:, own], std_errors[:, own]
     noise = norm(std_errors)
     whole = weigh(np.sqrt(np.maximum(norm(means) ** 2 - noise**2, 0))[:, None], noise[:, None])
-    shape = np.hypot(means[-2:], std_errors[-2:])
-    shape = (shape / np.maximum(norm(shape), np.finfo(float).tiny)[:, None]).max(axis=0)
-    shape /= max(float(norm(shape)), np.finfo(float).tiny)
+    shape = unit(unit(np.hypot(means[-2:], std_errors[-2:])).max(axis=0))
     estimate.centre[:, own], estimate.spread[:, own] = whole.centre * shape, whole.spread * shape
     estimate.alpha[own] = whole.alpha
+    # The field can be extrapolated as far as its last corrections keep one shape.
+    sign = np.sign(means[-1])
+    change = norm(unit(means[-2:]) - sign * shape).max()
+    if whole.sign[0] > 0:
+        estimate.sign[own], estimate.gains[:, own] = sign, whole.gains
+        estimate.drift[:, own] = tuning.DRIFT_OF_SHAPE * change * whole.centre
 
 
 def extrapolated_bias(means: Floats, alpha: float | Floats, points: int) -> Floats:

@@ -35,26 +35,12 @@ def guard_levels(
     jump = np.max([each.squared_jump for each in outputs], axis=0)
 
     def unseen(level: LevelStatistics, rarity: Floats) -> Floats:
-        """By the rule of succession, while too few jumps are seen to know their size."""
-        nearby = [lv.correction for lv in statistics.corrections if lv.level >= level.level - 1]
-        seen = np.max([each.squared_jump for each in (level.correction, *nearby)], axis=0)
-        size = np.minimum(jump, np.where(seen > 0, tuning.LARGER_THAN_SEEN * seen, np.inf))
-        chance = np.where(
-            level.correction.variance > 0,
-            _chance_after_a_few(level.correction, level.count),
-            np.exp(-level.count / (tuning.SEARCH_SAMPLES * rarity)),
-        )
-        hidden = chance * size
-        if left := level.controlled:  # a fit leaves spikes of its own, where it has no samples
-            size = np.minimum(jump, tuning.LARGER_THAN_SEEN * left.squared_jump)
-            hidden = np.maximum(hidden, _chance_after_a_few(left, level.count) * size)
-            excess = np.maximum(level.correction.kurtosis - tuning.KURTOSIS_OF_LONG_TAILS, 0)
-            untested = np.interp(level.count, *tuning.UNTESTED_TAIL_BY_SAMPLES) * excess
-            untested = untested * level.correction.variance
-            hidden = np.maximum(hidden, untested * (left.variance < level.correction.variance))
+        """The variance that a few more of the worst samples would add: the rule of succession."""
+        worst = np.maximum(_jumps(statistics, level, jump, rarity), _left_by_fit(level, jump))
         if len(statistics.levels) > 1 and level is statistics.levels[1]:
-            hidden = np.maximum(hidden, _spikes_not_met(statistics.levels[0], level))
-        return np.asarray(tuning.UNSEEN_JUMPS * hidden / level.count)
+            worst = np.maximum(worst, _spikes_below(statistics.levels[0], level))
+        worst = np.maximum(worst, _spikes_above(statistics, level))
+        return np.asarray(tuning.UNSEEN_JUMPS * worst / level.count)
 
     rarity = _rarity(statistics)
     coarsest = guard(statistics.levels[0], unseen(statistics.levels[0], rarity), steepest, lambda_)
@@ -103,20 +89,71 @@ def _chance_after_a_few(quantity: Quantity, count: int) -> Floats:
     return np.asarray(rare * np.exp((1 - count / quantity.kurtosis) / 2))
 
 
-def _spikes_not_met(below: LevelStatistics, level: LevelStatistics) -> Floats:
+def _jumps(
+    statistics: RunStatistics, level: LevelStatistics, jump: Floats, rarity: Floats
+) -> Floats:
+    """The squared size of a jump, times the chance that `level` has too few to show it."""
+    nearby = [lv.correction for lv in statistics.corrections if lv.level >= level.level - 1]
+    seen = np.max([each.squared_jump for each in (level.correction, *nearby)], axis=0)
+    size = np.minimum(jump, np.where(seen > 0, tuning.LARGER_THAN_SEEN * seen, np.inf))
+    chance = np.where(
+        level.correction.variance > 0,
+        _chance_after_a_few(level.correction, level.count),
+        np.exp(-level.count / (tuning.SEARCH_SAMPLES * rarity)),
+    )
+    return np.asarray(chance * size)
+
+
+def _left_by_fit(level: LevelStatistics, jump: Floats) -> Floats:
+    """The same for what a fit leaves where it has no samples: spikes of its own, or a long tail."""
+    left, whole = level.controlled, level.correction
+    if left is None:
+        return np.zeros_like(jump)
+    is_fitted = left.variance < whole.variance
+    chance = _chance_after_a_few(left, level.count)
+    if level.coarse is None:
+        chance = np.maximum(
+            chance, is_fitted * np.exp(-level.count / tuning.SAMPLES_TO_TRUST_A_FIT)
+        )
+    spikes = chance * np.minimum(jump, tuning.LARGER_THAN_SEEN * left.squared_jump)
+    excess = np.maximum(whole.kurtosis - tuning.KURTOSIS_OF_LONG_TAILS, 0)
+    untested = np.interp(level.count, *tuning.UNTESTED_TAIL_BY_SAMPLES) * excess * whole.variance
+    return np.asarray(np.maximum(spikes, is_fitted * untested))
+
+
+def _lacks(other: Quantity, spiky: Quantity) -> Flags:
+    """By column: whether `spiky` has rare spikes that other samples of its level do not show."""
+    rare = spiky.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS
+    return rare & (other.squared_jump < spiky.squared_jump / 4)
+
+
+def spikes_not_met(below: LevelStatistics, level: LevelStatistics) -> Flags:
+    assert level.coarse is not None
+    return _lacks(level.coarse, below.fine)
+
+
+def _spikes_above(statistics: RunStatistics, level: LevelStatistics) -> Floats | float:
+    """The squared size of spikes on this level that only the next group has met so far."""
+    so_far = [each.fine for each in statistics.levels if each.level <= level.level]
+    if not 0 < len(so_far) < len(statistics.levels):
+        return 0.0
+    spiky = statistics.levels[len(so_far)].coarse
+    assert spiky is not None
+    missed = np.all([_lacks(each, spiky) for each in so_far], axis=0)
+    most = np.maximum(spiky.variance - level.fine.variance, 0) * level.count / tuning.UNSEEN_JUMPS
+    return np.asarray(missed * np.minimum(spiky.squared_jump, most))
+
+
+def _spikes_below(below: LevelStatistics, level: LevelStatistics) -> Floats:
     """The squared size of the coarsest level's spikes, times the chance that `level` lacks them.
 
     If they are an instability, this correction must take them out again.
     """
-    assert level.coarse is not None
     spikes = below.fine
-    not_met = (spikes.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS) & (
-        level.coarse.squared_jump < spikes.squared_jump / 4
-    )
     chance = np.exp(-level.count / (tuning.SAMPLES_TO_SEE_SPIKES * spikes.kurtosis))
     # In all, they add no more than the variance that they have on the level below.
     most = spikes.variance * level.count / tuning.UNSEEN_JUMPS
-    return np.asarray(not_met * chance * np.minimum(spikes.squared_jump, most))
+    return np.asarray(spikes_not_met(below, level) * chance * np.minimum(spikes.squared_jump, most))
 
 
 def _unexplained(level: LevelStatistics) -> Floats:

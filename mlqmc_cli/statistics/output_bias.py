@@ -51,12 +51,13 @@ class Corrections:
         typical = np.sqrt(np.nan_to_num(np.array([s.variance for s in quantities]) / kurtosis))
         clearest = np.argmin(ratio(noise, typical), axis=0), np.arange(means.shape[1])
         one_sidedness = ratio(np.abs(means[clearest]) + noise[clearest], typical[clearest])
+        kurtosis = np.maximum(kurtosis, 3.3)
         if given.beta is None:
             beta = variance_rates(statistics)
-            least = beta - tuning.BETA_NOISE / np.sqrt(counts[-1]) / max(len(counts) - 1, 1)
+            scatter = np.sqrt(kurtosis.max(axis=0) / counts[-1])  # of the last variance, as a share
+            least = beta - tuning.BETA_NOISE * scatter / max(len(counts) - 1, 1)
         else:
             beta = least = np.full_like(one_sidedness, given.beta)
-        kurtosis = np.maximum(kurtosis, 3.3)
         lasting = ~np.array([statistics.unstable(level) for level in statistics.corrections])
         spiky = np.maximum.accumulate(lasting * (kurtosis > tuning.KURTOSIS_OF_SPIKES) * kurtosis)
         kurtosis = np.where(
@@ -98,9 +99,9 @@ def bias_of_outputs(
         rate_prior = corrections.rate_prior(column)
         return partial(estimate_bias, levels_ahead=levels_ahead, alpha=alpha, rate_prior=rate_prior)
 
-    centre, spread = np.zeros((2, levels_ahead + 1, len(importance)))
+    centre, spread, drift = np.zeros((3, levels_ahead + 1, len(importance)))
     rates, signs = np.zeros((2, len(importance)))
-    whole = BiasEstimate(centre, spread, rates, signs, np.zeros_like(means))
+    whole = BiasEstimate(centre, spread, rates, signs, np.zeros_like(means), drift)
     separate = np.ones(len(importance), bool)
     for column, own in fields.items():
         field_bias(whole, own, means, noise, l2_weights, weigher(column))

@@ -52,8 +52,8 @@ DECAY_OF_SUSPICION = 1.5
 SKEW_NOISE, MOST_SKEW_NOISE = 1.5, 3.0
 # Spikes above this kurtosis get rarer on finer levels, by this factor, unless beta is this large.
 KURTOSIS_OF_SPIKES, SPIKE_GROWTH, BETA_WITHOUT_SPIKES = 10.0, 1.5, 3.0
-# A fitted beta may be too high by this over the root of the last level's samples.
-BETA_NOISE = 12.0
+# A fitted beta may be too high by this times the root of the kurtosis over the last level's count.
+BETA_NOISE = 2.5
 # Corrections of one sign suggest a slow rate: the log-weight of alpha below 0.75, by their share.
 SLOW_RATE, WEIGHT_BY_ONE_SIDEDNESS = 0.75, ((0.25, 0.55, 0.8), (-1.2, 1.6, 3.0))
 # Means fall at least as fast as the spread, as a rule: the log-weight lost as alpha falls short of
@@ -75,6 +75,9 @@ SLOW_RATIO = 0.6
 EXTRAPOLATION_DEVIATIONS = (1.6, 2.2)
 # No hypothesis is exact, so this share of the extrapolated part may remain, by alpha.
 LEAST_REMAINING_BY_RATE = ((0.3, 1.0), (0.15, 0.06))
+# A field's last corrections may differ in shape because a part of it converges more slowly. At
+# order 2/3 behind order 2, that part weighs this many times more in the sum of all further ones.
+DRIFT_OF_SHAPE = 5.0
 # Each further level tests the hypotheses, and is expected to leave this much of the spread.
 SPREAD_AFTER_A_LEVEL = 0.8
 # The bias that is counted is an upper estimate, and plans expect less by this factor.
@@ -94,6 +97,9 @@ PROMISING_FIT, PROMISING_SHARE = 8.0, 0.75
 # Beyond the samples a fit is untested: above the first kurtosis, this share of the square of the
 # largest deviation is taken to be left in a sample yet to come.
 KURTOSIS_OF_LONG_TAILS, UNTESTED_TAIL_BY_SAMPLES = 8.0, ((512, 2048), (0.6, 0.1))
+# The first fit has none below it to be judged by. Its residuals are taken to hide larger ones,
+# until it has several times this many samples.
+SAMPLES_TO_TRUST_A_FIT = 256
 # The folds' errors are correlated, which at worst doubles the variance. That is reached at so
 # many samples for each fitted term, or fewer.
 SAMPLES_PER_TERM_FOR_DOUBLING = 8.0
@@ -118,8 +124,12 @@ WARMUP_SAMPLES, FEWEST_SAMPLES = 64, 8
 # Early plans are poor, so a run is taken in stages: (standard deviations taken off the bias, the
 # share of the predicted cost to reach).
 STAGES = ((1.0, 0.25), (0.0, 0.75))
+# The guarded bias shrinks as samples sharpen the means, so its plan is first taken to this share.
+LAST_STAGE = 0.6
 # No round multiplies the cost by more than this, nor adds more levels, on a long extrapolation.
 MOST_GROWTH, MOST_LEVELS_A_ROUND = 16.0, 3
+# A plan with new levels rests on guesses at their variance and at the bias, so it is held to less.
+GROWTH_WITH_NEW_LEVELS = 4.0
 # A level whose variance is mostly suspected grows by at most this, as the suspicion may fade.
 GROWTH_ON_SUSPICION = 4
 # A fit improves much faster than the points do, so a level with fewer samples than the first
@@ -134,6 +144,11 @@ LEAST_STAGE, LEAST_ROUND = 0.25, 0.1
 MARGIN = 1.01
 # A level is dropped unasked only if the next correction has this share of the output's variance.
 HARMFUL_VARIANCE = 0.1
+# A level is unstable if its largest deviations are so many times the next one's at the same points.
+UNSTABLE_SPIKE = 1.5
+# A level needs so many samples to become the first. Its correction then gets no more, so it needs
+# the second number while that is the last to show the bias and the plan has more levels.
+SAMPLES_TO_START_AT = (64, 512)
 # Coarse levels are dropped when that leaves at most this share of the cost: predictions are noisy.
 DROP_BELOW = 0.85
 # Quadrupling the finest levels, to measure the bias, must promise at most this share of it.

@@ -6,7 +6,8 @@ from scipy import special, stats
 
 from mlqmc_cli.statistics import regression, surrogate
 from mlqmc_cli.statistics.bias import estimate_bias
-from mlqmc_cli.statistics.surrogate import Coordinates
+from mlqmc_cli.statistics.kink import find_kink
+from mlqmc_cli.statistics.surrogate import Coordinates, Kink
 
 
 def coordinates(uniform):
@@ -51,6 +52,29 @@ def test_structure_is_found(function, dimension, count, left):
     truth, values = fitted(function, dimension, count)
     assert (truth - values).std() < left * truth.std()
     assert abs(values.mean()) < 1e-3 * truth.std()
+
+
+def test_each_term_of_a_kink_has_a_mean_of_zero():
+    normal = special.ndtri(stats.qmc.Sobol(2, seed=1).random(2**16).T)
+    terms = Kink(np.array([0.6, -0.8]), 0.7).terms(normal, 5)
+    assert terms.mean(axis=1) == pytest.approx(np.zeros(5), abs=5e-4)
+
+
+def test_a_kink_is_found_only_where_there_is_one():
+    points = coordinates(np.random.default_rng(1).random((256, 4)))
+    z = points.normal
+    force = z[2] + 5 * np.maximum(0.8 * z[0] - 0.6 * z[1] - 0.3, 0) * (1 + 0.1 * z[3])
+    found = find_kink(points, force, None)
+    assert [*found.direction, found.location] == pytest.approx([0.8, -0.6, 0, 0, 0.3], abs=0.01)
+    assert find_kink(points, np.exp(0.3 * z[0] - 0.2 * z[1]), None) is None
+
+
+def test_an_error_constant_that_scatters_is_within_the_spread():
+    constants = 1 + 0.1 * np.random.default_rng(1).standard_normal((12, 7))
+    for errors in constants * 2.0 ** -np.arange(7):
+        means = -np.diff(errors)[:, None]
+        found = estimate_bias(means, np.full_like(means, 1e-6))
+        assert abs(found.centre[0, 0] - errors[-1]) < 2.5 * found.spread[0, 0] < 2 * errors[-1]
 
 
 def test_noise_is_not_fitted():

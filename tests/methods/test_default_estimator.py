@@ -59,6 +59,16 @@ def test_an_unstable_level_is_dropped_unless_the_study_names_it():
     assert dropped.assessment.estimate[0] == pytest.approx(1, abs=0.15)
 
 
+def test_a_second_unstable_level_goes_on_its_first_spike():
+    (step,) = steps(solver("Stiff"), [3349822673059])  # level 1 meets a spike of 190 at once
+    assert abs(misses([step], "Stiff")[0]) < 4e-3 and step.statistics.spent < 5e4
+
+
+def test_a_kink_that_moves_with_the_level_is_cheap():
+    (step,) = steps(solver("Contact"), [1])
+    assert abs(misses([step], "Contact")[0]) < 6e-4 and step.statistics.spent < 2e5
+
+
 def test_rarest_finds_a_jump_that_the_coarsest_level_lacks():
     runs = steps(solver("Snap", loosened=2, tolerance={"rarest": "0.5%"}), range(2))
     assert np.abs(misses(runs, "Snap")).max() < 0.018  # the jump adds 0.03 to the mean
@@ -90,6 +100,21 @@ def test_a_field_and_several_outputs_are_right():
     assert field.assessment.estimate == pytest.approx(exact, abs=0.015)
     (several,) = steps(study("SeveralOutputs", "iid", tolerance={"rmse": 0.01}, **AUTO), [1])
     assert several.assessment.estimate == pytest.approx([1, 50, -3, 7, 1], abs=0.03)
+
+
+@pytest.mark.parametrize("keeps_shape", [True, False])
+def test_a_field_is_extrapolated_if_its_corrections_keep_their_shape(folder, keeps_shape):
+    write_model(
+        "def f(level, x, turn):\n"
+        "    wave = np.cos(np.linspace(0, 5, 17) + turn * level)\n"
+        "    return (1 + 0.1 * x) * (1 + 0.5 * 4.0**-level * wave)"
+    )
+    model = {"entry": "model.py:f", "dimension": 1, "inputs": "normal"}
+    model |= {"cost": [8**level for level in range(8)], "parameters": {"turn": 1 - keeps_shape}}
+    (step,) = steps({"model": model, "tolerance": {"rmse": 1e-3, "norm": "l2"}}, [1])
+    found = step.assessment
+    assert np.sqrt(np.mean((found.estimate - 1) ** 2)) < 1e-3
+    assert (found.estimate != step.statistics.estimate).any() == keeps_shape
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,7 @@ class ExtrapolatedAssessment(GuardedAssessment):
         """What may remain of each row's bias once it is extrapolated away."""
         deviations = tuning.EXTRAPOLATION_DEVIATIONS[self.goal.confidence is not None]
         least = np.interp(tail.alpha, *tuning.LEAST_REMAINING_BY_RATE) * tail.centre
+        least = np.hypot(least, tail.drift)
         spread = tail.spread * np.sqrt(1 - self.counted_as_noise)
         # More levels will be extrapolated from more data than there are now.
         share = ratio(spread[0], tail.rms[0])
@@ -99,9 +100,10 @@ def _with_signs(plain: GuardedAssessment, tail: BiasEstimate, sign: Floats) -> G
         replace(each, error_variance=each.error_variance * factor)
         for each, factor in zip(plain.guarded, magnified, strict=True)
     )
+    variance = plain.level_variance * magnified
     found = ExtrapolatedAssessment(
         **{field.name: getattr(plain, field.name) for field in fields(plain)}
-        | {"guarded": guarded, "level_variance": plain.level_variance * magnified},
+        | {"guarded": guarded, "level_variance": variance, "magnified": magnified},
         sign=sign,
         extrapolation=sign * tail.centre[0],
         counted_as_noise=np.minimum(

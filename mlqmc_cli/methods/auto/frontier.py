@@ -28,6 +28,7 @@ class Allocation:
     points: dict[int, int]
     cost: float  # of the samples still to take
     variance: float
+    parts: Floats  # of the variance, by level
 
 
 class Frontier:
@@ -54,10 +55,12 @@ class Frontier:
         return np.where(sizes > self._have, (sizes - reused) * self._point_cost, 0.0)
 
     def _allocation(self, sizes: Floats) -> Allocation:
+        parts = self._variance_at(sizes[:, None])[:, 0]
         return Allocation(
             dict(zip(self._levels, map(int, sizes), strict=True)),
             float(self._cost_at(sizes[:, None]).sum()),
-            float(self._variance_at(sizes[:, None]).sum()),
+            float(parts.sum()),
+            parts,
         )
 
     def _sizes_after(self, bought: Ints) -> Floats:

@@ -19,6 +19,8 @@ class GuardedAssessment(Assessment):
     guarded: tuple[Guarded, ...] = ()  # by level in use
     noise: Floats | None = None  # (correction, column): the standard errors behind `tail`
     tail: BiasEstimate | None = None
+    # (level, column): the factors in `guarded` by which extrapolation magnifies the variances.
+    magnified: Floats | None = None
 
     def counted_bias(self, tail: BiasEstimate) -> Floats:
         """Above the expected bias, since a run stops when that happens to look small."""

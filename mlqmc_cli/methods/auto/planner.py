@@ -13,22 +13,16 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.budget import spend
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
-from mlqmc_cli.methods.auto.predictions import (
-    Candidate,
-    Predictions,
-    warmup_points,
-    with_next_level,
-)
+from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, warmup_points
 from mlqmc_cli.methods.auto.rare_events import search
-from mlqmc_cli.methods.auto.stages import cheap_levels_first, part_of, starting_at, take
-from mlqmc_cli.methods.planner import (
-    CONVERGED,
-    Decision,
-    Forecast,
-    Planner,
-    near_zero,
-    next_round,
+from mlqmc_cli.methods.auto.stages import (
+    cheap_levels_first,
+    part_of,
+    starting_at,
+    take,
+    until_rate_shows,
 )
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, near_zero
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import left_to_search
@@ -68,38 +62,17 @@ class AutoPlanner(Planner):
         if self.goal.theta is not None:
             met &= bias <= self.goal.shares(self.goal.theta)[0] * assessment.tolerance
         if met.all():
-            return self._test_slow_rate(assessment) or search(self, assessment) or CONVERGED
+            return until_rate_shows(None, predictions) or search(self, assessment) or CONVERGED
         hopeless = assessment.indistinguishable_from_zero()
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
         blocked = np.isnan(bias).any() or corrections_do_not_decay(predictions)
         decision = at_dead_end(predictions) if blocked else self._advance(predictions)
-        if self.setting.estimator != "plain":
-            decision = cheap_levels_first(decision, predictions) or decision
-            # Until a slow rate can be ruled out, the predicted cost would alarm for no reason.
-            if (
-                decision.counts
-                and len(assessment.statistics.corrections) < tuning.FEWEST_CORRECTIONS
-            ):
-                price = self.price(decision.points, assessment.statistics)
-                decision = replace(decision, cost_to_go=price)
+        decision = cheap_levels_first(decision, predictions) or decision
+        decision = until_rate_shows(decision, predictions) or decision
         if decision.points and (decision.cost_to_go or 0) > assessment.statistics.allowance:
             return spend(predictions)
         return self._search_first(assessment, decision) or decision
-
-    def _test_slow_rate(self, assessment: Assessment) -> Decision | None:
-        """A third correction, if it is cheap, where two barely fall and so may hide a long tail."""
-        statistics, setting = assessment.statistics, self.setting
-        means = [abs(lv.term.mean[assessment.worst_column]) for lv in statistics.corrections]
-        level = statistics.levels[-1].level + 1
-        if setting.estimator == "plain" or level > setting.last or setting.rates.alpha:
-            return None
-        if len(means) != 2 or not means[1] > tuning.SLOW_RATIO * means[0]:
-            return None
-        points = with_next_level(self, statistics)
-        if (price := self.price(points, statistics)) > min(statistics.spent, statistics.allowance):
-            return None
-        return next_round(points, "measuring the bias", price)
 
     def _search_first(self, assessment: Assessment, decision: Decision) -> Decision | None:
         """Rules out jumps on a cheap level, where the round would look for them on costly ones."""
@@ -130,7 +103,7 @@ class AutoPlanner(Planner):
         if not any(candidates):
             return at_dead_end(predictions)
         best = min(filter(None, candidates), key=lambda candidate: candidate.allocation.cost)
-        return part_of(best, tuning.STAGES[0][1], predictions) or take(
+        return part_of(best, tuning.LAST_STAGE, predictions) or take(
             best.allocation.points, predictions, "finishing", best.allocation.cost
         )
 

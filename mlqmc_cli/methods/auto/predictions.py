@@ -1,18 +1,20 @@
 """What more samples and more levels would cost and buy: the automatic method's predictions."""
 
+import itertools
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.methods.auto.frontier import Allocation, Frontier, VarianceModel
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
+from mlqmc_cli.methods.auto.policy import Policy
 from mlqmc_cli.methods.planner import Planner, Points
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
-from mlqmc_cli.statistics.guards import Guarded, guard
+from mlqmc_cli.statistics.guards import Guarded, guard, spikes_not_met
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 
@@ -56,6 +58,10 @@ class Predictions:
     def statistics(self) -> RunStatistics:
         return self.assessment.statistics
 
+    @property
+    def policy(self) -> Policy:
+        return Policy.of(self.planner.setting)
+
     @cached_property
     def _variance(self) -> Floats:
         by_column = np.array([level.error_variance for level in self.guarded])
@@ -93,7 +99,20 @@ class Predictions:
             models.append(
                 VarianceModel(last.level + 1, 0, points, variance, last.decay, point_cost)
             )
-        return Frontier(models, planner.allowed)
+        return Frontier(self._magnified_last(models), planner.allowed)
+
+    def _magnified_last(self, models: list[VarianceModel]) -> list[VarianceModel]:
+        """Extrapolation magnifies the noise of whichever levels are then the finest."""
+        more_levels = len(models) - len(self.levels)
+        if self.assessment.magnified is None or not more_levels:
+            return models
+        factors = self.assessment.magnified[-len(self.levels) :, self.assessment.worst_column]
+        now = np.pad(factors, (0, more_levels), mode="edge")
+        then = np.pad(factors, (more_levels, 0), constant_values=1)
+        return [
+            replace(model, variance=model.variance * change)
+            for model, change in zip(models, then / now, strict=True)
+        ]
 
     def cheapest(self, biases: Floats, margin: float = 1.0) -> Candidate | None:
         """The finest level and counts that meet the tolerance at the least predicted cost.
@@ -128,30 +147,53 @@ class Predictions:
         return min(scored, key=lambda pair: pair[0])[1]
 
     def best_coarsest(self, biases: Floats) -> tuple[int, float]:
-        """The best first level, and its remaining cost beside that of the present one."""
-        present, setting = self.cheapest(biases), self.planner.setting
-        if present is None or present.allocation.cost == 0:
+        """The best first level, and what the present levels would still cost with it, as a share.
+
+        Levels yet to be added are left out: their cost is a guess, which would drown the saving.
+        """
+        plan, setting = self.cheapest(biases), self.planner.setting
+        if plan is None:
             return self.levels[0].level, 1.0
-        costs, any_level = [present.allocation.cost], setting.estimator == "plain"
-        for position, level in enumerate(self.levels[1:], start=1):
-            column = self.assessment.worst_column
-            noisy = level.correction.variance >= tuning.HARMFUL_VARIANCE * level.fine.variance
-            if level.count < tuning.WARMUP_SAMPLES or not (noisy[column] or any_level):
+        unit = setting.goal.allowed_std_error(plan.bias, self.tolerance, self.quantile)
+        parts, present = plan.allocation.parts, len(self.levels)
+        variance = 1 - parts[present:].sum()
+
+        def cost(predictions: "Predictions") -> float:
+            allocation = predictions.frontier(0, unit).cheapest(variance)
+            return allocation.cost if allocation else np.inf
+
+        if not 0 < (costs := [cost(self)])[0] < np.inf:
+            return self.levels[0].level, 1.0
+        for position, (below, level) in enumerate(itertools.pairwise(self.levels), start=1):
+            is_last_for_now = position + 1 == present < len(parts)
+            fewest = tuning.SAMPLES_TO_START_AT[is_last_for_now]
+            if level.count < fewest or not self._may_drop(below, level):
                 break
             first = level.as_coarsest()
-            candidate = replace(
-                self,
-                levels=(first, *self.levels[position + 1 :]),
-                guarded=(
-                    guard(first, 0.0, setting.steepest, setting.rates.lambda_),
-                    *self.guarded[position + 1 :],
-                ),
-            ).cheapest(biases)
-            costs.append(candidate.allocation.cost if candidate else np.inf)
+            own = guard(first, 0.0, setting.steepest, setting.rates.lambda_)
+            levels, guarded = self.levels[position + 1 :], self.guarded[position + 1 :]
+            costs.append(cost(replace(self, levels=(first, *levels), guarded=(own, *guarded))))
         return self.levels[int(np.argmin(costs))].level, min(costs) / costs[0]
+
+    def _may_drop(self, below: LevelStatistics, level: LevelStatistics) -> bool:
+        """If `below` is far from `level`, or has spikes and lies just above an unstable level.
+
+        Spikes that `level` has not met may be a true rare event, unless a level is seen to blow up.
+        """
+        far = level.correction.variance >= self.policy.harmful_variance * level.fine.variance
+        harmful = far & (~spikes_not_met(below, level) | _blows_up(level))
+        for dropped in self.statistics.dropped[-1:]:
+            harmful |= spikes_not_met(below, level) & _blows_up(dropped)
+        return bool(harmful[self.assessment.worst_column])
 
     def best_coarsest_from_scratch(self) -> tuple[int, float]:
         """The same for a whole run: priced for a much smaller error, so sunk cost drops out."""
         assessment = self.assessment
         tighter = assessment.criteria.size(assessment.std_error * assessment.quantile) / 4
         return replace(self, tolerance=tighter).best_coarsest(np.zeros((1, len(tighter))))
+
+
+def _blows_up(level: LevelStatistics) -> Flags:
+    """By column: whether the coarse member has far larger spikes than the fine, at equal points."""
+    assert level.coarse is not None
+    return level.coarse.squared_jump > tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump

@@ -6,6 +6,7 @@ import numpy as np
 
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.policy import Policy
 from mlqmc_cli.methods.planner import Decision, Planner, next_round, unconverged
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.levels import LevelStatistics
@@ -34,7 +35,7 @@ def search(planner: Planner, assessment: Assessment) -> Decision | None:
     """None if the run may end."""
     if (rarest := planner.goal.rarest) and (more := _down_to(rarest, planner, assessment)):
         return more
-    return None if planner.setting.estimator == "plain" else _while_cheap(planner, assessment)
+    return _while_cheap(planner, assessment)
 
 
 def _down_to(rarest: float, planner: Planner, assessment: Assessment) -> Decision | None:
@@ -65,7 +66,7 @@ def _while_cheap(planner: Planner, assessment: Assessment) -> Decision | None:
     )
     first = statistics.levels[0]
     alone = min(first.count, tuning.SEARCH_RUNS)
-    for level in statistics.levels[: tuning.SEARCH_LEVELS]:
+    for level in statistics.levels[: Policy.of(planner.setting).search_levels]:
         affordable = tuning.SEARCH_SHARE * statistics.spent / level.cost
         samples = min(affordable, tuning.SEARCH_RUNS / len(level.group))
         if level.coarse and level.group[-1] == first.level:

@@ -1,8 +1,10 @@
 """From a plan for the whole run to the next round of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from mlqmc_cli.methods.auto.predictions import Candidate, Predictions
+from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, with_next_level
 from mlqmc_cli.methods.planner import Decision, Points, next_round
 from mlqmc_cli.statistics import tuning
 
@@ -12,6 +14,9 @@ def part_of(candidate: Candidate, share: float, predictions: Predictions) -> Dec
     statistics = predictions.statistics
     spent = statistics.spent
     stage = min(share * (spent + candidate.allocation.cost), tuning.MOST_GROWTH * spent) - spent
+    if len(candidate.allocation.points) > len(statistics.levels):
+        warm_ups = candidate.frontier.best_within(0).cost
+        stage = min(stage, warm_ups + (tuning.GROWTH_WITH_NEW_LEVELS - 1) * spent)
     if stage < tuning.LEAST_STAGE * spent:
         return None
     points = candidate.frontier.best_within(stage).points
@@ -39,13 +44,15 @@ def take(
     for level, guarded in zip(predictions.levels, predictions.guarded, strict=True):
         is_suspected = guarded.suspected[assessment.worst_column] > 0.5
         growth = tuning.GROWTH_ON_SUSPICION * (1 if is_suspected else tuning.MOST_GROWTH)
-        if planner.setting.estimator == "auto" and level.count < tuning.SAMPLES_FOR_A_GOOD_FIT:
-            growth = min(growth, tuning.GROWTH_WHILE_FITTING)
+        if level.count < tuning.SAMPLES_FOR_A_GOOD_FIT:
+            growth = min(growth, predictions.policy.growth_while_fitting)
         points[level.level] = min(wanted[level.level], allowed.up(level.points * growth))
     more_levels = min((max(wanted) - finest + 1) // 2, tuning.MOST_LEVELS_A_ROUND)
-    last = predictions.levels[-1].correction
-    if not (last.mean.any() or last.variance.any()):  # one more level shows if it is exact
-        more_levels = min(more_levels, 1)
+    # Two corrections that vanish show an exact level, once they have the samples for it.
+    last = [level.correction for level in predictions.levels[-2:]]
+    vanish = [not (each.mean.any() or each.variance.any()) for each in last]
+    if vanish[-1]:
+        more_levels = min(more_levels, 0 if all(vanish) and points != have else 1)
     for number in range(finest + 1, finest + 1 + more_levels):
         level_alone = {number: min(wanted[number], points[number - 1])}
         all_else = statistics.spent + planner.price(points, statistics)
@@ -75,13 +82,36 @@ def cheap_levels_first(decision: Decision, predictions: Predictions) -> Decision
     if statistics.spent > (price := planner.price(new, statistics)):
         return None
     frontier = predictions.frontier(0, tuning.SHARP_MEANS * predictions.tolerance)
-    room = tuning.SHARE_OF_NEW_LEVEL * price
+    room = predictions.policy.share_of_new_level * price
     allocation = frontier.cheapest(1.0)
     if allocation is None or allocation.cost > room:
         allocation = frontier.best_within(room)
     if allocation.cost == 0:
         return None
     return take(allocation.points, predictions, "approaching", decision.cost_to_go or 0.0)
+
+
+def until_rate_shows(decision: Decision | None, predictions: Predictions) -> Decision | None:
+    """`decision`, or None to end the run, as amended while the corrections are too few for a rate.
+
+    Until then a slow rate cannot be ruled out. So no cost is predicted beyond the round, since it
+    would alarm for no reason, and corrections that barely fall get another, if that is cheap.
+    """
+    planner, statistics = predictions.planner, predictions.statistics
+    if len(statistics.corrections) >= predictions.policy.fewest_corrections:
+        return decision
+    if decision:
+        price = planner.price(decision.points, statistics)
+        return replace(decision, cost_to_go=price) if decision.counts else decision
+    means = [
+        abs(lv.term.mean[predictions.assessment.worst_column]) for lv in statistics.corrections
+    ]
+    is_slow = len(means) > 1 and means[-1] > tuning.SLOW_RATIO * means[-2]
+    if not is_slow or statistics.levels[-1].level == planner.setting.last:
+        return None
+    price = planner.price(points := with_next_level(planner, statistics), statistics)
+    is_cheap = price <= min(statistics.spent, statistics.allowance)
+    return next_round(points, "measuring the bias", price) if is_cheap else None
 
 
 def starting_at(level: int, cost: float, predictions: Predictions) -> Decision | None:

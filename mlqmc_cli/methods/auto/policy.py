@@ -1,0 +1,30 @@
+"""How the rounds differ by estimator. The plain sum takes none of these extra steps."""
+
+import math
+from dataclasses import dataclass
+
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics import tuning
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Each figure is explained beside its constant in `tuning`."""
+
+    fewest_corrections: int = 0
+    share_of_new_level: float = 0.0
+    search_levels: int = 0
+    harmful_variance: float = 0.0
+    growth_while_fitting: float = math.inf
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Policy":
+        if setting.estimator == "plain":
+            return cls()
+        return cls(
+            0 if setting.rates.alpha or setting.exact_levels else tuning.FEWEST_CORRECTIONS,
+            tuning.SHARE_OF_NEW_LEVEL,
+            tuning.SEARCH_LEVELS,
+            tuning.HARMFUL_VARIANCE,
+            tuning.GROWTH_WHILE_FITTING if setting.estimator == "auto" else math.inf,
+        )
