@@ -245,3 +245,13 @@ class ThirdMode(Solver):
         cosine = np.cos(3 * np.pi / cells)
         speed = np.exp(0.04 * x[:, 0] - 0.015 * x[:, 1] - 0.02 * x[:, 2])
         return speed * cells * np.sqrt(6 * (1 - cosine) / (2 + cosine))
+
+
+class Crack(Bracket):
+    """A singular term of first order against a regular one, on meshes refined by sqrt(2)."""
+
+    growth, tolerance = 2**1.5, 1e-3
+
+    def evaluate(self, level, x):
+        h = 2 ** (-level / 2)
+        return self.smooth(x) * (1 - h * (0.06 + 0.01 * x[:, 1]) + 0.1 * h * h)

@@ -7,16 +7,6 @@ from scipy.special import ndtr
 from validation.solvers import Bracket, Solver, normal_mean, scatter, uniform_mean
 
 
-class Crack(Bracket):
-    """A singular term of first order against a regular one, on meshes refined by sqrt(2)."""
-
-    growth, tolerance = 2**1.5, 1e-3
-
-    def evaluate(self, level, x):
-        h = 2 ** (-level / 2)
-        return self.smooth(x) * (1 - h * (0.06 + 0.01 * x[:, 1]) + 0.1 * h * h)
-
-
 def _peclet(x):
     return 2 + 4 * x[:, 0] * (0.5 + x[:, 1])
 

@@ -53,7 +53,8 @@ SKEW_NOISE, MOST_SKEW_NOISE = 1.5, 3.0
 # Spikes above this kurtosis get rarer on finer levels, by this factor, unless beta is this large.
 KURTOSIS_OF_SPIKES, SPIKE_GROWTH, BETA_WITHOUT_SPIKES = 10.0, 1.5, 3.0
 # A fitted beta may be too high by this times the root of the kurtosis over the last level's count.
-BETA_NOISE = 2.5
+# It also rises for a level or two where the bias is about to change sign.
+BETA_NOISE = 4.0
 # Corrections of one sign suggest a slow rate: the log-weight of alpha below 0.75, by their share.
 SLOW_RATE, WEIGHT_BY_ONE_SIDEDNESS = 0.75, ((0.25, 0.55, 0.8), (-1.2, 1.6, 3.0))
 # Means fall at least as fast as the spread, as a rule: the log-weight lost as alpha falls short of
