@@ -8,6 +8,8 @@ EVERY_STUDY = (
     "outputs",
     "cost",
     "sensitivity",
+    "rare_events",
+    "beyond_ladder",
     "kills",
     "cluster",
     "gantner",
@@ -17,6 +19,8 @@ EVERY_STUDY = (
 QUICK = (
     "tolerance --seeds 25 --kinds rmse --samplers sobol --tolerances tight",
     "tolerance --seeds 25 --kinds bound --samplers iid --tolerances loose",
+    "rare_events --seeds 10 --samplers sobol --problems FourBranches HundredInputs Misplaced",
+    "beyond_ladder --seeds 40 --parts fidelities unbiased",
     "kills 40",
 )
 

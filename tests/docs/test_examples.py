@@ -81,6 +81,7 @@ def can_run_here(study):
     if study is None or study.model is None or rules.conflicts(study):
         return False
     model, resources = study.model, study.resources
+    model = model.of_fidelity(-1) if model.fidelities else model
     module = (model.entry or "").rpartition(":")[0]
     files = [module, model.template, study.sampler.file, *(model.files or ())]
     workers = [pool.workers for pool in resources.pools] or resources.workers_per_level or [1]

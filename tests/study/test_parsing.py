@@ -14,6 +14,7 @@ from mlqmc_cli import InputError
 from mlqmc_cli.core import limits
 from mlqmc_cli.study.keys import all_keys
 from mlqmc_cli.study.loading import load_study
+from mlqmc_cli.study.schema import SolverTable
 from mlqmc_cli.study.writing import json_schema, to_toml
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -217,7 +218,9 @@ def test_the_manual_lists_every_key_and_limit():
             table = f"{heading[1]}." if heading else "" if "Top level" in line else None
         elif table is not None and (row := re.match(r"\| `(\w+)` \|", line)):
             listed.add(table + row[1])
-    assert listed == set(all_keys())
+    # A fidelity shares these with [model], where they are listed.
+    shared = {f"model.fidelities.{key}" for key in all_keys(SolverTable)}
+    assert listed == set(all_keys()) - shared
     for name in filter(str.isupper, vars(limits)):
         assert f"| {getattr(limits, name):,} " in manual, name
 
