@@ -35,9 +35,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=30)
     seeds = range(parser.parse_args().seeds)
-    print(
-        "| Problem | Our evaluations | Our error | OpenTURNS' evaluations | Its error | Scaled to 10% |"
-    )
+    print("| Problem | Our runs | Our error | OpenTURNS' runs | Its error | Scaled to 10% |")
     for name in PROBLEMS:
         model = getattr(reliability_models, name)()
         steps = final_steps(rare_events.study_of(name), seeds)
@@ -46,7 +44,8 @@ def main():
         theirs = np.sqrt(np.mean((estimates / model.exact - 1) ** 2))
         scaled = calls.mean() * (theirs / 0.1) ** 2
         print(
-            f"| {name} | {runs:,.0f} | {error:.1%} | {calls.mean():,.0f} | {theirs:.1%} | {scaled:,.0f} |",
+            f"| {name} | {runs:,.0f} | {error:.1%} | "
+            f"{calls.mean():,.0f} | {theirs:.1%} | {scaled:,.0f} |",
             flush=True,
         )
         figures.at_most(

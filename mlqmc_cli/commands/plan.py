@@ -137,7 +137,9 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
     ):
         summaries.add_level_statistics(summary["levels"], assessment)
     summary["warnings"] += store.record.diagnostics.get("pools", {}).values()
-    summary["warnings"] += summaries.remarks(assessment, {})[0] + session.watch.warnings
+    if not any(group.serves for group in counts):  # or the warm-up says little of their outputs
+        summary["warnings"] += summaries.remarks(assessment, {})[0]
+    summary["warnings"] += session.watch.warnings
     summary["warnings"] += disk_warning(session, loop.sampler.spans(counts))
     summary = jsonable(summary)
     if not store.record.progress.get("aim"):  # a run's own summary is never replaced by a plan

@@ -192,8 +192,10 @@ class Run(Monitor):
                 summary["estimator"] = {"name": loop.setting.estimator, "words": ""}
                 if ladder := assessment.ladder:
                     summary["estimator"] = explanation.estimator_used(ladder)
-                    if ladder.goal.has_tolerance or not assessment.statistics.auxiliary:
+                    if assessment.is_ladder_bound:
                         summary["blind_spot"] = explanation.blind_spot(ladder)
+                    else:  # the words would be about outputs that nobody asked for
+                        summary["estimator"]["words"] = ""
         if status != "running":
             summary["warnings"] += self._warnings(summary, findings)
         return change

@@ -11,6 +11,10 @@ def nearest(word: str, choices: Iterable[str]) -> str | None:
     return by_lower_case[matches[0]] if matches else None
 
 
+def listed(items: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
+
+
 def no_unbiased_estimator(beta: float, gamma: float) -> str:
     return (
         f'"unbiased" needs the variance of the corrections to fall clearly faster than their cost '

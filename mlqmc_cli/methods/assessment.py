@@ -52,6 +52,11 @@ class Assessment:
         """That of the telescoping sum, if the outputs' means come from one."""
         return self if self.statistics.is_ladder else None
 
+    @property
+    def is_ladder_bound(self) -> bool:
+        """Whether the ladder's own samples answer for any output that the tolerance binds."""
+        return self.ladder is not None
+
     def plain_monte_carlo(self) -> tuple[Floats, float] | None:
         """The outputs' variances, and the cost of one evaluation at the accuracy reached."""
         return self.statistics.finest_variance, self.statistics.levels[-1].fine_cost

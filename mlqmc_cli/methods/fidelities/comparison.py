@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.wording import listed
 from mlqmc_cli.methods.fidelities.optimum import Spreads, optima, scale_of, variance_times_budget
 from mlqmc_cli.methods.setting import Setting
 
@@ -39,10 +40,12 @@ def comparison(
     useful = [any(model in group for group in own) for model in range(len(names))]
     others = {name: each / work[setting.estimator] for name, each in work.items()}
     del others[setting.estimator]
-    listed = ", ".join(f"{_IN_WORDS[name]} {each:,.3g}" for name, each in others.items())
+    costs_in_words = [
+        f"{each:,.3g} times as much with {_IN_WORDS[k]}" for k, each in others.items()
+    ]
     words = (
-        f"The models are combined by {_IN_WORDS[setting.estimator]}. For the same error with iid "
-        f"points, other estimators would take so many times its cost: {listed}."
+        f"The models are combined by {_IN_WORDS[setting.estimator]}. With iid points, the same "
+        f"error would cost {listed(costs_in_words)}."
     )
     if idle := [name for name, is_useful in zip(names, useful, strict=True) if not is_useful]:
         words += f" Not worth running beyond the pilot: {', '.join(idle)}."

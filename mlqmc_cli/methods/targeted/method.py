@@ -41,6 +41,10 @@ class TargetedAssessment(Assessment):
         assert self.of_ladder is not None
         return self.of_ladder
 
+    @property
+    def is_ladder_bound(self) -> bool:
+        return self.ladder_method is not None
+
     @cached_property
     def estimate(self) -> Floats:
         return self._with_findings(self.ladder.estimate, "estimate")

@@ -1,5 +1,6 @@
 """A rare event or a far tail, by importance sampling. docs/rare-events.md explains each step."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.designs import Design, Proposal, key_of
 from mlqmc_cli.core.groups import Counts, Group, SampleRange
-from mlqmc_cli.core.wording import counted, number
+from mlqmc_cli.core.wording import counted, listed, number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
@@ -157,13 +158,16 @@ class RareEvent(Target):
     def _details(
         self, statistics: RunStatistics, tail: Tail, regions: Regions, samples: list[Samples]
     ) -> dict[str, Any]:
-        runs = sum(each.samples for each in statistics.auxiliary if each.group.serves == self.name)
+        runs: Counter[int] = Counter()
+        for each in statistics.auxiliary:
+            runs[each.level] += each.samples * (each.group.serves == self.name)
+        by_level = listed([f"{count:,} on level {lv}" for lv, count in sorted((+runs).items())])
         chance = tail.probability
         index = -NormalDist().inv_cdf(chance) if 0 < chance < 1 else None
         points = failure_regions.likeliest_points(regions, samples[-1])
         words = (
-            f"{self.name} comes from importance sampling, with {counted(runs, 'solver run')} in "
-            f"{counted(len(samples), 'stage')}."
+            f"{self.name} comes from importance sampling, in {counted(len(samples), 'stage')}. "
+            f"Its solver runs are {by_level}."
         )
         if index is not None and self.derived.threshold is not None:
             words += f" Its reliability index is {number(index)}."
@@ -171,7 +175,7 @@ class RareEvent(Target):
             "method": "importance sampling",
             "reliability_index": index,
             "stages": len(samples),
-            "evaluations": runs,
+            "evaluations": runs.total(),
             "levels": {level: int(each.sum()) for level, each in tail.stage.asked.items()},
             "effective_failures": tail.effective_failures,
             "points": [
@@ -421,7 +425,9 @@ class RareEvent(Target):
                 f"{base.samples:,} samples: {assessment.shortfall()}. Loosen the tolerance."
             )
         if points[0] > base.points:
-            return self._ask({base.group: points[0]}, "approaching", assessment)
+            # A rule's error often falls far faster than its first sizes show.
+            most = base.points * (2 if points[0] <= 8 * base.points and not base.iid else 4)
+            return self._ask({base.group: min(points[0], most)}, "approaching", assessment)
         grown = (
             lv
             for lv, term, n in zip(tail.line_variances, terms[1:], points[1:], strict=True)
