@@ -41,9 +41,9 @@ def _signature(function: Evaluate, names: list[str], spec: ModelSpec) -> Signatu
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # compiled code without a signature
         parameters = []
-    if not offered and [each.name for each in parameters if each.name not in spec.parameters] == [
-        "x"
-    ]:
+    # A class may take a parameter named `level`, which is not the one that `evaluate` takes.
+    free = [p.name for p in parameters if p.name == "level" or p.name not in spec.parameters]
+    if not offered and free == ["x"]:
         return Signature((), ("x",))  # a model without levels
     if not (parameters and offered):
         return Signature(("level", "x"), ())
