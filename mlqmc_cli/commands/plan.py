@@ -2,32 +2,27 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands import summary as summaries
 from mlqmc_cli.commands.monitor import Monitor, disk_warning
-from mlqmc_cli.commands.resources import as_asked, planned_topology
+from mlqmc_cli.commands.plan_from_estimates import plan_from_covariance, plan_without_model
+from mlqmc_cli.commands.plan_summary import plan_summary
+from mlqmc_cli.commands.resources import planned_topology
 from mlqmc_cli.commands.run_file_access import sealed_afterwards
 from mlqmc_cli.commands.session import Context, Session, open_session
-from mlqmc_cli.commands.setup import Setup, setup_for
-from mlqmc_cli.commands.wall_time import Speeds, schedule
+from mlqmc_cli.commands.setup import setup_for
+from mlqmc_cli.commands.wall_time import Speeds
 from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescoping
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
-from mlqmc_cli.execute.scheduling import pool_balance
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.planner import Forecast, Planner
-from mlqmc_cli.methods.published.formula import FormulaPlanner
-from mlqmc_cli.methods.setting import ASSUMED_LAMBDA
+from mlqmc_cli.methods.planner import Planner
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Loop
-from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
 
 _TIMING_SAMPLES, _TIMING_SECONDS = 16, 0.4
@@ -40,8 +35,8 @@ def plan_study(loaded: LoadedStudy, context: Context, ranks: int | None = None) 
         setup = setup_for(loaded, None)
         ranks = ranks or (context.world.size if context.world else None)
         if loaded.study.estimates and loaded.study.estimates.covariance:
-            return _plan_from_covariance(setup)
-        return _plan_without_model(setup, planned_topology(setup, ranks))
+            return plan_from_covariance(setup)
+        return plan_without_model(setup, planned_topology(setup, ranks))
     with open_session(loaded, context) as session:
         loop = session.loop(Monitor(session, f"{loaded.name}, warm-up"))
         with sealed_afterwards(session, loop):
@@ -110,11 +105,8 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
     if not study.budget.seconds:
         if study.method.allocation == "auto":
             assessment = _first_rounds(loop, assessment)
-        if (
-            study.output.samples
-            and loop.setting.allowed.extensible
-            and is_ladder(loop.sampler.asked)
-        ):
+        can_take_more = study.output.samples and loop.setting.allowed.extensible
+        if can_take_more and is_ladder(loop.sampler.asked):
             assessment = _time_cheap_levels(loop, assessment)
     forecast = setup.planner.forecast(assessment)
     counts = forecast.counts
@@ -127,14 +119,11 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
     details = summaries.details(assessment, session.evaluator)
     if fidelities := details.get("fidelities"):
         fidelities["evaluations"] = summary["evaluations"][setup.setting.coarsest :]
-    summary |= {key: details[key] for key in ("fidelities",) if key in details}
+        summary["fidelities"] = fidelities
     answer = summaries.answer(assessment)
     summary |= {"outputs": answer["outputs"], "rates": answer["rates"], "seconds": session.seconds}
-    if (
-        list(counts)[: len(assessment.statistics.levels)]
-        == [lv.group for lv in assessment.statistics.levels]
-        or assessment.ladder
-    ):
+    sampled = [level.group for level in assessment.statistics.levels]
+    if assessment.ladder or list(counts)[: len(sampled)] == sampled:
         summaries.add_level_statistics(summary["levels"], assessment)
     summary["warnings"] += store.record.diagnostics.get("pools", {}).values()
     if not any(group.serves for group in counts):  # or the warm-up says little of their outputs
@@ -150,138 +139,3 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
             diagnostics={"run": summaries.level_diagnostics(assessment, loop.costs)},
         )
     return Result(summary, store.shown)
-
-
-def _plan_from_covariance(setup: Setup) -> Result:
-    from mlqmc_cli.methods.fidelities.known import forecast_from_covariance
-
-    study = setup.loaded.study
-    assert study.estimates is not None
-    listed = study.estimates.cost or [
-        each.cost or 0.0 for each in (study.model.fidelities if study.model else ())
-    ]
-    covariance, cost = np.array(study.estimates.covariance), np.array(listed)
-    forecast, details = forecast_from_covariance(setup.setting, covariance, cost, study.budget.cost)
-    costs = {group: float(cost[list(group)].sum()) for group in forecast.counts}
-    summary = plan_summary(setup, study.seed, forecast, costs, None)
-    summary |= {"fidelities": details, "reason": "Planned from [estimates], for iid points."}
-    return Result(jsonable(summary), None)
-
-
-def _plan_without_model(setup: Setup, topology: Topology) -> Result:
-    loaded, setting = setup.loaded, setup.setting
-    study, estimates = loaded.study, loaded.study.estimates
-    levels = range(setting.coarsest, setting.last + 1)
-    if estimates and len(estimates.variance) != len(levels):
-        raise loaded.error(
-            "estimates.variance", f"needs one entry for each of {len(levels)} levels"
-        )
-    forecast = setup.planner.forecast_without_samples()
-    if forecast is None and study.method.allocation == "apriori":
-        raise loaded.error("rates", 'without a warm-up, "apriori" needs alpha, gamma and lambda')
-    speeds = None
-    if estimates:
-        speeds, cost = _estimated_speeds(setup, topology, levels)
-        forecast = forecast or _from_estimates(setup, cost)
-    else:
-        cost = 2 ** ((setting.rates.gamma or 0) * np.array(levels, float))
-    assert forecast is not None
-    costs = dict(zip(forecast.counts, cost, strict=True))
-    summary = plan_summary(setup, study.seed, forecast, costs, speeds)
-    summary["cost_unit"] = "seconds" if estimates and study.resources.pools else "model units"
-    summary["workers"] = topology.size
-    for entry, variance in zip(
-        summary["levels"], estimates.variance if estimates else (), strict=False
-    ):
-        entry["variance"] = variance
-    if estimates:
-        summary["reason"] = "Planned from [estimates]; the time holds if their cost is in seconds."
-    return Result(jsonable(summary), None)
-
-
-def _estimated_speeds(setup: Setup, topology: Topology, levels: range) -> tuple[Speeds, Floats]:
-    """With the cost of a sample, in seconds of an average worker."""
-    estimates, lambda_ = setup.loaded.study.estimates, setup.setting.working_lambda(None)
-    assert estimates is not None
-    if estimates.cost:
-        cost = np.array(estimates.cost)
-        return Speeds(topology, cost[:, None], np.ones(1), lambda_), cost
-    topology = as_asked(setup.loaded)
-    seconds = np.array([pool.cost for pool in topology.pools]).T
-    seconds[[[not pool.allows(level) for pool in topology.pools] for level in levels]] = np.inf
-    times = seconds / [len(pool.workers) for pool in topology.pools]
-    weights = pool_balance.pool_weights(np.array(estimates.variance), times, lambda_)
-    return Speeds(topology, seconds, weights, lambda_), pool_balance.prices(
-        weights, times
-    ) * topology.size
-
-
-def _from_estimates(setup: Setup, cost: Floats) -> Forecast:
-    loaded, setting = setup.loaded, setup.setting
-    goal, estimates, budget = setting.goal, loaded.study.estimates, loaded.study.budget.cost
-    assert estimates is not None
-    if (
-        goal.relative is not None
-        or isinstance(goal.absolute, Mapping)
-        or not (goal.absolute or budget)
-    ):
-        raise loaded.error(
-            "estimates", "planning from them needs one rmse or absolute tolerance, or budget.cost"
-        )
-    formula = FormulaPlanner(setting)
-    for_bias, for_sampling = formula.shares(np.zeros(()), np.ones(()))
-    allowed = (goal.absolute or 1.0) * for_sampling / goal.quantile()
-    optimal = formula.proposal(
-        np.array(estimates.variance) / allowed**2, cost, setting.rates.lambda_
-    )
-    total = setting.replications * (optimal @ cost)
-    notes, rounded = [], setting.allowed.up
-    if budget and total > 0 and (goal.absolute is None or total > budget):
-        optimal = optimal * budget / total
-        rounded = lambda points: max(setting.allowed.down(points), 1)  # noqa: E731
-        notes += ["The budget runs out before the tolerance is met."] if goal.absolute else []
-    if not setting.iid and setting.rates.lambda_ is None:
-        notes.append(f"rates.lambda is not given, so {ASSUMED_LAMBDA} is assumed.")
-    if optimal.max() > setting.allowed.most:
-        notes.append(f"This point set has only {setting.allowed.most:,} points.")
-    exact = dict(enumerate(map(float, optimal), start=setting.coarsest))
-    return Forecast(
-        {level: rounded(count) for level, count in exact.items()},
-        exact,
-        goal.theta_for(float(for_bias)) if goal.absolute else None,
-        " ".join(notes),
-    )
-
-
-def plan_summary(
-    setup: Setup,
-    seed: int | None,
-    forecast: Forecast,
-    costs: Mapping[Group, float],
-    speeds: Speeds | None,
-) -> Json:
-    replications = setup.setting.replications
-    reason = "Predicted from the warm-up, which a run reuses. A run refines it as it goes."
-    summary = summaries.blank_summary(setup, seed, "planned", reason)
-    levels = [
-        summaries.level_entry(group, count, setup.setting, costs[group])
-        | {"optimal": forecast.unrounded[group]}
-        for group, count in forecast.counts.items()
-    ]
-    runs: Counter[int] = Counter()
-    for group, count in forecast.counts.items():
-        for level in group:
-            runs[plain_level(level)] += replications * count
-    summary = summaries.with_levels(summary, levels) | {
-        "total_cost": sum(level["samples"] * level["cost"] for level in levels),
-        "evaluations": [runs[level] for level in range(max(runs) + 1)],
-        "warnings": summary["warnings"] + ([forecast.note] if forecast.note else []),
-        "split": summaries.split_in_words(setup.setting.goal, forecast.theta),
-        **dict.fromkeys(("wall_time", "predicted_seconds", "efficiency")),
-    }
-    if speeds:
-        if not setup.planner.adapts:
-            speeds = replace(speeds, lambda_=math.inf)
-        entries, warnings = schedule(forecast, replications, speeds)
-        summary |= {**entries, "warnings": summary["warnings"] + warnings}
-    return summary

@@ -16,9 +16,9 @@ _INPUTS_SHOWN = 12
 def explained_parts(summary: Json) -> list[Json]:
     """Each has `words`, and may have `warnings` and `advice`."""
     parts = [summary[key] for key in ("fidelities", "index_set", "unbiased") if summary.get(key)]
-    return parts + [
-        p for key in ("rare_events", "sobol") for p in (summary.get(key) or {}).values()
-    ]
+    for key in ("rare_events", "sobol"):
+        parts += (summary.get(key) or {}).values()
+    return parts
 
 
 def detail_tables(summary: Json) -> Iterator[Table]:
@@ -43,13 +43,8 @@ def _failure_points(name: str, event: Json) -> Table:
     entries = [dict(_entries(point["inputs"])) for point in points]
     labels = list(entries[0])
     if len(labels) > _INPUTS_SHOWN:
-        moved = dict(
-            zip(
-                event["coordinates"],
-                np.abs([p["normal"] for p in points]).max(axis=0),
-                strict=False,
-            )
-        )
+        distances = np.abs([point["normal"] for point in points]).max(axis=0)
+        moved = dict(zip(event["coordinates"], distances, strict=False))
         labels = sorted(labels, key=lambda label: -moved.get(label, 0))[:_INPUTS_SHOWN]
     rows: list[list[object]] = [
         ["share of the probability", *(f"{point['share']:.0%}" for point in points)],

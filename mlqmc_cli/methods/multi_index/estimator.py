@@ -136,9 +136,8 @@ class IndexAssessment(GroupwiseAssessment):
             f"{', '.join(map(str, reached))} along the axes."
         )
         for axis, end in enumerate(self.setting.axis_ends):
-            words += f" Axis {axis} ends at level {end}, which is taken as exact." * (
-                end is not None
-            )
+            if end is not None:
+                words += f" Axis {axis} ends at level {end}, which is taken as exact."
         advice = (
             "The differences fall faster than the cost grows, so refining all axes together may "
             'well be cheaper. method.estimator = "extrapolated" does that.'
@@ -148,7 +147,7 @@ class IndexAssessment(GroupwiseAssessment):
                 "output": self.statistics.layout.label(self.worst_column),
                 "alpha": -np.log2(self.trend.later[:, self.worst_column]),
                 "words": words,
-                "advice": [advice] * self.favours_the_diagonal,
+                "advice": [advice] if self.favours_the_diagonal else [],
             }
         }
 
@@ -161,11 +160,11 @@ class IndexEstimator(Estimator):
 
     def assess(self, statistics: RunStatistics) -> IndexAssessment:
         statistics = with_derived(self.combine(statistics), self._for_derived)
-        plain = measured(self.setting, statistics, self._missed(statistics))
+        plain = measured(self.setting, statistics, self._unseen_variance(statistics))
         found = IndexAssessment(**{each.name: getattr(plain, each.name) for each in fields(plain)})
         return replace(found, bias=remainder(found.sizes(), found.trend, found.grid.long))
 
-    def _missed(self, statistics: RunStatistics) -> list[Floats]:
+    def _unseen_variance(self, statistics: RunStatistics) -> list[Floats]:
         """The indices below foretell a variance, which counts until the samples outweigh it."""
         grid = self._grid
         terms = {grid.index(level.level): level.term for level in statistics.levels}
@@ -178,9 +177,8 @@ class IndexEstimator(Estimator):
                 expected = np.min([variances[at] * ratios[k] for at, k in below.items()], axis=0)
                 tails = np.max([kurtosis[each] for each in below], axis=0)
                 trust = np.exp(-counts[index] / (tuning.TREND_SAMPLES * tails))
-                variances[index] = variances[index] + trust * np.maximum(
-                    expected - variances[index], 0
-                )
+                shortfall = np.maximum(expected - variances[index], 0)
+                variances[index] = variances[index] + trust * shortfall
                 kurtosis[index] = np.maximum(kurtosis[index], trust * tails)
         return [variances[index] - term.variance for index, term in terms.items()]
 

@@ -30,9 +30,8 @@ class Outlook:
         self._assessment, self._grid = assessment, assessment.grid.long
         self.counting, self._fewest = Counting(assessment), fewest_points(assessment.setting)
         criteria = assessment.criteria
-        self._criterion = int(
-            np.argmax(ratio(criteria.size(assessment.bias), self.counting.tolerance))
-        )
+        bias_shares = ratio(criteria.size(assessment.bias), self.counting.tolerance)
+        self._criterion = int(np.argmax(bias_shares))
         self.column = column = criteria.column(self._criterion, assessment.bias)
         self._trend = Trend(assessment.trend.first[:, column], assessment.trend.later[:, column])
         self._sizes = {index: each[column] for index, each in assessment.sizes().items()}

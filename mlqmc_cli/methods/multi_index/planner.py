@@ -26,6 +26,8 @@ from mlqmc_cli.statistics.levels import RunStatistics
 _FIRST_TOTAL = 2
 # The outer means are sampled further if without their noise this share of the bias would be left.
 _MOSTLY_NOISE = 0.6
+# The progress shows no more than so many times the cost so far, since a forecast may be infinite.
+_MOST_AHEAD = 100
 
 
 class AxesEstimator(Estimator):
@@ -100,13 +102,10 @@ class IndexPlanner(GroupwisePlanner):
         for new in dict.fromkeys((added, ())):  # they may be more than the budget leaves
             groups = outlook.terms_with(new)
             if points := counting.next_points(list(groups.values()), room):
-                decision = self.go_to(
-                    dict(zip(groups, points, strict=True)), "approaching", assessment
-                )
-                return replace(
-                    decision,
-                    cost_to_go=min(growth.cost, 100 * (spent + (decision.cost_to_go or 0))),
-                )
+                counts = dict(zip(groups, points, strict=True))
+                decision = self.go_to(counts, "approaching", assessment)
+                most = _MOST_AHEAD * (spent + (decision.cost_to_go or 0))
+                return replace(decision, cost_to_go=min(growth.cost, most))
             if self.goal.has_tolerance:
                 break
         return self.exhausted(assessment)
@@ -138,10 +137,8 @@ class IndexPlanner(GroupwisePlanner):
         """More samples of the noisiest outer differences, if that is cheaper than new ones."""
         grid, column, statistics = self._grid.long, outlook.column, assessment.statistics
         quiet, noisy = assessment.sizes(noise=0.0), assessment.sizes()
-        if (
-            remainder(quiet, assessment.trend, grid)[column]
-            > _MOSTLY_NOISE * assessment.bias[column]
-        ):
+        without_noise = remainder(quiet, assessment.trend, grid)[column]
+        if without_noise > _MOSTLY_NOISE * assessment.bias[column]:
             return None
         noise = {at: (noisy[at] - quiet[at])[column] for at, _ in grid.steps_out(noisy)}
         counts = statistics.counts
@@ -150,24 +147,16 @@ class IndexPlanner(GroupwisePlanner):
             counts[group] = min(self.allowed.up(4 * counts[group]), self.allowed.most)
         new = outlook.terms_of(added)
         limit = 2 * outlook.counting.price(new, [term.points for term in new])
-        return (
-            counts
-            if 0 < self.price_of(counts, statistics) < min(limit, statistics.allowance)
-            else None
-        )
+        is_cheaper = 0 < self.price_of(counts, statistics) < min(limit, statistics.allowance)
+        return counts if is_cheaper else None
 
     def _not_decaying(self, assessment: IndexAssessment) -> Decision | None:
         depth, column = np.max(list(assessment.by_index), axis=0), assessment.worst_column
-        flat = (
-            assessment.spread_trend(tuning.FLAT_CORRECTIONS).later[:, column] > 2**-tuning.FLAT_RATE
-        )
+        ratios = assessment.spread_trend(tuning.FLAT_CORRECTIONS).later[:, column]
         endless = np.array([end is None for end in self.setting.axis_ends])
-        too_biased = (
-            ratio(assessment.criteria.size(assessment.bias), assessment.error_scale).max() > 1
-        )
-        if not (
-            too_biased and (stuck := flat & endless & (depth >= tuning.FLAT_CORRECTIONS)).any()
-        ):
+        stuck = (ratios > 2**-tuning.FLAT_RATE) & endless & (depth >= tuning.FLAT_CORRECTIONS)
+        bias_share = ratio(assessment.criteria.size(assessment.bias), assessment.error_scale)
+        if not (stuck.any() and bias_share.max() > 1):
             return None
         return unconverged(
             f"The differences along axis {np.argmax(stuck)} do not decay, so the bias cannot be "
@@ -183,5 +172,5 @@ class IndexPlanner(GroupwisePlanner):
         groups = outlook.terms_with(growth.added)
         points = counting.final_points(list(groups.values()), room)
         note = "Refining all axes together looks cheaper, and a run may move to that."
-        is_cheaper = self._may_switch(assessment)
-        return Forecast.of_groups(dict(zip(groups, points, strict=True)), note * is_cheaper)
+        counts = dict(zip(groups, points, strict=True))
+        return Forecast.of_groups(counts, note if self._may_switch(assessment) else "")

@@ -17,8 +17,8 @@ from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.method import Method
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.methods.targeted.rare import RareEvent
-from mlqmc_cli.methods.targeted.sobol import SobolIndices
+from mlqmc_cli.methods.targeted.rare.planner import RareEvent
+from mlqmc_cli.methods.targeted.sobol.planner import SobolIndices
 from mlqmc_cli.methods.targeted.target import State, Target
 from mlqmc_cli.statistics.derived import extended_layout
 from mlqmc_cli.statistics.goal import Criteria, Goal, ratio
@@ -128,7 +128,7 @@ class TargetedPlanner(Planner):
 
         @cache
         def ladder(outputs: tuple[str, ...] | None) -> Method:
-            """For these outputs alone, or with None for all. With none it only takes stock."""
+            """For these outputs alone, or with None for all. With none it only estimates."""
             goal = self.goal if outputs is None else replace(self.goal, outputs=outputs)
             if outputs == ():
                 sources = tuple(dict.fromkeys(each.derived.of for each in self.targets))
@@ -173,7 +173,8 @@ class TargetedPlanner(Planner):
             if decision.counts:
                 kept = {level.group: level.points for level in assessment.statistics.auxiliary}
                 return replace(decision, counts=decision.counts | kept)
-            endings += [decision] * (decision is not CONVERGED)
+            if decision is not CONVERGED:
+                endings.append(decision)
         return endings[0] if endings else CONVERGED
 
     def _whole(self, decision: Decision, statistics: RunStatistics) -> Decision:
@@ -209,8 +210,6 @@ def with_targets(setting: Setting, on_ladder: Callable[[Setting], Method]) -> Me
     if any(each.statistic == "sobol" for each in setting.derived):
         setting = replace(setting, drop_coarse=False)  # each level has further groups beside it
     planner = TargetedPlanner(setting, on_ladder)
-    return (
-        TargetedMethod(TargetedEstimator(planner), planner)
-        if planner.targets
-        else on_ladder(setting)
-    )
+    if not planner.targets:
+        return on_ladder(setting)
+    return TargetedMethod(TargetedEstimator(planner), planner)

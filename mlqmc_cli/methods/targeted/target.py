@@ -4,11 +4,22 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+
+
+def values_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
+    """Of a scalar output. Failed samples are NaN."""
+    parts = []
+    for chunk in level.chunks():
+        assert chunk.layout is not None
+        parts.append(chunk.values[member][:, chunk.layout.columns[output].start])
+    return np.concatenate(parts)
 
 
 @dataclass(frozen=True)

@@ -1,39 +1,33 @@
-"""A rare event or a far tail, by importance sampling. docs/rare-events.md explains each step."""
+"""Chooses the next stage, the samples to refine, or more points."""
 
-from collections import Counter
-from dataclasses import dataclass, replace
-from statistics import NormalDist
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.arrays import Flags
 from mlqmc_cli.core.designs import Design, Proposal, key_of
-from mlqmc_cli.core.groups import Counts, Group, SampleRange
-from mlqmc_cli.core.wording import counted, listed, number
+from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.methods.targeted.refinement import FEWEST_PAIRS, Line, Stage, sign_of, values_of
-from mlqmc_cli.methods.targeted.tail import Tail
-from mlqmc_cli.methods.targeted.target import State, Target
+from mlqmc_cli.methods.targeted.rare.estimator import (
+    LEAST_EXPLAINED,
+    MOST_STAGES,
+    RareEstimator,
+    RareState,
+)
+from mlqmc_cli.methods.targeted.rare.tail import Tail
+from mlqmc_cli.methods.targeted.target import Target
 from mlqmc_cli.methods.terms import Counting, Term, fewest_points, noise_makes_bias
 from mlqmc_cli.statistics import failure_regions, tuning
 from mlqmc_cli.statistics.coordinates import MOST_COORDINATES
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.directions import Samples
-from mlqmc_cli.statistics.failure_regions import Regions
-from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.levels import RunStatistics
 
 # An event is rare below this chance. Learning pays if plain sampling would take more than so many.
 _RARE, _PLAIN_SAMPLES = 0.02, 4096
 # A stage has at least the first number of samples, and the second for each input.
 _STAGE_SAMPLES, _SAMPLES_PER_INPUT = 256, 4
-_MOST_STAGES, _MOST_SAMPLES_LEARNT_FROM = 10, 4096
-# A new proposal costs a stage, so it must promise to divide the cost by this.
-_WORTH_A_STAGE = 2.0
-# Learning starts on the first level that explains this share of the next one's variance.
-_LEAST_EXPLAINED = 0.8
 # With fewer failures of equal weight than this, their scatter is no guide to the error.
 _EFFECTIVE_FAILURES = 80
 # A level is added while the bias is above this share of the tolerance. Above the next, a run ends.
@@ -45,15 +39,8 @@ _MOSTLY_REFINED = 0.5
 # For a plan, before anything is learnt: the stages, the variance of a weighted sample over the
 # square of its mean, and the relative error that an absolute tolerance is taken to stand for.
 _USUAL_STAGES, _USUAL_VARIANCE, _USUAL_RELATIVE_ERROR = 3, 3.0, 0.1
-_MOST_SAMPLES, _ROWS_AT_ONCE = 2**23, 2**13
-
-
-@dataclass(frozen=True)
-class RareState(State):
-    stages: tuple[Stage, ...] = ()
-    tail: Tail | None = None
-    regions: Regions | None = None
-    needs_new_proposal: bool = False
+# A stage's values and weights are held in memory.
+_MOST_SAMPLES = 2**23
 
 
 class RareEvent(Target):
@@ -61,9 +48,7 @@ class RareEvent(Target):
 
     def __init__(self, derived: Derived, planner: Planner) -> None:
         super().__init__(derived, planner)
-        self._sign = sign_of(derived)
-        self._weights: dict[Group, Floats] = {}
-        self._points: dict[Group, Floats] = {}  # the first of each stage
+        self._estimator = RareEstimator(derived, self.setting)
 
     @staticmethod
     def applies_to(derived: Derived, setting: Setting) -> bool:
@@ -74,120 +59,9 @@ class RareEvent(Target):
         return bool(can_learn and has_folds and (derived.threshold is not None or is_far))
 
     def assess(self, statistics: RunStatistics) -> RareState:
-        if not (stages := self._stages(statistics)):
-            return RareState()
-        tail = Tail(self.derived, stages[-1], self.setting)
-        samples = self._samples(stages, tail)
-        if not len(samples[-1].margins) or not np.ptp(samples[-1].margins):
-            return self._given_up(stages, "the output did not vary among the samples")
-        regions, last = Regions.of(samples), len(stages) >= _MOST_STAGES
-        if not regions.is_reached or not tail.effective_failures:
-            peaks = [np.quantile(each.margins, 0.9) for each in samples]
-            if last or (len(stages) > 3 and peaks[-1] <= max(peaks[:-2])):
-                return self._given_up(stages, "its samples came no nearer to the threshold")
-            return RareState(True, stages=stages, regions=regions, needs_new_proposal=True)
-        now, best = map(regions.log_second_moment, (samples[-1].proposal, regions.proposal()))
-        # The first stage's weights are uneven in all directions, whichever of them matter.
-        is_poor = len(stages) == 1 or now - best > np.log(_WORTH_A_STAGE)
-        is_poor = bool(is_poor and not last)
-        finding = tail.finding() if len(stages) > 1 else None
-        details = self._details(statistics, tail, regions, samples) if finding else {}
-        return RareState(True, finding, details, stages, tail, regions, is_poor)
-
-    def _stages(self, statistics: RunStatistics) -> tuple[Stage, ...]:
-        by_stream: dict[int, list[LevelStatistics]] = {}
-        for level in statistics.auxiliary:
-            design = level.group.design
-            if design and design.serves == self.name and design.proposal:
-                by_stream.setdefault(design.stream, []).append(level)
-        stages: list[Stage] = []
-        lines = {k: v for k, v in self._lines(statistics).items() if v.explained > _LEAST_EXPLAINED}
-        for groups in by_stream.values():
-            weights = self._weights_of(groups[0])
-            stages.append(Stage.of(groups, self.derived, weights, lines))
-            lines = {**lines, **stages[-1].own_lines}
-        # Later stages show better how the levels differ near the threshold.
-        return tuple(replace(each, earlier_lines=lines) for each in stages)
-
-    def _lines(self, statistics: RunStatistics) -> dict[int, Line]:
-        """From the ladder's own samples, which lie around the inputs' medians."""
-        lines = {}
-        for level in statistics.corrections:
-            coarse, fine = (self._sign * values_of(level, self.derived.of, k) for k in (-1, 0))
-            if level.group.is_neighbouring and (kept := ~np.isnan(fine)).sum() >= FEWEST_PAIRS:
-                lines[level.level] = Line.of(coarse[kept], fine[kept])
-        return lines
-
-    def _weights_of(self, base: LevelStatistics) -> Floats:
-        group, design = base.group, base.group.design
-        assert base.coordinates and design and design.proposal
-        weights = self._weights.get(group, np.empty(0))
-        for start in range(len(weights), base.samples, _ROWS_AT_ONCE):
-            span = SampleRange(group, start, min(start + _ROWS_AT_ONCE, base.samples))
-            points = base.coordinates(span).normal.T
-            known = self._points.get(group, points[:0])
-            self._points[group] = np.vstack([known, points])[:_MOST_SAMPLES_LEARNT_FROM]
-            weights = np.append(
-                weights, np.exp(-failure_regions.log_ratio(design.proposal, points))
-            )
-        self._weights[group] = weights
-        return weights[: base.samples]
-
-    def _samples(self, stages: tuple[Stage, ...], tail: Tail) -> list[Samples]:
-        threshold = tail.threshold
-        if self.derived.threshold is None and len(stages) == 1:  # its weights cannot be trusted
-            threshold = np.nanmax(stages[0].predicted)
-        found = []
-        for stage in stages:
-            points = self._points[stage.base.group][: stage.base.samples]
-            margins = stage.predicted[: len(points)] - threshold
-            assert stage.design.proposal is not None
-            kept = ~np.isnan(margins)
-            found.append(Samples(stage.design.proposal, points[kept], margins[kept]))
-        return found
-
-    def _given_up(self, stages: tuple[Stage, ...], reason: str) -> RareState:
-        words = (
-            f"Importance sampling for {self.name} was given up after "
-            f"{counted(len(stages), 'stage')}, since {reason}. It comes from plain sampling."
-        )
-        return RareState(
-            False, details={"method": "plain", "words": "", "warnings": [words]}, stages=stages
-        )
-
-    def _details(
-        self, statistics: RunStatistics, tail: Tail, regions: Regions, samples: list[Samples]
-    ) -> dict[str, Any]:
-        runs: Counter[int] = Counter()
-        for each in statistics.auxiliary:
-            runs[each.level] += each.samples * (each.group.serves == self.name)
-        by_level = listed([f"{count:,} on level {lv}" for lv, count in sorted((+runs).items())])
-        chance = tail.probability
-        index = -NormalDist().inv_cdf(chance) if 0 < chance < 1 else None
-        points = failure_regions.likeliest_points(regions, samples[-1])
-        words = (
-            f"{self.name} comes from importance sampling, in {counted(len(samples), 'stage')}. "
-            f"Its solver runs are {by_level}."
-        )
-        if index is not None and self.derived.threshold is not None:
-            words += f" Its reliability index is {number(index)}."
-        return {
-            "method": "importance sampling",
-            "reliability_index": index,
-            "stages": len(samples),
-            "evaluations": runs.total(),
-            "levels": {level: int(each.sum()) for level, each in tail.stage.asked.items()},
-            "effective_failures": tail.effective_failures,
-            "points": [
-                {"share": share, "distance": np.linalg.norm(point), "normal": point}
-                for point, share in points
-                if share >= 0.01
-            ],
-            "words": words,
-        }
+        return self._estimator.assess(statistics)
 
     def decide(self, state: RareState, assessment: Assessment) -> Decision | None:
-        statistics = assessment.statistics
         if not state.stages:
             return self._first_stage(assessment) if self._is_worth_it(assessment) else None
         if not state.is_active:
@@ -206,7 +80,7 @@ class RareEvent(Target):
         wanted = self.setting.last if self.setting.exact_levels else max(fewest, stage.finest)
         if (level := stage.base.level + len(stage.own_lines) + 1) <= wanted:
             return self._more_pairs(tail, level, assessment)
-        counting = Counting(assessment, assessment.criteria.of_output(self.name))
+        counting = Counting(assessment, own := assessment.criteria.of_output(self.name))
         if decision := self._for_bias(tail, counting, assessment):
             return decision
         decision = (
@@ -214,12 +88,10 @@ class RareEvent(Target):
             or self._on_a_finer_level(state, assessment)
             or self._for_variance(tail, counting, assessment)
         )
-        if decision or assessment.within_tolerance[assessment.criteria.of_output(self.name)].all():
+        if decision or assessment.within_tolerance[own].all():
             return decision
         more = min(self.setting.allowed.up(1.1 * stage.base.points), self.setting.allowed.most)
-        if more == stage.base.points or (
-            statistics.auxiliary and more * stage.base.replications > _MOST_SAMPLES
-        ):
+        if more == stage.base.points or more * stage.base.replications > _MOST_SAMPLES:
             return self.planner.out_of_points(assessment)
         return self._ask({stage.base.group: more}, "finishing", assessment)
 
@@ -269,9 +141,9 @@ class RareEvent(Target):
         return Group.of(level).designed(design)
 
     def _first_stage(self, assessment: Assessment) -> Decision:
-        statistics, lines = assessment.statistics, self._lines(assessment.statistics)
+        statistics, lines = assessment.statistics, self._estimator.lines(assessment.statistics)
         level = statistics.levels[0].level
-        while level + 1 in lines and lines[level + 1].explained < _LEAST_EXPLAINED:
+        while level + 1 in lines and lines[level + 1].explained < LEAST_EXPLAINED:
             level += 1
         if not self.setting.exact_levels:  # the bias needs two corrections
             level = max(min(level, self.setting.last - 2), self.setting.coarsest)
@@ -303,9 +175,8 @@ class RareEvent(Target):
         distance = np.abs(stage.predicted - tail.threshold)
         if self.derived.statistic == "cvar":  # its first failures are a fair sample of the tail
             distance = np.where(tail.fails, -1.0, distance)
-        ranked = np.argsort(
-            np.where(ready, np.where(chosen, -2.0, distance), np.inf), kind="stable"
-        )
+        distance = np.where(ready, np.where(chosen, -2.0, distance), np.inf)
+        ranked = np.argsort(distance, kind="stable")
         design = replace(stage.design, numbers=tuple(np.sort(ranked[:wanted]).tolist()))
         counts = {Group.of(level).designed(design): int(wanted // replications)}
         return self._ask(counts, "refining near the threshold", assessment)
@@ -322,9 +193,8 @@ class RareEvent(Target):
         stage = tail.stage
         count = max(tuning.FEWEST_SAMPLES, int(np.sum(stage.asked.get(level, 0))))
         ready = stage.ready_for(level) & (tail.fails | (self.derived.statistic != "cvar"))
-        return self._on_level(
-            tail, level, ready & (np.cumsum(ready) <= count // 2), count, assessment
-        )
+        next_ones = ready & (np.cumsum(ready) <= count // 2)
+        return self._on_level(tail, level, next_ones, count, assessment)
 
     def _refine(self, tail: Tail, assessment: Assessment) -> Decision | None:
         stage = tail.stage
@@ -334,8 +204,8 @@ class RareEvent(Target):
                 # A line from few pairs has a wide bound, so more pairs come before all the rest.
                 most = 4 * max(int(stage.asked[level].sum()), tuning.FEWEST_SAMPLES)
                 if chosen.sum() > most:
-                    chosen = np.zeros_like(chosen)
-                return self._on_level(tail, level, chosen, most * (not chosen.any()), assessment)
+                    return self._on_level(tail, level, np.zeros_like(chosen), most, assessment)
+                return self._on_level(tail, level, chosen, 0, assessment)
         return None
 
     def _on_a_finer_level(self, state: RareState, assessment: Assessment) -> Decision | None:
@@ -346,7 +216,7 @@ class RareEvent(Target):
         shares = {level: asked.mean() for level, asked in stage.asked.items() if level <= last}
         level = max((lv for lv, share in shares.items() if share > _MOSTLY_REFINED), default=0)
         is_early = stage.base.points == self._stage_points(stage.base.level)
-        if level <= stage.base.level or not is_early or len(state.stages) >= _MOST_STAGES:
+        if level <= stage.base.level or not is_early or len(state.stages) >= MOST_STAGES:
             return None
         if self.setting.goal.has_tolerance and assessment.within_tolerance[own].all():
             return None
@@ -361,10 +231,8 @@ class RareEvent(Target):
         if not setting.goal.has_tolerance:
             allowed = float(np.sqrt(tail.sampling[0].error_variance[0])) / _MOST_BIAS
         if tail.level_bias <= _MOST_BIAS * allowed:
-            lost = tail.unknown_bias(undecided=False)
-            is_hopeless = (
-                setting.goal.has_tolerance and tail.level_bias + lost > _HOPELESS_BIAS * allowed
-            )
+            bias = tail.level_bias + tail.unknown_bias(undecided=False)
+            is_hopeless = setting.goal.has_tolerance and bias > _HOPELESS_BIAS * allowed
             return self._too_many_failures(finest) if is_hopeless else None
         can_sharpen = np.sum(tail.stage.asked[finest]) < tail.stage.base.samples / 4
         if can_sharpen and noise_makes_bias(*tail.changes, setting):
@@ -372,28 +240,22 @@ class RareEvent(Target):
         if finest < setting.last:
             return self._more_pairs(tail, finest + 1, assessment)
         if setting.goal.has_tolerance and not tail.level_bias < _HOPELESS_BIAS * allowed:
-            return self.planner.out_of_levels(
-                assessment, assessment.criteria.of_output(self.name).start
-            )
+            criterion = assessment.criteria.of_output(self.name).start
+            return self.planner.out_of_levels(assessment, criterion)
         return None
 
     def _terms(self, tail: Tail, assessment: Assessment) -> list[Term]:
         """The first level's samples, and then the pairs behind each line that adds an error."""
-        statistics, base, replications = (
-            assessment.statistics,
-            tail.stage.base,
-            self.setting.replications,
-        )
+        statistics, base = assessment.statistics, tail.stage.base
         own = np.zeros(statistics.layout.width)
         own[statistics.layout.columns[self.name]] = 1
         guarded = tail.sampling[0]
-        terms = [
-            Term(
-                base.points, base.points, own * guarded.error_variance, guarded.decay[0], base.cost
-            )
-        ]
+        of_base = own * guarded.error_variance
+        terms = [Term(base.points, base.points, of_base, guarded.decay[0], base.cost)]
         for level, variance in tail.line_variances.items():
-            points = self.setting.allowed.up(np.sum(tail.stage.asked[level]) / replications)
+            points = self.setting.allowed.up(
+                np.sum(tail.stage.asked[level]) / self.setting.replications
+            )
             cost = self.planner.cost_of(Group.of(level), statistics)
             terms.append(Term(points, points, own * variance, 1.0, cost))
         return terms
@@ -401,14 +263,9 @@ class RareEvent(Target):
     def _for_variance(
         self, tail: Tail, counting: Counting, assessment: Assessment
     ) -> Decision | None:
-        base, terms, bias = (
-            tail.stage.base,
-            self._terms(tail, assessment),
-            np.zeros_like(assessment.bias),
-        )
-        bias[assessment.statistics.layout.columns[self.name]] = tail.level_bias + tail.unknown_bias(
-            False
-        )
+        base, terms = tail.stage.base, self._terms(tail, assessment)
+        bias, own = np.zeros_like(assessment.bias), assessment.statistics.layout.columns[self.name]
+        bias[own] = tail.level_bias + tail.unknown_bias(undecided=False)
         room = counting.room(bias)
         is_met = counting.shares(np.sum([term.variance for term in terms], axis=0), room).max() <= 1
         if is_met and self.setting.goal.has_tolerance:
@@ -428,9 +285,6 @@ class RareEvent(Target):
             # A rule's error often falls far faster than its first sizes show.
             most = base.points * (2 if points[0] <= 8 * base.points and not base.iid else 4)
             return self._ask({base.group: min(points[0], most)}, "approaching", assessment)
-        grown = (
-            lv
-            for lv, term, n in zip(tail.line_variances, terms[1:], points[1:], strict=True)
-            if n > term.have
-        )
-        return self._more_pairs(tail, next(grown), assessment)
+        lines = zip(tail.line_variances, terms[1:], points[1:], strict=True)
+        level = next(level for level, term, count in lines if count > term.have)
+        return self._more_pairs(tail, level, assessment)

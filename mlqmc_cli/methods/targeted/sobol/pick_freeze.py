@@ -42,10 +42,8 @@ class Rows:
         assert self.level.coordinates is not None
         for start in range(0, count, _ROWS_AT_ONCE):
             stop = min(start + _ROWS_AT_ONCE, count)
-            yield (
-                slice(start, stop),
-                self.level.coordinates(SampleRange(self.level.group, start, stop)),
-            )
+            span = SampleRange(self.level.group, start, stop)
+            yield slice(start, stop), self.level.coordinates(span)
 
     def parts(self, fits: Sequence[Fits], inputs: Sequence[Sequence[int]], count: int) -> Floats:
         """(member, sample, part): the residual r, and then the known and sampled parts of the
@@ -57,9 +55,8 @@ class Rows:
             for member, own in enumerate(fits):
                 for fold, fit in enumerate(own):
                     at = rows.start + np.flatnonzero(folds == fold)
-                    values = Polynomials(points.of_samples(folds == fold), fit.is_normal).of(
-                        fit.terms
-                    )
+                    basis = Polynomials(points.of_samples(folds == fold), fit.is_normal)
+                    values = basis.of(fit.terms)
                     sums = (chosen[member][fold] * fit.coefficients) @ values
                     left = self.values[member, at] - fit.mean - sums[0]
                     shares = chosen[member][fold] @ fit.coefficients**2 + 2 * (left * sums).T

@@ -12,6 +12,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.core.designs import Design
+from mlqmc_cli.methods.targeted.target import values_of
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics
 
@@ -71,15 +72,6 @@ def sign_of(derived: Derived) -> float:
     """-1 if the rare values are the low ones."""
     is_low = derived.statistic == "below" or (derived.probability or 1) < 0.5
     return -1.0 if is_low else 1.0
-
-
-def values_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
-    """Of a scalar output. Failed samples are NaN."""
-    parts = []
-    for chunk in level.chunks():
-        assert chunk.layout is not None
-        parts.append(chunk.values[member][:, chunk.layout.columns[output].start])
-    return np.concatenate(parts)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.methods.targeted.refinement import Stage, sign_of
+from mlqmc_cli.methods.targeted.rare.refinement import Stage, sign_of
 from mlqmc_cli.methods.targeted.target import Finding
 from mlqmc_cli.methods.terms import bias_beyond, guarded_term, of_values, pooled
 from mlqmc_cli.statistics.derived import Derived
@@ -47,9 +47,8 @@ class Tail:
         order = np.argsort(excess[self.fails])
         half = np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)
         step = excess[self.fails][order[half]] / 2
-        return float(
-            np.log(self.chance_of(excess > -step) / self.chance_of(excess > step)) / (2 * step)
-        )
+        below, above = self.chance_of(excess > -step), self.chance_of(excess > step)
+        return float(np.log(below / above) / (2 * step))
 
     @cached_property
     def _influence(self) -> Floats:
@@ -116,10 +115,8 @@ class Tail:
         guarded, quantile = self.sampling
         value, chance = self._influence.mean(), self.probability
         if self.derived.threshold is None:
-            value, spread = (
-                sign_of(self.derived) * value,
-                1 / (chance**0.5 * max(self.steepness, 1e-150)),
-            )
+            value *= sign_of(self.derived)
+            spread = 1 / (chance**0.5 * max(self.steepness, 1e-150))
         else:
             spread = np.sqrt(chance * max(1 - chance, 0))
         return Finding(

@@ -1,0 +1,1 @@
+"""Sobol' indices to a tolerance. pick_freeze.py has the formulas."""
