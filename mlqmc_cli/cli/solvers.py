@@ -65,12 +65,15 @@ def _trial_text(document: dict[str, Any]) -> str:
         for name, lines in document["decks"].items()
     )
     given = document["inputs"] | document["per_level"]
+    level, names = document["level"], document.get("fidelities")
+    title = f"The fidelity {names[level]}" if names else f"Level {level}"
     return sections(
-        listed(f"Level {document['level']}, at the median inputs:", given),
+        listed(f"{title}, at the median inputs:", given),
         *decks,
         "\n".join(document["steps"]),
         listed("Outputs:", document["outputs"]),
         document["folder"] and f"Its folder is kept until the next try: {document['folder']}",
+        names and "--level chooses: " + ", ".join(f"{k} for {n}" for k, n in enumerate(names)),
     )
 
 

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from mlqmc_cli.commands import summary as summaries
 from mlqmc_cli.commands.monitor import Monitor
 from mlqmc_cli.commands.run_file_access import (
@@ -109,14 +111,14 @@ def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
 
 
 def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
-    statistics, columns = assessment.statistics, assessment.criteria.columns
+    statistics, bound = assessment.statistics, assessment.criteria.columns
+    columns = np.unique([summaries.telling_column(assessment, column) for column in bound])
     rates = fit_rates(statistics, column := summaries.shown_column(assessment))
-    findings = diagnosis.broken_couplings(statistics, columns) + diagnosis.high_kurtosis(
-        statistics, columns
-    )
+    findings = diagnosis.high_kurtosis(statistics, columns)
     if loop.setting.fidelity_names:  # unlike models have no rates, and need not be alike
-        rates, findings = Rates(), diagnosis.high_kurtosis(statistics, columns)
+        rates = Rates()
     else:
+        findings = diagnosis.broken_couplings(statistics, columns) + findings
         findings += _rate_findings(statistics, rates, column)
     findings += session.watch.warnings
     predicted = complexity(rates)

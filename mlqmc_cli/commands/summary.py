@@ -30,6 +30,9 @@ _WORTHWHILE_SAVING = 0.2
 # An error below this share of the output's spread is rounding, and gives no saving to state.
 _EXACT = 1e-8
 
+# With fewer events than this on the coarsest level, a table of their counts is noise.
+_EVENTS_TO_TELL = 10
+
 
 def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> Json:
     study, rates = setup.loaded.study, setup.setting.rates
@@ -93,6 +96,18 @@ def with_levels(summary: Json, levels: list[Json]) -> Json:
     return {**summary, "levels": levels, "pools": pools}
 
 
+def telling_column(assessment: Assessment, column: int) -> int:
+    """Or its source's, if the levels say little of it: a Sobol' index, or an event hardly seen."""
+    columns, first = assessment.statistics.layout.columns, assessment.statistics.levels[0]
+    for each in assessment.setting.derived:
+        if each.name in columns and columns[each.name].start <= column < columns[each.name].stop:
+            is_unseen = first.fine.mean[column] * first.count < _EVENTS_TO_TELL
+            if each.statistic == "sobol" or (each.threshold is not None and is_unseen):
+                source = columns[each.of]
+                return source.start if source.stop == source.start + 1 else column
+    return column
+
+
 def shown_column(assessment: Assessment) -> int:
     """For level tables: the worst output among those that depend on the level, if any does."""
     depends = np.zeros(assessment.statistics.layout.width, bool)
@@ -100,9 +115,10 @@ def shown_column(assessment: Assessment) -> int:
         depends |= (level.correction.mean != 0) | (level.correction.variance > 0)
     columns = assessment.criteria.columns
     if depends[assessment.worst_column] or not depends[columns].any():
-        return assessment.worst_column
+        return telling_column(assessment, assessment.worst_column)
     columns = columns[depends[columns]]
-    return int(columns[np.argmax(np.nan_to_num(assessment.error[columns]))])
+    worst = columns[np.argmax(np.nan_to_num(assessment.error[columns]))]
+    return telling_column(assessment, int(worst))
 
 
 def add_level_statistics(entries: list[Json], assessment: Assessment) -> None:
@@ -257,7 +273,8 @@ def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:
     first, column = statistics.levels[1], assessment.worst_column
     saving = (
         f"starting at level {level} would save about {1 - cost:.0%} of the cost. "
-        f'Set levels.coarsest = {level}, or "auto".'
+        f"Set levels.coarsest = {level}"
+        + ("." if setting.estimator == "unbiased" else ', or "auto".')
     )
     noisy = first.correction.variance > tuning.HARMFUL_VARIANCE * first.fine.variance
     return saving, noisy[column]

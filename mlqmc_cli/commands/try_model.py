@@ -7,6 +7,7 @@ from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError, MlqmcError, SampleError
 from mlqmc_cli.execute.evaluator import blaming_the_sample
+from mlqmc_cli.model.fidelities import Fidelities
 from mlqmc_cli.model.program.adapter import Program
 from mlqmc_cli.model.program.folders import STDIN
 from mlqmc_cli.store.record import Json
@@ -37,13 +38,19 @@ def try_study(loaded: LoadedStudy, level: int | None) -> Json:
         "decks": {},
         "warnings": list(setup.notes),
     }
+    solver, own_level = simulation, level
+    if isinstance(fidelities := simulation.model, Fidelities):
+        solver, own_level = fidelities.parts[level], fidelities.levels[level]
+        document |= {"fidelities": fidelities.names, "per_level": solver.spec.values_on(own_level)}
     try:
         with blaming_the_sample():
-            if isinstance(program := simulation.model, Program):
+            if isinstance(program := solver.model, Program):
                 shutil.rmtree(workspace, ignore_errors=True)
                 folder = workspace / f"level{level}"
-                trial = program.attempt(level, x[0], keep_as=folder)
-                decks = _decks(program, level, trial.decks)
+                trial = program.attempt(
+                    own_level, x[0, : solver.dimension(own_level)], keep_as=folder
+                )
+                decks = _decks(program, own_level, trial.decks)
                 document |= {"folder": str(folder), "steps": trial.steps, "decks": decks}
                 outputs = trial.outputs
             else:

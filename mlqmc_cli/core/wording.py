@@ -4,6 +4,9 @@ import difflib
 import math
 from collections.abc import Iterable
 
+# Outside this range a number has too many zeros to count, and gets an exponent.
+_FIXED_POINT = (1e-4, 1e15)
+
 
 def nearest(word: str, choices: Iterable[str]) -> str | None:
     by_lower_case = {choice.lower(): choice for choice in choices}
@@ -61,7 +64,7 @@ def rounded_to_error(value: float | None, error: float | None) -> str:
     if not error or not math.isfinite(error):
         return f"{value:.12g}"
     last_place = math.floor(math.log10(error)) - 1
-    if -12 <= last_place <= 0 and abs(value) < 1e15:
+    if -12 <= last_place <= 0 and _FIXED_POINT[0] <= max(abs(value), error) < _FIXED_POINT[1]:
         return f"{value:z.{-last_place}f}"
     first_place = math.floor(math.log10(max(abs(value), error)))
     return f"{value:.{min(max(first_place - last_place, 0), 16)}e}"

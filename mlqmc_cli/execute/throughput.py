@@ -77,6 +77,11 @@ class Throughputs:
         """Worker-seconds of one sample."""
         return known_or_inferred(group, lambda each: self.of(pool, each).per_sample)
 
+    def seconds_on_any_pool(self, group: Group) -> float | None:
+        """The least, also among the pools of earlier launches."""
+        pools = {pool for pool, _ in self._throughputs}
+        return min(filter(None, (self.seconds(pool, group) for pool in pools)), default=None)
+
 
 def known_or_inferred(group: Group, known: Callable[[Group], float | None]) -> float | None:
     """The cost of a level that was never evaluated alone is its pair's, less the level below."""

@@ -38,7 +38,7 @@ def check_text(report: Json, width: int) -> str:
             rounded_to_error(run["estimate"], run["error"]),
             len(run["samples"]),
             number(run["cost"]),
-            number(run["single_level_cost"]),
+            number(run["single_level_cost"] or None),
             factor_in_words(plain / run["cost"]) if (plain := run["single_level_cost"]) else "-",
             run["status"],
         ]

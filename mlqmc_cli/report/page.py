@@ -13,7 +13,7 @@ from markupsafe import Markup, escape
 from mlqmc_cli.core.wording import counted, duration, printable
 from mlqmc_cli.report import text
 from mlqmc_cli.report.checks import check_text, verify_text
-from mlqmc_cli.report.details import detail_tables
+from mlqmc_cli.report.details import detail_tables, explained_parts
 from mlqmc_cli.report.plots.canvas import as_svg
 from mlqmc_cli.report.plots.catalogue import gallery
 from mlqmc_cli.report.stats import Json, Questions, statistics
@@ -59,8 +59,11 @@ def _facts(stats: Json) -> Iterator[tuple[str, str]]:
             yield f"{text.factor_in_words(factor)} times", "cheaper than plain Monte Carlo"
         else:
             yield "No saving", "over plain Monte Carlo"
-    samples = counted(sum(level["samples"] for level in levels), "sample")
-    yield samples, f"{'planned ' * planned}on {counted(len(levels), 'level')}"
+    if explained_parts(stats) and (runs := stats.get("evaluations")):
+        yield counted(sum(runs), "solver run"), "planned" if planned else "in all"
+    else:
+        samples = counted(sum(level["samples"] for level in levels), "sample")
+        yield samples, f"{'planned ' * planned}on {counted(len(levels), 'level')}"
     cost = f"at a cost of {text.cost_in_words(stats)}"
     if not planned:
         yield duration(stats["seconds"]), cost

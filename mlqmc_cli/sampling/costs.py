@@ -51,7 +51,8 @@ class Costs:
     def measured(self, group: Group) -> float | None:
         """Seconds, summed over the workers that share a sample."""
         shared = self._shared_price(group, declared=False)
-        return shared or self._throughputs.seconds(self._pools[0].number, group)
+        own = shared or self._throughputs.seconds(self._pools[0].number, group)
+        return own or self._throughputs.seconds_on_any_pool(group)
 
     def seconds_by_pool(self, group: Group, declared: bool) -> Floats:
         """Infinite where a pool is barred or untimed. `declared` prefers a pool's own figure."""

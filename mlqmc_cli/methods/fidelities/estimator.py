@@ -13,8 +13,8 @@ from mlqmc_cli.core.groups import Group
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.fidelities.comparison import comparison
 from mlqmc_cli.methods.fidelities.covariance import Covariances, GroupScatter, folds_of
-from mlqmc_cli.methods.fidelities.optimum import Models, mfmc_chain
-from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights
+from mlqmc_cli.methods.fidelities.optimum import Models
+from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
 from mlqmc_cli.methods.groupwise import GroupwiseAssessment, measured
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.derived import with_derived
@@ -80,7 +80,7 @@ class FidelityEstimator(Estimator):
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         levels = [_renumbered(level, self.setting) for level in statistics.levels]
         covariances = Covariances(levels, [GroupScatter.of(level) for level in levels])
-        by_fold, common = self._weights(statistics, levels, covariances)
+        by_fold, common = self._weights(levels, covariances)
         combined: list[LevelStatistics] = []
         for level, own, weights, plain in zip(
             statistics.levels, levels, by_fold, common, strict=True
@@ -93,14 +93,15 @@ class FidelityEstimator(Estimator):
         return statistics.with_levels(combined)
 
     def _weights(
-        self, statistics: RunStatistics, levels: list[LevelStatistics], covariances: Covariances
+        self, levels: list[LevelStatistics], covariances: Covariances
     ) -> tuple[list[Floats], list[Floats]]:
         """By group: as (fold, column, member), and one set for all samples and columns."""
         groups, column = [level.group for level in levels], leading_column(covariances)
         if self.setting.estimator == "mfmc":
-            chain = mfmc_chain(covariances.whole[column], model_costs(self.setting, statistics))[0]
+            counts = [level.count for level in levels]
+            chain = sampled_chain(groups, counts, covariances.whole[column])
             pilot = covariances.of_samples(groups[0], slice(None), slice(None))[0][..., ::-1, ::-1]
-            weights = mfmc_weights(groups, [level.count for level in levels], chain, pilot)
+            weights = mfmc_weights(groups, counts, chain, pilot)
             return weights, [each[-1, column] for each in weights]
         own = slice(column, column + 1)
         as_if_iid = [covariances.of_samples(lv.group, -1, own)[0][0] / lv.count for lv in levels]

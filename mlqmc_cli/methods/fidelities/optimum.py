@@ -90,13 +90,8 @@ def _barrier(aim: Floats, forms: Floats) -> tuple[Floats, float]:
             step = np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0]  # duplicates make it singular
             if (decrement := gradient @ step) < 1e-6:
                 break
-            y = y + step * _step_length(
-                1 / inverse_slack,
-                images @ step,
-                forms @ step @ step,
-                float(weight * aim @ step),
-                decrement,
-            )
+            linear, square, gain = images @ step, forms @ step @ step, float(weight * aim @ step)
+            y = y + step * _step_length(1 / inverse_slack, linear, square, gain, decrement)
         if count < _GAP * weight * (aim @ y):
             return inverse_slack / inverse_slack.sum(), float(aim @ y)
         weight *= _BARRIER_STEP
@@ -115,16 +110,16 @@ def _step_length(
     return 0.0
 
 
-def mfmc_chain(covariance: Floats, costs: Floats) -> tuple[Models, Spreads]:
-    """Peherstorfer, Willcox and Gunzburger's (SIAM J. Sci. Comput. 38, 2016) models, in order.
+def mfmc_groups(covariance: Floats, costs: Floats) -> Spreads:
+    """Peherstorfer, Willcox and Gunzburger's (SIAM J. Sci. Comput. 38, 2016) nested groups.
 
-    All of them if they meet its conditions, and otherwise the best subset that does.
+    Of all models if they meet its conditions, and otherwise the best subset that does.
     """
     reference, scale = len(costs) - 1, scale_of(covariance)
     squared = np.minimum((covariance[reference] / (scale * scale[reference])) ** 2, 1)
     squared[reference] = 1
     others = sorted(range(reference), key=lambda model: -squared[model])
-    found: list[tuple[float, Models, Spreads]] = []
+    found: list[Spreads] = []
     for size in range(reference, -1, -1):
         for chosen in itertools.combinations(others, size):
             chain = [reference, *chosen]
@@ -140,9 +135,9 @@ def mfmc_chain(covariance: Floats, costs: Floats) -> tuple[Models, Spreads]:
                 for group, count in zip(groups, counts, strict=True)
             }
             if size == reference:
-                return tuple(chain), spreads
-            found.append((variance_times_budget(spreads, costs), tuple(chain), spreads))
-    return min(found, key=lambda each: each[0])[1:]
+                return spreads
+            found.append(spreads)
+    return min(found, key=lambda each: variance_times_budget(each, costs))
 
 
 def telescoping_groups(covariance: Floats) -> Spreads:
@@ -162,6 +157,6 @@ def optima(covariance: Floats, costs: Floats) -> dict[str, Spreads]:
     return {
         "monte_carlo": {(reference,): float(np.sqrt(covariance[reference, reference]))},
         "mlmc": telescoping_groups(covariance),
-        "mfmc": mfmc_chain(covariance, costs)[1],
+        "mfmc": mfmc_groups(covariance, costs),
         "blue": blue_groups(groups, blocks, covariance, group_costs),
     }

@@ -21,9 +21,9 @@ from mlqmc_cli.methods.fidelities.optimum import (
     Spreads,
     all_groups,
     blue_groups,
-    mfmc_chain,
+    mfmc_groups,
 )
-from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights
+from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
 from mlqmc_cli.methods.groupwise import GroupwiseAssessment, GroupwisePlanner
 from mlqmc_cli.methods.planner import Decision, Forecast
 from mlqmc_cli.methods.terms import QMC_DECAY, Counting, Term, fewest_points
@@ -115,18 +115,15 @@ class _Plan:
         setting, have = self.planner.setting, self._have
         present, shown = self._variances(have), self.assessment.level_variance
         typical = np.divide(*(each.sum(axis=0) + 1e-300 for each in (shown, present)))
-        gains = dict(
-            zip(have, np.clip(shown / (present + 1e-300), 0.1 * typical, 10 * typical), strict=True)
-        )
+        own_gains = np.clip(shown / (present + 1e-300), 0.1 * typical, 10 * typical)
+        gains = dict(zip(have, own_gains, strict=True))
         wanted = self._wanted(typical)
         least = {models: have.get(models) or fewest_points(setting) for models in wanted}
         if self.may_add:
             least[next(iter(have))] = self._pilot(wanted)
         terms = {}
         for (models, points), variance in zip(wanted.items(), self._variances(wanted), strict=True):
-            variance = (
-                variance * gains.get(models, typical) * (points / least[models]) ** self._decay
-            )
+            variance *= gains.get(models, typical) * (points / least[models]) ** self._decay
             # What the model cannot explain, such as a jump that may yet come, is kept.
             if models in have and not present[position := list(have).index(models)].all():
                 variance = np.where(present[position] > 0, variance, shown[position])
@@ -150,19 +147,18 @@ class _Plan:
             for models, count in points.items()
         ]
         if setting.estimator == "mfmc":
-            weights = mfmc_weights(groups, [*points.values()], self._mfmc()[0], covariances.whole)
+            counts, whole = [*points.values()], covariances.whole
+            chain = sampled_chain(groups, counts, whole[leading_column(covariances)])
+            weights = mfmc_weights(groups, counts, chain, whole)
         else:
             weights = blue_weights(groups, of_means, covariances.scale)
         pairs = zip(weights, of_means, strict=True)
         return np.maximum([np.einsum("ci,cij,cj->c", b, each, b) for b, each in pairs], 0)
 
-    def _mfmc(self) -> tuple[Models, Spreads]:
-        covariances = self.assessment.covariances
-        return mfmc_chain(covariances.whole[leading_column(covariances)], self.assessment.costs)
-
     def _spreads(self, column: int) -> Spreads:
         if self.planner.setting.estimator == "mfmc":
-            return self._mfmc()[1]
+            covariances, costs = self.assessment.covariances, self.assessment.costs
+            return mfmc_groups(covariances.whole[leading_column(covariances)], costs)
 
         def among(groups: list[Models]) -> tuple[float, Spreads]:
             # A faster decay makes dear groups dearer, as it were.

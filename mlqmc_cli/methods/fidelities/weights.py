@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.methods.fidelities.optimum import Models, regularised
+from mlqmc_cli.methods.fidelities.optimum import Models, regularised, scale_of
 
 # Each model is given this share of independent noise, so that duplicates can be inverted. And no
 # group's mean is taken to be surer than this share of the first one's variance.
@@ -48,6 +48,23 @@ def _balanced(groups: Sequence[Models], weights: list[Floats], models: int) -> l
             first, member = places[0]
             first[..., member] += (model == models - 1) - sum(w[..., at] for w, at in places)
     return weights
+
+
+def sampled_chain(groups: Sequence[Models], samples: Sequence[float], covariance: Floats) -> Models:
+    """The chain of MFMC that suits these counts best: that of a group which has the reference.
+
+    The best chain can change as the covariance is learnt, when the samples are for another one.
+    """
+    reference, scale = len(covariance) - 1, scale_of(covariance)
+    closeness = np.abs(covariance[reference]) / scale
+
+    def variance(chain: Models) -> float:
+        parts = zip(groups, mfmc_weights(groups, samples, chain, covariance), samples, strict=True)
+        return sum(float(b @ covariance[np.ix_(g, g)] @ b) / count for g, b, count in parts)
+
+    others = (group[1:] for group in groups if group[0] == reference)
+    chains = ((reference, *sorted(each, key=lambda model: -closeness[model])) for each in others)
+    return min(chains, key=variance)
 
 
 def mfmc_weights(

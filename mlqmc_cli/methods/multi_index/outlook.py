@@ -41,7 +41,9 @@ class Outlook:
             for (index, level), guarded in zip(levels.items(), assessment.guarded, strict=True)
         }
         self._costs = {index: np.array(level.cost) for index, level in levels.items()}
-        self._cost_trend = Trend.of(self._costs, assessment.grid, with_origin=True)
+        # Measured times can fall by chance, and would then make distant indices look free.
+        costs = Trend.of(self._costs, assessment.grid, with_origin=True)
+        self._cost_trend = Trend(np.maximum(costs.first, 1), np.maximum(costs.later, 1))
         # The standard error of each difference with the fewest points, before any fit.
         samples = self._fewest * assessment.setting.replications
         self._errors = {at: np.sqrt(lv.correction.variance / samples) for at, lv in levels.items()}

@@ -15,6 +15,7 @@ from mlqmc_cli.report.plots.canvas import (
     Plot,
     literal,
     positive,
+    power_ticks,
 )
 from mlqmc_cli.report.text import Json
 
@@ -40,7 +41,8 @@ def index_plot(summary: Json) -> Plot:
         grid = figure.subplots(*shape, squeeze=False).reshape(len(panels), len(pairs))
         for (title, values), row in zip(panels.items(), grid, strict=True):
             shown = positive(values)
-            scale = LogNorm(np.nanmin(shown), 1.01 * np.nanmax(shown))
+            low, high = np.log10([np.nanmin(shown), np.nanmax(shown)])
+            scale = LogNorm(10 ** np.floor(low), 10 ** (np.floor(high) + 1))
             for (across, up), axes in zip(pairs, row, strict=True):
                 image = np.full(indices.max(axis=0)[[up, across]] + 1, np.nan)
                 np.fmax.at(image, (indices[:, up], indices[:, across]), shown)
@@ -48,7 +50,7 @@ def index_plot(summary: Json) -> Plot:
                 axes.set(xlabel=f"level of axis {across}", ylabel=f"level of axis {up}")
                 axes.locator_params(integer=True, min_n_ticks=1)
                 axes.grid(False)
-            figure.colorbar(picture, ax=list(row), label=title)
+            power_ticks(figure.colorbar(picture, ax=list(row), label=title).ax.yaxis)
 
     caption = (
         "Each square is a mixed difference in the estimate. The set ends where they are small."
@@ -67,18 +69,15 @@ def fidelities_plot(summary: Json) -> Plot:
         matrix, spent, estimators = figure.subplots(1, 3, width_ratios=[1.3, 1, 1])
         correlation = np.array(found["correlation"], float)
         matrix.imshow(correlation, cmap="RdBu", vmin=-1.6, vmax=1.6, aspect="auto")
-        for (row, column), value in np.ndenumerate(
-            correlation if len(rows) < 7 else np.empty((0, 0))
-        ):
+        for (row, column), value in np.ndenumerate(correlation) if len(rows) < 7 else ():
             matrix.text(column, row, f"{value:.3f}", ha="center", va="center", size=8)
         matrix.set_xticks(rows, names, rotation=30, ha="right")
         matrix.set_yticks(rows, names)
         matrix.set_title("Correlations")
         matrix.grid(False)
         shares = np.multiply(found["cost"], found["evaluations"])
-        spent.barh(
-            rows, 100 * shares / shares.sum(), color=[BLUE if u else GREY for u in found["useful"]]
-        )
+        colours = [BLUE if is_useful else GREY for is_useful in found["useful"]]
+        spent.barh(rows, 100 * shares / shares.sum(), color=colours)
         spent.set_yticks(rows, names)
         spent.set(title="Where the cost goes", xlabel="% of the cost", ylim=matrix.get_ylim())
         relative = np.array(list(work.values())) / min(work.values())

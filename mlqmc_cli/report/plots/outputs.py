@@ -213,9 +213,9 @@ def _field(figure: SubFigure, name: str, parts: Json) -> None:
 def field_plot(stats: Json, meshes: Mapping[str, Mesh]) -> Plot:
     if not stats["outputs"]:
         raise Missing(_NO_ESTIMATE)
-    outputs, more = _shown(
-        {n: p for n, p in stats["outputs"].items() if np.size(p["estimate"]) > 1}
-    )
+    arrays = {n: p for n, p in stats["outputs"].items() if np.size(p["estimate"]) > 1}
+    # Sobol' indices have a chart of their own.
+    outputs, more = _shown({n: p for n, p in arrays.items() if n not in stats.get("sobol", ())})
     if not outputs:
         raise Missing("It needs an output that is an array.")
 

@@ -33,6 +33,8 @@ from mlqmc_cli.store.record import Record
 
 _TIME_BINS = 240
 _MOST_OUTPUTS = 6
+# The estimate's axis spans at most so many final errors each way, or its last rounds look alike.
+_ERRORS_SHOWN = 30
 
 
 def history_plot(summary: Json, rounds: Sequence[Json]) -> Plot:
@@ -57,6 +59,8 @@ def history_plot(summary: Json, rounds: Sequence[Json]) -> Plot:
         estimates = column(rounds, "estimate")[own]
         right.errorbar(steps[own], estimates, errors[own], fmt="o", color=BLUE, capsize=3)
         right.axhline(estimates[-1], color=GREY, linewidth=1, linestyle=":")
+        if errors[own][0] > (reach := _ERRORS_SHOWN * errors[-1]) > 0:
+            right.set_ylim(estimates[-1] - reach, estimates[-1] + reach)
         right.set(title=f"Estimate of {literal(name)}", xlabel="round")
         whole_ticks(right)
 
