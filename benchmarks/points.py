@@ -25,7 +25,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.figures import spread
 from mlqmc_cli.core.moment_kernels import central_moments
 from mlqmc_cli.core.moments import moments_of
-from mlqmc_cli.points import PointSpec, digital, lattice, normal, open_stream, pcg
+from mlqmc_cli.points import PointSpec, open_stream
+from mlqmc_cli.points.kernels import digital, lattice, normal, pcg
 from mlqmc_cli.points.spec import Kind
 from validation.recorded import figures
 
@@ -39,7 +40,7 @@ ROUNDS = 21
 SECONDS = 0.03
 MOST_POINTS = 2**20
 HOT_KERNELS = (
-    *(digital._walk, lattice._rows, pcg.draw, normal._invert),
+    *(digital.walk, lattice.fill_rows, pcg.draw, normal.invert),
     *(central_moments, sum_axes, solve_rows),
 )
 # On x86 and on ARM.

@@ -96,12 +96,25 @@ def beside_import(work, command, target, cores, folder):
     print_row(work, cores, pairs, target, "beside `import qmcpy`")
 
 
+def on_an_empty_cache(cores, folder):
+    """The starter study's first run, beside importing what any such program must."""
+    ratios, imports = [], [sys.executable, "-c", "import numpy, scipy.special, h5py"]
+    for _ in range(9):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [MLQMC, "run", "study.toml", "--fresh"]
+            ours = timed(command, cores, folder, NUMBA_CACHE_DIR=cache)[0]
+        ratios.append(ours / timed(imports, cores, folder)[0])
+    print(f"\nA tiny study on an empty cache takes {spread(ratios)} times as long as the imports.")
+    figures.at_most("A tiny study on an empty cache, over the imports", np.median(ratios), 3)
+
+
 def print_compile_times(cores, folder):
     """A study's first run, with an empty numba cache, less its second."""
-    print()
     timed([MLQMC, "init", "darcy"], cores, folder)
-    loose = ["--set", "tolerance.absolute=0.02"]
-    for study, *settings in (["study.toml"], ["asian-option.toml"], ["darcy.toml", *loose]):
+    for study, *settings in (
+        ["asian-option.toml"],
+        ["darcy.toml", "--set", "tolerance.absolute=0.02"],
+    ):
         command = [MLQMC, "run", study, "--fresh", *settings]
         with tempfile.TemporaryDirectory() as cache:
             cold, warm = (timed(command, cores, folder, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
@@ -117,15 +130,15 @@ def main():
         timed([MLQMC, "init"], two, folder)
         timed([MLQMC, "init", "asian-option"], two, folder)
         for settings in ([], ["--set", "sampler.kind=iid", "--set", "tolerance.rmse=0.1"]):
-            timed(
-                [MLQMC, "run", "asian-option.toml", "--fresh", *settings], two, folder
-            )  # compiles
+            compiling = [MLQMC, "run", "asian-option.toml", "--fresh", *settings]
+            timed(compiling, two, folder)
         for cores in (one, two):
             beside_import("A tiny study", [MLQMC, "run", "study.toml"], 1, cores, folder)
             beside_import("`mlqmc --help`", [MLQMC, "--help"], 4, cores, folder)
         if "--start-up" not in sys.argv:
             asian_option("iid", 5e-3, 5, two, folder, rounds=3)
-            asian_option("sobol", 2e-3, 15, two, folder, rounds=3)
+            asian_option("sobol", 2e-3, 40, two, folder, rounds=3)
+        on_an_empty_cache(two, folder)
         print_compile_times(two, folder)
     return figures.exit_code()
 

@@ -1,4 +1,4 @@
-"""The passes over a block of samples that every run makes."""
+"""The kernels of moments.py, which says what they do."""
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from mlqmc_cli.jit import kernel
 
 @kernel(fastmath={"reassoc", "contract"})
 def central_moments(values: Floats, moments: Floats) -> None:
-    """Into the zeroed `moments`: each column's mean and its sums of 2nd to 4th central powers."""
     count, width = values.shape
     if width == 1:  # the reductions vectorise along the samples
         # Not through `ravel`: loading a kernel that uses it takes 30 ms longer.
@@ -43,7 +42,6 @@ def central_moments(values: Floats, moments: Floats) -> None:
 def cell_sums(
     values: Floats, centre: Floats, start: int, first_octave: int, counts: Floats, sums: Floats
 ) -> None:
-    """Counts and sums about `centre`, by octave and replication. Skips rows of NaN."""
     replications = counts.shape[1]
     point, replication = divmod(start, replications)
     octave = first_octave

@@ -7,10 +7,12 @@ from typing import Any, Final
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.on_demand import compiled_in
 
 CORRECTION, FINE, COARSE = range(3)
 # Any other kind of array would make numba compile the kernels again.
 _KERNEL_READY: Final = ("C", "W")
+_KERNELS = "mlqmc_cli.core.moment_kernels"
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,32 @@ class Moments:
         )
 
 
+@compiled_in(_KERNELS)
+def central_moments(values: Floats, moments: Floats) -> None:
+    """Into the zeroed `moments`: each column's mean and its sums of 2nd to 4th central powers."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments[0] = values[0] + (values - values[0]).mean(axis=0)  # a constant stays exact
+        deviations = values - moments[0]
+        squares = deviations * deviations
+        for order, powers in enumerate((squares, squares * deviations, squares * squares), 1):
+            moments[order] = powers.sum(axis=0)
+
+
+@compiled_in(_KERNELS)
+def cell_sums(
+    values: Floats, centre: Floats, start: int, first_octave: int, counts: Floats, sums: Floats
+) -> None:
+    """Counts and sums about `centre`, by octave and replication. Skips rows of NaN."""
+    (kept,) = np.nonzero(~np.isnan(values[:, 0]))
+    points, replications = np.divmod(start + kept, counts.shape[1])
+    octaves = np.searchsorted(1 << np.arange(63), points, "right")
+    np.add.at(counts, cells := (octaves - first_octave, replications), 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.add.at(sums, cells, values[kept] - centre)
+
+
 def moments_of(start: int, members: Sequence[Floats], replications: int) -> Moments | None:
     """Of the samples from number `start` on, failed ones being rows of NaN. None if all failed."""
-    from mlqmc_cli.core.moment_kernels import cell_sums, central_moments
-
     fine, coarse = (np.require(members[end], None, _KERNEL_READY) for end in (0, -1))
     channels = [fine - coarse, fine, coarse] if len(members) > 1 else [fine]
     rows, width = fine.shape

@@ -22,6 +22,7 @@ from mlqmc_cli.model.labels import ShapeError
 from mlqmc_cli.model.outputs import Named, shapes
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.source import model_traceback
+from mlqmc_cli.on_demand import steady_clock
 from mlqmc_cli.points import PointStream, limits
 from mlqmc_cli.points.designed import stream_of
 from mlqmc_cli.points.iid import prepare_to_draw
@@ -127,12 +128,12 @@ class Evaluator:
         except ModelUnavailable as error:
             return Evaluated(unfinished=span, fatal=Fatal.of(error))
         result = Evaluated(began=time.time(), cold=not state.warm)
-        state.warm, started = True, time.perf_counter()
+        state.warm, started = True, steady_clock()
         pieces: list[Chunk] = []
         try:
             for block in self._blocks(span, state):
                 self._evaluate_block(block, pieces, result.failures)
-                if block.stop < span.stop and time.perf_counter() - started > most_seconds:
+                if block.stop < span.stop and steady_clock() - started > most_seconds:
                     result.unfinished = span.part(block.stop, span.stop)
                     break
         except _Stopped:
@@ -141,7 +142,7 @@ class Evaluator:
             result.fatal = Fatal.of(error)
             reached = pieces[-1].span.stop if pieces else span.start
             result.unfinished = span.part(reached, span.stop)
-        result.seconds = time.perf_counter() - started
+        result.seconds = steady_clock() - started
         result.chunks = [self._finished(run, state.layout) for run in _adjacent(pieces)]
         return result
 
@@ -173,9 +174,9 @@ class Evaluator:
                 stop = min(start - start % call_size(start) + call_size(start), span.stop)
                 yield span.part(start, stop)
             elif self.simulation.vectorized:
-                stop, began = min(start + state.block.rows, span.stop), time.perf_counter()
+                stop, began = min(start + state.block.rows, span.stop), steady_clock()
                 yield span.part(start, stop)
-                state.block.observe(stop - start, time.perf_counter() - began)
+                state.block.observe(stop - start, steady_clock() - began)
             else:
                 stop = min(start + state.block.rows, span.stop)
                 block, stream = span.part(start, stop), self._stream(span.group.fine_alone)

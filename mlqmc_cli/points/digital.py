@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
-from mlqmc_cli.jit import kernel
+from mlqmc_cli.on_demand import compiled_in
 from mlqmc_cli.points.bits import BELOW_ONE, DIGITS, EXPONENT_OF_ONE, Words, aligned_empty
-from mlqmc_cli.points.splitmix import random_word, random_words
+from mlqmc_cli.points.splitmix import counters, random_word, random_words
 
 # Given a count, a C-ordered table whose entry [k, j] is column k of coordinate j's generating
 # matrix. It may have more coordinates than are used, and has fewer columns only if the net does.
@@ -19,7 +19,7 @@ Columns = Callable[[int], Words]
 
 _SHORT_ROW = 64
 _BUNDLE_WIDTH = 256
-_ONE = np.uint64(1)
+_KERNELS = "mlqmc_cli.points.kernels.digital"
 
 
 def bundle_bits(width: int) -> int:
@@ -27,77 +27,44 @@ def bundle_bits(width: int) -> int:
     return ((_BUNDLE_WIDTH - 1) // width).bit_length()
 
 
-@kernel()
-def _scramble(out: Words, columns: Words, first: int, key: np.uint64, comb: np.uint64) -> None:
+@compiled_in(_KERNELS)
+def scramble(out: Words, columns: Words, first: int, key: np.uint64, comb: np.uint64) -> None:
     """Sets out[k, r, j] to a random unit lower triangle times column first + k of coordinate j.
 
     `comb` marks how far below the first digit that digit acts: only on its own component.
     """
     count, replications, dimension = out.shape
-    for k in range(count):
-        used = np.uint64(0)
-        for j in range(dimension):
-            used |= columns[first + k, j]
-        for replication in range(replications):
-            for j in range(dimension):
-                out[k, replication, j] = columns[first + k, j]
-            for digit in range(DIGITS):
-                place = np.uint64(DIGITS - 1 - digit)
-                reach = comb >> np.uint64(digit)
-                if reach and (used >> place) & _ONE:
-                    digit_key = random_word(random_word(key, replication), digit + 1)
-                    for j in range(dimension):
-                        chosen = np.uint64(0) - ((columns[first + k, j] >> place) & _ONE)
-                        out[k, replication, j] ^= random_word(digit_key, j) & reach & chosen
+    given = columns[first : first + count, None, :dimension]
+    keys, used = (
+        random_word(key, counters(replications)[:, None]),
+        np.bitwise_or.reduce(given, None),
+    )
+    out[:] = given
+    for digit in range(DIGITS):
+        place = DIGITS - 1 - digit
+        if (reach := comb >> np.uint64(digit)) and int(used) >> place & 1:
+            digit_keys = random_word(keys, np.full(1, digit + 1, np.uint64))
+            out ^= (random_word(digit_keys, counters(dimension)) & reach) * (given >> place & 1)
 
 
-@kernel()
-def _walk(out: Floats, start: int, state: Words, at: Ints, steps: Words) -> None:
+@compiled_in(_KERNELS)
+def walk(out: Floats, start: int, state: Words, at: Ints, steps: Words) -> None:
     """Writes the values of all rows, one after the other, from number `start` on.
 
     Row n is position n // lanes of lane n % lanes. A lane's `state` is at the even position
     2 * `at`; steps[0] leads to the odd one after it, and steps[k] is the sum of columns 1 to k.
+    The kernel moves the state along.
     """
     lanes, width = state.shape
     first, skip = divmod(start, width)
-    position, lane = divmod(first, lanes)
-    done, pitch, twins = 0, lanes * width, False
-    # Unsigned indices and no slices: either would cost as much as a short row does.
-    while done < out.size:
-        if lane == 0:  # an even position and the next are written in one pass, if both are wanted
-            twins = skip == 0 and not position & 1 and out.size - done >= 2 * pitch
-        flips = at[lane] ^ (position >> 1)
-        flips ^= flips >> 1  # the Gray code says which running sums make up the change
-        at[lane] = position >> 1
-        count = min(width - skip, out.size - done)
-        source, target = np.uint64(skip), np.uint64(done)
-        k = 1
-        while flips > twins:  # twins take the last change along in their pass
-            if flips & 1:
-                for j in range(np.uint64(width)):
-                    state[lane, j] ^= steps[k, lane, j]
-            flips >>= 1
-            k += 1
-        if twins:
-            k, mask, second = k * flips, np.uint64(-flips), np.uint64(done + pitch)
-            for j in range(np.uint64(width)):
-                even = state[lane, j] ^ (steps[k, lane, j] & mask)
-                odd = even ^ steps[0, lane, j]
-                state[lane, j] = even
-                out[target + j] = np.uint64(even).view(np.float64) - BELOW_ONE
-                out[second + j] = np.uint64(odd).view(np.float64) - BELOW_ONE
-        elif position & 1:
-            for j in range(np.uint64(count)):
-                word = state[lane, source + j] ^ steps[0, lane, source + j]
-                out[target + j] = np.uint64(word).view(np.float64) - BELOW_ONE
-        else:
-            for j in range(np.uint64(count)):
-                out[target + j] = np.uint64(state[lane, source + j]).view(np.float64) - BELOW_ONE
-        done += count
-        skip = 0
-        lane += 1
-        if lane == lanes:
-            lane, position, done = 0, position + 1 + twins, done + pitch * twins
+    positions, own = np.divmod(first + np.arange(-(-(skip + out.size) // width)), lanes)
+    flips = at[own] ^ (positions >> 1)
+    flips = (flips ^ (flips >> 1)) << 1 | positions & 1  # by the Gray code
+    words = state[own]
+    for k in range(int(flips.max(initial=0)).bit_length()):
+        rows = np.flatnonzero(flips >> k & 1)
+        words[rows] ^= steps[k, own[rows]]
+    out[:] = words.view(np.float64).reshape(-1)[skip : skip + out.size] - BELOW_ONE
 
 
 class DigitalNet:
@@ -146,7 +113,7 @@ class DigitalNet:
     def fill(self, out: Floats, start: int) -> None:
         if start + len(out) > self._reach:
             self._extend_steps(start + len(out) - 1)
-        _walk(out.reshape(-1), start * self._shape[1], self._state, self._at, self._steps)
+        walk(out.reshape(-1), start * self._shape[1], self._state, self._at, self._steps)
 
     def _extend_steps(self, last_sample: int) -> None:
         replications = self._shape[0]
@@ -163,5 +130,5 @@ class DigitalNet:
     def _randomised_columns(self, first: int, stop: int) -> Words:
         table = self._columns(stop)
         out = np.empty((min(stop, len(table)) - first, *self._shape), np.uint64)
-        _scramble(out, table, first, self._key, self._comb)
+        scramble(out, table, first, self._key, self._comb)
         return out

@@ -13,8 +13,9 @@ from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.jit import kernel
 from mlqmc_cli.points.bits import ABOVE_ZERO, BELOW_ONE
 from mlqmc_cli.points.capacity import HALTON_DIMENSION
+from mlqmc_cli.points.kernels.splitmix import random_word
 from mlqmc_cli.points.spec import INDEX_BITS
-from mlqmc_cli.points.splitmix import random_word, random_words
+from mlqmc_cli.points.splitmix import random_words
 
 
 @cache

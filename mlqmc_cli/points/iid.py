@@ -15,7 +15,7 @@ _MANY = 2**12
 def prepare_to_draw(numbers: int) -> None:
     """Loads the kernel if so many numbers would need it, for a caller that times its draws."""
     if numbers >= _MANY:
-        from mlqmc_cli.points.pcg import draw
+        from mlqmc_cli.points.kernels.pcg import draw
 
         draw(np.empty(0), np.ones(4, np.uint64), 0)
 
@@ -38,7 +38,7 @@ class IndependentPoints:
             index, replication = divmod(start + row, replications)
             rows, skipped = out[row::replications], index * self._dimension
             if rows.size >= _MANY and skipped < 2**63:
-                from mlqmc_cli.points.pcg import draw
+                from mlqmc_cli.points.kernels.pcg import draw
 
                 drawn = rows if rows.flags.c_contiguous else np.empty(rows.shape)
                 draw(drawn.reshape(-1), self._words[replication], skipped)

@@ -4,36 +4,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlqmc_cli.arrays import Floats, Ints
-from mlqmc_cli.jit import kernel
+from mlqmc_cli.on_demand import compiled_in
 from mlqmc_cli.points.bits import BELOW_ONE, DIGIT_MASK, DIGITS, EXPONENT_OF_ONE, Words
 from mlqmc_cli.points.digital import bundle_bits
 from mlqmc_cli.points.splitmix import random_words
 
-_REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint64)
-_SPARE_DIGITS = np.uint64(DIGITS - 32)
+REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint64)
+SPARE_DIGITS = np.uint64(DIGITS - 32)
 
 
-@kernel()
-def _rows(
+@compiled_in("mlqmc_cli.points.kernels.lattice")
+def fill_rows(
     out: Floats, skip: int, row: int, bits: int, vector: NDArray[np.uint32], offsets: Words
 ) -> None:
     """Writes bundles of 2^bits points from number `row` on, less the first `skip` values."""
-    done = 0
-    while done < out.size:
-        mirrored = np.uint64(0)
-        for byte in range(4):
-            mirrored = (mirrored << np.uint64(8)) | _REVERSED_BYTES[
-                ((row << bits) >> (8 * byte)) & 255
-            ]
-        radical = np.uint64(np.uint32(mirrored))
-        count = min(vector.size - skip, out.size - done)
-        target, components, shifts = out[done : done + count], vector[skip:], offsets[skip:]
-        for j in range(count):
-            word = ((radical * np.uint64(components[j])) << _SPARE_DIGITS) + shifts[j]
-            target[j] = np.uint64(word & DIGIT_MASK | EXPONENT_OF_ONE).view(np.float64) - BELOW_ONE
-        done += count
-        skip = 0
-        row += 1
+    firsts = (row + np.arange(-(-(skip + out.size) // vector.size))) << bits
+    radicals = sum(REVERSED_BYTES[firsts >> 8 * byte & 255] << 24 - 8 * byte for byte in range(4))
+    words = (np.multiply.outer(radicals, vector) << SPARE_DIGITS) + offsets
+    values = (words & DIGIT_MASK | EXPONENT_OF_ONE).view(np.float64)
+    out[:] = values.reshape(-1)[skip : skip + out.size] - BELOW_ONE
 
 
 class ShiftedLattice:
@@ -49,10 +38,10 @@ class ShiftedLattice:
         self._vector = np.tile(vector.astype(np.uint32), replications << self._bits)
         if self._bits:
             # phi_2 adds over the bits of an index, so a bundle's low bits join the shift.
-            radicals = _REVERSED_BYTES[: 2**self._bits, None, None] << (DIGITS - 8)
+            radicals = REVERSED_BYTES[: 2**self._bits, None, None] << (DIGITS - 8)
             shifts = shifts + radicals * vector.astype(np.uint64)
         self._offsets = shifts.reshape(-1)
 
     def fill(self, out: Floats, start: int) -> None:
         row, skip = divmod(start * self._dimension, self._vector.size)
-        _rows(out.reshape(-1), skip, row, self._bits, self._vector, self._offsets)
+        fill_rows(out.reshape(-1), skip, row, self._bits, self._vector, self._offsets)

@@ -1,12 +1,13 @@
 """The tent transform, which gives a lattice rule the accuracy it has on periodic integrands."""
 
+import numpy as np
+
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.jit import kernel
+from mlqmc_cli.on_demand import compiled_in
 from mlqmc_cli.points.bits import BELOW_ONE
 
 
-@kernel()
+@compiled_in("mlqmc_cli.points.kernels.tent")
 def fold(values: Floats) -> None:
     """Overwrites u with 1 - |2u - 1|, kept strictly inside (0, 1)."""
-    for i in range(values.size):
-        values[i] = min(2.0 * min(values[i], 1.0 - values[i]), BELOW_ONE)
+    np.minimum(2.0 * np.minimum(values, 1.0 - values), BELOW_ONE, out=values)

@@ -24,7 +24,7 @@ from mlqmc_cli.commands.setup import job_for, load_model
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.wire import PIECE_BYTES
-from mlqmc_cli.points import pcg
+from mlqmc_cli.points.kernels import pcg
 from mlqmc_cli.study.loading import load_study
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -170,7 +170,7 @@ def test_short_iid_batches_load_no_kernel():
         import sys
 
         def f(level, x):
-            return np.full(len(x), "mlqmc_cli.points.pcg" in sys.modules)
+            return np.full(len(x), "mlqmc_cli.points.kernels.pcg" in sys.modules)
     """)
     model = {"entry": "model.py:f", "dimension": 1}
     study = write_study(model=model, sampler={"kind": "iid"}, **fixed(2))
