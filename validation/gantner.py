@@ -15,6 +15,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.in_memory import run_in_memory
 from mlqmc_cli.commands.setup import load_model, setup_for
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.report.destination import writing
 from mlqmc_cli.report.plots import canvas
 from mlqmc_cli.study.loading import load_study
@@ -88,8 +89,8 @@ class Curve:
 
 
 @functools.cache
-def exact(decay: float = 2.0) -> float:
-    return ParametricIntegral(decay=decay).exact
+def exact(decay: float = 2.0, terms: int = 10) -> float:
+    return ParametricIntegral(decay=decay, terms=terms).exact
 
 
 def measure(study: dict[str, Any], runs: int, most_work: float = np.inf) -> tuple[float, Floats]:
@@ -134,6 +135,7 @@ def sampling_rate(
     exponents: range,
     weights: str = "product",
     shifted: bool = False,
+    terms: int = 10,
 ) -> float:
     """Of the true error on 65 nodes, where the trapezoidal rule's bias is below rounding."""
     sampler = {
@@ -144,13 +146,16 @@ def sampling_rate(
     errors = []
     for exponent in exponents:
         study = {
-            "model": {"entry": "parametric-integral", "parameters": {"decay": decay}},
+            "model": {
+                "entry": "parametric-integral",
+                "parameters": {"decay": decay, "terms": terms},
+            },
             "sampler": sampler | {"randomize": shifted, "replications": 1},
             "levels": {"coarsest": 5},
             "method": {"allocation": "fixed", "points": [2**exponent]},
         }
         _, estimates = measure(study, SHIFTS if shifted else 1)
-        errors.append(root_mean_square(estimates - exact(decay)))
+        errors.append(root_mean_square(estimates - exact(decay, terms)))
     return float(-np.polyfit(exponents, np.log2(errors), 1)[0])
 
 
@@ -269,12 +274,31 @@ def print_sampling_rates() -> None:
     print(f"- Faster with interlacing 3 on the smoother problem: {'met' if faster else 'MISSED'}.")
 
 
+def print_causes() -> None:
+    """Of the two rates that fall short of the paper's."""
+    model, exponents = ParametricIntegral(quadrature="simpson"), range(2, 15)
+    stream = open_stream(PointSpec(kind="ipl", seed=0, replications=SHIFTS, interlacing=2), 0, 10)
+    rules = [stream.uniform(SHIFTS << m, 2 * SHIFTS << m) for m in exponents]
+    rows = []
+    for level in range(1, 6):
+        values = [np.subtract(*model.evaluate_pair(level, x)).reshape(-1, SHIFTS) for x in rules]
+        errors = [each.mean(axis=0).std() for each in values]
+        rate = -np.polyfit(exponents, np.log2(errors), 1)[0]
+        rows.append([str(level), f"{values[-1].std():.1e}", f"{rate:.2f}"])
+    print()
+    print_table(["Simpson's correction", "Standard deviation", "Sampling rate"], rows)
+    for terms in (3, 5):
+        rate = sampling_rate(2, 2, range(4, 17), "spod", shifted=True, terms=terms)
+        print(f"- Shifted rules with SPOD weights and {terms} inputs: {rate:.2f}")
+
+
 def main() -> int:
     cases = itertools.product(SAMPLERS, ORDERS, (False, True))
     curves = [error_against_work(*case) for case in cases]
     print_rates(curves)
     print_gains(curves)
     print_sampling_rates()
+    print_causes()
     print(f"\nFigures: {', '.join(map(str, draw_figures(curves)))}")
     return figures.exit_code()
 
