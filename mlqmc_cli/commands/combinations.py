@@ -23,6 +23,13 @@ def for_combinations(loaded: LoadedStudy, setting: Setting, simulation: Simulati
             "method.estimator",
             '"unbiased" needs levels without end, whose outputs all have the same shape',
         )
+    for each in setting.derived if simulation.antithetic else ():
+        if each.statistic != "ratio":
+            raise loaded.error(
+                f"derived.{each.name}",
+                "this model's coarse values are antithetic, so its levels add up only in the mean. "
+                "Return the power or the indicator as an output of its own",
+            )
     if simulation.axes:
         last = levels.finest
         ends = [

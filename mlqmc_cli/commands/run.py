@@ -192,10 +192,10 @@ class Run(Monitor):
                 summary["estimator"] = {"name": loop.setting.estimator, "words": ""}
                 if ladder := assessment.ladder:
                     summary["estimator"] = explanation.estimator_used(ladder)
-                    if assessment.is_ladder_bound:
-                        summary["blind_spot"] = explanation.blind_spot(ladder)
-                    else:  # the words would be about outputs that nobody asked for
+                    if not assessment.is_ladder_bound:  # they would be about other outputs
                         summary["estimator"]["words"] = ""
+                    if assessment.is_ladder_bound or "sobol" in details or ladder.goal.rarest:
+                        summary["blind_spot"] = explanation.blind_spot(ladder)
         if status != "running":
             summary["warnings"] += self._warnings(summary, findings)
         return change
@@ -203,8 +203,9 @@ class Run(Monitor):
     def _warnings(self, summary: Json, findings: list[str]) -> list[str]:
         found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
         found += findings
-        if skipped := sum(level["failures"] for level in summary["levels"]):
-            share = skipped / sum(level["samples"] for level in summary["levels"])
+        groups = self._loop.sampler.receiver.expected.values()
+        if skipped := sum(each.skipped for each in groups):
+            share = skipped / sum(each.samples for each in groups)
             found.append(
                 f"{counted(skipped, 'sample')} ({share:.2%}) failed and were left out. This can "
                 "bias the estimate, by an amount that the error does not include. "

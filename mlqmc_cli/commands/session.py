@@ -204,7 +204,8 @@ def _description(setup: Setup, simulation: Simulation, job: Job, before: Json) -
     dimensions = {int(level): size for level, size in before.get("dimensions", {}).items()}
     dimensions |= {level: simulation.dimension(level) for level in levels}
     inputs = record_of(simulation.inputs, job.points, dimensions)
-    return {"inputs": inputs, "units": setup.loaded.study.units}
+    antithetic = {"antithetic": True} if simulation.antithetic else {}
+    return {"inputs": inputs, "units": setup.loaded.study.units, **antithetic}
 
 
 def _same_results(session: Session) -> Findings:

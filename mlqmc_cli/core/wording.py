@@ -67,7 +67,9 @@ def rounded_to_error(value: float | None, error: float | None) -> str:
     if -12 <= last_place <= 0 and _FIXED_POINT[0] <= max(abs(value), error) < _FIXED_POINT[1]:
         return f"{value:z.{-last_place}f}"
     first_place = math.floor(math.log10(max(abs(value), error)))
-    return f"{value:.{min(max(first_place - last_place, 0), 16)}e}"
+    if first_place - last_place > 16:  # the error is rounding
+        return f"{value:.16g}"
+    return f"{value:.{max(first_place - last_place, 0)}e}"
 
 
 def counted(count: int, noun: str) -> str:

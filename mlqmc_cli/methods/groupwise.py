@@ -3,12 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Counts
+from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.rare_events import RULE_OF_THREE
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, near_zero
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.terms import guarded_term, pooled
@@ -37,6 +40,16 @@ def measured(
     return GroupwiseAssessment(
         setting, statistics, criteria, variance, no_bias, quantile, guarded=tuple(guarded)
     )
+
+
+def blind_spot(samples: int, of_what: str, advice: str = "") -> dict[str, Any]:
+    """For the summary. `of_what` says which samples alone could show the event."""
+    chance = min(RULE_OF_THREE / samples, 1.0)
+    words = (
+        f"Blind spot: an event that only the {samples:,} {of_what} could show may have been "
+        f"missed if its chance is below {number(100 * chance, 2)}%. {advice}"
+    )
+    return {"level": None, "samples": samples, "probability": chance, "words": words.strip()}
 
 
 def _squared_jump(first: LevelStatistics) -> Floats:

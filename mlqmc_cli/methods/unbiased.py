@@ -78,7 +78,7 @@ class UnbiasedAssessment(Assessment):
         chance = drawn.group.design.chance
         words = (
             f"Beyond level {self.statistics.levels[-1].level}, level {drawn.level} was drawn, with "
-            f"a chance of {number(100 * chance, 2)}%. Its correction, over that chance, stands for "
+            f"a chance of {number(100 * chance)}%. Its correction, over that chance, stands for "
             f"all levels up to {self.setting.last}."
         )
         found = {"level": drawn.level, "chance": chance, "samples": drawn.samples}

@@ -70,6 +70,7 @@ class Simulation:
         self.max_level = self._last_level()
         self.prolong = Prolongator(self.model, self.meshes, self.vectorized)
         self.prolongs = bool(self.prolong)
+        self.antithetic = getattr(self.model, "antithetic", False) is True
         self.provenance = (
             FidelitiesProvenance(self.model)
             if spec.fidelities

@@ -56,6 +56,7 @@ def sensitivity(
     recorded, notes = RecordedInputs(record.inputs), list[str]()
     groups = _groups(record, recorded, named or {}, notes)
     found: Json = {}
+    is_limit = any(np.any(each["bias"]) for each in record.summary["outputs"].values())
     for name in chosen_outputs(outputs, list(record.summary["outputs"])):
         shapes = {dict(reader.index.layouts[span.level]).get(name) for span in record.spans}
         if not shapes <= {(), (1,)}:
@@ -90,6 +91,11 @@ def sensitivity(
         mean = float(np.ravel(record.summary["outputs"][name]["estimate"])[0])
         curves = _main_effects(record, recorded, expansion, {g: groups[g] for g in ranked}, mean)
         found[name]["main_effects"] = dict(curves)
+    if any(each["total"] and "method" not in each for each in found.values()) and is_limit:
+        notes.append(
+            "These describe the output on the finest level that the run needed for its means. "
+            'Finer levels may move them; [derived] with statistic = "sobol" counts that too.'
+        )
     if any(level["failures"] for level in record.summary["levels"]):
         notes.append("Failed samples are left out, so the fit is a guess where the model fails.")
     return {"name": record.summary["name"], "outputs": found, "notes": notes}

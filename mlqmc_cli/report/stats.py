@@ -107,8 +107,15 @@ def _of_output(
     one_grid = all(dict(layouts[span.level])[name] == estimate.shape for span in spans)
     to_finest = maps_to_finest(record, name, math.prod(estimate.shape[1:])) if kept else {}
     samples = replace(samples, to_finest=to_finest)
-    found = measure(samples) if one_grid or to_finest else {}
-    if found and _adds_up(found, centre):
+    antithetic = record.diagnostics.get("antithetic")
+    found = {}
+    if are_fidelities := bool(spans[0].group.key):
+        from mlqmc_cli.report.fidelities import aligned
+
+        found = measure(aligned(samples, len(centre)))
+    elif (one_grid or to_finest) and not antithetic:
+        found = measure(samples)
+    if found and (are_fidelities or _adds_up(found, centre)):
         found = with_fits(found, record, samples, centre) if kept and not to_finest else found
         if (
             len(centre) > 1
@@ -126,10 +133,15 @@ def _of_output(
     else:
         finest = top._replace(group=top.group.fine_alone)
         found = measure(replace(samples, spans=[finest], coefficients=[[1.0]], to_finest={}))
+        alone = (
+            f"its statistics beyond the mean come from the {counted(top.size, 'sample')} of level "
+            f"{top.level} alone"
+        )
         notes.append(
-            f"Only the model's prolong can add up the levels of {name}, so its statistics beyond "
-            f"the mean come from the {counted(top.size, 'sample')} of level "
-            f"{top.level} alone. A [derived] variance or std uses all levels."
+            f"The levels of {name} add up only in the mean, since they are antithetic. So {alone}."
+            if antithetic
+            else f"Only the model's prolong can add up the levels of {name}, so {alone}. A "
+            "[derived] variance or std uses all levels."
         )
     if (found["variance"] < 0).any():
         notes.append(

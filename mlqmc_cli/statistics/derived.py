@@ -21,7 +21,12 @@ from mlqmc_cli.errors import InputError
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
 from mlqmc_cli.statistics.levels import LevelStatistics, Members, Quantity, RunStatistics
-from mlqmc_cli.statistics.quantiles import quantile, quantile_change
+from mlqmc_cli.statistics.quantiles import (
+    leading_values,
+    lines_to_first,
+    quantile,
+    quantile_changes,
+)
 
 Combine = Callable[[RunStatistics], RunStatistics]
 
@@ -129,7 +134,9 @@ class _Samples:
             for level in self.statistics.all_levels
         )
 
-    def offsets(self, change: Callable[[LevelStatistics], Floats]) -> dict[int, Floats | float]:
+    def offsets(
+        self, change: Callable[[LevelStatistics], Floats | float]
+    ) -> dict[int, Floats | float]:
         """By level, a statistic less that of the finest, from its `change` in each correction."""
         found: dict[int, Floats | float] = defaultdict(float)
         for level in reversed(self.statistics.corrections if self.statistics.is_ladder else ()):
@@ -208,24 +215,49 @@ def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistic
     to one side would show no correction, and so no bias.
     """
     statistics, own = samples.statistics, samples.own
-    offsets = samples.offsets(partial(quantile_change, own.start, probability))
-    value, slope, samples_beyond = quantile(statistics, own.start, probability, offsets)
+    if (pilot := statistics.levels[0]).group.key:  # fidelities, which may have any scale and sign
+        lines = dict(
+            zip(pilot.group, lines_to_first(leading_values(pilot, own.start)), strict=True)
+        )
+        statistics = samples.of(lambda y, model: lines[model][0] + lines[model][1] * y[:, own])
+        own = slice(0, 1)
+    changes, unseen = quantile_changes(statistics, own.start, probability)
+    offsets = samples.offsets(lambda level: changes[level.level])
+    found = quantile(statistics, own.start, probability, offsets)
+    value, is_below = found.value, np.less if found.is_strict else np.less_equal
 
     def influence(y: Floats, level: int) -> Floats:
         excess = y[:, own] - offsets[level] - value
         if statistic == "quantile":
-            return np.asarray(value + offsets[level] + slope * (probability - (excess <= 0)))
+            return np.asarray(
+                value + offsets[level] + found.slope * (found.below - is_below(excess, 0))
+            )
         return np.asarray(value + offsets[level] + np.maximum(excess, 0) / (1 - probability))
 
-    result = samples.of(influence)
-    if samples_beyond >= _EFFECTIVE_SAMPLES:
-        return result
+    def with_noise(level: LevelStatistics, source: LevelStatistics) -> LevelStatistics:
+        """That of a single sample of the output's own term, and all of the level's offset."""
+        noise = source.transformed(lambda members: tuple(y[:, own] for y in members))
+        term = noise.correction if statistics.is_ladder else noise.fine
+        size = term.variance + changes.get(level.level, 0) ** 2 * (level.level != pilot.level)
+        factor = ratio(size, np.nan_to_num(term.error_variance))
+        return _widened(
+            level, lambda name, q: q if name == "coarse" else q.plus_noise(term, factor)
+        )
+
+    result = samples.combined(
+        level.transformed(partial(_each_member, influence, level.group))
+        for level in statistics.all_levels
+    )
     # The most extreme samples have no influence on themselves, which would look like convergence.
-    output = statistics.levels[0].transformed(lambda members: (members[0][:, own],)).fine
-    factor = ratio(output.variance, np.nan_to_num(output.error_variance))
-    first, *others = (replace(level, controlled=None) for level in result.levels)
-    first = _widened(first, lambda name, quantity: quantity.plus_noise(output, factor))
-    return replace(result, levels=(first, *others))
+    if found.samples_beyond < _EFFECTIVE_SAMPLES:
+        unseen.add(pilot.level)
+    if not unseen:
+        return result
+    levels = (
+        with_noise(level, source) if level.level in unseen else replace(level, controlled=None)
+        for level, source in zip(result.levels, statistics.levels, strict=True)
+    )
+    return replace(result, levels=tuple(levels))
 
 
 def _ratio(over: slice, samples: _Samples) -> RunStatistics:

@@ -34,6 +34,8 @@ _COVERS = 0.75
 _EVEN_SHARE, _NEGLIGIBLE = 0.2, 1e-3
 # Centres are rounded, so that an address does not depend on the last bits of a fit.
 _DECIMALS = 3
+# So many failed solves are examined, each by so many of its nearest points.
+_MOST_UNSOLVED, _NEIGHBOURS = 512, 3
 
 
 def wide_proposal(coordinates: int, dimension: int) -> Proposal:
@@ -132,9 +134,8 @@ class Regions:
 
     def proposal(self) -> Proposal:
         centres, masses = zip(*self.clusters, strict=True)
-        shares = (1 - _EVEN_SHARE) * np.array(masses) / (sum(masses) or 1) + _EVEN_SHARE / len(
-            masses
-        )
+        by_mass = np.array(masses) / (sum(masses) or 1)
+        shares = (1 - _EVEN_SHARE) * by_mass + _EVEN_SHARE / len(masses)
         full = np.vstack([*centres, np.zeros(len(self.basis))])
         return Proposal(
             tuple(map(tuple, (full.round(_DECIMALS) + 0.0).tolist())),
@@ -143,6 +144,25 @@ class Regions:
             (*[1.0] * len(centres), WIDE),
             self.sources[0].proposal.dimension,
         )
+
+
+def unsolved(stages: Sequence[Samples]) -> float:
+    """The chance of the points without a margin that lie together, more than half way to the event.
+
+    Scattered ones are the solver's bad luck, and those on the safe side are no part of the event.
+    """
+    points, margins = (np.concatenate([each[part] for each in stages]) for part in (1, 2))
+    if not (is_lost := np.isnan(margins)).any():
+        return 0.0
+    lost = np.flatnonzero(is_lost)[:_MOST_UNSOLVED]
+    distances = (points**2).sum(axis=1) - 2 * points[lost] @ points.T
+    distances[np.arange(len(lost)), lost] = np.inf
+    together = is_lost[np.argsort(distances, axis=1)[:, :_NEIGHBOURS]].sum(axis=1)
+    beside = margins[np.where(is_lost, np.inf, distances).argmin(axis=1)]
+    is_clustered = together >= max(2, 2 * _NEIGHBOURS * is_lost.mean())
+    chosen = points[lost[is_clustered & (beside > np.nanmedian(stages[0].margins) / 2)]]
+    ratios = [log_ratio(each.proposal, chosen) + np.log(len(each.margins)) for each in stages]
+    return float(np.exp(-np.logaddexp.reduce(ratios, axis=0)).sum())
 
 
 def _flattened(log_weights: Floats) -> Floats:

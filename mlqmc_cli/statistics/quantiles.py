@@ -19,17 +19,61 @@ class Quantile(NamedTuple):
     value: float
     slope: float  # of the quantile in the probability: one over the density
     samples_beyond: float  # expected in the nearer tail, on the coarsest level
+    # The probability to linearise about, and whether it is that of values strictly below. They
+    # differ from the one asked for at an atom, where the distribution function jumps over it.
+    below: float
+    is_strict: bool
 
 
-def quantile_change(column: int, probability: float, level: LevelStatistics) -> Floats:
-    """The quantile of a correction's first fine values, less that of their coarse partners."""
-    pairs = np.empty((2, 0))
+def leading_values(level: LevelStatistics, column: int) -> Floats:
+    """(member, sample), of the first samples that did not fail."""
+    found = np.empty((len(level.group), 0))
     for chunk in level.chunks():
-        pairs = np.hstack([pairs, [chunk.values[end][:, column] for end in (0, -1)]])
-        if pairs.shape[1] >= _KNOTS:
+        found = np.hstack([found, [each[:, column] for each in chunk.values]])
+        if found.shape[1] >= _KNOTS:
             break
-    fine, coarse = np.nanquantile(pairs[:, :_KNOTS], probability, axis=1, method="inverted_cdf")
-    return np.array([fine - coarse])
+    return found[:, ~np.isnan(found[0])][:, :_KNOTS]
+
+
+def lines_to_first(members: Floats) -> Floats:
+    """(member, shift and stretch, ...): they give each member the first's mean, spread and sign.
+
+    `members` is (member, sample, ...).
+    """
+    means = members.mean(axis=1)
+    deviations = members - means[:, None]
+    spreads, signs = deviations.std(axis=1), np.sign((deviations * deviations[0]).sum(axis=1))
+    stretch = signs * spreads[0] / np.where(spreads > 0, spreads, np.inf)
+    stretch[0] = 1
+    return np.stack([means[0] - stretch * means, stretch], axis=1)
+
+
+def quantile_changes(
+    statistics: RunStatistics, column: int, probability: float
+) -> tuple[dict[int, float], set[int]]:
+    """By level, the quantile of a correction's first fine values less that of their partners.
+
+    A quantile that is an atom, such as a cap, moves as the samples in it do. The set has the levels
+    on which none has shown that yet.
+    """
+    atom = _atom(statistics.levels[0], column, probability) if statistics.is_ladder else None
+    changes, unseen, stays = {}, set[int](), False
+    for level in statistics.corrections if statistics.is_ladder else ():
+        pairs = leading_values(level, column)
+        fine, coarse = np.quantile(pairs[[0, -1]], probability, axis=1, method="inverted_cdf")
+        changes[level.level] = float(fine - coarse)
+        if atom is None or level.level <= statistics.levels[0].level:
+            continue
+        moved = np.sort(pairs[0, pairs[-1] == atom])
+        repeated = moved[1:][moved[1:] == moved[:-1]]
+        if (pairs[0] == atom).any() or (stays and not len(repeated)):
+            changes[level.level], stays = 0.0, True
+        elif len(repeated):
+            before, atom = atom, repeated[len(repeated) // 2]
+            changes[level.level], stays = float(atom - before), False
+        else:
+            unseen.add(level.level)
+    return changes, unseen
 
 
 def quantile(
@@ -48,8 +92,24 @@ def quantile(
     # Wide enough to hold many samples, and narrow enough for the density to be about constant.
     step = tail * min(0.5, 1.5 * beyond ** (-1 / 3))
     places = np.searchsorted(below, probability + np.array([-step, 0, step]))
-    low, value, high = knots[np.minimum(places, len(knots) - 1)]
-    return Quantile(float(value), float((high - low) / (2 * step)), beyond)
+    low, value, high = knots[places := np.minimum(places, len(knots) - 1)]
+    slope, edges = (high - low) / (2 * step), np.append(0, below)[places[1] : places[1] + 2]
+    is_atom = _ties(levels[0], column, value, offsets[levels[0].level]) > 1
+    is_strict = probability < edges.mean()
+    chance = edges[0 if is_strict else 1] if is_atom else probability
+    return Quantile(float(value), float(slope), beyond, float(chance), bool(is_atom and is_strict))
+
+
+def _atom(level: LevelStatistics, column: int, probability: float) -> float | None:
+    """The level's own quantile, if several samples have that value."""
+    knots = np.unique(_knots(level, column))
+    place = np.searchsorted(_distribution(level, column, knots, {level.level: 0.0}), probability)
+    value = float(knots[min(int(place), len(knots) - 1)])
+    return value if _ties(level, column, value, 0.0) > 1 else None
+
+
+def _ties(level: LevelStatistics, column: int, value: float, offset: Floats | float) -> int:
+    return sum(int(np.sum(each.values[0][:, column] - offset == value)) for each in level.chunks())
 
 
 def _knots(level: LevelStatistics, column: int) -> Floats:

@@ -28,7 +28,7 @@ def _estimator(study: Study) -> Problems:
         yield "sampler.kind", f'"{name}" needs a point set that can grow. Use sobol or lattice'
     if study.levels.coarsest == "auto":
         yield "levels.coarsest", f'"{name}" drops no levels. Remove this key'
-    if study.tolerance.rarest:
+    if study.tolerance.rarest and name not in ("blue", "mfmc"):
         yield "tolerance.rarest", f'"{name}" does not search for rare events. {otherwise}'
     for output, derived in study.derived.items():
         if name == "unbiased" or derived.statistic in ("sobol", "weighted_mean"):

@@ -23,7 +23,7 @@ class NestedExpectation:
     for a kink, in place of 1 (Giles, Acta Numerica 24, 2015, section 9).
     """
 
-    inputs = "normal"
+    inputs, antithetic = "normal", True
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from mlqmc_cli.methods.fidelities.comparison import comparison
 from mlqmc_cli.methods.fidelities.covariance import Covariances, GroupScatter, folds_of
 from mlqmc_cli.methods.fidelities.optimum import Models
 from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
-from mlqmc_cli.methods.groupwise import GroupwiseAssessment, measured
+from mlqmc_cli.methods.groupwise import GroupwiseAssessment, blind_spot, measured
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.derived import with_derived
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
@@ -67,7 +67,11 @@ class FidelityAssessment(GroupwiseAssessment):
             runs[list(positions(level.group, self.setting))] += level.samples
         whole = self.covariances.whole[self.worst_column]
         found = comparison(self.setting, whole, self.costs, runs)
-        return {"fidelities": found | {"output": self.statistics.layout.label(self.worst_column)}}
+        advice = "tolerance.rarest looks further." if self.goal.has_tolerance else ""
+        return {
+            "fidelities": found | {"output": self.statistics.layout.label(self.worst_column)},
+            "blind_spot": blind_spot(int(runs[-1]), "runs of the reference", advice),
+        }
 
 
 class FidelityEstimator(Estimator):

@@ -9,6 +9,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.designs import Design, key_of
 from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.rare_events import RULE_OF_THREE
 from mlqmc_cli.methods.fidelities.covariance import inflation
 from mlqmc_cli.methods.fidelities.estimator import (
     FidelityAssessment,
@@ -53,7 +54,10 @@ class FidelityPlanner(GroupwisePlanner):
 
     def start(self, stored: Mapping[int, int]) -> Counts:
         pilot = fewest_points(self.setting, _PILOT_PER_MODEL * self.models + _PILOT_EXTRA)
-        counts = {self.group_of(all_groups(self.models)[-1]): self.setting.warmup or pilot}
+        pilot = self.setting.warmup or pilot
+        if rarest := self.goal.rarest:
+            pilot = max(pilot, fewest_points(self.setting, RULE_OF_THREE / rarest))
+        counts = {self.group_of(all_groups(self.models)[-1]): pilot}
         if self.setting.cost is None:  # a group's time does not show its members'
             alone = (self.group_of((model,)) for model in range(self.models - 1))
             counts |= dict.fromkeys(alone, fewest_points(self.setting))

@@ -11,7 +11,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.indices import Index, index_of
 from mlqmc_cli.methods.estimator import Estimator
-from mlqmc_cli.methods.groupwise import GroupwiseAssessment, measured
+from mlqmc_cli.methods.groupwise import GroupwiseAssessment, blind_spot, measured
 from mlqmc_cli.methods.multi_index.grid import Grid, Trend, step
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
@@ -33,6 +33,8 @@ _CLEAR, _NOISY_SPAN = 3.0, 3
 _LEAST_OF_FORECAST = 0.5
 # Each further layer of indices around the set has more members than the last.
 _LAYER_GROWTH = 1.3
+# Coarse differences may be small by chance, but seldom by this factor along every axis.
+_FAR_ABOVE = 10.0
 
 
 def remainder(sizes: Mapping[Index, Floats], trend: Trend, grid: Grid) -> Floats:
@@ -126,6 +128,25 @@ class IndexAssessment(GroupwiseAssessment):
         slowest = self.spread_trend().later[axes][:, self.criteria.columns].max(initial=0)
         return bool(axes and slowest**2 * growth < _CLEARLY_FASTER)
 
+    @property
+    def is_led_by_the_diagonal(self) -> bool:
+        """Whether an outer difference far exceeds all those just below it.
+
+        The axes' errors are then no product, as when the worse of them sets the error.
+        """
+        spreads, size = self._spreads, self.criteria.size
+        for index, spread in spreads.items():
+            axes = [axis for axis in self.grid.axes if index[axis]]
+            beyond = tuple(each + bool(each) for each in index)
+            is_last = any(index[axis] == self.grid.ends[axis] for axis in axes)
+            if len(axes) > 1 and beyond not in spreads and not is_last:
+                below = np.max([spreads[step(index, axis, -1)] for axis in axes], axis=0)
+                if (
+                    size(spread) > np.maximum(_FAR_ABOVE * size(below), self.error_scale / 2)
+                ).any():
+                    return True
+        return False
+
     def plain_monte_carlo(self) -> None:
         return None
 
@@ -142,13 +163,18 @@ class IndexAssessment(GroupwiseAssessment):
             "The differences fall faster than the cost grows, so refining all axes together may "
             'well be cheaper. method.estimator = "extrapolated" does that.'
         )
+        refined = min(
+            sum(level.count for index, level in self.by_index.items() if index[axis])
+            for axis in self.grid.axes
+        )
         return {
+            "blind_spot": blind_spot(refined or 1, "samples that refine an axis"),
             "index_set": {
                 "output": self.statistics.layout.label(self.worst_column),
                 "alpha": -np.log2(self.trend.later[:, self.worst_column]),
                 "words": words,
                 "advice": [advice] if self.favours_the_diagonal else [],
-            }
+            },
         }
 
 

@@ -79,7 +79,16 @@ class IndexPlanner(GroupwisePlanner):
     def decide(self, assessment: Assessment) -> Decision:
         if assessment.statistics.is_ladder:
             return self._ladder.decide(assessment)
-        return super().decide(assessment)
+        assert isinstance(assessment, IndexAssessment)
+        if not (self.goal.has_tolerance and assessment.is_led_by_the_diagonal):
+            return super().decide(assessment)
+        if self.setting.estimator == "auto":
+            return self.go_to(self._ladder.start({}), "refining all axes together", assessment)
+        return unconverged(
+            "A mixed difference is far larger than those below it, so the axes' errors are no "
+            "product and the bias cannot be predicted. Remove method.estimator, to refine all axes "
+            "together."
+        )
 
     def advance(self, assessment: GroupwiseAssessment) -> Decision:
         assert isinstance(assessment, IndexAssessment)

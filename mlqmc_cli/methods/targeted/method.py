@@ -13,6 +13,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.method import Method
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner
@@ -44,6 +45,11 @@ class TargetedAssessment(Assessment):
     @property
     def is_ladder_bound(self) -> bool:
         return self.ladder_method is not None
+
+    @property
+    def bound(self) -> dict[Target, State]:
+        """The targets that the tolerance binds. The others get what the samples happen to show."""
+        return {t: state for t, state in self.states.items() if t.name in self.criteria.names}
 
     @cached_property
     def estimate(self) -> Floats:
@@ -92,8 +98,8 @@ class TargetedEstimator(Estimator):
     def assess(self, statistics: RunStatistics) -> TargetedAssessment:
         layout = extended_layout(statistics.layout, self.setting.derived)
         criteria = Criteria(self.goal, layout)
-        states = {t: t.assess(statistics) for t in self._targets if t.name in criteria.names}
-        served = {target.name for target, state in states.items() if state.is_active}
+        states = {target: target.assess(statistics) for target in self._targets}
+        served = {t.name for t, state in states.items() if state.is_active} & set(criteria.names)
         others = tuple(name for name in criteria.names if name not in served)
         method = self._ladder(others if served else None)
         ladder = method.estimator.assess(statistics)
@@ -161,21 +167,25 @@ class TargetedPlanner(Planner):
         criteria, endings = assessment.criteria, list[Decision]()
         shortfall = ratio(criteria.size(np.nan_to_num(assessment.error)), assessment.error_scale)
         by_need = sorted(
-            assessment.states, key=lambda t: -shortfall[criteria.of_output(t.name)].max()
+            assessment.bound, key=lambda t: -shortfall[criteria.of_output(t.name)].max()
         )
         for target in by_need:
             if decision := target.decide(assessment.states[target], assessment):
                 if decision.counts:
                     return self._whole(decision, assessment.statistics)
                 endings.append(decision)
+        decision = self._on_ladder(assessment)
+        if decision.counts:
+            kept = {level.group: level.points for level in assessment.statistics.auxiliary}
+            return replace(decision, counts=decision.counts | kept)
+        return endings[0] if endings else decision
+
+    def _on_ladder(self, assessment: TargetedAssessment) -> Decision:
         if assessment.ladder_method:
-            decision = assessment.ladder_method.decide(assessment.ladder)
-            if decision.counts:
-                kept = {level.group: level.points for level in assessment.statistics.auxiliary}
-                return replace(decision, counts=decision.counts | kept)
-            if decision is not CONVERGED:
-                endings.append(decision)
-        return endings[0] if endings else CONVERGED
+            return assessment.ladder_method.decide(assessment.ladder)
+        if self.goal.rarest:
+            return search(self.ladder(None).planner, assessment.ladder) or CONVERGED
+        return CONVERGED
 
     def _whole(self, decision: Decision, statistics: RunStatistics) -> Decision:
         assert decision.counts is not None
@@ -186,11 +196,11 @@ class TargetedPlanner(Planner):
     def forecast(self, assessment: Assessment) -> Forecast:
         assert isinstance(assessment, TargetedAssessment)
         statistics, method = assessment.statistics, assessment.ladder_method
-        ahead = [target.forecast(state, assessment) for target, state in assessment.states.items()]
+        ahead = [target.forecast(state, assessment) for target, state in assessment.bound.items()]
         if method and not any(ahead) and not statistics.auxiliary:
             return method.planner.forecast(assessment.ladder)
         counts = statistics.counts
-        if method and all(state.is_active for state in assessment.states.values()):
+        if method and all(state.is_active for state in assessment.bound.values()):
             counts |= method.planner.forecast(assessment.ladder).counts
         for each in filter(None, ahead):
             counts |= {g: max(n, counts.get(g, 0)) for g, n in (each.counts or {}).items()}

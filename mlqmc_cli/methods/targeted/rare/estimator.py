@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.designs import key_of
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.wording import counted, listed, number
 from mlqmc_cli.methods.setting import Setting
@@ -20,9 +21,14 @@ from mlqmc_cli.statistics.directions import Samples
 from mlqmc_cli.statistics.failure_regions import Regions
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
-MOST_STAGES = 10
-# Learning starts on the first level that explains this share of the next one's variance.
-LEAST_EXPLAINED = 0.8
+MOST_STAGES = 12
+# A line from the ladder's samples is used if it explains this share of the finer level's variance.
+_LEAST_EXPLAINED = 0.8
+# Pairs near the threshold may all be of one way to fail. So a line's bound is at least so many of
+# the ladder's standard deviations, and this share of the exploration's bound.
+_LADDER_DEVIATIONS, _SHARE_OF_EXPLORED = 2.0, 0.5
+# The proposal is given up if so many ordinary samples fail, and so many times what it predicts.
+_CONTRADICTING, _CONTRADICTING_FACTOR = 3, 10.0
 # A new proposal costs a stage, so it must promise to divide the cost by this.
 _WORTH_A_STAGE = 2.0
 # Limits on time and memory.
@@ -31,7 +37,8 @@ _MOST_SAMPLES_LEARNT_FROM, _ROWS_AT_ONCE = 4096, 2**13
 
 @dataclass(frozen=True)
 class RareState(State):
-    stages: tuple[Stage, ...] = ()
+    stages: tuple[Stage, ...] = ()  # from the latest exploration on
+    taken: int = 0  # all stages
     tail: Tail | None = None
     regions: Regions | None = None
     needs_new_proposal: bool = False
@@ -44,40 +51,75 @@ class RareEstimator:
         self._weights: dict[Group, Floats] = {}
         self._points: dict[Group, Floats] = {}  # the first of each stage
 
+    def stream(self, stage: int) -> int:
+        """Stages serve any threshold in the same tail of the same output."""
+        return key_of("stage", self.name, self.derived.of, self._sign, stage)
+
     def assess(self, statistics: RunStatistics) -> RareState:
-        if not (stages := self._stages(statistics)):
+        if not (taken := self._stages(statistics)):
             return RareState()
+        stages = taken[max(k for k, each in enumerate(taken) if each.explores) :]
+        state, last = RareState(True, stages=stages, taken=len(taken)), len(taken) >= MOST_STAGES
         tail = Tail(self.derived, stages[-1], self.setting)
         samples = self._samples(stages, tail)
         if not len(samples[-1].margins) or not np.ptp(samples[-1].margins):
-            return self._given_up(stages, "the output did not vary among the samples")
-        regions, last = Regions.of(samples), len(stages) >= MOST_STAGES
+            return self._given_up(state, "the output did not vary among the samples")
+        regions = Regions.of(samples)
+        state = replace(state, tail=tail, regions=regions, needs_new_proposal=True)
         if not regions.is_reached or not tail.effective_failures:
-            peaks = [np.quantile(each.margins, 0.9) for each in samples]
-            if last or (len(stages) > 3 and peaks[-1] <= max(peaks[:-2])):
-                return self._given_up(stages, "its samples came no nearer to the threshold")
-            return RareState(True, stages=stages, regions=regions, needs_new_proposal=True)
+            return self._given_up(state, "its samples did not reach the event") if last else state
+        if stages[-1].explores:  # its weights are uneven in all directions, whichever matter
+            return state
+        if self._is_contradicted(tail, statistics):
+            return self._given_up(state, "the ordinary samples show a way to fail that it missed")
+        tail = replace(tail, unsolved=self._unsolved(stages, tail.threshold))
         now, best = map(regions.log_second_moment, (samples[-1].proposal, regions.proposal()))
-        # The first stage's weights are uneven in all directions, whichever of them matter.
-        is_poor = not last and bool(len(stages) == 1 or now - best > np.log(_WORTH_A_STAGE))
-        finding = tail.finding() if len(stages) > 1 else None
-        details = self._details(statistics, tail, regions, samples) if finding else {}
-        return RareState(True, finding, details, stages, tail, regions, is_poor)
+        return replace(
+            state,
+            finding=tail.finding(),
+            details=self._details(statistics, tail, regions, samples) | {"stages": len(taken)},
+            tail=tail,
+            needs_new_proposal=not last and bool(now - best > np.log(_WORTH_A_STAGE)),
+        )
 
     def _stages(self, statistics: RunStatistics) -> tuple[Stage, ...]:
-        by_stream: dict[int, list[LevelStatistics]] = {}
+        by_stream: dict[int, list[LevelStatistics]] = {
+            self.stream(stage): [] for stage in range(2 * MOST_STAGES)
+        }
         for level in statistics.auxiliary:
-            design = level.group.design
-            if design and design.serves == self.name and design.proposal:
-                by_stream.setdefault(design.stream, []).append(level)
-        stages: list[Stage] = []
-        lines = {k: v for k, v in self.lines(statistics).items() if v.explained > LEAST_EXPLAINED}
-        for groups in by_stream.values():
-            weights = self._weights_of(groups[0])
-            stages.append(Stage.of(groups, self.derived, weights, lines))
-            lines = {**lines, **stages[-1].own_lines}
+            if (design := level.group.design) and design.stream in by_stream:
+                by_stream[design.stream].append(level)
+        stages, of_ladder = list[Stage](), self.lines(statistics)
+        lines = {lv: line for lv, line in of_ladder.items() if line.explained > _LEAST_EXPLAINED}
+        least = {lv: _LADDER_DEVIATIONS * line.deviation for lv, line in of_ladder.items()}
+        for groups in filter(None, by_stream.values()):
+            stage = Stage.of(groups, self.derived, self._weights_of(groups[0]), lines, least)
+            stages.append(stage)
+            lines = lines | stage.own_lines
+            for finer, line in stage.own_lines.items() if stage.explores else ():
+                least = least | {finer: max(least.get(finer, 0), _SHARE_OF_EXPLORED * line.bound)}
         # Later stages show better how the levels differ near the threshold.
         return tuple(replace(each, earlier_lines=lines) for each in stages)
+
+    def _is_contradicted(self, tail: Tail, statistics: RunStatistics) -> bool:
+        """Whether the ladder's samples, taken up to the finest level, fail far too often."""
+        stage, failed, count = tail.stage, 0, 0
+        for level in statistics.levels:
+            if level.level >= stage.base.level:
+                least = self._sign * values_of(level, self.derived.of)
+                for line in (line for finer, line in stage.lines.items() if finer > level.level):
+                    least = line(least) - line.bound
+                failed, count = failed + int(np.sum(least > tail.threshold)), count + level.count
+        return failed >= max(_CONTRADICTING, _CONTRADICTING_FACTOR * count * tail.probability)
+
+    def _unsolved(self, stages: tuple[Stage, ...], threshold: float) -> float:
+        """The chance of a region on the way to the event in which the solver fails."""
+        points = [self._points[each.base.group][: each.base.samples] for each in stages]
+        margins = [
+            each.predicted[: len(own)] - threshold for each, own in zip(stages, points, strict=True)
+        ]
+        proposals = [each.design.proposal for each in stages if each.design.proposal]
+        return failure_regions.unsolved(list(map(Samples, proposals, points, margins)))
 
     def lines(self, statistics: RunStatistics) -> dict[int, Line]:
         """From the ladder's own samples, which lie around the inputs' medians."""
@@ -115,13 +157,13 @@ class RareEstimator:
             found.append(Samples(stage.design.proposal, points[kept], margins[kept]))
         return found
 
-    def _given_up(self, stages: tuple[Stage, ...], reason: str) -> RareState:
+    def _given_up(self, state: RareState, reason: str) -> RareState:
         words = (
             f"Importance sampling for {self.name} was given up after "
-            f"{counted(len(stages), 'stage')}, since {reason}. It comes from plain sampling."
+            f"{counted(state.taken, 'stage')}, since {reason}. It comes from plain sampling."
         )
         details = {"method": "plain", "words": "", "warnings": [words]}
-        return RareState(False, details=details, stages=stages)
+        return RareState(False, details=details, stages=state.stages)
 
     def _details(
         self, statistics: RunStatistics, tail: Tail, regions: Regions, samples: list[Samples]
@@ -134,16 +176,12 @@ class RareEstimator:
         chance = tail.probability
         index = -NormalDist().inv_cdf(chance) if 0 < chance < 1 else None
         points = failure_regions.likeliest_points(regions, samples[-1])
-        words = (
-            f"{self.name} comes from importance sampling, in {counted(len(samples), 'stage')}. "
-            f"Its solver runs are {by_level}."
-        )
+        words = f"{self.name} comes from importance sampling. Its solver runs are {by_level}."
         if index is not None and self.derived.threshold is not None:
             words += f" Its reliability index is {number(index)}."
         return {
             "method": "importance sampling",
             "reliability_index": index,
-            "stages": len(samples),
             "evaluations": runs.total(),
             "levels": {level: int(each.sum()) for level, each in tail.stage.asked.items()},
             "effective_failures": tail.effective_failures,

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mlqmc_cli.arrays import Flags
-from mlqmc_cli.core.designs import Design, Proposal, key_of
+from mlqmc_cli.core.designs import Design, Proposal
 from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.estimator import (
-    LEAST_EXPLAINED,
     MOST_STAGES,
     RareEstimator,
     RareState,
@@ -28,10 +27,17 @@ from mlqmc_cli.statistics.levels import RunStatistics
 _RARE, _PLAIN_SAMPLES = 0.02, 4096
 # A stage has at least the first number of samples, and the second for each input.
 _STAGE_SAMPLES, _SAMPLES_PER_INPUT = 256, 4
+# About a tenth of an exploration, which is the part that a proposal is learnt from.
+_PAIRS_EXPLORED = 24
+# Learning needs a level that explains this share of the next one's variance, and whose samples
+# near the threshold are misplaced by at most so many standard deviations of the inputs.
+_LEAST_EXPLAINED, _MOST_MISPLACED = 0.95, 0.5
 # With fewer failures of equal weight than this, their scatter is no guide to the error.
 _EFFECTIVE_FAILURES = 80
 # A level is added while the bias is above this share of the tolerance. Above the next, a run ends.
 _MOST_BIAS, _HOPELESS_BIAS = 0.5, 0.9
+# A CVaR's samples near the quantile are refined while they could add this share of the tolerance.
+_MOST_SCATTER = 0.2
 # Bounds move with each round, so refining goes this much further and saves a string of rounds.
 _BEYOND_BOUND = 1.2
 # Learning moves to a level that this share of the samples has to reach anyway.
@@ -71,11 +77,12 @@ class RareEvent(Target):
         stage, tail = state.stages[-1], state.tail
         if stage.base.points < (size := self._stage_points(stage.base.level)):  # it was cut short
             return self._ask({stage.base.group: size}, "learning where it happens", assessment)
+        assert tail and state.regions
+        if stage.explores and (decision := self._test_level(state, tail, assessment)):
+            return decision
         if state.needs_new_proposal:
-            assert state.regions is not None
-            group = self._group(stage.base.level, len(state.stages), state.regions.proposal())
+            group = self._group(stage.base.level, state.taken, state.regions.proposal())
             return self._ask({group: size}, "learning where it happens", assessment)
-        assert tail is not None
         fewest = min(self.setting.last, stage.base.level + 2)
         wanted = self.setting.last if self.setting.exact_levels else max(fewest, stage.finest)
         if (level := stage.base.level + len(stage.own_lines) + 1) <= wanted:
@@ -84,7 +91,7 @@ class RareEvent(Target):
         if decision := self._for_bias(tail, counting, assessment):
             return decision
         decision = (
-            self._refine(tail, assessment)
+            self._refine(tail, counting, assessment)
             or self._on_a_finer_level(state, assessment)
             or self._for_variance(tail, counting, assessment)
         )
@@ -137,20 +144,45 @@ class RareEvent(Target):
         return fewest_points(self.setting, max(_STAGE_SAMPLES, _SAMPLES_PER_INPUT * inputs))
 
     def _group(self, level: int, stage: int, proposal: Proposal) -> Group:
-        design = Design(key_of("stage", self.name, stage), self.name, proposal=proposal)
+        design = Design(self._estimator.stream(stage), self.name, proposal=proposal)
         return Group.of(level).designed(design)
 
     def _first_stage(self, assessment: Assessment) -> Decision:
         statistics, lines = assessment.statistics, self._estimator.lines(assessment.statistics)
         level = statistics.levels[0].level
-        while level + 1 in lines and lines[level + 1].explained < LEAST_EXPLAINED:
+        while level + 1 in lines and lines[level + 1].explained < _LEAST_EXPLAINED:
             level += 1
-        if not self.setting.exact_levels:  # the bias needs two corrections
-            level = max(min(level, self.setting.last - 2), self.setting.coarsest)
+        return self._explore(min(level, self._last_to_learn_on), 0, assessment)
+
+    @property
+    def _last_to_learn_on(self) -> int:
+        """The bias needs two corrections beyond it."""
+        setting = self.setting
+        return setting.last if setting.exact_levels else max(setting.last - 2, setting.coarsest)
+
+    def _test_level(self, state: RareState, tail: Tail, assessment: Assessment) -> Decision | None:
+        """The exploration's furthest samples show on the next level whether this one misleads."""
+        stage, level = tail.stage, tail.stage.base.level + 1
+        if level > self._last_to_learn_on or state.taken > MOST_STAGES / 2:
+            return None
+        if (
+            level not in stage.asked
+            and (ready := stage.ready_for(level)).sum() >= _STAGE_SAMPLES / 2
+        ):
+            count = self.setting.replications * -(-_PAIRS_EXPLORED // self.setting.replications)
+            furthest = np.argsort(np.where(ready, -stage.predicted, np.inf), kind="stable")[:count]
+            return self._on_level(
+                tail, level, np.isin(np.arange(len(ready)), furthest), 0, assessment
+            )
+        if stage.misplacement > _MOST_MISPLACED:
+            return self._explore(level, state.taken, assessment)
+        return None
+
+    def _explore(self, level: int, stage: int, assessment: Assessment) -> Decision:
         assert self.setting.dimension is not None
         dimension = self.setting.dimension(level)
         proposal = failure_regions.wide_proposal(min(dimension, MOST_COORDINATES), dimension)
-        counts = {self._group(level, 0, proposal): self._stage_points(level)}
+        counts = {self._group(level, stage, proposal): self._stage_points(level)}
         return self._ask(counts, "learning where it happens", assessment)
 
     def _ask(self, counts: Counts, reason: str, assessment: Assessment) -> Decision:
@@ -196,9 +228,13 @@ class RareEvent(Target):
         next_ones = ready & (np.cumsum(ready) <= count // 2)
         return self._on_level(tail, level, next_ones, count, assessment)
 
-    def _refine(self, tail: Tail, assessment: Assessment) -> Decision | None:
-        stage = tail.stage
-        for level in stage.lines if self.derived.statistic != "cvar" else ():
+    def _refine(self, tail: Tail, counting: Counting, assessment: Assessment) -> Decision | None:
+        stage, scatter = tail.stage, sum(tail.scatter_biases.values())
+        if self.derived.statistic == "cvar" and scatter < _MOST_SCATTER * self._allowed(
+            tail, counting
+        ):
+            return None
+        for level in stage.lines:
             if (stage.undecided(tail.threshold) & (ready := stage.ready_for(level))).any():
                 chosen = stage.undecided(tail.threshold, _BEYOND_BOUND) & ready
                 # A line from few pairs has a wide bound, so more pairs come before all the rest.
@@ -216,22 +252,26 @@ class RareEvent(Target):
         shares = {level: asked.mean() for level, asked in stage.asked.items() if level <= last}
         level = max((lv for lv, share in shares.items() if share > _MOSTLY_REFINED), default=0)
         is_early = stage.base.points == self._stage_points(stage.base.level)
-        if level <= stage.base.level or not is_early or len(state.stages) >= MOST_STAGES:
+        if level <= stage.base.level or not is_early or state.taken >= MOST_STAGES:
             return None
         if self.setting.goal.has_tolerance and assessment.within_tolerance[own].all():
             return None
         if self.setting.dimension(level) != self.setting.dimension(stage.base.level):
             return None
-        group = self._group(level, len(state.stages), state.regions.proposal())
+        group = self._group(level, state.taken, state.regions.proposal())
         return self._ask({group: stage.base.points}, "learning where it happens", assessment)
 
+    def _allowed(self, tail: Tail, counting: Counting) -> float:
+        """The tolerance; with a budget alone, what the sampling error makes of it."""
+        if self.setting.goal.has_tolerance:
+            return float(counting.tolerance.max())
+        return float(np.sqrt(tail.sampling[0].error_variance[0])) / _MOST_BIAS
+
     def _for_bias(self, tail: Tail, counting: Counting, assessment: Assessment) -> Decision | None:
-        setting, finest = self.setting, tail.stage.finest
-        allowed = counting.tolerance.max()
-        if not setting.goal.has_tolerance:
-            allowed = float(np.sqrt(tail.sampling[0].error_variance[0])) / _MOST_BIAS
+        setting, finest, allowed = self.setting, tail.stage.finest, self._allowed(tail, counting)
         if tail.level_bias <= _MOST_BIAS * allowed:
             bias = tail.level_bias + tail.unknown_bias(undecided=False)
+            bias -= sum(tail.scatter_biases.values())
             is_hopeless = setting.goal.has_tolerance and bias > _HOPELESS_BIAS * allowed
             return self._too_many_failures(finest) if is_hopeless else None
         can_sharpen = np.sum(tail.stage.asked[finest]) < tail.stage.base.samples / 4

@@ -7,6 +7,7 @@ Hellman and Målqvist (SIAM/ASA J. Uncertain. Quantif. 4, 2016), with bounds tha
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
@@ -14,9 +15,16 @@ from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.core.designs import Design
 from mlqmc_cli.methods.targeted.target import values_of
 from mlqmc_cli.statistics.derived import Derived
+from mlqmc_cli.statistics.failure_regions import WIDE
 from mlqmc_cli.statistics.levels import LevelStatistics
 
 FEWEST_PAIRS = 4
+# A slope other than 1 must be so many of its standard errors away.
+_CLEAR_SLOPE = 4.0
+# Pairs from two ways to fail can show a slope near 0, which would make every sample fail.
+_SLOPE_LIMITS = (0.6, 2.5)
+# A bound that falls by more than this from one level to the next may owe it to chance.
+_FASTEST_FALL = 6.0
 # A prediction may be off by the first number times the largest miss so far, and by so many
 # standard deviations, plus the last number over their degrees of freedom.
 _BEYOND_LARGEST, _DEVIATIONS, _DEVIATIONS_FOR_FEW = 1.5, 3.5, 12.0
@@ -37,7 +45,11 @@ class Line:
     def of(cls, coarse: Floats, fine: Floats, weights: Floats | None = None) -> "Line":
         """With `weights`, what it leaves has a weighted mean of zero."""
         offsets, change = coarse - coarse.mean(), fine - coarse
-        slope = 1 + offsets @ change / (offsets @ offsets) if offsets.any() else 1.0
+        rise = offsets @ change / (offsets @ offsets) if offsets.any() else 0.0
+        # Pairs from a narrow range can show any slope by chance.
+        noise = np.var(change - rise * offsets, ddof=2)
+        slope = 1 + rise * (rise**2 * (offsets @ offsets) > _CLEAR_SLOPE**2 * noise)
+        slope = np.clip(slope, *_SLOPE_LIMITS)
         left = fine - slope * coarse
         weights = np.ones_like(left) if weights is None or not weights.any() else weights
         intercept, freedom = np.average(left, weights=weights), len(left) - 2
@@ -83,6 +95,7 @@ class Stage:
     asked: Mapping[int, Flags]
     weights: Floats
     earlier_lines: Mapping[int, Line]  # for the levels on which this stage has too few samples
+    least_bounds: Mapping[int, float]
     derived: Derived
 
     @classmethod
@@ -92,6 +105,7 @@ class Stage:
         derived: Derived,
         weights: Floats,
         earlier_lines: Mapping[int, Line],
+        least_bounds: Mapping[int, float],
     ) -> "Stage":
         (base, *finer), output, sign = groups, derived.of, sign_of(derived)
         values = {base.level: sign * values_of(base, output)}
@@ -103,12 +117,31 @@ class Stage:
             found = sign * values_of(level, output)[kept]
             values.setdefault(level.level, np.full(base.samples, np.nan))[numbers[kept]] = found
             asked.setdefault(level.level, np.zeros(base.samples, bool))[numbers[kept]] = True
-        return cls(base, values, asked, weights, earlier_lines, derived)
+        return cls(base, values, asked, weights, earlier_lines, least_bounds, derived)
 
     @property
     def design(self) -> Design:
         assert self.base.group.design is not None
         return self.base.group.design
+
+    @property
+    def explores(self) -> bool:
+        assert self.design.proposal is not None
+        return len(self.design.proposal.centres) == 1
+
+    @property
+    def misplacement(self) -> float:
+        """Of an exploration: the next level's largest departure from its line, near the threshold.
+
+        It is in standard deviations of the inputs, by the output's slope in its upper tail.
+        """
+        if (line := self.own_lines.get(level := self.base.level + 1)) is None:
+            return 0.0
+        coarse, fine = self.values[level - 1], self.values[level]
+        low, high = np.nanquantile(line(coarse), [NormalDist().cdf(score) for score in (1, 2)])
+        near = line(coarse) <= high
+        miss = np.nanmax(np.abs(fine - line(coarse))[near], initial=0)
+        return float(WIDE * miss / (high - low)) if high > low else 0.0
 
     def threshold_of(self, values: Floats) -> float:
         """As given, or else the weighted quantile of these values of all samples."""
@@ -129,7 +162,9 @@ class Stage:
                 break
             moved = values + np.median((fine - values)[both])
             threshold = self.threshold_of(moved)
-            if self.derived.statistic == "cvar":  # it must be right on average over the tail
+            if (
+                self.derived.statistic == "cvar" and not self.explores
+            ):  # it must be right on average over the tail
                 weights = self.weights * (moved > threshold)
                 lines[level] = Line.of(values[both], fine[both], weights[both])
             else:
@@ -142,7 +177,10 @@ class Stage:
     def lines(self) -> dict[int, Line]:
         known, lines = {**self.earlier_lines, **self.own_lines}, dict[int, Line]()
         while (level := self.base.level + len(lines) + 1) in known:
-            lines[level] = known[level]
+            line, below = known[level], lines.get(level - 1, Line())
+            least = max(self.least_bounds.get(level, 0.0), below.bound / _FASTEST_FALL)
+            deviation = max(line.deviation, least / (_DEVIATIONS + 1))
+            lines[level] = replace(line, bound=max(line.bound, least), deviation=deviation)
         return lines
 
     @property
@@ -154,7 +192,7 @@ class Stage:
         values = self.values[self.base.level]
         bound, reached = np.zeros_like(values), np.full(len(values), self.base.level)
         for level, line in self.lines.items():
-            values, bound = line(values), abs(line.slope) * bound + line.bound
+            values, bound = line(values), line.slope * bound + line.bound
             if level in self.values:
                 own = ~np.isnan(self.values[level])
                 values, bound = np.where(own, self.values[level], values), np.where(own, 0, bound)
@@ -183,7 +221,7 @@ class Stage:
         """
         means, noise, fine = [], [], threshold
         for line in reversed(self.lines.values()):
-            coarse = (fine - line.intercept) / line.slope if line.slope > 0.1 else fine
+            coarse = (fine - line.intercept) / line.slope
             means.append(float(line(np.array(coarse))) - coarse + steepness * line.deviation**2 / 2)
             noise.append(1.5 * line.deviation / np.sqrt(max(line.pairs, 1)))
             fine = coarse

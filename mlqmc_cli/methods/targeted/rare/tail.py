@@ -19,6 +19,7 @@ class Tail:
     derived: Derived
     stage: Stage
     setting: Setting
+    unsolved: float = 0.0  # the chance of a region near the event in which the solver fails
 
     @cached_property
     def threshold(self) -> float:
@@ -96,6 +97,17 @@ class Tail:
         growth = np.expm1(min(self.steepness * shift, 50))
         return float(min(self.probability * growth, 1.0))
 
+    @cached_property
+    def scatter_biases(self) -> dict[int, float]:
+        """By level, of a CVaR: samples that a line leaves on the wrong side would raise it."""
+        stage = self.stage
+        open_ = stage.undecided(self.threshold) & (self.derived.statistic == "cvar")
+        return {
+            level: self.steepness * line.deviation**2 / 2
+            for level, line in stage.lines.items()
+            if (open_ & ~stage.asked.get(level, np.False_)).any()
+        }
+
     def unknown_bias(self, undecided: bool) -> float:
         """From samples that failed, and with `undecided` from those that are yet to be refined."""
         stage, open_ = self.stage, self.stage.undecided(self.threshold)
@@ -107,9 +119,11 @@ class Tail:
         # Far on the safe side a weight is huge, and says nothing of what a failure would add.
         most = np.max(stage.weights[self.fails])
         chance = np.mean(np.minimum(stage.weights, most) * (lost + (open_ & undecided) / 2))
+        chance = np.maximum(chance, self.unsolved)
         if self.derived.threshold is not None:
             return float(chance)
-        return float(chance / (self.probability * max(self.steepness, 1e-300)))
+        shift = chance / (self.probability * max(self.steepness, 1e-300))
+        return float(shift + sum(self.scatter_biases.values()))
 
     def finding(self) -> Finding:
         guarded, quantile = self.sampling

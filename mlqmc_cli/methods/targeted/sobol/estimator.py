@@ -37,6 +37,8 @@ _MOST_SAMPLES_FITTED = 4096
 _MORE_LEFT = 1.5
 # The folds' errors are correlated through their fits, which at worst doubles the variance.
 _SAMPLES_PER_TERM_FOR_DOUBLING = 8.0
+# Mixtures show their own variance once they should hold about so many of the largest residuals.
+_EVENTS_TO_TRUST = 8.0
 
 
 @dataclass(frozen=True)
@@ -86,28 +88,29 @@ class SobolEstimator:
 
     def _shares(
         self, ladder: Sequence[Rows], fits: Sequence[Fits], statistics: RunStatistics
-    ) -> tuple[list[Floats], list[Floats], list[float]]:
+    ) -> tuple[list[Floats], list[Floats], list[Floats]]:
         """By level: the (sample, share) of its own samples, those of its mixtures if it has any,
-        and the standard deviation that its fit leaves."""
+        and the (member, sample) of what its fits leave."""
         auxiliary = {level.group: level for level in statistics.auxiliary}
-        of_ladder, of_mixtures, left = [], list[Floats](), []
+        of_ladder, of_mixtures, residuals = [], list[Floats](), []
         for position, rows in enumerate(ladder):
             own = fits[max(position - 1, 0) : position + 1][::-1]
             parts = rows.parts(own, self._inputs, rows.level.samples)
             of_ladder.append(corrected(parts[..., 1:]))
-            left.append(np.sqrt(_MORE_LEFT * np.nanmean(corrected(parts[..., 0]) ** 2)))
+            residuals.append(parts[..., 0])
             groups = [auxiliary.get(group) for group in self.mixtures(rows.level.group)]
             if len(of_mixtures) == position and None not in groups:
                 others = [self._rows(each) for each in groups if each]
                 count = min(each.level.samples for each in (rows, *others))
                 second, *mixed = (each.parts(own, (), count)[..., 0] for each in others)
                 of_mixtures.append(of_residuals(parts[:, :count, 0], second, np.array(mixed)))
-        return of_ladder, of_mixtures, left
+        return of_ladder, of_mixtures, residuals
 
     def assess(self, statistics: RunStatistics) -> SobolState:
         ladder = list(map(self._rows, statistics.levels))
         fits = self._fitted(ladder)
-        of_ladder, of_mixtures, left = self._shares(ladder, fits, statistics)
+        of_ladder, of_mixtures, residuals = self._shares(ladder, fits, statistics)
+        left = [np.sqrt(_MORE_LEFT * np.nanmean(corrected(each) ** 2)) for each in residuals]
         total = sum(np.nanmean(each, axis=0) for each in (*of_ladder, *of_mixtures))
         assert isinstance(total, np.ndarray)
         # Noisy corrections can make the sum negative; the coarsest level's variance cannot be.
@@ -126,7 +129,10 @@ class SobolEstimator:
             shared = min(_SAMPLES_PER_TERM_FOR_DOUBLING * (new + 1) / term.count, 1)
             widened = term.fine.plus_noise(term.fine, np.array(shared))
             terms[position] = replace(term, correction=widened)
-        guarded = [guarded_term(term, self.setting) for term in terms]
+        guarded = [guarded_term(term, self.setting) for term in terms[: len(ladder)]]
+        for term, own in zip(terms[len(ladder) :], residuals, strict=False):
+            missed = _unseen_tail(own / np.sqrt(variance), term.count)
+            guarded.append(guarded_term(term, self.setting, missed=missed))
         guarded, quantile = pooled(guarded, self.setting.goal)
         resolved, rest = sum(left[: len(of_mixtures)]), sum(left[len(of_mixtures) :])
         unresolved = float(min((2 * resolved * rest + rest**2) / variance, 1))
@@ -166,6 +172,15 @@ class SobolEstimator:
         words = f"A fit explains {explained:.2%} of the variance of {self.derived.of}{rest}."
         found = {"of": self.derived.of, "inputs": self._names, "explained": explained}
         return found | {"evaluations": runs, "words": words}
+
+
+def _unseen_tail(residuals: Floats, samples: int) -> float:
+    """The variance that a level's residuals promise its mixtures, until so many can show it."""
+    squares = corrected(residuals**2)
+    if not (spread := float(np.nanvar(squares))):
+        return 0.0
+    one_in = spread / np.nanmean(np.abs(squares)) ** 2  # of the samples carries the squares
+    return float(spread / 2 * np.exp(-samples / (_EVENTS_TO_TRUST * one_in)))
 
 
 def _changes(
