@@ -14,7 +14,7 @@ from validation.seeded import LEAST_COVERAGE, accuracy, final_steps
 MOST_RMSE = 1.1
 # A quarter of what OpenTURNS' subset simulation takes, and for the beam a 10% bound.
 MOST_RUNS = {"FourBranches": 4500, "HundredInputs": 9750, "OneInAMillion": 39250, "Beam": 3000}
-FURTHER = ("HiddenMode", "TwoSides", "Parabola", "Sphere", "BothAtOnce", "Misplaced")
+FURTHER = ("HiddenMode", "TwoSides", "Parabola", "Sphere", "BothAtOnce", "Misplaced", "LateMode")
 Z = stats.norm.isf(1e-4)
 TAILS = {
     "quantile 0.9999": ("quantile", 0.9999, np.exp(Z)),

@@ -100,3 +100,12 @@ class Misplaced(Limit):
     def evaluate(self, level, x):
         error = 1.5 + 0.1 * x[:, 0] + 0.2 * np.sin(2 * x[:, 4])
         return 3.7 - x[:, :4].sum(axis=1) / 2 + 4.0**-level * error
+
+
+class LateMode(Misplaced):
+    """Of its two ways to fail, the coarse levels get one right and all but hide the other."""
+
+    size, exact = 2, 2 * stats.norm.sf(4)
+
+    def evaluate(self, level, x):
+        return 14 - np.maximum(10 + x[:, 0], (10 + x[:, 1]) * (1 - 0.1 * 4.0**-level))
