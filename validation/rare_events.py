@@ -24,6 +24,7 @@ TAILS = {
 }
 # The model, a threshold that is passed with a chance near 1e-4, and the finest level.
 _FLOW = {"dimensions": 2, "terms": 50, "outputs": ["outflow"]}
+_FLOW_SEEDS = 20  # its solves are slow
 PDES = {
     "elliptic": ({"entry": "elliptic-1d"}, 1.25, 6),
     "flow cell": ({"entry": "darcy", "parameters": _FLOW}, 1.68, 4),
@@ -108,7 +109,7 @@ def main(arguments=()):
                 asked = 0.1 * exact / (1.96 if name == "Beam" else 1)
                 row(name, study_of(name, sampler), exact, asked, seeds, MOST_RUNS.get(name, np.inf))
     for name in filter(PDES.get, options.problems):
-        on_a_pde(name, seeds)
+        on_a_pde(name, seeds if name == "elliptic" else seeds[:_FLOW_SEEDS])
     return figures.exit_code()
 
 
