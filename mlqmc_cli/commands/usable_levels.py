@@ -1,0 +1,94 @@
+"""The levels that a run can use: within the model's, the pools' and the point set's limits."""
+
+import functools
+from dataclasses import replace
+
+from mlqmc_cli.core import limits
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.model.simulation import Simulation
+from mlqmc_cli.model.spec import ModelKeyError
+from mlqmc_cli.study.loading import LoadedStudy
+from mlqmc_cli.study.schema import Study
+
+
+def _last_level_key(study: Study) -> str:
+    return "levels.finest" if study.levels.finest is not None else "method.points"
+
+
+def within_model(
+    loaded: LoadedStudy, setting: Setting, simulation: Simulation, required: bool, notes: list[str]
+) -> Setting:
+    study, top = loaded.study, simulation.max_level
+    if simulation.declares_cost:
+        setting = replace(setting, cost=functools.cache(simulation.cost))
+    elif study.budget.cost:
+        raise loaded.error(
+            "budget.cost",
+            "the model declares no cost. Give it cost(level) or model.cost, or use budget.seconds",
+        )
+    if setting.last > limits.LEVEL:
+        raise loaded.error("method.points", f"goes beyond the limit of level {limits.LEVEL}")
+    if top is None or top > setting.last:
+        return setting
+    if top < setting.coarsest or (required and top < setting.last):
+        key = "levels.coarsest" if top < setting.coarsest else _last_level_key(study)
+        raise loaded.error(key, f"the model's levels end at {top}. Stay within them")
+    corrections = top - setting.coarsest
+    unknowable = corrections < (1 if study.rates.alpha else 2) and not setting.exact_levels
+    if unknowable:
+        needs = "two corrections, or one and rates.alpha"
+        notes.append(
+            f"The model ends at level {top}, so the answer is that level's mean. Its bias from "
+            f"the exact solution cannot be known (that takes {needs}) and is not in the error."
+        )
+    return replace(
+        setting,
+        last=top,
+        exact_levels=setting.exact_levels or unknowable,
+        beyond_last="Give the model finer levels (its max_level is reached)",
+    )
+
+
+def within_pools(loaded: LoadedStudy, setting: Setting, required: bool) -> Setting:
+    resources = loaded.study.resources
+    cores = resources.cores_per_sample or [1]
+    if len(resources.pools) > 1:
+        setting = replace(setting, cost=None)  # the model's own says nothing of their speeds
+    for position, level in enumerate(range(setting.coarsest, setting.last + 1)):
+        width = cores[min(position, len(cores) - 1)]
+        if any(level in (p.levels or [level]) and width <= p.workers for p in resources.pools):
+            continue
+        problem = f"may take level {level}" + f" and has the {width} workers for it" * (width > 1)
+        if required or setting.exact_levels or not position:
+            raise loaded.error("resources.pools", f"none {problem}")
+        return replace(setting, last=level - 1, beyond_last=f"Add a pool that {problem}")
+    return setting
+
+
+def within_dimension(
+    loaded: LoadedStudy, setting: Setting, simulation: Simulation, most: int, required: bool
+) -> Setting:
+    sampler = loaded.study.sampler
+    most = min(most, limits.DIMENSION)
+    required = required or setting.exact_levels
+    try:
+        # A fine level's last inputs matter least, so padding them beats ending unconverged.
+        by_default = not required and simulation.dimension(setting.coarsest) <= most
+        if by_default if sampler.padding is None else sampler.padding:
+            most = limits.DIMENSION
+        last, too_many = simulation.usable_levels(setting.coarsest, setting.last, most)
+    except ModelKeyError as error:
+        raise loaded.error(error.key, error.reason) from None
+    if too_many is None:
+        return setting
+    if too_many > limits.DIMENSION:
+        problem = f"takes {too_many:,} inputs, above the limit of {limits.DIMENSION:,}"
+        advice = "Give the model fewer inputs"
+    else:
+        problem = (
+            f"takes {too_many:,} inputs, but these {sampler.kind} points have {most:,} dimensions"
+        )
+        advice = "Set sampler.padding = true to fill the rest with iid numbers"
+    if last < setting.coarsest or required:
+        raise loaded.error("sampler.kind", f"level {last + 1} {problem}. {advice}")
+    return replace(setting, last=last, beyond_last=f"Level {last + 1} {problem}. {advice}")
