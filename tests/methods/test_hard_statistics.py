@@ -132,3 +132,15 @@ def test_antithetic_levels_add_up_only_in_the_mean():
     assert "antithetic" in mlqmc_cli.run(given).stats()["notes"][0]
     with pytest.raises(mlqmc_cli.InputError, match="antithetic"):
         mlqmc_cli.run(given | {"derived": {"spread": {"statistic": "std"}}})
+
+
+def test_fitted_moments_hold_where_a_coarse_level_is_many_deviations_off():
+    def tip(level, a, b):
+        return np.exp(0.02 * a + 0.01 * b) * (1 - 0.25 * 4.0**-level)
+
+    given = study(tip, {}, {"relative": 0.01})
+    found = mlqmc_cli.run(given | {"derived": {}}).stats()["outputs"]["q"]
+    exact = stats.lognorm(np.hypot(0.02, 0.01))
+    assert found["std"] == pytest.approx(exact.std(), rel=0.03)
+    assert found["skewness"] == pytest.approx(exact.stats("s"), abs=0.15)
+    assert found["kurtosis"] == pytest.approx(3, abs=0.5)
