@@ -29,6 +29,8 @@ Json = dict[str, Any]
 
 QUANTILES = (0.05, 0.5, 0.95)
 _MOST_ENTRIES_WITH_CURVES, _MOST_ENTRIES_WITH_QUANTILES = 256, 20_000
+# Fewer samples seldom reach the tails that the third and fourth powers rest on.
+_SAMPLES_FOR_SHAPE = 256
 _CURVES = ("x", "cdf", "cdf_std_error", "edges", "pdf", "pdf_std_error")
 
 
@@ -77,6 +79,11 @@ def _general_notes(reader: RunReader, summary: Json) -> list[str]:
         notes.append(
             "One QMC rule cannot show the error of these statistics. Their standard errors need "
             "randomised replications (sampler.replications = 8) or iid points."
+        )
+    if record.spans and (count := max(span.size for span in record.spans)) < _SAMPLES_FOR_SHAPE:
+        notes.append(
+            f"With only {counted(count, 'sample')}, skewness and kurtosis are rough, and their "
+            "standard errors may be too small. A tighter tolerance takes more."
         )
     if failed := sum(level["failures"] for level in summary["levels"]):
         notes.append(f"Left out, which can bias every figure: {counted(failed, 'failed sample')}.")
