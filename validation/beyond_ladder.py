@@ -83,9 +83,8 @@ def kept(name, steps, exact, tolerance):
     figures.at_least(f"{name}: coverage", coverage, LEAST_COVERAGE, noise / 3, True)
     unconverged = sum(step.decision.status != "converged" for step in steps)
     figures.at_most(f"{name}: unconverged", unconverged, 0, 1, True)
-    return f"{rmse:.2f} | {coverage:.0%} | {cost:.3g}" + f" ({unconverged} unconverged)" * bool(
-        unconverged
-    )
+    remark = f" ({unconverged} unconverged)" if unconverged else ""
+    return f"{rmse:.2f} | {coverage:.0%} | {cost:.3g}{remark}"
 
 
 def fidelities(seeds):
@@ -118,16 +117,11 @@ def multi_index(seeds):
             study["tolerance"] = {"rmse": factor * tolerance}
             steps = final_steps(study | {"method": {"estimator": "multi-index"}}, seeds)
             row = kept(f"multi-index, {name}, {kind}", steps, exact, factor * tolerance)
-            others = (study | {"method": {"estimator": each}} for each in ("extrapolated", "auto"))
-            costs = (
-                np.median(
-                    [s.statistics.spent for s in final_steps(each, seeds[: len(seeds) // 40 + 1])]
-                )
-                for each in others
-            )
-            print(
-                f"| {name} | {kind} | {row} | {' | '.join(f'{c:.3g}' for c in costs)} |", flush=True
-            )
+            for estimator in ("extrapolated", "auto"):
+                few = seeds[: len(seeds) // 40 + 1]
+                others = final_steps(study | {"method": {"estimator": estimator}}, few)
+                row += f" | {np.median([step.statistics.spent for step in others]):.3g}"
+            print(f"| {name} | {kind} | {row} |", flush=True)
 
 
 def cube(seeds):
@@ -148,9 +142,8 @@ def cube(seeds):
         row = kept(f"cube, work {work}, {estimator}", steps, AnisotropicDiffusion.exact, 1e-3)
         diagonal = np.mean([step.statistics.is_ladder for step in steps])
         print(f"| cells^{work} | {estimator} | {row} | {diagonal:.0%} |", flush=True)
-    figures.at_most(
-        "cube: cost over the ladder", costs[2, "auto"] / costs[2, "extrapolated"], 0.1, 1.2
-    )
+    share = costs[2, "auto"] / costs[2, "extrapolated"]
+    figures.at_most("cube: cost over the ladder", share, 0.1, 1.2, slack_to_target=True)
 
 
 def nested(seeds):

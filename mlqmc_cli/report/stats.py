@@ -1,7 +1,7 @@
 """`mlqmc report stats`: the summary, with what the stored samples say beyond the mean."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.alignment import alignments
 from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
 from mlqmc_cli.report.fields import maps_to_finest
-from mlqmc_cli.report.fitted_moments import with_fits
+from mlqmc_cli.report.fitted_levels import extrapolated, with_fits
 from mlqmc_cli.report.moments import (
     lost_in_noise,
     powers_from_moments,
@@ -24,6 +24,7 @@ from mlqmc_cli.report.sums import Average, OutputSamples
 from mlqmc_cli.result import current_summary
 from mlqmc_cli.statistics.higher_moments import MOMENTS
 from mlqmc_cli.store.reading import RunReader
+from mlqmc_cli.store.record import Record
 
 Json = dict[str, Any]
 
@@ -80,11 +81,6 @@ def _general_notes(reader: RunReader, summary: Json) -> list[str]:
             "One QMC rule cannot show the error of these statistics. Their standard errors need "
             "randomised replications (sampler.replications = 8) or iid points."
         )
-    if record.spans and (count := max(span.size for span in record.spans)) < _SAMPLES_FOR_SHAPE:
-        notes.append(
-            f"With only {counted(count, 'sample')}, skewness and kurtosis are rough, and their "
-            "standard errors may be too small. A tighter tolerance takes more."
-        )
     if failed := sum(level["failures"] for level in summary["levels"]):
         notes.append(f"Left out, which can bias every figure: {counted(failed, 'failed sample')}.")
     return notes
@@ -115,7 +111,7 @@ def _of_output(
     to_finest = maps_to_finest(record, name, math.prod(estimate.shape[1:])) if kept else {}
     samples = replace(samples, to_finest=to_finest)
     antithetic = record.diagnostics.get("antithetic")
-    found = {}
+    found, is_fitted = {}, False
     if are_fidelities := bool(spans[0].group.key):
         from mlqmc_cli.report.fidelities import aligned
 
@@ -123,7 +119,8 @@ def _of_output(
     elif (one_grid or to_finest) and not antithetic:
         found = measure(samples)
     if found and (are_fidelities or _adds_up(found, centre)):
-        found = with_fits(found, record, samples, centre) if kept and not to_finest else found
+        if kept and (record.summary.get("estimator") or {}).get("name") in ("auto", "extrapolated"):
+            found, is_fitted = _as_the_mean_is(found, record, samples, measure, notes)
         if (
             len(centre) > 1
             and len(spans) > 1
@@ -150,6 +147,11 @@ def _of_output(
             else f"Only the model's prolong can add up the levels of {name}, so {alone}. A "
             "[derived] variance or std uses all levels."
         )
+    if not is_fitted and (count := max(span.size for span in spans)) < _SAMPLES_FOR_SHAPE:
+        notes.append(
+            f"With only {counted(count, 'sample')}, the skewness and kurtosis of {name} are rough, "
+            "and their standard errors may be too small. A tighter tolerance takes more."
+        )
     if (found["variance"] < 0).any():
         notes.append(
             f"The variance of {name} came out negative: the corrections are too noisy for "
@@ -163,6 +165,32 @@ def _of_output(
     elif kept and np.isnan(found["quantiles"]).any():
         notes.append(f"A quantile of {name} lies too far in the tail for these samples to show.")
     return found
+
+
+def _as_the_mean_is(
+    found: Json,
+    record: Record,
+    samples: OutputSamples,
+    measure: Callable[[OutputSamples], Json],
+    notes: list[str],
+) -> tuple[Json, bool]:
+    """Extrapolated, and helped by fits if that makes it surer; and whether it does."""
+    parts = record.summary["outputs"][samples.name]
+    added = np.ravel(parts["extrapolation"])
+    if limit := extrapolated(samples, np.ravel(parts["estimate"]) - added, added):
+        found, samples = measure(limit), limit
+        if added.any():
+            notes.append(
+                f"Like its mean, all of {samples.name} is extrapolated beyond the finest level."
+            )
+    fitted = with_fits(record, samples, len(added))
+    if fitted and _noise(with_fit := measure(fitted)) < _noise(found):
+        return with_fit, True
+    return found, False
+
+
+def _noise(found: Json) -> float:
+    return float(np.nan_to_num(found["variance_std_error"].sum(), nan=np.inf))
 
 
 def _adds_up(found: Json, estimate: Floats) -> bool:

@@ -10,9 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.statistics import regression
 from mlqmc_cli.statistics.surrogate import Basis, Coordinates, Polynomials, Term
+
+FOLDS = 4
+
+
+def folds_of(start: int, stop: int, replications: int) -> Ints:
+    """Of these samples, for fits that leave one out. A fold has whole replications."""
+    numbers = np.arange(start, stop)
+    return (numbers % replications if replications > 1 else numbers) % FOLDS
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,10 @@ class Expansion:
     @property
     def variance(self) -> float:
         return float(self.coefficients @ self.coefficients + self.unexplained)
+
+    def at(self, points: Coordinates) -> Floats:
+        values = Polynomials(points, self.is_normal).of(self.terms)
+        return np.asarray(self.mean + self.coefficients @ values)
 
     def index(self, coordinates: Collection[int], total: bool) -> tuple[float, float]:
         """The first-order or total index of a group of coordinates, and its standard error.

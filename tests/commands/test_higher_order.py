@@ -126,8 +126,9 @@ def test_an_interrupted_run_ends_as_an_unbroken_one_and_a_finished_one_does_no_w
     resumed, work = mlqmc_cli.run(counting).summary(), work_done()
     assert (counts(resumed), resumed["total_cost"]) == (counts(unbroken), unbroken["total_cost"])
     assert resumed["outputs"]["q"] == pytest.approx(unbroken["outputs"]["q"], rel=1e-6)
+    counting["model"]["repeatable"] = False  # so that no stored sample is compared
     assert mlqmc_cli.run(counting).status == "converged"
-    assert work_done() == work + resumed["levels"][0]["cost"]  # the sample that is compared
+    assert work_done() == work
 
 
 def test_a_rule_from_a_file_is_the_rule_that_is_sampled():

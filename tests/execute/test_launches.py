@@ -147,7 +147,7 @@ def test_ranks_compile_at_once_where_neither_installation_nor_home_can_be_writte
         "HOME": str(folder / "home"),
         "TMPDIR": str(folder / "tmp"),
     }
-    tables = {"sampler": {"kind": "iid"}, **fixed(64)}
+    tables = {"sampler": {"kind": "halton"}, **fixed(64)}  # which has no NumPy form
     done = mlqmc("run", toy_study(**tables), ranks=2, env=environment)
     assert done.stderr.count("Compiling") == 1
     assert list(Path("tmp").rglob("*.nbi"))

@@ -141,6 +141,7 @@ def test_fitted_moments_hold_where_a_coarse_level_is_many_deviations_off():
     given = study(tip, {}, {"relative": 0.01})
     found = mlqmc_cli.run(given | {"derived": {}}).stats()["outputs"]["q"]
     exact = stats.lognorm(np.hypot(0.02, 0.01))
-    assert found["std"] == pytest.approx(exact.std(), rel=0.03)
-    assert found["skewness"] == pytest.approx(exact.stats("s"), abs=0.15)
-    assert found["kurtosis"] == pytest.approx(3, abs=0.5)
+    assert found["std"] == pytest.approx(exact.std(), rel=0.002)
+    assert found["quantiles"]["0.05"] == pytest.approx(exact.ppf(0.05), abs=3e-4)
+    assert found["skewness"] == pytest.approx(exact.stats("s"), abs=0.02)
+    assert found["kurtosis"] == pytest.approx(3, abs=0.05)

@@ -6,13 +6,14 @@ Run as a script, this file runs study.toml with it.
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from fixtures.runs import evaluations, fixed, toy_study
-from support import mlqmc, mlqmc_json
+from support import mlqmc, mlqmc_json, write_study
 
 from mlqmc_cli import MlqmcError
 from mlqmc_cli.cli.in_python import call
@@ -97,7 +98,9 @@ def test_it_runs_resumes_and_reports(ranks, folder):
 def test_a_larger_group_serves_the_ordinary_ones(folder, monkeypatch):
     run_from_python(study(), method=richardson)
     monkeypatch.setenv("TOY_LOG", "log")
-    run_from_python(toy_study(levels={"coarsest": 1}, **fixed(1, 8)))
+    ordinary = tomllib.loads(Path(toy_study(levels={"coarsest": 1}, **fixed(1, 8))).read_text())
+    ordinary["model"]["repeatable"] = False  # so that no stored sample is compared
+    run_from_python(write_study(**ordinary))
     assert [line[0] for line in evaluations()].count("2") == 0
 
 

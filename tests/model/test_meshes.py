@@ -199,7 +199,7 @@ class Graded:
 @pytest.mark.parametrize("where", ["points", "cells"])
 def test_the_l2_norm_is_the_integral_over_a_graded_mesh(where):
     given = study(model := Graded(where), cost=[1, 2, 4, 8, 16, 32, 64])
-    given |= {"method": {}, "tolerance": {"relative": 0.02, "norm": "l2"}}
+    given |= {"method": {"estimator": "plain"}, "tolerance": {"relative": 0.02, "norm": "l2"}}
     result = mlqmc_cli.load(mlqmc_cli.run(given).path)
     summary, q, end = result.summary(), result.outputs["q"], model.x[-1]
 

@@ -13,11 +13,9 @@ from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.sobol.pick_freeze import (
-    FOLDS,
     Fits,
     Rows,
     corrected,
-    folds_of,
     of_residuals,
 )
 from mlqmc_cli.methods.targeted.target import Finding, State, values_of
@@ -28,7 +26,7 @@ from mlqmc_cli.methods.terms import (
     pooled,
 )
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.expansion import Expansion
+from mlqmc_cli.statistics.expansion import FOLDS, Expansion, folds_of
 from mlqmc_cli.statistics.guards import Guarded
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 

@@ -14,21 +14,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
-from mlqmc_cli.statistics.expansion import Expansion
+from mlqmc_cli.statistics.expansion import Expansion, folds_of
 from mlqmc_cli.statistics.levels import LevelStatistics
 from mlqmc_cli.statistics.surrogate import Coordinates, Polynomials
 
-FOLDS = 4
 _ROWS_AT_ONCE = 2**12
 
 Fits = Sequence[Expansion]  # by fold
-
-
-def folds_of(start: int, stop: int, replications: int) -> Ints:
-    numbers = np.arange(start, stop)
-    return (numbers % replications if replications > 1 else numbers) % FOLDS
 
 
 @dataclass(frozen=True)
