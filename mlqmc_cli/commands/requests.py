@@ -11,6 +11,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.model.fidelities import Fidelities
 from mlqmc_cli.store.record import Json
 
 _ID = re.compile(r"s(\d+)_(\d+)_(\d+)_([0-9a-f]{6})", re.IGNORECASE)
@@ -62,7 +63,12 @@ class Requests:
         """All that the solver needs, by column."""
         simulation, cells = self._simulation, dict[str, Any]()
         named = simulation.inputs.by_name(x) or {"x": x}
-        given = {"level": simulation.as_given(level), **simulation.spec.values_on(level)}
+        if isinstance(fidelities := simulation.model, Fidelities):
+            own, at = fidelities.parts[level].spec, fidelities.levels[level]
+            given = {"fidelity": fidelities.names[level], "level": at, **own.values_on(at)}
+            given |= {k: v for k, v in own.parameters.items() if isinstance(v, int | float | str)}
+        else:
+            given = {"level": simulation.as_given(level), **simulation.spec.values_on(level)}
         for name, value in (given | named).items():
             if np.ndim(value):
                 entries = value.tolist() if isinstance(value, np.ndarray) else value

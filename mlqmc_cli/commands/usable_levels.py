@@ -35,7 +35,7 @@ def within_model(
         raise loaded.error(key, f"the model's levels end at {top}. Stay within them")
     corrections = top - setting.coarsest
     unknowable = corrections < (1 if study.rates.alpha else 2) and not setting.exact_levels
-    if unknowable:
+    if unknowable and simulation.has_levels:
         needs = "two corrections, or one and rates.alpha"
         notes.append(
             f"The model ends at level {top}, so the answer is that level's mean. Its bias from "

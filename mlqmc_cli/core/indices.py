@@ -4,6 +4,9 @@ The number is a 1 followed by two digits for each axis: (2, 0, 11) is 1020011. S
 plain levels. For a model with axes, level l means l on every axis, as far as each goes.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 Index = tuple[int, ...]
 
 MOST_AXES = 8  # so that the number fits 64 bits
@@ -25,6 +28,18 @@ def index_of(level: int) -> Index:
 def plain_level(level: int) -> int:
     """The first plain level that is at least as fine on every axis."""
     return max(index_of(level)) if is_index(level) else level
+
+
+def sums_below(differences: Mapping[int, Any]) -> dict[int, Any]:
+    """What a quantity is at each index, from its mixed differences."""
+
+    def is_below(lower: int, upper: int) -> bool:
+        return all(a <= b for a, b in zip(index_of(lower), index_of(upper), strict=True))
+
+    return {
+        level: sum(each for lower, each in differences.items() if is_below(lower, level))
+        for level in differences
+    }
 
 
 def level_name(level: int) -> str:

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.wording import suggest
@@ -147,4 +147,9 @@ def evaluation(
         leading = (level, x)[: len(signature.leading)]
         return function(*leading, **{name: values[name] for name in signature.keywords}, **further)
 
-    return (lambda level, x, comm: call(level, x, comm=comm)) if takes_comm(function) else call
+    found: Any = (
+        (lambda level, x, comm: call(level, x, comm=comm)) if takes_comm(function) else call
+    )
+    sees_level = "level" in (*signature.leading, *signature.keywords) or spec.per_level
+    found.ignores_level = not sees_level
+    return cast(Evaluate, found)

@@ -67,7 +67,9 @@ class Simulation:
             raise ModelKeyError(
                 "dimension", "is missing. Say how many random inputs the model takes"
             )
-        self.max_level = self._last_level()
+        is_fixed = not (callable(self._dimension) or np.ndim(self._dimension) or pair or self.axes)
+        self.has_levels = not (getattr(evaluate, "ignores_level", False) and is_fixed)
+        self.max_level = self._last_level() if self.has_levels else 0
         self.prolong = Prolongator(self.model, self.meshes, self.vectorized)
         self.prolongs = bool(self.prolong)
         self.antithetic = getattr(self.model, "antithetic", False) is True

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Flags, Floats
 
 # A line is used only where it explains this share of the fine values' variance.
 _LEAST_EXPLAINED = 0.9
@@ -30,23 +30,20 @@ class Alignment:
         return self.shift + self.stretch * values
 
 
-def alignments(leading: Sequence[Sequence[Floats]], telescopes: bool) -> list[Alignment]:
-    """`leading` has each group's first samples, by member. Only the plain sum gets maps."""
-    width = leading[0][0].shape[1]
-    # A value with a probability of its own, such as a payoff of 0, must stay where it is.
-    ordered = np.sort(leading[0][0], axis=0)
-    continuous = telescopes & ~(ordered[1:] == ordered[:-1]).any(axis=0)
+def alignments(leading: Sequence[Sequence[Floats]], movable: Flags) -> list[Alignment]:
+    """`leading` has each group's first samples, by member. Only `movable` columns get maps."""
+    width = len(movable)
     shift, stretch, found = np.zeros(width), np.ones(width), []
     for members in reversed(leading[1:]):
         fine, coarse = members[0], members[-1]
-        intercept, slope = _line(coarse, fine, continuous)
+        intercept, slope = _line(coarse, fine, movable)
         residual = stretch * np.sqrt(np.mean((fine - intercept - slope * coarse) ** 2, axis=0))
-        found.append(Alignment(shift, stretch, residual * continuous))
+        found.append(Alignment(shift, stretch, residual * movable))
         shift, stretch = shift + stretch * intercept, stretch * slope
     return [Alignment(shift, stretch, np.zeros(width)), *reversed(found)]
 
 
-def _line(coarse: Floats, fine: Floats, allowed: Floats) -> tuple[Floats, Floats]:
+def _line(coarse: Floats, fine: Floats, allowed: Flags) -> tuple[Floats, Floats]:
     """The intercept and slope that give `coarse` the mean and spread of `fine`; or 0 and 1."""
     c, f = coarse - coarse.mean(axis=0), fine - fine.mean(axis=0)
     with np.errstate(all="ignore"):

@@ -97,13 +97,19 @@ class Distribution:
 
     knots: Floats
     raw: Average
-    samples: float  # on the coarsest level
+    samples: float  # on the coarsest level, which may be a fit
+    evaluations: float  # of the model itself there
     resolution: float  # the smallest probability in a tail that the knots resolve
     corrections: Sequence[LevelSums]
 
     @classmethod
     def of(
-        cls, levels: Sequence[LevelSums], knots: Floats, independent: bool, pilot_size: int
+        cls,
+        levels: Sequence[LevelSums],
+        knots: Floats,
+        independent: bool,
+        pilot_size: int,
+        evaluations: int,
     ) -> "Distribution":
         raw = Average.total(
             [Average.of_batches(_cumulative(lv, knots), lv.counts, independent) for lv in levels]
@@ -112,7 +118,7 @@ class Distribution:
         knots[:, 0] = np.nextafter(np.minimum(extremes[..., 0].min(axis=0), knots[:, 1]), -np.inf)
         knots[:, -1] = np.maximum(extremes[..., 1].max(axis=0), knots[:, -2])
         samples = float(levels[0].counts.sum())
-        return cls(knots, raw, samples, 1 / min(samples, pilot_size), levels[1:])
+        return cls(knots, raw, samples, evaluations, 1 / min(samples, pilot_size), levels[1:])
 
     @cached_property
     def cdf(self) -> Floats:
@@ -127,9 +133,16 @@ class Distribution:
         return np.tile(np.array(values, float), (len(self.knots), 1))
 
     def _error_at(self, x: Floats) -> Floats:
-        """No less than one sample's weight: replications can agree by chance."""
+        """No less than one sample's weight: replications can agree by chance.
+
+        In a tail that the model's own samples do not reach, a fit is only a guess.
+        """
         measured = std_error(_interpolate(x, self.knots, self.raw.noise))
-        return np.maximum(np.maximum(measured, self._unseen_error(x)), 1 / self.samples)
+        p = _interpolate(x, self.knots, self.cdf)
+        unchecked = np.exp(-self.evaluations * np.minimum(p, 1 - p)) / self.evaluations
+        return np.maximum(
+            np.maximum(measured, self._unseen_error(x)), np.maximum(1 / self.samples, unchecked)
+        )
 
     def _unseen_error(self, x: Floats) -> Floats:
         """Of the corrections that have hardly a sample beyond x, and so show no noise there.
@@ -163,7 +176,7 @@ class Distribution:
         low, high = np.maximum(p - reach, p / 4), np.minimum(p + reach, 1 - (1 - p) / 4)
         slope = (self._inverse(high) - self._inverse(low)) / (high - low)
         errors = slope * reach / _WOODRUFF_WIDTH
-        resolved = np.minimum(p, 1 - p) >= self.resolution
+        resolved = np.minimum(p, 1 - p) >= max(self.resolution, 1 / self.evaluations)
         return np.where(resolved, values, np.nan), np.where(resolved, errors, np.nan)
 
     def curves(self) -> dict[str, Floats]:

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags, Floats, Ints
+from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points import PointSpec
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.alignment import Alignment, alignments
-from mlqmc_cli.report.sums import LevelSums, OutputSamples
+from mlqmc_cli.report.sums import AlignedSamples, LevelSums, OutputSamples
 from mlqmc_cli.statistics.coordinates import MOST_COORDINATES, CoordinateSource
 from mlqmc_cli.statistics.expansion import FOLDS, Expansion, folds_of
+from mlqmc_cli.statistics.quantiles import has_atoms
 from mlqmc_cli.store.record import Record
 
 # Limits on time: each entry takes a fit for each fold. A run with more samples needs no help.
@@ -28,28 +29,23 @@ _MORE_SAMPLES, _FEWEST_OF_FIT = 8, 2**15
 _LEAST_EXPLAINED = 0.9
 # All further corrections stretch the output by at most so many times what the last one did.
 _MOST_STRETCHES = 4.0
-
-
-@dataclass(frozen=True)
-class _AlignedSamples(OutputSamples):
-    maps: Mapping[int, Alignment] = field(default_factory=dict)  # by level
-
-    def _rows(self, span: SampleRange, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:
-        maps = [self.maps[level] for level in span.group]
-        for numbers, members in super()._rows(span, block):
-            pairs = zip(maps, members, strict=True)
-            yield numbers, [each.shift[block] + each.stretch[block] * y for each, y in pairs]
+# Atoms that are mapped to within this share of the output's size become one.
+_ROUNDING = 1e-11
 
 
 def extrapolated(samples: OutputSamples, mean: Floats, added: Floats) -> OutputSamples | None:
     """Each level mapped onto the finest, and that shifted by what was `added` to its `mean`.
 
-    It is stretched in the same proportion to the last correction. An output with an atom stays.
+    It is stretched in the same proportion to the last correction. A fixed atom stays.
     """
     if len(mean) > _MOST_ENTRIES_EXTRAPOLATED or not samples.telescopes or len(samples.spans) < 2:
         return None
-    maps = alignments(leading := samples.leading(slice(0, len(mean))), telescopes=True)
-    moves, last = ~_has_atoms(leading[0][0]), maps[-2]
+    leading = samples.leading(slice(0, len(mean)))
+    atoms = has_atoms(leading[0][0])
+    moves = ~(
+        atoms & np.any([(fine == coarse).any(axis=0) for fine, coarse in leading[1:]], axis=0)
+    )
+    *_, last, _ = maps = alignments(leading, moves)
     change = mean - (mean - last.shift) / last.stretch
     multiple = np.clip(added / np.where(change != 0, change, np.inf), 0, _MOST_STRETCHES)
     stretch = last.stretch ** (multiple * moves)
@@ -60,12 +56,8 @@ def extrapolated(samples: OutputSamples, mean: Floats, added: Floats) -> OutputS
         )
         for span, each in zip(samples.spans, maps, strict=True)
     }
-    return _AlignedSamples(**vars(samples), maps=by_level) if moves.any() else None
-
-
-def _has_atoms(values: Floats) -> Flags:
-    repeats = np.diff(np.sort(values, axis=0), axis=0) == 0
-    return np.asarray(repeats.any(axis=0) & ~repeats.all(axis=0))
+    grid = (atoms & moves) * _ROUNDING * np.abs(leading[0][0]).max(axis=0)
+    return AlignedSamples(**vars(samples), maps=by_level, grid=grid) if moves.any() else None
 
 
 @dataclass(frozen=True)
@@ -73,6 +65,10 @@ class _FittedSamples(OutputSamples):
     """The fit to the finest level, and then each group's members followed by their fits."""
 
     held: Mapping[SampleRange, Floats] = field(default_factory=dict)  # (member, sample, entry)
+
+    @property
+    def evaluations(self) -> int:
+        return self.spans[1].size
 
     def _rows(self, span: SampleRange, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:
         yield np.arange(span.size), [each[:, block].copy() for each in self.held[span]]
@@ -101,7 +97,7 @@ def with_fits(record: Record, samples: OutputSamples, entries: int) -> OutputSam
     values = list(map(np.array, samples.leading(slice(0, entries))))
     # A fit would also cover the inputs for which the model fails.
     is_whole = all(each.shape[1] == span.size for each, span in zip(values, spans, strict=True))
-    if not is_whole or _has_atoms(values[0][0]).any():
+    if not is_whole or has_atoms(values[0][0]).any():
         return None
     source, dimensions = (
         CoordinateSource(recorded.points),

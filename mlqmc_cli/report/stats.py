@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.wording import counted, suggest
+from mlqmc_cli.core.indices import is_index
+from mlqmc_cli.core.wording import counted, number, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.alignment import alignments
 from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
@@ -23,6 +24,7 @@ from mlqmc_cli.report.moments import (
 from mlqmc_cli.report.sums import Average, OutputSamples
 from mlqmc_cli.result import current_summary
 from mlqmc_cli.statistics.higher_moments import MOMENTS
+from mlqmc_cli.statistics.quantiles import has_atoms
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.store.record import Record
 
@@ -112,13 +114,13 @@ def _of_output(
     samples = replace(samples, to_finest=to_finest)
     antithetic = record.diagnostics.get("antithetic")
     found, is_fitted = {}, False
-    if are_fidelities := bool(spans[0].group.key):
-        from mlqmc_cli.report.fidelities import aligned
+    if is_beyond_ladder := bool(spans[0].group.key or is_index(spans[0].level)):
+        from mlqmc_cli.report.beyond_ladder import aligned
 
         found = measure(aligned(samples, len(centre)))
     elif (one_grid or to_finest) and not antithetic:
         found = measure(samples)
-    if found and (are_fidelities or _adds_up(found, centre)):
+    if found and (is_beyond_ladder or _adds_up(found, centre)):
         if kept and (record.summary.get("estimator") or {}).get("name") in ("auto", "extrapolated"):
             found, is_fitted = _as_the_mean_is(found, record, samples, measure, notes)
         if (
@@ -147,7 +149,14 @@ def _of_output(
             else f"Only the model's prolong can add up the levels of {name}, so {alone}. A "
             "[derived] variance or std uses all levels."
         )
-    if not is_fitted and (count := max(span.size for span in spans)) < _SAMPLES_FOR_SHAPE:
+    count = max(span.size for span in spans)
+    if is_fitted:
+        notes.append(
+            f"The figures for {name} rest on fits to {counted(count, 'sample')}. A regime with a "
+            f"chance below {number(300 / count, 2)}% may be missing from them, and would change "
+            "the tails, skewness and kurtosis by more than their errors say."
+        )
+    elif count < _SAMPLES_FOR_SHAPE:
         notes.append(
             f"With only {counted(count, 'sample')}, the skewness and kurtosis of {name} are rough, "
             "and their standard errors may be too small. A tighter tolerance takes more."
@@ -205,7 +214,9 @@ def _from_samples(samples: OutputSamples, centre: Floats, questions: Questions) 
     count = knot_count(samples.spans[0].size) if entries <= _MOST_ENTRIES_WITH_QUANTILES else 0
     blocks, atoms = [], None
     for block in samples.blocks(entries, count):
-        maps = alignments(leading := samples.leading(block), samples.telescopes)
+        leading = samples.leading(block)
+        # A value with a probability of its own, such as a payoff of 0, must stay where it is.
+        maps = alignments(leading, samples.telescopes & ~has_atoms(leading[0][0]))
         pilot = np.concatenate([each(sides[0]) for each, sides in zip(maps, leading, strict=True)])
         scale = np.abs(pilot - centre[block]).max(axis=0)
         scale[scale == 0] = 1.0
@@ -216,7 +227,9 @@ def _from_samples(samples: OutputSamples, centre: Floats, questions: Questions) 
         )
         found = {**shape_statistics(powers, scale), "offset": powers.value[:, 0] * scale}
         if count:
-            distribution = Distribution.of(levels, knots, samples.independent, len(pilot))
+            distribution = Distribution.of(
+                levels, knots, samples.independent, len(pilot), samples.evaluations
+            )
             for key, pair in (
                 ("quantiles", distribution.quantiles(questions.quantiles)),
                 ("exceedance", distribution.exceedance(questions.thresholds)),
@@ -228,8 +241,8 @@ def _from_samples(samples: OutputSamples, centre: Floats, questions: Questions) 
     return {key: np.concatenate([b[key] for b in blocks]) for key in blocks[0]} | {"atoms": atoms}
 
 
-def key_of(number: float) -> str:
-    return repr(float(number)).removesuffix(".0")
+def key_of(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
 
 
 def _document(found: Json, shape: tuple[int, ...], questions: Questions) -> Json:

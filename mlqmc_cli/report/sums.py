@@ -75,6 +75,11 @@ class OutputSamples:
         return all(tuple(each) == difference(span.group) for span, each in given)
 
     @property
+    def evaluations(self) -> int:
+        """Of the model on its coarsest level."""
+        return self.spans[0].size
+
+    @property
     def independent(self) -> bool:
         """Whether the batches are independent, as the parts of one QMC rule are not."""
         return self.iid or self.replications > 1
@@ -147,3 +152,21 @@ class OutputSamples:
                     add_samples(values, batches, sign, centre, scale, *line, knots, *into)
             found.append(level)
         return found
+
+
+@dataclass(frozen=True)
+class AlignedSamples(OutputSamples):
+    """Each level's values mapped before anything is summed, the powers too."""
+
+    maps: Mapping[int, Alignment] = field(default_factory=dict)  # by level
+    grid: Floats | None = None  # by entry, the step to round to, or 0
+
+    def _rows(self, span: SampleRange, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:
+        maps = [self.maps[level] for level in span.group]
+        for numbers, members in super()._rows(span, block):
+            pairs = zip(maps, members, strict=True)
+            mapped = [each.shift[block] + each.stretch[block] * y for each, y in pairs]
+            if self.grid is not None and (step := self.grid[block]).any():
+                unit = np.where(step > 0, step, 1)
+                mapped = [np.where(step > 0, np.round(y / unit) * unit, y) for y in mapped]
+            yield numbers, mapped

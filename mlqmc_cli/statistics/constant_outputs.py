@@ -19,6 +19,7 @@ class ConstantOutput:
     columns: Flags  # over the whole layout
     is_flag: bool  # always 0 or always 1, so that an event would move it by 1
     alone: bool  # no output that the tolerance binds has varied
+    is_whole: bool  # if not, only some entries of an array
 
 
 def constant_outputs(
@@ -43,7 +44,7 @@ def constant_outputs(
             # An event may happen on fine levels only. Those are searched unless the output is
             # one among others, and may well be a true constant.
             level = statistics.levels[-1] if flag and whole and (alone or name in events) else first
-            found.append(ConstantOutput(name, level, columns, flag, alone))
+            found.append(ConstantOutput(name, level, columns, flag, alone, whole))
     return found
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, difference
+from mlqmc_cli.core.indices import is_index, sums_below
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
 from mlqmc_cli.statistics.levels import LevelStatistics, Members, Quantity, RunStatistics
 from mlqmc_cli.statistics.quantiles import (
@@ -143,6 +143,14 @@ class _Samples:
             found[level.group[-1]] = found[level.level] - change(level)
         return found
 
+    def mean_offsets(self) -> dict[int, Floats | float]:
+        """By level or index, its mean less the estimate."""
+        levels, own = self.statistics.levels, self.own
+        if not is_index(levels[0].level):
+            return self.offsets(lambda level: level.term.mean[own])
+        sums = sums_below({level.level: level.term.mean[own] for level in levels})
+        return {index: each - self.statistics.estimate[own] for index, each in sums.items()}
+
 
 def _each_member(f: Callable[[Floats, int], Floats], group: Group, members: Members) -> Members:
     return tuple(map(f, members, group))
@@ -174,7 +182,7 @@ def _derive(derived: Derived, samples: _Samples) -> RunStatistics:
 def _spread(statistic: str, samples: _Samples) -> RunStatistics:
     """Each level is taken about its own mean, or the bias of the mean would pass for spread."""
     statistics, own = samples.statistics, samples.own
-    offsets = samples.offsets(lambda level: level.term.mean[own])
+    offsets = samples.mean_offsets()
     mean, unit = statistics.estimate[own], np.sqrt(statistics.levels[0].fine.variance[own])
     unit = np.where(unit > 0, unit, 1.0)
     squares = samples.of(lambda y, level: ((y[:, own] - mean - offsets[level]) / unit) ** 2)
@@ -235,14 +243,14 @@ def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistic
         return np.asarray(value + offsets[level] + np.maximum(excess, 0) / (1 - probability))
 
     def with_noise(level: LevelStatistics, source: LevelStatistics) -> LevelStatistics:
-        """That of a single sample of the output's own term, and all of the level's offset."""
-        noise = source.transformed(lambda members: tuple(y[:, own] for y in members))
-        term = noise.correction if statistics.is_ladder else noise.fine
-        size = term.variance + changes.get(level.level, 0) ** 2 * (level.level != pilot.level)
-        factor = ratio(size, np.nan_to_num(term.error_variance))
-        return _widened(
-            level, lambda name, q: q if name == "coarse" else q.plus_noise(term, factor)
-        )
+        """That of one sample of the output's own term, and as much as the last offset seen."""
+        own_term = source.transformed(lambda members: tuple(y[:, own] for y in members))
+        if source is statistics.levels[0]:
+            added = own_term.fine.variance
+        else:
+            shown = [each for lv, each in sorted(changes.items()) if each and lv <= level.level]
+            added = own_term.correction.variance + np.square(shown[-1:]).sum()
+        return _widened(level, lambda name, each: each.plus_variance(added, level.points))
 
     result = samples.combined(
         level.transformed(partial(_each_member, influence, level.group))

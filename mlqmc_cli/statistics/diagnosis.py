@@ -126,8 +126,9 @@ def no_variation(constants: Sequence[ConstantOutput]) -> list[str]:
     if not constants:
         return []
     level = min((each.level for each in constants), key=lambda level: level.count)
+    names = ", ".join(each.name if each.is_whole else f"part of {each.name}" for each in constants)
     return [
-        f"No variation was seen in {', '.join(each.name for each in constants)}. With "
+        f"No variation was seen in {names}. With "
         f"{level.count:,} samples on level {level.level}, an event rarer than about "
         f"{number(min(3 / level.count, 1), 2)} could have been missed."
     ]

@@ -117,6 +117,18 @@ class Quantity:
         columns = {p: np.where(chosen, getattr(self, p), getattr(other, p)) for p in parts}
         return Quantity(**columns, degrees_of_freedom=self.degrees_of_freedom, by_size=by_size)
 
+    def plus_variance(self, added: Floats, points: int) -> "Quantity":
+        """With so much more variance in the mean of these points, as if from iid noise."""
+        of_sample = added * points * (self.degrees_of_freedom + 1 if self.by_size else 1)
+        return replace(
+            self,
+            variance=self.variance + of_sample,
+            error_variance=self.error_variance + added,
+            by_size=tuple(
+                replace(r, variance=r.variance + of_sample / r.points) for r in self.by_size
+            ),
+        )
+
     def plus_noise(self, other: "Quantity", factor: Floats) -> "Quantity":
         """With `factor` times the variances of `other` added."""
         return replace(

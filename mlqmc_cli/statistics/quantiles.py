@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.groups import difference
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
@@ -35,15 +35,23 @@ def leading_values(level: LevelStatistics, column: int) -> Floats:
     return found[:, ~np.isnan(found[0])][:, :_KNOTS]
 
 
+def has_atoms(values: Floats) -> Flags:
+    """By column of (sample, ...): whether some values repeat, and not all."""
+    repeats = np.diff(np.sort(values, axis=0), axis=0) == 0
+    return np.asarray(repeats.any(axis=0) & ~repeats.all(axis=0))
+
+
 def lines_to_first(members: Floats) -> Floats:
     """(member, shift and stretch, ...): they give each member the first's mean, spread and sign.
 
-    `members` is (member, sample, ...).
+    `members` is (member, sample, ...). Where any has an atom, the others become constants: a moved
+    atom would put probability where the first has none.
     """
     means = members.mean(axis=1)
     deviations = members - means[:, None]
     spreads, signs = deviations.std(axis=1), np.sign((deviations * deviations[0]).sum(axis=1))
     stretch = signs * spreads[0] / np.where(spreads > 0, spreads, np.inf)
+    stretch *= ~has_atoms(members.swapaxes(0, 1)).any(axis=0)
     stretch[0] = 1
     return np.stack([means[0] - stretch * means, stretch], axis=1)
 
@@ -54,7 +62,7 @@ def quantile_changes(
     """By level, the quantile of a correction's first fine values less that of their partners.
 
     A quantile that is an atom, such as a cap, moves as the samples in it do. The set has the levels
-    on which none has shown that yet.
+    on which none has shown that yet, or whose samples end in an atom short of the quantile.
     """
     atom = _atom(statistics.levels[0], column, probability) if statistics.is_ladder else None
     changes, unseen, stays = {}, set[int](), False
@@ -62,7 +70,11 @@ def quantile_changes(
         pairs = leading_values(level, column)
         fine, coarse = np.quantile(pairs[[0, -1]], probability, axis=1, method="inverted_cdf")
         changes[level.level] = float(fine - coarse)
-        if atom is None or level.level <= statistics.levels[0].level:
+        if level.level <= statistics.levels[0].level:
+            continue
+        if atom is None:
+            if max(np.sum(pairs[0] == fine), np.sum(pairs[-1] == coarse)) > 1:
+                unseen.add(level.level)
             continue
         moved = np.sort(pairs[0, pairs[-1] == atom])
         repeated = moved[1:][moved[1:] == moved[:-1]]

@@ -1,5 +1,6 @@
 """Multilevel BLUE and MFMC: their optima against published ones, and whole runs."""
 
+import csv
 import json
 import sys
 
@@ -183,3 +184,21 @@ def test_functions_from_python_are_fidelities_too():
 def test_a_faulty_fidelity_is_named(change, words):
     with pytest.raises(mlqmc_cli.InputError, match=words):
         mlqmc_cli.run(study(fidelity("coarse", 0.1) | change, budget={"cost": 100}))
+
+
+def test_ask_gives_each_fidelity_its_own_level_and_parameters(folder):
+    write_model("def f(h, a, order): return a * (1 + h**order)")
+    listed = [
+        {"name": "coarse", "level": 1, "cost": 1, "parameters": {"order": 1}},
+        {"name": "fine", "level": 3, "cost": 9, "parameters": {"order": 2}},
+    ]
+    model = {"entry": "model.py:f", "inputs": {"a": "normal"}, "per_level": {"h": [8, 4, 2, 1]}}
+    mlqmc(
+        "ask",
+        write_study(model=model | {"fidelities": listed}, tolerance={"rmse": 0.1}),
+        "-o",
+        "a.csv",
+    )
+    rows = csv.DictReader((folder / "a.csv").read_text().splitlines())
+    asked = {(row["fidelity"], row["level"], float(row["h"]), row["order"]) for row in rows}
+    assert asked == {("coarse", "1", 4, "1"), ("fine", "3", 1, "2")}

@@ -145,3 +145,60 @@ def test_fitted_moments_hold_where_a_coarse_level_is_many_deviations_off():
     assert found["quantiles"]["0.05"] == pytest.approx(exact.ppf(0.05), abs=3e-4)
     assert found["skewness"] == pytest.approx(exact.stats("s"), abs=0.02)
     assert found["kurtosis"] == pytest.approx(3, abs=0.05)
+
+
+def test_a_quantile_of_a_clipped_output_waits_for_samples_that_are_not_clipped():
+    def overflow(level, a, b):
+        return np.maximum(a - 1 + 0.5 * 2.0**-level, 0)
+
+    given = study(overflow, {"statistic": "quantile", "probability": 0.95}, {"absolute": 0.02})
+    for step in steps(given | {"method": {"estimator": "extrapolated"}}, range(4)):
+        assert step.assessment.estimate[-1] == pytest.approx(stats.norm.ppf(0.95) - 1, abs=0.025)
+
+
+@pytest.mark.parametrize(("rate", "threshold"), [(0.1, 5.1), (0.3, 5.02)])
+def test_a_discrete_value_that_crosses_the_threshold_on_one_level_is_met(rate, threshold):
+    given = study(
+        lambda level, a: a * (1 + rate * 2.0**-level), exceedance(threshold), {"rmse": 0.02}
+    )
+    given["model"]["inputs"] = {"a": {"distribution": "integer", "low": 3, "high": 6}}
+    for step in steps(given, [1, 2, 10]):
+        assert step.assessment.estimate[-1] == pytest.approx(0.25, abs=0.06)
+
+
+def test_atoms_that_move_with_the_level_are_followed_to_their_limit():
+    given = study(lambda level, a: a**2 * (1 + 0.3 * 2.0**-level), {}, {"rmse": 0.03})
+    given["model"]["inputs"] = {"a": {"distribution": "integer", "low": 1, "high": 3}}
+    found = mlqmc_cli.run(given | {"derived": {}}).stats(exceed=[3])["outputs"]["q"]
+    assert found["quantiles"]["0.5"] == pytest.approx(4, abs=0.05)
+    assert found["exceedance"]["3"] == pytest.approx(2 / 3, abs=0.01)
+
+
+def test_a_fit_claims_nothing_of_a_tail_that_no_sample_reaches():
+    given = study(lambda level, a, b: linear(level, a, b) + 9 * (a > 3.5), {}, {"rmse": 0.1})
+    found = mlqmc_cli.run(given | {"derived": {}}).stats(quantiles=[0.9999], exceed=[6])
+    q = found["outputs"]["q"]
+    assert q["exceedance_std_error"]["6"] > stats.norm.sf(3.5) and q["quantiles"]["0.9999"] is None
+    assert any("rest on fits" in note for note in found["notes"])
+
+
+def test_a_cheap_model_leaves_the_references_atom_where_it_is():
+    given = fidelities(lambda a, b: np.maximum(a, 0), lambda a, b: np.maximum(a + 0.3 * b, 0))
+    found = mlqmc_cli.run(given | {"tolerance": {"rmse": 0.01}}).stats()["outputs"]["q"]
+    assert found["quantiles"]["0.05"] == 0
+
+
+def test_indices_that_lie_far_apart_give_the_right_median():
+    def far_off(level, x):
+        return 50 + x[:, 0] + 4 * 4.0 ** -level[0] + 4 * 4.0 ** -level[1]
+
+    model = {"entry": far_off, "axes": 2, "dimension": 1, "inputs": "normal"}
+    given = {"seed": 1, "model": model, "method": {"estimator": "multi-index"}}
+    found = mlqmc_cli.run(given | {"tolerance": {"rmse": 0.1}}).stats()["outputs"]["q"]
+    assert found["quantiles"]["0.5"] == pytest.approx(50, abs=0.3)
+
+
+def test_a_model_that_takes_no_level_is_run_on_one():
+    given = study(lambda a, b: np.exp(0.3 * a) + b, {}, {"rmse": 0.01}) | {"derived": {}}
+    summary = mlqmc_cli.run(given).summary()
+    assert len(summary["evaluations"]) == 1 and not summary["warnings"]
