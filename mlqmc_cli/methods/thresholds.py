@@ -23,7 +23,7 @@ _OVER_EXTRAPOLATED = 1.5
 # A correction's slope in the output counts once it is this many standard errors from zero.
 _CLEAR_SLOPE = 3.0
 # A correction is sampled until so many of its samples should have crossed the threshold.
-_CROSSINGS = 5
+_CROSSINGS = 12
 
 
 def threshold_ahead(planner: Planner, assessment: Assessment) -> Decision | None:

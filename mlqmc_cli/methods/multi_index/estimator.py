@@ -93,7 +93,7 @@ class IndexAssessment(GroupwiseAssessment):
 
     @cached_property
     def trend(self) -> Trend:
-        """Of the means. Where they are noisy, that of the spread, which falls no faster."""
+        """Of the means. Where they are noisy, that of the spread, and first order at best."""
         sizes = {index: np.hypot(*each) for index, each in self._means.items()}
         grid = self.grid.long
         spreads, (one, two) = self.spread_trend(), (Trend.of(sizes, grid, k) for k in (1, 2))
@@ -103,7 +103,8 @@ class IndexAssessment(GroupwiseAssessment):
             mean, noise = (sum(self._means[at][part] for at in outer) for part in (0, 1))
             # One step may be small by chance.
             of_means = np.maximum(one.later[axis], two.later[axis])
-            later.append(np.where(mean > _CLEAR * noise, of_means, spreads.later[axis]))
+            of_spreads = np.maximum(spreads.later[axis], _UNTESTED_RATIO)
+            later.append(np.where(mean > _CLEAR * noise, of_means, of_spreads))
         depth = np.max(list(self.by_index), axis=0)
         least = np.where(depth < _STEPS_TO_TRUST, _UNTESTED_RATIO, _RATIO_LIMITS[0])[:, None]
         return Trend(np.maximum(one.first, spreads.first), np.clip(later, least, _RATIO_LIMITS[1]))

@@ -25,6 +25,8 @@ _CLEAR_SLOPE = 4.0
 _SLOPE_LIMITS = (0.6, 2.5)
 # A bound that falls by more than this from one level to the next may owe it to chance.
 _FASTEST_FALL = 6.0
+# Pairs within this share of their distance from the threshold are as good as one point.
+_NO_SPREAD = 1e-3
 # A prediction may be off by the first number times the largest miss so far, and by so many
 # standard deviations, plus the last number over their degrees of freedom.
 _BEYOND_LARGEST, _DEVIATIONS, _DEVIATIONS_FOR_FEW = 1.5, 3.5, 12.0
@@ -74,7 +76,11 @@ class Line:
         distance = np.abs(line(coarse) - threshold)
         towards = (fine - line(coarse)) * np.sign(threshold - line(coarse))
         close_calls = distance[towards > distance / _BEYOND_LARGEST]
-        return replace(line, bound=max(line.bound, _BEYOND_LARGEST * close_calls.max(initial=0)))
+        # Pairs that all lie to one side, as at an output's limit, may show no slope to carry over.
+        spread, gap = np.ptp(coarse[own]), distance.min()
+        slope_error = min(line.deviation / spread, 1) if spread > _NO_SPREAD * gap else 1
+        bounds = (line.bound, _BEYOND_LARGEST * close_calls.max(initial=0), slope_error * gap / 2)
+        return replace(line, bound=float(max(bounds)))
 
     def __call__(self, coarse: Floats) -> Floats:
         return self.intercept + self.slope * coarse
