@@ -88,7 +88,8 @@ def with_fits(record: Record, samples: OutputSamples, entries: int) -> OutputSam
     """None if they cannot help. Each fold uses fits to the others, so a poor one adds no bias."""
     spans, replications = samples.spans, samples.replications
     is_small = entries <= _MOST_ENTRIES and max(span.size for span in spans) <= _MOST_SAMPLES
-    if not (is_small and samples.telescopes and samples.independent):
+    are_nested = not any(span.start for span in spans)  # an ipl rule has no first part to fit
+    if not (is_small and are_nested and samples.telescopes and samples.independent):
         return None
     try:
         recorded = RecordedInputs(record.inputs)

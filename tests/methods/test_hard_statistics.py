@@ -178,7 +178,9 @@ def test_a_fit_claims_nothing_of_a_tail_that_no_sample_reaches():
     given = study(lambda level, a, b: linear(level, a, b) + 9 * (a > 3.5), {}, {"rmse": 0.1})
     found = mlqmc_cli.run(given | {"derived": {}}).stats(quantiles=[0.9999], exceed=[6])
     q = found["outputs"]["q"]
-    assert q["exceedance_std_error"]["6"] > stats.norm.sf(3.5) and q["quantiles"]["0.9999"] is None
+    assert q["exceedance_std_error"]["6"] > stats.norm.sf(3.5) and np.isnan(
+        q["quantiles"]["0.9999"]
+    )
     assert any("rest on fits" in note for note in found["notes"])
 
 
