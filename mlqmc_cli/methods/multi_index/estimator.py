@@ -23,6 +23,8 @@ from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 _RATIO_LIMITS = (0.25, 0.85)
 # Until an axis has this many steps, its one ratio may be chance, and first order is assumed.
 _STEPS_TO_TRUST, _UNTESTED_RATIO = 3, 0.5
+# Above this kurtosis a few samples' spread is mostly too small, and first order is assumed.
+_HEAVY_TAILS = 5.0
 # A variance is expected to fall no faster than this from one index to the next.
 _LEAST_VARIANCE_RATIO = 1 / 16
 # The variance times the cost must fall to this share from level to level, to favour the diagonal.
@@ -93,7 +95,7 @@ class IndexAssessment(GroupwiseAssessment):
 
     @cached_property
     def trend(self) -> Trend:
-        """Of the means. Where they are noisy, that of the spread, and first order at best."""
+        """Of the means. Where they are noisy, that of the spread, which falls no faster."""
         sizes = {index: np.hypot(*each) for index, each in self._means.items()}
         grid = self.grid.long
         spreads, (one, two) = self.spread_trend(), (Trend.of(sizes, grid, k) for k in (1, 2))
@@ -103,7 +105,9 @@ class IndexAssessment(GroupwiseAssessment):
             mean, noise = (sum(self._means[at][part] for at in outer) for part in (0, 1))
             # One step may be small by chance.
             of_means = np.maximum(one.later[axis], two.later[axis])
-            of_spreads = np.maximum(spreads.later[axis], _UNTESTED_RATIO)
+            along = (lv for index, lv in self.by_index.items() if index[axis] == sum(index) > 0)
+            tails = np.max([lv.correction.kurtosis for lv in along], axis=0, initial=1)
+            of_spreads = np.maximum(spreads.later[axis], _UNTESTED_RATIO * (tails > _HEAVY_TAILS))
             later.append(np.where(mean > _CLEAR * noise, of_means, of_spreads))
         depth = np.max(list(self.by_index), axis=0)
         least = np.where(depth < _STEPS_TO_TRUST, _UNTESTED_RATIO, _RATIO_LIMITS[0])[:, None]
