@@ -30,11 +30,9 @@ def _of_indices(samples: OutputSamples, entries: int) -> OutputSamples:
         means[span.level] = np.dot(signs, np.mean(members, axis=1))
         logs[span.level] = np.dot(signs, np.log(np.where(spreads.all(axis=0), spreads, 1)))
     mean, log, moves = sum(means.values()), sum(logs.values()), ~has_atoms(leading[0][0])
-    maps = {}
-    for (level, own_mean), own_log in zip(
-        sums_below(means).items(), sums_below(logs).values(), strict=True
-    ):
-        stretch = np.exp(moves * (log - own_log))
+    maps, own_logs = {}, sums_below(logs)
+    for level, own_mean in sums_below(means).items():
+        stretch = np.exp(moves * (log - own_logs[level]))
         maps[level] = Alignment(moves * (mean - stretch * own_mean), stretch, 0 * stretch)
     return AlignedSamples(**vars(samples), maps=maps)
 

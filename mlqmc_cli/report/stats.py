@@ -113,7 +113,7 @@ def _of_output(
     to_finest = maps_to_finest(record, name, math.prod(estimate.shape[1:])) if kept else {}
     samples = replace(samples, to_finest=to_finest)
     antithetic = record.diagnostics.get("antithetic")
-    found, is_fitted = {}, False
+    found, is_fitted, count = {}, False, max(span.size for span in spans)
     if is_beyond_ladder := bool(spans[0].group.key or is_index(spans[0].level)):
         from mlqmc_cli.report.beyond_ladder import aligned
 
@@ -123,12 +123,8 @@ def _of_output(
     if found and (is_beyond_ladder or _adds_up(found, centre)):
         if kept and (record.summary.get("estimator") or {}).get("name") in ("auto", "extrapolated"):
             found, is_fitted = _as_the_mean_is(found, record, samples, measure, notes)
-        if (
-            len(centre) > 1
-            and len(spans) > 1
-            and samples.telescopes
-            and (noisy := lost_in_noise(found)).any()
-        ):
+        has_ratios = len(centre) > 1 and len(spans) > 1 and samples.telescopes
+        if has_ratios and (noisy := lost_in_noise(found)).any():
             found = with_variance_by_ratios(found, noisy, samples, kept)
             notes.append(
                 f"At {noisy.sum():,} of {len(centre):,} entries, the variance of {name} is lost in "
@@ -137,7 +133,7 @@ def _of_output(
                 "would settle it."
             )
     else:
-        finest = top._replace(group=top.group.fine_alone)
+        finest, count = top._replace(group=top.group.fine_alone), top.size
         found = measure(replace(samples, spans=[finest], coefficients=[[1.0]], to_finest={}))
         alone = (
             f"its statistics beyond the mean come from the {counted(top.size, 'sample')} of level "
@@ -149,7 +145,13 @@ def _of_output(
             else f"Only the model's prolong can add up the levels of {name}, so {alone}. A "
             "[derived] variance or std uses all levels."
         )
-    count = max(span.size for span in spans)
+    notes += _caveats(found, name, count, is_fitted, kept)
+    return found
+
+
+def _caveats(found: Json, name: str, count: int, is_fitted: bool, kept: bool) -> list[str]:
+    """`count` is that of the largest group of samples behind the figures."""
+    notes = []
     if is_fitted:
         notes.append(
             f"The figures for {name} rest on fits to {counted(count, 'sample')}. A regime with a "
@@ -173,7 +175,7 @@ def _of_output(
         )
     elif kept and np.isnan(found["quantiles"]).any():
         notes.append(f"A quantile of {name} lies too far in the tail for these samples to show.")
-    return found
+    return notes
 
 
 def _as_the_mean_is(

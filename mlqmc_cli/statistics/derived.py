@@ -224,9 +224,8 @@ def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistic
     """
     statistics, own = samples.statistics, samples.own
     if (pilot := statistics.levels[0]).group.key:  # fidelities, which may have any scale and sign
-        lines = dict(
-            zip(pilot.group, lines_to_first(leading_values(pilot, own.start)), strict=True)
-        )
+        by_member = lines_to_first(leading_values(pilot, own.start))
+        lines = dict(zip(pilot.group, by_member, strict=True))
         statistics = samples.of(lambda y, model: lines[model][0] + lines[model][1] * y[:, own])
         own = slice(0, 1)
     changes, unseen = quantile_changes(statistics, own.start, probability)
@@ -235,12 +234,10 @@ def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistic
     value, is_below = found.value, np.less if found.is_strict else np.less_equal
 
     def influence(y: Floats, level: int) -> Floats:
-        excess = y[:, own] - offsets[level] - value
+        excess, on_level = y[:, own] - offsets[level] - value, value + offsets[level]
         if statistic == "quantile":
-            return np.asarray(
-                value + offsets[level] + found.slope * (found.below - is_below(excess, 0))
-            )
-        return np.asarray(value + offsets[level] + np.maximum(excess, 0) / (1 - probability))
+            return np.asarray(on_level + found.slope * (found.below - is_below(excess, 0)))
+        return np.asarray(on_level + np.maximum(excess, 0) / (1 - probability))
 
     def with_noise(level: LevelStatistics, source: LevelStatistics) -> LevelStatistics:
         """That of one sample of the output's own term, and as much as the last offset seen."""
