@@ -44,6 +44,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports --no-cache
 
 validate: $(INSTALLED)
+	HISTORIES=400 $(BIN)/python -m pytest -q tests/store/test_histories.py
 	$(BIN)/python -m validation
 
 validate-quick: $(INSTALLED)

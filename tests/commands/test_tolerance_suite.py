@@ -24,7 +24,7 @@ def test_the_tolerance_is_kept(sampler, bound):
     )
 
 
-@pytest.mark.parametrize(("part", "sampler"), enumerate(["sobol", "lattice", "iid", "sobol"]))
+@pytest.mark.parametrize(("part", "sampler"), [*enumerate(["sobol", "lattice", "iid", "sobol"])])
 def test_the_default_estimator_keeps_it(part, sampler):
     cells = [Cell(name, sampler, False, False) for name in list(BY_NAME)[part::4]]
     assert_kept({cell.problem: measure(cell, seeds_of(cell, 3)) for cell in cells}, bound=False)

@@ -77,7 +77,7 @@ def variance(name):
         return statistics(reader)["outputs"]["q"]["variance"]
 
 
-@settings(max_examples=100)
+@settings(max_examples=int(os.environ.get("HISTORIES", "40")))  # `make validate` takes more
 @given(
     samples=st.booleans(),
     sampler=st.sampled_from(["sobol", "iid", "halton", "ipl"]),
