@@ -11,6 +11,7 @@ from mlqmc_cli.core.environment import default_to_one_thread
 default_to_one_thread()
 os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
 os.environ.setdefault("MLQMC_CACHE_DIR", tempfile.mkdtemp(prefix="mlqmc-tests-"))
+os.environ.setdefault("MLQMC_SEED", "1")  # for every study that names none, in any process
 # Open MPI 4 and 5 refuse more ranks than cores, and root, unless told otherwise.
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")

@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import platform
-import secrets
 import sys
 import time
 from collections.abc import Iterator
@@ -31,6 +30,7 @@ from mlqmc_cli.commands.setup import (
     with_default_sampler,
 )
 from mlqmc_cli.commands.summary import blank_summary
+from mlqmc_cli.core.environment import default_seed
 from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import InputError
@@ -239,7 +239,7 @@ def _open_store(
             before = store.record.identity
             seed = loaded.study.seed
             if seed is None:
-                seed = before.get("seed", secrets.randbits(32))
+                seed = before["seed"] if "seed" in before else default_seed()
             has_samples = bool(before) and any(store.index)
             identity = identity_of(
                 loaded, simulation, files, seed, topology, before if has_samples else {}

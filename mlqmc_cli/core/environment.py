@@ -4,6 +4,7 @@ import contextlib
 import gc
 import os
 import re
+import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ THREAD_VARIABLES = (
 )
 
 MPI_VARIABLE = "MLQMC_MPI"
+SEED_VARIABLE = "MLQMC_SEED"
 SOME_LAUNCHER = "an MPI launcher"
 
 # (launcher, a variable that only it sets, its rank variable, its size variable). mpiexec may
@@ -82,6 +84,16 @@ def mpi_choice() -> bool | None:
             "that runs by itself."
         )
     return choice == "1" if choice else None
+
+
+def default_seed() -> int:
+    """For a new run whose study has no seed: the environment's, or else one drawn at random."""
+    seed = os.environ.get(SEED_VARIABLE, "")
+    if not re.fullmatch("[0-9]{0,18}", seed):
+        raise InputError(
+            f"{SEED_VARIABLE} is {seed!r}. Unset it, or set it to a number of at most 18 digits."
+        )
+    return int(seed) if seed else secrets.randbits(32)
 
 
 def typed_in_sruns_shell() -> bool:

@@ -29,6 +29,8 @@ def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
     if study.get("method", {}).get("allocation") == "fixed" or not _has_one_ladder(reader):
         return False
     budget, tolerances = study.get("budget", {}), {each["tolerance"] for each in record.rounds}
+    if worst := record.summary.get("worst"):  # a tighter tolerance may have needed no round
+        tolerances.add(worst["tolerance"])
     timed = record.summary["cost_unit"] == "seconds" or "seconds" in budget
     aim_may_have_moved = len(record.launches) > 1 and (bool(budget) or len(tolerances) > 1)
     return timed or aim_may_have_moved or len(record.identity.get("pools", ())) > 1

@@ -77,14 +77,22 @@ def test_grids_that_differ_by_level_fit_an_npz(report, stored):
         assert arrays["level1.field.coarse"].shape == (4, 8, 9, 9)
 
 
-@pytest.mark.parametrize("history", ["declared", "timed", "tightened"])
-def test_the_exported_study_repeats_the_run_from_another_folder(report, history):
+@pytest.mark.parametrize(
+    ("history", "tolerances"),
+    [
+        ("declared", [1e-3]),
+        ("timed", [1e-3]),
+        ("tightened", [3e-2, 1e-4]),
+        ("tightened with no new sample", [3e-2, 2.9e-2]),
+    ],
+)
+def test_the_exported_study_repeats_the_run_from_another_folder(report, history, tolerances):
     write_model("def f(level, x): return np.exp(x[:, 0]) + 0.25**level * (1 + x[:, 1])")
     model = {"entry": "model.py:f", "dimension": 2}
     model |= {} if history == "timed" else {"cost": [2**level for level in range(12)]}
     study = {"model": model, "output": {"path": "first.h5"}, "resources": {"strategy": "serial"}}
     study["levels"] = {"coarsest": 0}  # fixed counts cannot repeat what a dropped level showed
-    for rmse in [3e-2, 1e-3] if history == "tightened" else [1e-3]:
+    for rmse in tolerances:
         first = mlqmc_cli.run(study | {"tolerance": {"rmse": rmse}}).summary()
     report("export", "first.h5", "-o", "elsewhere/again.toml")
     result = mlqmc_cli.run("elsewhere/again.toml")

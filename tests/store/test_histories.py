@@ -1,6 +1,7 @@
 """Whatever a run has been through, it ends like the run that was never disturbed."""
 
 import contextlib
+import os
 import tempfile
 from pathlib import Path
 

@@ -201,8 +201,25 @@ def test_an_edit_of_the_model_or_its_neighbour_needs_the_flag():
         assert json.loads(file["launches"][()])[1]["accepted_changes"] == ["toy.py"]
 
 
+def test_the_environment_seeds_only_new_runs_that_name_no_seed(folder, monkeypatch):
+    def seed_of(name, **keys):
+        model = {"entry": "asian-option"}
+        study = {"model": model, "method": {"allocation": "fixed", "points": [2]}} | keys
+        return mlqmc_cli.run(study | {"output": {"path": name}}).summary()["seed"]
+
+    monkeypatch.setenv("MLQMC_SEED", "77")
+    assert seed_of("a.h5") == 77 and seed_of("b.h5", seed=3) == 3
+    monkeypatch.setenv("MLQMC_SEED", "-1")
+    assert seed_of("a.h5") == 77
+    with pytest.raises(InputError, match="MLQMC_SEED is '-1'"):
+        seed_of("c.h5")
+    monkeypatch.delenv("MLQMC_SEED")
+    assert seed_of("d.h5") != seed_of("e.h5")
+
+
 @pytest.mark.usefixtures("costly_samples")
 def test_a_moved_folder_a_spelt_out_default_and_a_drawn_seed_continue(folder, monkeypatch):
+    monkeypatch.delenv("MLQMC_SEED")
     monkeypatch.setenv("TOY_LOG", str(folder / "log"))
     Path("here").mkdir()
     os.chdir("here")
