@@ -1,4 +1,4 @@
-"""Peak memory and time for running, resuming and reporting 10^7 and 10^8 stored samples."""
+"""Memory, time and disk writes for running, resuming and reporting 10^7 and 10^8 stored samples."""
 
 import os
 import subprocess
@@ -7,8 +7,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from validation.recorded import figures
+
 SIZES = (10**7, 10**8)
 MOST_GROWTH, MOST_MEGABYTES = 1.5, 500
+ADDED = 0.01
 _STUDY = """
 seed = 1
 model = {{ entry = "model.py:f", dimension = 1 }}
@@ -18,8 +21,8 @@ resources = {{ strategy = "serial" }}  # one process, so that its peak is the wh
 """
 
 
-def _measure(folder: Path, *arguments: str) -> tuple[float, float]:
-    """Megabytes and seconds."""
+def _measure(folder: Path, *arguments: str) -> tuple[float, float, float]:
+    """Megabytes of memory, seconds, and megabytes written."""
     began = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, "-m", "mlqmc_cli", *arguments],
@@ -32,46 +35,42 @@ def _measure(folder: Path, *arguments: str) -> tuple[float, float]:
     if process.returncode:
         raise RuntimeError(f"mlqmc {' '.join(arguments)} exited with {process.returncode}")
     unit = 1 if sys.platform == "darwin" else 1024
-    return usage.ru_maxrss * unit / 1e6, time.perf_counter() - began
+    return usage.ru_maxrss * unit / 1e6, time.perf_counter() - began, usage.ru_oublock * 512e-6
 
 
-def _steps(size: int) -> dict[str, tuple[float, float]]:
+def _steps(size: int) -> dict[str, tuple[float, float, float]]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "model.py").write_text("def f(level, x): return x[:, 0]")
         (folder / "study.toml").write_text(_STUDY.format(points=size))
-        more = f"method.points=[{size + size // 10}]"
+        more = f"method.points=[{round(size * (1 + ADDED))}]"
         return {
             "run": _measure(folder, "run", "study.toml"),
-            "resume, adding a tenth": _measure(folder, "run", "study.toml", "--set", more),
+            "resume": _measure(folder, "run", "study.toml", "--set", more),
             "report": _measure(folder, "report"),
             "report stats": _measure(folder, "report", "stats"),
         }
 
 
-def main() -> bool:
-    """Says whether the targets were met."""
-    _steps(1000)  # compiling takes more memory than running
+def main() -> int:
+    start_up = [_steps(100_000) for _ in range(2)][-1]  # the first may compile
     small, large = map(_steps, SIZES)
-    print("| Step | MB at 10^7 | MB at 10^8 | Ratio | s at 10^7 | s at 10^8 |")
+    print("| Step | MB at 10^7 | MB at 10^8 | s at 10^7 | s at 10^8 | MB written at 10^8 |")
     print("|---|---|---|---|---|---|")
-    missed = []
-    for step, (before, short) in small.items():
-        after, long = large[step]
-        print(
-            f"| {step} | {before:.0f} | {after:.0f} | {after / before:.2f} "
-            f"| {short:.1f} | {long:.1f} |"
-        )
-        if after > min(MOST_GROWTH * before, MOST_MEGABYTES):
-            missed.append(
-                f"{step} takes over {MOST_GROWTH} times the memory, or {MOST_MEGABYTES} MB"
-            )
-        if long > short * SIZES[1] / SIZES[0]:
-            missed.append(f"the time of {step} grows faster than the samples")
-    for miss in missed:
-        print(f"\nMISSED: {miss}.")
-    return not missed
+    for step, (before, short, _) in small.items():
+        after, long, written = large[step]
+        print(f"| {step} | {before:.0f} | {after:.0f} | {short:.1f} | {long:.1f} | {written:.0f} |")
+        figures.at_most(f"Memory of {step} at 10^8 samples, MB", after, MOST_MEGABYTES, 0.2)
+        figures.at_most(f"Memory of {step}, 10^8 over 10^7", after / before, MOST_GROWTH, 0.2)
+        figures.at_most(f"Time of {step}, 10^8 over 10^7", long / short, 10, slack_to_target=True)
+    for column, what in ((1, "time"), (2, "writes")):
+        first, again = (large[step][column] - start_up[step][column] for step in ("run", "resume"))
+        share = again / first if first else 0.0  # some file systems count no writes
+        print(f"Adding {ADDED:.0%} to 10^8 samples takes {share:.1%} of the run's {what}.")
+        name = f"Adding 1% to a run: share of its {what}, start-up aside"
+        figures.at_most(name, share, 10 * ADDED, slack_to_target=True)
+    return figures.exit_code()
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(main())

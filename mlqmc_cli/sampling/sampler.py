@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 
+from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Counts, Group, SampleRange
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
@@ -40,6 +41,11 @@ class SampleCollector:
         found = self._moments.get((span.group, span.start))
         if found is None or found.reached > span.stop or found.has_gaps:
             found = self._moments[span.group, span.start] = RangeMoments(span, self._replications)
+            known = (each for each in self.index.totals if each == span.part(span.start, each.stop))
+            if head := max((each for each in known if each.stop <= span.stop), default=None):
+                found.add(
+                    Chunk(head, self.index.layouts[span.level], moments=self.index.totals[head])
+                )
         found.span = span
         if found.reached < span.stop:
             for chunk in self.index.reusable(span.part(found.reached, span.stop)):
@@ -68,6 +74,7 @@ class SampleCollector:
                     f"{each.skipped:,} of the {each.samples:,} samples on level {group.level} "
                     "failed, which leaves too few to go on. `mlqmc report failures` lists them."
                 )
+        self.index.totals = {each.span: each.moments for each in expected.values() if each.moments}
         if self.rounds[-1:] != [counts]:
             self.rounds.append(counts)
 

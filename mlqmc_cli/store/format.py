@@ -19,6 +19,9 @@ FORMAT = "mlqmc-run"
 NEWEST_VERSION = 2
 MOMENT_ARRAYS = ("moments", "cell_counts", "cell_means")
 SPAN_ATTRIBUTES = ("level", "paired", "start", "stop", "members", "design")
+# From this size on, a file is laid out to be extended in place. A smaller one is copied in a
+# fraction of a second.
+LARGE_BYTES = 2**27
 
 TIMING = np.dtype(
     [
@@ -34,6 +37,10 @@ TIMING = np.dtype(
         ("start", "<i8"),
     ]
 )
+
+
+def is_large(size: int) -> bool:
+    return size >= LARGE_BYTES
 
 
 def group_of(
@@ -63,6 +70,10 @@ def span_row(span: SampleRange) -> list[Any]:
 def span_from_row(row: Sequence[Any]) -> SampleRange:
     level, paired, start, stop, *further = row
     return SampleRange(group_of(level, paired, *further), int(start), int(stop))
+
+
+def span_in(attributes: Mapping[str, Any]) -> SampleRange:
+    return span_from_row([attributes[name] for name in SPAN_ATTRIBUTES if name in attributes])
 
 
 def timing_row(timing: Timing) -> tuple[Any, ...]:

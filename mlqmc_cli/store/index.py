@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from mlqmc_cli.core.chunk import Chunk, joined
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.moments import Moments
 
 BLOCK_BYTES = 4 * 2**20
 _CHUNK_OVERHEAD = 1024
@@ -38,6 +39,8 @@ class SampleIndex:
     def __init__(self) -> None:
         self._extents: dict[Group, list[Extent]] = defaultdict(list)
         self.layouts: dict[int, Layout] = {}
+        # The moments of ranges that are complete, which spare a later launch reading them.
+        self.totals: dict[SampleRange, Moments] = {}
 
     def add(self, extent: Extent) -> None:
         span = extent.span

@@ -23,6 +23,7 @@ from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.store.format import moment_arrays, moments_from, span_from_row, span_row
 from mlqmc_cli.store.index import BLOCK_BYTES, Extent, SampleIndex, void_extent
+from mlqmc_cli.store.raw_files import PageChange
 from mlqmc_cli.store.record import Json, Record
 
 MAGIC = b"MLQJ"
@@ -100,6 +101,24 @@ class Journal:
 
     def note(self, change: Json) -> None:
         self._append({"change": change}, {})
+
+    def note_page_changes(self, changes: list[PageChange]) -> None:
+        """Before they are made in the run file."""
+        pages = b"".join(change.before + change.after for change in changes)
+        description = {"pages": [(change.offset, len(change.before)) for change in changes]}
+        self._append(description, {"pages": np.frombuffer(pages + bytes(-len(pages) % 8), "<f8")})
+
+    def page_changes(self) -> list[PageChange]:
+        """The last that were noted."""
+        if not any("pages" in description for description, _ in self._entries(verify=False)):
+            return []
+        noted = [entry for entry in self._entries(verify=True) if "pages" in entry[0]]
+        changes = []
+        for description, offset in noted[-1:]:
+            file = self._at(offset)
+            for at, size in description["pages"]:
+                changes.append(PageChange(at, file.read(size), file.read(size)))
+        return changes
 
     def keep(self, chunk: Chunk, change: Json) -> Extent:
         """Samples and what goes with them in one entry, so that neither outlives the other."""

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -14,9 +14,11 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.moments import Moments
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store import format as run_format
-from mlqmc_cli.store.format import MOMENT_ARRAYS
+from mlqmc_cli.store.extending import as_last_sealed
+from mlqmc_cli.store.format import MOMENT_ARRAYS, span_in
 from mlqmc_cli.store.index import Extent, SampleIndex, void_extent
 from mlqmc_cli.store.journal import Journal, journal_path
 from mlqmc_cli.store.record import JSON_FIELDS, Record
@@ -46,17 +48,18 @@ class RunReader:
     def __init__(self, path: Path, for_writing: bool = False) -> None:
         self.path, self.index = path, SampleIndex()
         self.journal: Journal | None = None
-        self._file: Any = None
+        self._open = ExitStack()
         # The journal first: if a writer seals in between, the newer file holds all of it.
         with suppress(OSError):
             if journal_path(path).exists():
                 self.journal = Journal(journal_path(path), writable=for_writing)
         try:
-            self._file = open_run_file(path)
+            self._file = self._open.enter_context(open_run_file(path, shared=not for_writing))
             with damage_reported(path):
                 self.record = _read_record(self._file)
                 for extent in _sealed_extents(self._file, path):
                     self.index.add(extent)
+                self.index.totals.update(_totals(self._file, path) if for_writing else ())
                 self._join_journal(verify=for_writing)
         except BaseException:
             self.close()
@@ -73,8 +76,7 @@ class RunReader:
         if self.journal:
             self.journal.close()
             self.journal = None
-        if self._file:
-            self._file.close()
+        self._open.close()
 
     def __enter__(self) -> Self:
         return self
@@ -85,7 +87,9 @@ class RunReader:
         self.close()
 
 
-def open_run_file(path: Path) -> Any:
+@contextmanager
+def open_run_file(path: Path, shared: bool = True) -> Iterator[Any]:
+    """While it is open as `shared`, no run changes it in place."""
     try:
         if path.exists() and not path.is_file():
             raise NotARunFile(f"{path} is not a file.")
@@ -98,19 +102,22 @@ def open_run_file(path: Path) -> Any:
     if signature != _SIGNATURE:
         hint = " It looks like a study: use `mlqmc run`." if path.suffix == ".toml" else ""
         raise NotARunFile(f"{path} is not an mlqmc run file: it is not HDF5.{hint}")
-    with damage_reported(path):
-        try:
-            file = h5py.File(path, "r", locking=False)
-        except OSError:
-            # HDF5 refuses a file that this process has open with other flags, unless it is
-            # handed a Python file. Real damage shows either way.
-            file = h5py.File(path.open("rb"), "r")
-        try:
+    with ExitStack() as stack:
+        with damage_reported(path):
+            file = stack.enter_context(_open_with_hdf5(path, shared, stack))
             _check_format(file, path)
-        except BaseException:
-            file.close()
-            raise
-    return file
+        yield file
+
+
+def _open_with_hdf5(path: Path, shared: bool, stack: ExitStack) -> Any:
+    if run_format.is_large(path.stat().st_size):
+        return h5py.File(stack.enter_context(as_last_sealed(path, "r", shared)), "r", rdcc_nbytes=0)
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        # HDF5 refuses a file that this process has open with other flags, unless it is handed a
+        # Python file. Real damage shows either way.
+        return h5py.File(stack.enter_context(path.open("rb")), "r")
 
 
 def _check_format(file: Any, path: Path) -> None:
@@ -166,14 +173,16 @@ def _sealed_extents(file: Any, path: Path) -> Iterator[Extent]:
         yield _moment_extent(_member(moments, name), path)
 
 
-def _span(group: Any) -> SampleRange:
-    attrs = group.attrs
-    return run_format.span_from_row([attrs[n] for n in run_format.SPAN_ATTRIBUTES if n in attrs])
+def _totals(file: Any, path: Path) -> Iterator[tuple[SampleRange, Moments]]:
+    for name in (totals := _member(file, "totals") if "totals" in file else ()):
+        extent = _moment_extent(_member(totals, name), path)
+        if moments := extent.load(extent.span).moments:
+            yield extent.span, moments
 
 
 def _sample_extent(group: Any, outputs: Any, inputs: Any, path: Path, lead: int) -> Extent:
     """`lead` axes count the samples: (point, replication) or just (sample,)."""
-    span, layout = _span(group), Layout.from_json(json.loads(group.attrs["layout"]))
+    span, layout = span_in(group.attrs), Layout.from_json(json.loads(group.attrs["layout"]))
     sides = [
         [_member(_member(outputs, run_format.link_name(name)), side) for name in layout.names]
         for side in span.group.member_names
@@ -201,7 +210,7 @@ def _sample_extent(group: Any, outputs: Any, inputs: Any, path: Path, lead: int)
 
 def _moment_extent(group: Any, path: Path) -> Extent:
     if "layout" not in group.attrs:
-        return void_extent(_span(group))
+        return void_extent(span_in(group.attrs))
     layout = Layout.from_json(json.loads(group.attrs["layout"]))
 
     def load(part: SampleRange) -> Chunk:
@@ -210,4 +219,4 @@ def _moment_extent(group: Any, path: Path) -> Extent:
             count, octave = int(group.attrs["count"]), int(group.attrs["first_octave"])
         return Chunk(part, layout, moments=run_format.moments_from(count, octave, arrays))
 
-    return Extent(_span(group), layout, load, divisible=False)
+    return Extent(span_in(group.attrs), layout, load, divisible=False)

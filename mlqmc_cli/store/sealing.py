@@ -1,28 +1,35 @@
-"""Writing the run file: always a new file, renamed over the old one once it is on disk."""
+"""Writing the run file: a new file, renamed over the old one once it is on disk."""
 
 import contextlib
 import errno
 import functools
-import io
 import json
+import math
 import os
 import shutil
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
-from mlqmc_cli.core.moments import merged
+from mlqmc_cli.core.moments import Moments, merged
 from mlqmc_cli.store import format as run_format
 from mlqmc_cli.store.format import moment_arrays
-from mlqmc_cli.store.index import BLOCK_BYTES, Extent, SampleIndex, union
+from mlqmc_cli.store.index import Extent, SampleIndex, union
+from mlqmc_cli.store.raw_files import RawFile
 from mlqmc_cli.store.record import JSON_FIELDS, Record
 from mlqmc_cli.version import __version__
+
+# HDF5 1.10's index of chunks never moves an entry, so a reader of the old rows is safe while rows
+# are added. Without a cache, a part of a chunk is written without reading the rest.
+LARGE_FILE_OPTIONS = {"libver": ("v110", "v110"), "rdcc_nbytes": 0}
+# A dataset's last chunk is allocated whole. So a chunk is a small share of it, within these sizes.
+_CHUNKS_WANTED, _CHUNK_BYTES = 64, (2**12, 2**20)
 
 
 def sealed_bytes(index: SampleIndex) -> int:
@@ -36,11 +43,10 @@ def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> Non
         partial.unlink(missing_ok=True)
         if shutil.disk_usage(path.parent).free < sealed_bytes(index) + 2**16:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        with _FailsOnce(partial) as raw:
+        with RawFile(partial, "x+") as raw:
             # Through a Python file, HDF5 takes no lock.
-            with h5py.File(raw, "w") as file:
-                _write_record(file, record, generation, _is_ordinary(record, index))
-                _write_samples(file, record, index, raw)
+            with h5py.File(raw, "w", **(LARGE_FILE_OPTIONS if _is_large(index) else {})) as file:
+                write_run(file, record, index, generation, raw, set())
             raw.check()
             os.fsync(raw.fileno())
         partial.replace(path)
@@ -49,6 +55,10 @@ def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> Non
             partial.unlink()
         raise
     sync_folder(path.parent)
+
+
+def _is_large(index: SampleIndex) -> bool:
+    return run_format.is_large(sealed_bytes(index))
 
 
 def _is_ordinary(record: Record, index: SampleIndex) -> bool:
@@ -65,41 +75,39 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-class _FailsOnce(io.FileIO):
-    """Keeps a write error from HDF5, which cannot close a file after one and may then crash."""
+def extensible_groups(file: Any, record: Record, index: SampleIndex) -> dict[str, int]:
+    """The groups under /levels that only need rows added, with the bytes that each holds."""
+    found = {}
+    for span in record.spans:
+        if (group := file["levels"].get(name := run_format.group_name(span.group))) is None:
+            continue
+        datasets = [dataset for output in group.values() for dataset in output.values()]
+        datasets += filter(None, [file.get(f"inputs/{name}")])
+        held = run_format.span_in(group.attrs)
+        if (
+            datasets
+            and all(dataset.maxshape[0] is None for dataset in datasets)
+            and (held.group, held.start) == (span.group, span.start)
+            and held.stop <= span.stop
+        ):
+            found[name] = sum(dataset.nbytes for dataset in datasets)
+    return found
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "x+")
-        self._error: OSError | None = None
-        self._unflushed = 0
 
-    def write(self, data: Any) -> int:
-        left = whole = memoryview(data).cast("B")
-        try:
-            while len(left) and self._error is None:
-                left = left[super().write(left) :]
-        except OSError as error:
-            self._error = error
-        self._unflushed += len(whole)
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._error = self._error or error
-            return size or 0
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error
-
-    def write_behind(self) -> None:
-        """Lets the disk work while the rest is copied, and keeps the copy out of the page cache."""
-        if self._unflushed >= BLOCK_BYTES and hasattr(os, "posix_fadvise"):
-            self._unflushed = 0
-            with contextlib.suppress(OSError):
-                os.posix_fadvise(self.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+def write_run(
+    file: Any, record: Record, index: SampleIndex, generation: int, raw: RawFile, kept: set[str]
+) -> None:
+    """Replaces all that `file` holds, but for the groups that are `kept` and extended."""
+    places = [name for name in file if name not in ("levels", "inputs")]
+    for folder in {"levels", "inputs"} & set(file):
+        places += [f"{folder}/{name}" for name in file[folder] if name not in kept]
+    # Freed only once all is written, so that HDF5 puts nothing new in their place.
+    replaced = [file[place] for place in places]
+    for place in places:
+        del file[place]
+    _write_record(file, record, generation, _is_ordinary(record, index))
+    _write_samples(file, record, index, raw)
+    replaced.clear()
 
 
 def _write_record(file: Any, record: Record, generation: int, ordinary: bool) -> None:
@@ -117,7 +125,7 @@ def _write_record(file: Any, record: Record, generation: int, ordinary: bool) ->
         file[name] = json.dumps(getattr(record, name), allow_nan=False)
     file["timings"] = run_format.timing_table(record.timings, ordinary)
     for name in ("levels", "spare", "moments"):
-        file.create_group(name)
+        file.require_group(name)
 
 
 def _describe(group: Any, span: SampleRange, index: SampleIndex | None) -> None:
@@ -126,19 +134,23 @@ def _describe(group: Any, span: SampleRange, index: SampleIndex | None) -> None:
         group.attrs["layout"] = json.dumps(index.layouts[span.level].outputs)
 
 
-def _write_samples(file: Any, record: Record, index: SampleIndex, raw: _FailsOnce) -> None:
-    replications = record.replications
+def _write_samples(file: Any, record: Record, index: SampleIndex, raw: RawFile) -> None:
+    replications, large = record.replications, _is_large(index)
     has_values = {e.span.level for e in index if e.layout and e.divisible}
     used = {span.group: span for span in record.spans}
     for span, coefficients in zip(used.values(), record.coefficients, strict=True):
         if span.level not in index.layouts:
             continue
-        group = file["levels"].create_group(name := run_format.group_name(span.group))
+        group = file["levels"].require_group(name := run_format.group_name(span.group))
+        written = group.attrs.get("stop", span.start)
         _describe(group, span, index)
         shape = (span.size // replications, replications)
         group.attrs.update(points=shape[0], replications=replications, coefficients=coefficients)
         if span.level in has_values:
-            _copy(index, span, shape, group, (file, f"inputs/{name}"), raw)
+            datasets = _datasets(index, span, shape, group, (file, f"inputs/{name}"), large)
+            _copy(index, span, int(written), datasets, raw)
+            if large and (totals := index.totals.get(span)):
+                _write_moments(file.create_group(f"totals/{name}"), span, totals, index)
     spare = (
         span
         for members in index.groups
@@ -149,15 +161,22 @@ def _write_samples(file: Any, record: Record, index: SampleIndex, raw: _FailsOnc
     for position, span in enumerate(spare):
         group = file["spare"].create_group(str(position))
         _describe(group, span, index)
-        _copy(index, span, (span.size,), group.create_group("outputs"), (group, "inputs"), raw)
+        outputs = group.create_group("outputs")
+        datasets = _datasets(index, span, (span.size,), outputs, (group, "inputs"), False)
+        _copy(index, span, span.start, datasets, raw)
     for position, extents in enumerate(_moment_groups(record, index, has_values)):
         (span,) = union(extent.span for extent in extents)
         moments = functools.reduce(merged, (extent.load(extent.span).moments for extent in extents))
-        group = file["moments"].create_group(str(position))
-        _describe(group, span, index if moments else None)
-        if moments:
-            group.attrs.update(count=moments.count, first_octave=moments.first_octave)
-            group.update(moment_arrays(moments))
+        _write_moments(file["moments"].create_group(str(position)), span, moments, index)
+
+
+def _write_moments(
+    group: Any, span: SampleRange, moments: Moments | None, index: SampleIndex
+) -> None:
+    _describe(group, span, index if moments else None)
+    if moments:
+        group.attrs.update(count=moments.count, first_octave=moments.first_octave)
+        group.update(moment_arrays(moments))
 
 
 def _outside(held: SampleRange, used: SampleRange | None) -> list[SampleRange]:
@@ -168,34 +187,58 @@ def _outside(held: SampleRange, used: SampleRange | None) -> list[SampleRange]:
     return [span for span in (before, after) if span.size > 0]
 
 
-def _copy(
+class _Datasets(NamedTuple):
+    outputs: dict[tuple[int, str], Any]  # by member and name
+    inputs: Any | None
+    lead: int  # axes that count the samples
+
+
+def _datasets(
     index: SampleIndex,
     span: SampleRange,
     lead: tuple[int, ...],
     outputs: Any,
     inputs_place: tuple[Any, str],
-    raw: _FailsOnce,
-) -> None:
-    layout = index.layouts[span.level]
-    datasets = {
-        (member, name): outputs.create_dataset(
-            f"{run_format.link_name(name)}/{side}", lead + shape, "<f8", fill_time="never"
-        )
-        for name, shape in layout
+    extensible: bool,
+) -> _Datasets:
+    """Creates them, or lengthens those that exist."""
+
+    def dataset(group: Any, name: str, shape: tuple[int, ...]) -> Any:
+        if name in group:
+            group[name].resize(shape)
+            return group[name]
+        layout = {"chunks": _chunk(shape), "maxshape": (None, *shape[1:])} if extensible else {}
+        return group.create_dataset(name, shape, "<f8", fill_time="never", **layout)
+
+    found = {
+        (member, name): dataset(outputs, f"{run_format.link_name(name)}/{side}", lead + shape)
+        for name, shape in index.layouts[span.level]
         for member, side in enumerate(span.group.member_names)
     }
-    inputs = None
-    if width := max(extent.input_width for _, extent in index.cover(span)[0]):
-        inputs = inputs_place[0].create_dataset(inputs_place[1], (*lead, width), "<f8")
-    for chunk in index.values(span):
+    width = max(extent.input_width for _, extent in index.cover(span)[0])
+    return _Datasets(found, dataset(*inputs_place, (*lead, width)) if width else None, len(lead))
+
+
+def _chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Whole points, or else one sample."""
+    wanted = int(np.clip(8 * math.prod(shape) // _CHUNKS_WANTED, *_CHUNK_BYTES))
+    if points := wanted // (8 * math.prod(shape[1:])):
+        return (points, *shape[1:])
+    return (1, 1 if len(shape) > 2 else shape[1], *shape[2:])
+
+
+def _copy(
+    index: SampleIndex, span: SampleRange, start: int, datasets: _Datasets, raw: RawFile
+) -> None:
+    """The samples from number `start` on, into the datasets for `span`."""
+    columns, (outputs, inputs, lead) = index.layouts[span.level].columns, datasets
+    for chunk in index.values(span.part(start, span.stop)):
         position = chunk.span.start - span.start
-        for (member, name), dataset in datasets.items():
-            _write_rows(dataset, len(lead), position, chunk.values[member][:, layout.columns[name]])
+        for (member, name), dataset in outputs.items():
+            _write_rows(dataset, lead, position, chunk.values[member][:, columns[name]])
         if inputs is not None:
-            missing = np.broadcast_to(np.nan, (chunk.span.size, width))
-            _write_rows(
-                inputs, len(lead), position, missing if chunk.inputs is None else chunk.inputs
-            )
+            missing = np.broadcast_to(np.nan, (chunk.span.size, inputs.shape[-1]))
+            _write_rows(inputs, lead, position, missing if chunk.inputs is None else chunk.inputs)
         raw.check()
         raw.write_behind()
 

@@ -11,6 +11,7 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.store.extending import extend, roll_back
 from mlqmc_cli.store.index import Extent, SampleIndex
 from mlqmc_cli.store.journal import Journal, journal_path
 from mlqmc_cli.store.lock import WriterLock
@@ -79,6 +80,7 @@ class RunStore(MemoryStore):
         return not self.record.identity
 
     def _reopen(self) -> None:
+        roll_back(self.path)
         self._reader = RunReader(self.path, for_writing=True)
         self.record, self.index = self._reader.record, self._reader.index
         self._journal, self._reader.journal = self._reader.journal, None
@@ -163,7 +165,8 @@ class RunStore(MemoryStore):
         self._lock.confirm()
         with self._writing():
             try:
-                seal(self.path, self.record, self.index, self.record.generation + 1)
+                if not extend(self.path, self.record, self.index, self._journal):
+                    seal(self.path, self.record, self.index, self.record.generation + 1)
             except OSError:
                 self._journal.sync()
                 raise
@@ -180,7 +183,8 @@ class RunStore(MemoryStore):
 
 def _refuse_foreign(path: Path) -> None:
     try:
-        open_run_file(path).close()
+        with open_run_file(path):
+            pass
     except NotARunFile as error:
         raise InputError(
             f"{error} It will not be overwritten: move it, or choose another path with -o."

@@ -85,6 +85,7 @@ def variance(name):
     policy=st.sampled_from(list(POLICIES)),
     history=st.lists(st.tuples(counts, troubles), min_size=1, max_size=3),
     aim=st.none() | counts,
+    large=st.booleans(),
 )
 @example(
     samples=False,
@@ -92,6 +93,7 @@ def variance(name):
     policy="stop",
     history=[((0, [256, 8]), ("error", 700))],
     aim=(0, [256, 8]),
+    large=False,
 )
 @example(
     samples=True,
@@ -99,10 +101,18 @@ def variance(name):
     policy="skip",
     history=[((0, [16, 16]), ("none", 0))],
     aim=(1, [16]),
+    large=True,
 )
-def test_any_history_ends_like_the_uninterrupted_run(samples, sampler, policy, history, aim):
+def test_any_history_ends_like_the_uninterrupted_run(samples, sampler, policy, history, aim, large):
     setting = (samples, sampler, policy)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        pytest.MonkeyPatch.context() as sizes,
+    ):
+        if large:  # extended in place wherever that is possible
+            sizes.setattr("mlqmc_cli.store.format.LARGE_BYTES", 1)
+            sizes.setattr("mlqmc_cli.store.extending._MOST_WASTE", 0.999)
         write_model(MODEL)
         for earlier_aim, trouble in history:
             with (
