@@ -1,17 +1,23 @@
-"""One flow-cell sample beside pyamg's Ruge-Stüben multigrid with conjugate gradients.
+"""One flow-cell sample beside conjugate gradients with hypre's PFMG, and with pyamg's multigrid.
 
-    python -m benchmarks.flow_cell [--sides 32 64 128] [--samples 5]
+    python -m benchmarks.flow_cell [--sides 32 64 128] [--samples 5] [--peers hypre pyamg]
 
-Our time is a whole sample: random field, assembly, set-up, solution and output. pyamg is handed
+Our time is a whole sample: random field, assembly, set-up, solution and output. A peer is handed
 the assembled matrix and the same first guess, is timed for set-up and solution only, and stops
 at the residual that we reached. Its fastest configuration on the smallest grid is used on all.
-Times are processor time with one BLAS thread; ratios are median (least to greatest) over samples.
+Times are processor time on one thread; ratios are median (least to greatest) over samples.
+hypre needs a C compiler, and Debian's libhypre-dev or the like.
 """
 
 import argparse
+import itertools
 import math
+import os
+import subprocess
+import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyamg
@@ -22,7 +28,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.figures import spread
 from validation.recorded import figures
 
-TARGET = 15
+TARGETS = {"hypre": 8, "pyamg": 15}
 ONE_WAY_SWEEPS = {
     "presmoother": ("gauss_seidel", {"sweep": "forward"}),
     "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
@@ -32,6 +38,11 @@ PYAMG_SETTINGS = {
     "one-way sweeps": ONE_WAY_SWEEPS,
     "direct interpolation": {"interpolation": "direct"},
     "direct interpolation, one-way sweeps": {"interpolation": "direct", **ONE_WAY_SWEEPS},
+}
+HYPRE_SETTINGS = {
+    f"relaxation {relax}, RAP type {rap}, skip {skip}, symmetric {half}": (relax, rap, skip, half)
+    for relax, rap, skip, half in itertools.product((1, 2), (0, 1), (0, 1), (0, 1))
+    if (relax, rap) != (2, 0)  # red-black smoothing needs the seven-point coarse operators
 }
 
 
@@ -54,14 +65,43 @@ def sparse_matrix(links, leak):
     return (scipy.sparse.diags(leak.ravel() + coupling @ np.ones(leak.size)) - coupling).tocsr()
 
 
-def solve_with_pyamg(matrix, source, guess, residual, settings):
-    hierarchy = pyamg.ruge_stuben_solver(matrix, **settings)
-    solution, failed = hierarchy.solve(source, guess, tol=residual, accel="cg", return_info=True)
-    return None if failed else solution
+def solve_with_pyamg(settings, matrix, source, guess, residual):
+    """Seconds, and the solution."""
+
+    def solve():
+        hierarchy = pyamg.ruge_stuben_solver(matrix, **settings)
+        return hierarchy.solve(source, guess, tol=residual, accel="cg", return_info=True)
+
+    seconds, (solution, failed) = timed(solve)
+    return math.inf if failed else seconds, solution
 
 
-def compare(model, side, x, settings):
-    """Our seconds, pyamg's, and the relative residual, for one sample."""
+def solve_with_hypre(program, settings, matrix, source, guess, residual):
+    side = round(len(source) ** (1 / 3))
+    bands = [(matrix.diagonal(pitch), pitch) for pitch in (1, side, side**2)]
+    before = [np.pad(band, (pitch, 0)) for band, pitch in bands]
+    after = [np.pad(band, (0, pitch)) for band, pitch in bands]
+    file = program.with_name("system")
+    np.array([matrix.diagonal(), *before, *after, source, guess]).tofile(file)
+    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    command = map(str, [program, file, side, residual, *settings])
+    printed = subprocess.check_output(list(command), env=os.environ | as_root)
+    return float(printed), np.fromfile(file)[-len(source) :]
+
+
+def solvers_of(peer, folder):
+    """By the name of their settings. None if the peer is not installed."""
+    if peer == "pyamg":
+        return {name: partial(solve_with_pyamg, each) for name, each in PYAMG_SETTINGS.items()}
+    program, source = folder / "hypre_pfmg", Path(__file__).with_name("hypre_pfmg.c")
+    build = 'cc -O2 -I/usr/include/hypre "$0" -o "$1" -lHYPRE $(pkg-config --cflags --libs mpi)'
+    if subprocess.run(["sh", "-c", build, source, program], check=False).returncode:
+        return None
+    return {name: partial(solve_with_hypre, program, each) for name, each in HYPRE_SETTINGS.items()}
+
+
+def compare(model, side, x, solver):
+    """Our seconds, the peer's, and the relative residual, for one sample."""
     level = int(math.log2(side // 4))
     networks = model.assemble(level, x)
     pressure = model.solve(level, networks).ravel()
@@ -69,27 +109,22 @@ def compare(model, side, x, settings):
     residual = np.linalg.norm(source - matrix @ pressure) / np.linalg.norm(source)
     guess = np.repeat(1 - (np.arange(side) + 0.5) / side, side**2)
 
-    ours, _ = timed(partial(model.evaluate, level, x), at_least=0.2)
-    theirs, solution = timed(partial(solve_with_pyamg, matrix, source, guess, residual, settings))
-    if solution is None:
-        return ours, math.inf, residual
-    if (difference := np.abs(solution - pressure).max()) > 1e-5:
+    model.evaluate(level, x)
+    ours, _ = timed(partial(model.evaluate, level, x), at_least=0.3)
+    theirs, solution = solver(matrix, source, guess, residual)
+    if theirs < math.inf and (difference := np.abs(solution - pressure).max()) > 1e-5:
         raise SystemExit(f"The two solutions differ by {difference:.1e} on {side}³ cells.")
     return ours, theirs, residual
 
 
-def compare_with_pyamg(model, sides, samples, rng):
-    x = rng.standard_normal((samples, 1, model.dimension(0)))
-    trials = {
-        name: min(compare(model, min(sides), x[0], settings)[1] for _ in range(2))
-        for name, settings in PYAMG_SETTINGS.items()
-    }
+def compare_with(peer, solvers, model, sides, x):
+    trials = {name: compare(model, min(sides), x[0], each)[1] for name, each in solvers.items()}
     best = min(trials, key=trials.get)
-    print(f"pyamg {pyamg.__version__}, {best}")
-    print(f"{'cells':>6} {'ours ns/cell':>13} {'pyamg ns/cell':>14} {'residual':>9}  times faster")
+    print(f"\n{peer}, {best}")
+    print(f"{'cells':>6} {'ours ns/cell':>13} {'peer ns/cell':>14} {'residual':>9}  times faster")
     medians = []
     for side in sides:
-        results = [compare(model, side, sample, PYAMG_SETTINGS[best]) for sample in x]
+        results = [compare(model, side, sample, solvers[best]) for sample in x]
         ours, theirs, residuals = np.transpose(results)
         print(
             f"{side:>5}³ {1e9 * np.median(ours) / side**3:>13.0f}"
@@ -101,11 +136,10 @@ def compare_with_pyamg(model, sides, samples, rng):
     ours, theirs, ratios = np.transpose(medians)
     if len(sides) > 1:
         powers = [np.polyfit(3 * np.log(sides), np.log(each), 1)[0] for each in (ours, theirs)]
-        print("Time grows as cells to the power {:.2f}; pyamg's, {:.2f}.".format(*powers))
+        print("Time grows as cells to the power {:.2f}; the peer's, {:.2f}.".format(*powers))
     for side, ratio in zip(sides, ratios, strict=True):
-        figures.at_least(
-            f"Flow cell on {side} cells a side: times faster than pyamg", ratio, TARGET
-        )
+        name = f"Flow cell on {side} cells a side: times faster than {peer}"
+        figures.at_least(name, ratio, TARGETS[peer])
 
 
 def compare_with_drawing_inputs(model, samples, rng):
@@ -125,10 +159,16 @@ def main():
     sides = [16, 32, 64, 128]
     parser.add_argument("--sides", type=int, nargs="+", choices=sides, default=sides[1:])
     parser.add_argument("--samples", type=int, default=5)
+    parser.add_argument("--peers", nargs="+", choices=TARGETS, default=list(TARGETS))
     arguments = parser.parse_args()
     model, rng = FlowCell(), np.random.default_rng(0)
-    with threadpool_limits(1):
-        compare_with_pyamg(model, arguments.sides, arguments.samples, rng)
+    x = rng.standard_normal((arguments.samples, 1, model.dimension(0)))
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
+        for peer in arguments.peers:
+            if solvers := solvers_of(peer, Path(folder)):
+                compare_with(peer, solvers, model, arguments.sides, x)
+            else:
+                print(f"{peer} is not installed, and is left out.")
         compare_with_drawing_inputs(model, arguments.samples, rng)
     return figures.exit_code()
 
