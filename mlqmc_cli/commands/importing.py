@@ -1,5 +1,7 @@
 """`mlqmc import`: earlier independent runs as a run file, and how many more the tolerance needs."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,11 +18,12 @@ from mlqmc_cli.core import limits
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange, telescoping
 from mlqmc_cli.core.layout import Layout
-from mlqmc_cli.core.tabular import Table, TableError, positions_of, read_table
+from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, read_table
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.points.inputs import are_named
+from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.points.inputs import are_named, inputs_from
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Listener
 from mlqmc_cli.store.record import Json
@@ -28,6 +31,8 @@ from mlqmc_cli.study.loading import LoadedStudy
 
 Samples = dict[str, dict[int, Floats]]  # the outputs by sample and level
 _COST_COLUMNS = ("cost", "seconds")
+_ROUNDED = 0.05  # the share by which a value with two digits may be off
+_UNLIKE = 1e-4  # the chance of a false warning about an input
 
 
 class _ImportedRun(Run):
@@ -51,6 +56,7 @@ def import_runs(
         columns = ResultColumns(table, outputs, others)
         columns.units({name: model["outputs"][name].get("unit") for name in outputs}, {})
         samples, failed = _samples(table, columns)
+        _check_level_values(table, loaded)
         groups, unused = _groups(samples)
         cost = model.get("cost") or _measured_cost(table, costs, max(groups).level)
     except TableError as error:
@@ -63,6 +69,7 @@ def import_runs(
         f"{counted(unused, 'sample')} in {path.name} could not be used: above the coarsest level, "
         "a sample needs a result on the level below too."
     ] * bool(unused)
+    notes += _unlike_inputs(table, loaded, path.name) if inputs else []
     fixed = _as_fixed_study(loaded, {g.level: len(names) for g, names in groups.items()}, cost)
     output = context.output or loaded.output_path.with_stem(f"{loaded.output_path.stem}-imported")
     offline = replace(context, output=output, fresh=True, offline=True)
@@ -98,6 +105,55 @@ def _samples(table: Table, columns: ResultColumns) -> tuple[Samples, int]:
     if not (sound := {name: each for name, each in samples.items() if name not in failed}):
         raise TableError("no sample has all its results")
     return sound, len(failed)
+
+
+def _numbers(table: Table, name: str) -> Iterator[tuple[Row, float]]:
+    """Of a column that the table may have."""
+    for position in positions_of(name, table.names)[:1]:
+        for row in table.rows:
+            with contextlib.suppress(TableError):
+                yield row, table.number(row, position)
+
+
+def _check_level_values(table: Table, loaded: LoadedStudy) -> None:
+    model = loaded.study.model
+    if not model or not model.per_level or model.axes:
+        return
+    spec = ModelSpec(entry=None, folder=loaded.folder, per_level=model.per_level)
+    for name in model.per_level:
+        for row, value in _numbers(table, name):
+            level = int(table.number(row, table.position("level")))
+            if level >= min(spec.listed_levels, default=level + 1):
+                continue
+            expected = spec.values_on(level)[name]
+            if isinstance(expected, int | float) and not np.isclose(value, expected, _ROUNDED, 0):
+                raise TableError(
+                    f"line {row.line} has {name} = {value:g} on level {level}, but the study has "
+                    f"{expected:g} there. Number the levels as the study does, from the coarsest"
+                )
+
+
+def _unlike_inputs(table: Table, loaded: LoadedStudy, shown: str) -> Iterator[str]:
+    """Warnings of columns that were not drawn from the study's distributions."""
+    from scipy.stats import ks_2samp
+
+    assert loaded.study.model is not None
+    with contextlib.suppress(ModelKeyError):  # the outputs can be assessed without the inputs
+        inputs = inputs_from(loaded.study.model.inputs, folder=loaded.folder)
+        for name, drawn in inputs.by_name(inputs.typical(inputs.dimension or 1)).items():
+            drawn, samples = np.asarray(drawn), table.position("sample")
+            given = list({row.cells[samples]: x for row, x in _numbers(table, name)}.values())
+            if not (given and drawn.ndim == 1 and drawn.dtype.kind == "f"):
+                continue
+            # A value that was rounded for the table must not count as another.
+            step = _ROUNDED * np.std(drawn) or _ROUNDED * abs(drawn[0]) or 1.0
+            if ks_2samp(np.round(np.divide(given, step)), np.round(drawn / step)).pvalue < _UNLIKE:
+                yield (
+                    f"The values of {name} in {shown} do not follow the study's distribution: "
+                    f"their mean is {np.mean(given):.3g} and their standard deviation "
+                    f"{np.std(given):.2g}, against about {drawn.mean():.3g} and {drawn.std():.2g}. "
+                    "The estimate is for the table's inputs."
+                )
 
 
 def _groups(samples: Samples) -> tuple[dict[Group, list[str]], int]:

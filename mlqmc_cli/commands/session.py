@@ -42,6 +42,7 @@ from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.scheduling.offline import OfflineDispatcher
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.model.program.folders import reset_workspace, tidy_workspace, workspace_of
+from mlqmc_cli.model.program.level_setup import remove_outdated_setups
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points.inputs.recorded import record_of
 from mlqmc_cli.sampling.loop import Listener, Loop
@@ -152,6 +153,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
             stack.callback(tidy_workspace, workspace_of(start / path))
             if not store.index:
                 reset_workspace(workspace_of(start / path))
+            remove_outdated_setups(workspace_of(start / path))
         topology = replace(topology, pools=numbered(topology.pools, identity))
         job = replace(
             job_for(loaded, simulation, identity["seed"]),

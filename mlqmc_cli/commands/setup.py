@@ -6,7 +6,12 @@ from typing import Any
 
 from mlqmc_cli import points
 from mlqmc_cli.commands.combinations import for_combinations
-from mlqmc_cli.commands.usable_levels import within_dimension, within_model, within_pools
+from mlqmc_cli.commands.usable_levels import (
+    with_positions,
+    within_dimension,
+    within_model,
+    within_pools,
+)
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.messages import Job
@@ -256,7 +261,7 @@ def setup_for(
             notes += simulation.review(setting.coarsest, setting.last)
         except ModelKeyError as error:
             raise loaded.error(error.key, error.reason) from None
-        setting = for_combinations(loaded, setting, simulation)
+        setting = for_combinations(loaded, with_positions(setting, simulation), simulation)
     if study.estimator in ("blue", "mfmc"):
         levels = range(setting.coarsest, setting.last + 1)
         names = [

@@ -13,6 +13,7 @@ from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.method import uses_indices
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
@@ -245,6 +246,11 @@ def _of_ladder(assessment: Assessment) -> tuple[list[str], list[str]]:
             "replications on every level."
         )
         return found, []
+    if not assessment.setting.exact_levels:
+        found += diagnosis.levels_change_nothing(statistics)
+        # With a tolerance that it seems to meet, this is the reason why the run is unconverged.
+        if not (assessment.goal.has_tolerance and assessment.within_tolerance.all()):
+            found += filter(None, [growing_corrections(assessment)])
     found += diagnosis.no_variation(
         [c for c in assessment.constants if c.name in assessment.criteria.names]
     )

@@ -1,12 +1,16 @@
 """The levels that a run can use: within the model's, the pools' and the point set's limits."""
 
+import contextlib
 import functools
 from dataclasses import replace
 
 from mlqmc_cli.core import limits
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.spec import ModelKeyError
+from mlqmc_cli.statistics.refinement import uneven_positions
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import Study
 
@@ -47,6 +51,20 @@ def within_model(
         exact_levels=setting.exact_levels or unknowable,
         beyond_last="Give the model finer levels (its max_level is reached)",
     )
+
+
+def with_positions(setting: Setting, simulation: Simulation) -> Setting:
+    if simulation.axes or simulation.spec.fidelities or setting.exact_levels:
+        return setting
+    levels = range(setting.coarsest, setting.last + 1)
+    given = [each for each in (simulation.spec.per_level or {}).values() if isinstance(each, list)]
+    costs = []
+    # A model may fail to price a level that no run will reach.
+    with contextlib.suppress(MlqmcError):
+        for level in levels if simulation.declares_cost else ():
+            costs.append(simulation.cost(Group.of(level)))
+    lists = (each[levels.start : levels.stop] for each in given)
+    return replace(setting, positions=uneven_positions(lists, costs))
 
 
 def within_pools(loaded: LoadedStudy, setting: Setting, required: bool) -> Setting:

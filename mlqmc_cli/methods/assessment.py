@@ -163,4 +163,5 @@ class Assessment:
             importance + 1e-9 * importance.max(),
             self.fields(),
             self.criteria.weights,
+            setting.positions_for(self.statistics.levels[-1].level, len(noise)),
         )

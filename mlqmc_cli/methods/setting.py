@@ -37,6 +37,7 @@ class Setting:
     inputs: Mapping[str, Sequence[int]] | None = None
     dimension: Callable[[int], int] | None = None  # of a level
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
+    positions: tuple[float, ...] = ()  # from `coarsest` on, of levels that refine unevenly
 
     @property
     def events(self) -> frozenset[str]:
@@ -47,6 +48,10 @@ class Setting:
     def steepest(self) -> float:
         """The fastest that a rule's variance is taken to fall with its points."""
         return 2 * self.interlacing + 0.25
+
+    def positions_for(self, finest: int, corrections: int) -> tuple[float, ...]:
+        """From the first level of so many corrections, which end at `finest`."""
+        return self.positions[finest - corrections - self.coarsest :]
 
     def working_lambda(self, fitted: float | None) -> float:
         """The rate to plan with: as given, or else as fitted, within what the points can reach."""

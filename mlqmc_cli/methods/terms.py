@@ -96,9 +96,12 @@ def pooled(guarded: Sequence[Guarded], goal: Goal) -> tuple[list[Guarded], Float
     return widened, goal.quantile(freedom)
 
 
-def bias_beyond(means: Floats, noise: Floats, setting: Setting) -> Floats:
+def bias_beyond(
+    means: Floats, noise: Floats, setting: Setting, finest: int | None = None
+) -> Floats:
     """An upper estimate of what further corrections add, from those so far (correction, column)."""
-    tail = estimate_bias(means, noise, alpha=setting.rates.alpha)
+    positions = () if finest is None else setting.positions_for(finest, len(means))
+    tail = estimate_bias(means, noise, alpha=setting.rates.alpha, positions=positions)
     if setting.goal.confidence is None:
         return np.asarray(np.hypot(tail.centre + tail.spread / 2, tail.spread)[0])
     return np.asarray((tail.centre + tail.spread)[0])

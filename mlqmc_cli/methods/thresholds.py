@@ -10,7 +10,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto.predictions import with_next_level
+from mlqmc_cli.methods.auto.predictions import another_level
 from mlqmc_cli.methods.planner import Decision, Planner, next_round, unconverged
 from mlqmc_cli.methods.terms import bias_beyond
 from mlqmc_cli.statistics.derived import Derived
@@ -43,11 +43,8 @@ def threshold_ahead(planner: Planner, assessment: Assessment) -> Decision | None
         unexplained = np.maximum(moved - _OVER_EXTRAPOLATED * extrapolated, 0)
         if not (criteria.size(unexplained) > assessment.tolerance).any():
             continue
-        finest, points = statistics.levels[-1].level, with_next_level(planner, statistics)
-        can_go_on = planner.adapts and finest < setting.last
-        if can_go_on and (price := planner.price(points, statistics)) <= statistics.allowance:
-            return next_round(points, "the bias needs more levels", price)
-        return unconverged(
+        finest = statistics.levels[-1].level
+        return another_level(planner, assessment) or unconverged(
             f"On level {finest}, {each.of} is still so biased that up to "
             f"{number(100 * moved.max(), 2)}% of its values may cross the threshold of "
             f"{each.name} on finer levels. Allow more levels, or set levels.finest = {finest} to "
@@ -98,7 +95,7 @@ def _shares_crossing(derived: Derived, assessment: Assessment) -> list[Floats]:
             on_first = np.vstack([given, on_first - _change_at(on_first, level, own)[0]])
             stretch = stretch * (1 - slope)
     means, noise = np.swapaxes(changes, 0, 1)
-    shift = stretch * bias_beyond(means, noise, assessment.setting)
+    shift = stretch * bias_beyond(means, noise, assessment.setting, statistics.levels[-1].level)
     edges = np.vstack([on_first, on_first[-1] - shift, on_first[-1] + shift])
     above, count = np.zeros_like(edges), 0
     for chunk in first.chunks():

@@ -6,6 +6,8 @@ import numpy as np
 
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.predictions import another_level
+from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, next_round, unconverged
 from mlqmc_cli.statistics import diagnosis, tuning
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput, error_in_one_sample
@@ -27,6 +29,8 @@ def confirmed(planner: Planner, assessment: Assessment) -> Decision:
             "One level cannot show the bias, so the tolerance cannot be confirmed. Add levels, or "
             f"set levels.finest = {level} to aim at that level's mean."
         )
+    if finding := growing_corrections(assessment):
+        return another_level(planner, assessment) or unconverged(finding)
     constants = [each for each in assessment.constants if each.name in criteria.names]
     for each in constants if planner.adapts else ():
         if more := _search(planner, assessment, each):

@@ -49,7 +49,7 @@ def _signature(function: Evaluate, names: list[str], spec: ModelSpec) -> Signatu
         return Signature(("level", "x"), ())
     own = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
     keywords = [name for name in offered if name in own or len(own) < len(parameters)]
-    if not names or (own[1:2] == ["x"] and "x" not in names):
+    if (not names and own[:1] != ["x"]) or (own[1:2] == ["x"] and "x" not in names):
         return Signature(("level", "x"), tuple(keywords))
     keywords += [name for name in ("level", "x") if name in own and name not in offered]
     takes_first = own and own[0] not in (*keywords, *spec.parameters, "comm")

@@ -188,6 +188,12 @@ def comparison_text(document: Json, width: int) -> str:
     ]
     if not (fits or document["differences"]):
         fits = ["For a fitted exponent, compare runs of one method at tolerances well apart."]
+    if blind := [each["blind_spot"] for each in document["differences"] if each["paired"]]:
+        fits.append(
+            "A paired difference rests on the samples that both runs have. It can miss inputs with "
+            f"a chance below {number(100 * max(blind), 2)}% at which the designs differ more. To "
+            "look further, give both studies tolerance.rarest."
+        )
     meaning = (
         "The error is each run's own estimate of its root-mean-square error."
         if document["reference"] is None

@@ -5,7 +5,7 @@ them sample by sample then cancels most of the noise, and most of the bias.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _LEAST_ALPHA = 0.5
 _MOST_ALPHA_UNFITTED = 2.0
 # An event that n samples lack has a chance below 3 / n at 95%, which is 1.96 standard errors.
 _RULE_OF_THREE = 3 / 1.96
+# Further apart than so many errors, the paired form has missed what the runs' other samples show.
+_DISAGREEMENT = 1.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Difference:
     bias: float
     paired: bool  # whether it was taken sample by sample
     unit: str | None
+    blind_spot: float | None = None  # if paired: designs that differ more rarely may look alike
 
 
 def difference(run: RunReader, baseline: RunReader, name: str) -> Difference:
@@ -53,24 +56,34 @@ def difference(run: RunReader, baseline: RunReader, name: str) -> Difference:
     same_seed = run.record.identity["seed"] == baseline.record.identity["seed"]
     # With one seed the two errors are correlated, in either direction, and their sum is a bound.
     std_error = sum(errors) if same_seed else math.hypot(*errors)
-    options = [(estimates[0] - estimates[1], std_error, float(np.abs(biases).sum()), False)]
-    if same_seed and (paired := _paired(run, baseline, name)):
-        options.append((*paired, True))
-    found = [
-        Difference(estimate, math.hypot(noise, np.nan_to_num(bias)), noise, bias, is_paired, unit)
-        for estimate, noise, bias, is_paired in options
-    ]
-    return min(found, key=lambda each: each.error)
+    apart = _of_parts(estimates[0] - estimates[1], std_error, float(np.abs(biases).sum()), unit)
+    pairs = _common_spans(run, baseline, name) if same_seed else []
+    if not pairs or not (parts := _paired(run, baseline, name, pairs)):
+        return apart
+    paired = replace(_of_parts(*parts, unit), paired=True, blind_spot=min(3 / pairs[0][0].size, 1))
+    rarest = min(_rarest(reader) for reader in (run, baseline))
+    agree = abs(paired.estimate - apart.estimate) <= _DISAGREEMENT * (paired.error + apart.error)
+    is_sound = agree and 3 / pairs[0][0].size <= rarest
+    return paired if is_sound and paired.error < apart.error else apart
+
+
+def _of_parts(estimate: float, std_error: float, bias: float, unit: str | None) -> Difference:
+    error = math.hypot(std_error, np.nan_to_num(bias))
+    return Difference(estimate, error, std_error, bias, False, unit)
+
+
+def _rarest(reader: RunReader) -> float:
+    return float(study_of(reader).get("tolerance", {}).get("rarest", math.inf))
 
 
 def _figure(reader: RunReader, name: str, key: str) -> float:
     return float(np.array(reader.record.summary["outputs"][name][key], float).item())
 
 
-def _paired(run: RunReader, baseline: RunReader, name: str) -> tuple[float, float, float] | None:
+def _paired(
+    run: RunReader, baseline: RunReader, name: str, pairs: list[tuple[SampleRange, SampleRange]]
+) -> tuple[float, float, float] | None:
     """The telescoping sum over the samples that both runs have, its standard error and its bias."""
-    if not (pairs := _common_spans(run, baseline, name)):
-        return None
     replications, iid = run.record.replications, run.record.identity["sampler"]["kind"] == "iid"
     means, variances, steps, any_differ, are_flags = [], [], [], False, True
     for position, (own, other) in enumerate(pairs):

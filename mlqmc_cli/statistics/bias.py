@@ -11,8 +11,8 @@ sign; here each of those leaves the sum of the unseen corrections uncertain, as 
 
 import functools
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -119,6 +119,7 @@ class _Hypotheses:
     alpha: Floats
     sizes: Floats  # (term, hypothesis), at the first level that is fitted
     ratios: Floats  # the same, from one level to the next
+    positions: Floats | None = None  # (level, hypothesis), in place of the levels' numbers
 
     def subset(self, chosen: Ints) -> "_Hypotheses":
         return _Hypotheses(
@@ -126,14 +127,30 @@ class _Hypotheses:
             self.alpha[chosen],
             self.sizes[:, chosen],
             self.ratios[:, chosen],
+            None if self.positions is None else self.positions[:, chosen],
         )
+
+    def also_at(self, positions: Floats) -> "_Hypotheses":
+        """Each twice, since a value that the levels step through may or may not be a mesh size."""
+        both = self.subset(np.tile(np.arange(count := len(self.alpha)), 2))
+        either = np.column_stack([np.arange(len(positions)), positions])
+        return replace(both, positions=np.repeat(either, count, axis=1))
+
+    def terms(self, first: int, count: int) -> tuple[Floats, Floats]:
+        """(term, level, hypothesis): each term, and the share of its sum that is left after it."""
+        sizes, ratios = self.sizes[:, None], self.ratios[:, None]
+        if self.positions is None:
+            return sizes * ratios ** np.arange(first, first + count)[:, None], ratios
+        powers = ratios ** self.positions[first : first + count + 1]
+        left = ratios ** np.diff(self.positions[first : first + count + 1], axis=0)
+        first_left = ratios ** self.positions[1]
+        shares = (1 - left) / (1 - first_left)
+        shares[3] = (1 - ratios[0]) / (1 - first_left[0])  # a level's own error is no difference
+        return sizes * powers[:, :-1] * shares, left
 
     @functools.cached_property
     def by_level(self) -> Floats:
-        """(term, level, hypothesis)"""
-        return np.asarray(
-            self.sizes[:, None] * self.ratios[:, None] ** np.arange(_LONGEST_WINDOW + 1)[:, None]
-        )
+        return self.terms(0, _LONGEST_WINDOW + 1)[0]
 
 
 @functools.cache
@@ -240,9 +257,9 @@ def _posterior(
     Also the derivatives of the first mean, as (correction, column). A correction's mean moves the
     fit under each hypothesis, and also moves weight between hypotheses.
     """
-    seen, ratios = fit.weight.shape[1], hypotheses.ratios[:, None]
+    seen = fit.weight.shape[1]
     unseen = seen + np.arange(levels_ahead + 1.0)[:, None]
-    lead, second, rough, own = hypotheses.sizes[:, None] * ratios**unseen
+    (lead, second, rough, own), ratios = hypotheses.terms(seen, levels_ahead + 1)
     lead, second = lead / (1 - ratios[0]), second / (1 - ratios[1])
     c, d, vcc, vcd, vdd = (each[:, None] for each in (fit.c, fit.d, fit.vcc, fit.vcd, fit.vdd))
     # The last correction shows a part of the finest level's own error.
@@ -282,20 +299,27 @@ def estimate_bias(
     alpha: float | None = None,
     rate_prior: RatePrior | None = None,
     importance: Floats | None = None,
+    positions: Sequence[float] = (),
 ) -> BiasEstimate:
     """The posterior of the sum of the corrections beyond the last level, and beyond each finer one.
 
-    `means` and `std_errors` are (correction, column), from coarse to fine.
+    `means` and `std_errors` are (correction, column), from coarse to fine. Levels that refine
+    unevenly have `positions`, from the coarse level of the first correction on.
     """
     recent = recent_size(means, std_errors)
     ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
     gains = np.zeros_like(means)
     seen = _corrections_used(means[:, ranked[0]], std_errors[:, ranked[0]])
+    positions = positions[len(means) - seen :]
     means, std_errors = means[-seen:].T, std_errors[-seen:].T
     scale = (np.abs(means) + 2 * std_errors).max(axis=1)
     divisor = np.where(scale > 0, scale, 1.0)[:, None]
     means, noise = means / divisor, std_errors / divisor
-    hypotheses = _hypotheses(alpha)
+    hypotheses, longest_tail = _hypotheses(alpha), _LONGEST_TAIL
+    if len(positions) > seen and alpha is None:
+        steps = np.pad(np.diff(positions), (0, _LONGEST_WINDOW + levels_ahead + 2), mode="edge")
+        hypotheses = hypotheses.also_at(np.cumsum([0, *steps]))
+        longest_tail /= min(steps[seen - 1], 1)
     log_prior = hypotheses.log_prior + (rate_prior.log_weight(hypotheses) if rate_prior else 0)
 
     tails, alphas = np.zeros((2, levels_ahead + 1, len(means))), np.zeros(len(means))
@@ -320,7 +344,7 @@ def estimate_bias(
     tails *= scale
     if seen >= 2:  # corrections that vanish fit no rate
         rms = np.hypot(*tails[:, 0])
-        tails *= np.minimum(1, _LONGEST_TAIL * recent / np.where(rms > 0, rms, 1.0))
+        tails *= np.minimum(1, longest_tail * recent / np.where(rms > 0, rms, 1.0))
     no_drift = np.zeros_like(tails[0])
     return BiasEstimate(np.abs(tails[0]), tails[1], alphas, np.sign(tails[0, 0]), gains, no_drift)
 

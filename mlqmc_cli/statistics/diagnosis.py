@@ -14,6 +14,8 @@ from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 HIGH_KURTOSIS = 100.0
 _FEWEST_FOR_CONSISTENCY = 8
 _FEWEST_FOR_VARIANCE = 16
+# No discretisation is this accurate on its coarsest level, as a share of the output.
+_NO_CHANGE = 1e-8
 # Importance sampling would pay for a flag below this chance, in a run of so many samples.
 _RARE, _MANY_SAMPLES = 0.01, 4096
 
@@ -84,6 +86,21 @@ def broken_couplings(statistics: RunStatistics, columns: Ints) -> list[str]:
             "use the same random input: take all randomness from x."
         )
     return findings
+
+
+def levels_change_nothing(statistics: RunStatistics) -> list[str]:
+    first, corrections = statistics.levels[0].fine, statistics.corrections
+    squares = [level.correction.mean**2 + level.correction.variance for level in corrections]
+    if not (squares and first.variance.any()) or np.isnan(squares).any():
+        return []
+    if (np.array(squares) > _NO_CHANGE**2 * (first.mean**2 + first.variance)).any():
+        return []
+    return [
+        f"No output changes from level {corrections[0].group[-1]} to level "
+        f"{corrections[-1].level}, so the model was taken to be exact there. If it has a "
+        "discretisation error, that is not in the error: check that the level reaches the solver, "
+        "or raise levels.coarsest to where the meshes differ."
+    ]
 
 
 def high_kurtosis(statistics: RunStatistics, columns: Ints) -> list[str]:

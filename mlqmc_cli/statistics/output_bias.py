@@ -3,7 +3,7 @@
 Outputs of one model may converge at different orders: a smooth one must not vouch for a rough one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -91,13 +91,19 @@ def bias_of_outputs(
     importance: Floats,
     fields: dict[int, slice],
     l2_weights: Floats | None,
+    positions: Sequence[float] = (),
 ) -> BiasEstimate:
     """`fields` are judged by their norms, each with the prior of the column that is its key."""
     means, noise = corrections.means, corrections.noise
 
     def weigher(column: int) -> Callable[..., BiasEstimate]:
-        rate_prior = corrections.rate_prior(column)
-        return partial(estimate_bias, levels_ahead=levels_ahead, alpha=alpha, rate_prior=rate_prior)
+        return partial(
+            estimate_bias,
+            levels_ahead=levels_ahead,
+            alpha=alpha,
+            rate_prior=corrections.rate_prior(column),
+            positions=positions,
+        )
 
     centre, spread, drift = np.zeros((3, levels_ahead + 1, len(importance)))
     rates, signs = np.zeros((2, len(importance)))

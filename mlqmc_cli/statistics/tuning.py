@@ -66,6 +66,15 @@ BIAS_DEVIATIONS_BY_RATE = ((0.7, 1.1), (1.2, 0.5))
 # standard deviations are added for that, and up to so many more where noise dominates.
 BIAS_LINKED_TO_NOISE = (0.7, 0.7)
 
+# A last correction that is the largest of so many, by so many times its noise, is still growing.
+CORRECTIONS_FOR_GROWTH, CLEAR_GROWTH = 3, 3.0
+# That matters if so many more levels would bring it to the tolerance, at up to this factor each.
+LEVELS_OF_GROWTH, FASTEST_GROWTH = 3, 16.0
+# The next correction must fall to this share of it, to show that it was the peak.
+FALL_AFTER_GROWTH = 0.4
+# For a statistic of an output, this share of the output's spread stands in for the tolerance.
+GROWTH_BESIDE_SPREAD = 0.1
+
 # Extrapolation
 
 # Two corrections fit any rate, and a third is the first to test it.
@@ -159,6 +168,8 @@ SHARPENED_BIAS = 0.9
 
 # Corrections may stay flat for so many levels before a model resolves its features.
 FLAT_CORRECTIONS, FLAT_RATE = 6, 0.1
+# Growing corrections are near their peak once their ratio falls to this share of the one before.
+SLOWING_GROWTH = 0.75
 # A mean must be so many times its noise to show a trend; a spread, below this kurtosis.
 CLEAR_OF_NOISE, KURTOSIS_WITHOUT_TREND = 6, 20
 # With so many points, the rate at which the error falls is no longer in doubt.

@@ -164,6 +164,25 @@ def test_an_imported_sample_serves_one_group_and_a_doubtful_table_is_refused():
         imported([row | {"sample": n} for n, row in enumerate(nested)], **tolerance)
 
 
+def test_an_imported_table_is_compared_with_the_studys_levels_and_inputs():
+    def run(sizes, mean):
+        draws = np.random.default_rng(0).normal(mean, 1, 200).round(1)
+        rows = [
+            {"sample": n, "level": level, "h": sizes[level], "E": E, "q": E + level}
+            for n, E in enumerate(draws)
+            for level in range(2)
+        ]
+        inputs = {"E": {"distribution": "normal", "mean": 10, "std": 1}}
+        model = {"inputs": inputs, "cost": [1, 2], "per_level": {"h": [2 / 3, 1 / 3]}}
+        write_study(model=model, tolerance={"rmse": 1})
+        return import_runs(load_study("study.toml"), Context(), save(rows), None)[0].summary()
+
+    assert "do not follow" not in " ".join(run([0.67, 0.33], 10)["warnings"])
+    assert "values of E in done.csv do not follow" in " ".join(run([0.67, 0.33], 12)["warnings"])
+    with pytest.raises(InputError, match=r"line 2 has h = 0\.33 on level 0"):
+        run([0.33, 0.67], 10)
+
+
 def test_a_unit_that_contradicts_the_study_or_an_earlier_table_is_refused():
     write_study(seed=1, model=MODEL | {"outputs": {"tip": {}}}, **fixed(2))
     first, second, *_ = (row["id"] for row in ask())

@@ -120,3 +120,54 @@ def test_an_event_that_is_one_entry_of_a_short_array_is_looked_for():
     source = "np.column_stack([x[:, 0], x[:, 1] > 9])"
     (step,) = steps(own(source, tolerance={"rmse": 0.01}, levels={"finest": 0}), [1])
     assert step.assessment.estimate[1] == 0 < step.assessment.error[1] <= 0.01
+
+
+LOCKING = "(10 + x[:, 0]) * (1 + 1 / (1 + 3000 * 4.0**-level))"  # 10 on coarse levels, and then 20
+
+
+@pytest.mark.parametrize("estimator", ["auto", "plain"])
+def test_growing_corrections_are_followed_past_their_peak(estimator):
+    tables = {"tolerance": {"relative": 0.02}, "method": {"estimator": estimator}}
+    for step in steps(own(LOCKING, **tables), [1, 2]):
+        assert step.decision.status == "converged"
+        assert abs(step.assessment.estimate[0] - 20) < 0.4
+
+
+@pytest.mark.parametrize("tables", [{"method": FIXED}, {"levels": {"max": 2}}])
+def test_growing_corrections_are_never_converged(tables):
+    (step,) = steps(own(LOCKING, tolerance={"absolute": 1}, **tables), [1])
+    assert step.decision.status == "unconverged" and "grow from level" in step.decision.reason
+
+
+@pytest.mark.parametrize(
+    ("source", "warning"),
+    [
+        (LOCKING, "grow from level to level"),
+        ("x[:, 0] + 1e-10 * level", "No output changes from level 0 to level 2"),
+        ("x[:, 0] + 4.0**-level", None),
+    ],
+)
+def test_levels_that_show_no_convergence_are_named(source, warning):
+    found = mlqmc_cli.run(own(source, method=FIXED)).warnings
+    assert [warning in each for each in found] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "error", "listed"),
+    [
+        ([*range(10, 101, 10)], "1 / n", True),
+        ([*range(10, 101, 10)], "20 / n**2", False),  # only the costs show the spacing
+        ([8, 12, 24, 32, 48, 64, 80, 96], "2 / n**1.5", True),
+        ([*range(1, 11)], "0.4 / 2**n", True),  # a count of refinements, and no mesh size
+    ],
+)
+def test_unevenly_refined_levels_keep_the_tolerance(sizes, error, listed):
+    value = f"(1 + 0.1 * x[:, 0]) * (1 - {error})"
+    tables = own(f"(lambda n: {value})({sizes}[level])", tolerance={"absolute": 0.005})
+    tables["model"]["cost"] = [n**2 for n in sizes]
+    if listed:
+        write_model(f"def f(x, n): return {value}")
+        tables["model"]["per_level"] = {"n": sizes}
+    for step in steps(tables, [1, 2, 3]):
+        assert step.decision.status == "converged"
+        assert abs(step.assessment.estimate[0] - 1) < step.assessment.error[0] <= 0.005

@@ -49,6 +49,34 @@ def test_setup_runs_once_a_level_for_all_workers_and_launches_and_is_not_timed()
     assert len(Path("log").read_text().split()) == 3
 
 
+@pytest.mark.parametrize(
+    "script",
+    [
+        'cat "$(dirname "$0")/data/length.txt" > mesh',
+        "echo $LENGTH > mesh",
+        "from pathlib import Path\n"
+        "Path('mesh').write_text((Path(__file__).parent / 'data' / 'length.txt').read_text())",
+        "import os; open('mesh', 'w').write(os.environ['LENGTH'])",
+    ],
+)
+def test_a_change_in_what_setup_reads_is_noticed(script, monkeypatch):
+    def set_length(length):
+        Path("data/length.txt").write_text(length)
+        monkeypatch.setenv("LENGTH", length)
+
+    setup = ["{python}", "make.py"] if "import" in script else ["sh", "make.sh"]
+    Path(setup[1]).write_text(script)
+    Path("data").mkdir()
+    model = {"setup": setup, "command": sh("echo $(cat mesh) {load} {level}")}
+    set_length("1")
+    first = summary_of(study(**model))
+    set_length("2")
+    with pytest.raises(InputError, match="the model's results changed"):
+        summary_of(study(**model))
+    set_length("1")
+    assert summary_of(study(**model))["outputs"] == first["outputs"]
+
+
 def test_all_that_setup_leaves_reaches_a_sample_and_linked_files_are_left_alone():
     Path("tables").mkdir()
     Path("tables/steel").write_text("5")

@@ -119,6 +119,22 @@ def test_the_paired_difference_has_its_own_small_and_honest_error(folder, kind):
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.6
 
 
+def test_pairing_does_not_hide_a_tail_that_one_run_has_found(folder):
+    def run(tail, points, seed):
+        def response(level, a):
+            return a + tail * np.maximum(a - 2.3, 0) + 0.01 * (tail > 0) + 0.1 * 4.0**-level
+
+        model = {"entry": response, "inputs": {"a": stats.norm()}}
+        method = {"allocation": "fixed", "points": [points, 2, 2, 2, 2]}
+        return mlqmc_cli.run({"seed": seed, "model": model, "method": method})
+
+    truth = 0.01 + 30 * (stats.norm.pdf(2.3) - 2.3 * stats.norm.sf(2.3))
+    for seed in range(6):
+        found = run(30, 4096, seed).difference(run(0, 8, seed))
+        assert abs(found.estimate - truth) < 4 * found.error
+        assert found.blind_spot == (3 / 64 if found.paired else None)
+
+
 def test_compare_reports_differences_paired_or_not(folder):
     runs = [design(1, 1), design(1.01, 1), design(1.01, 2)]
     document = comparison([run.path for run in runs], None, None)

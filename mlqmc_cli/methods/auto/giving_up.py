@@ -96,6 +96,9 @@ def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
     rates = [decay(range(len(part)), part) for part in (sizes, sizes[-3:])]
     if any(rate is None or rate > tuning.FLAT_RATE for rate in rates):
         return None
+    growth = sizes[-2:] / sizes[-3:-1]
+    if not at_last_level and growth[1] < tuning.SLOWING_GROWTH * growth[0]:
+        return None  # the levels are beginning to resolve the model
     if assessment.biases()[0, worst] < predictions.tolerance[worst]:
         return None
     return unconverged(

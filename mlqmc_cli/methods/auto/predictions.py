@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.frontier import Allocation, Frontier, VarianceModel
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.auto.policy import Policy
-from mlqmc_cli.methods.planner import Planner, Points
+from mlqmc_cli.methods.planner import Decision, Planner, Points, next_round
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import Guarded, guard, spikes_not_met
@@ -34,6 +35,16 @@ def with_next_level(planner: Planner, statistics: RunStatistics) -> Points:
     level = statistics.levels[-1].level + 1
     cost = planner.sample_cost(level, statistics) / statistics.levels[0].cost
     return statistics.points | {level: warmup_points(planner, cost)}
+
+
+def another_level(planner: Planner, assessment: Assessment) -> Decision | None:
+    """For a bias that the estimated error leaves out. None if the study allows no further level."""
+    statistics = assessment.statistics
+    if not planner.adapts or statistics.levels[-1].level >= planner.setting.last:
+        return None
+    price = planner.price(points := with_next_level(planner, statistics), statistics)
+    is_affordable = price <= statistics.allowance
+    return next_round(points, "the bias needs more levels", price) if is_affordable else None
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ from mlqmc_cli.model.program.decks import Decks
 from mlqmc_cli.model.program.folders import KEPT, Supplies, WorkingFolder, scratch_of, supplies_of
 from mlqmc_cli.model.program.level_setup import LevelSetup
 from mlqmc_cli.model.program.results import Results
+from mlqmc_cli.model.program.setup_inputs import SetupInputs
 from mlqmc_cli.model.program.steps import Steps, steps_of
 from mlqmc_cli.model.spec import ModelSpec
 from mlqmc_cli.points.inputs import Inputs
@@ -163,7 +164,10 @@ class Program:
         known = (spec.setup, spec.env, file_names.level_values(spec, level), own.decks.constants)
         data = {name: content_hash(path) for name, path in self.data_files.items()}
         fingerprint = hashlib.sha256(repr((known, self.loaded_hashes, data)).encode()).hexdigest()
-        setup = LevelSetup(spec.workspace or Path(self._temporary.name), level, fingerprint)
+        words = [word for step in steps_of(own.spec.setup) for word in step]
+        scripts = [path for path in own.setup_steps.sources.values() if path.is_file()]
+        inputs = SetupInputs.of(words, scripts, spec.folder)
+        setup = LevelSetup(spec.workspace or Path(self._temporary.name), level, fingerprint, inputs)
 
         def run(folder: WorkingFolder) -> None:
             own.setup_steps.run(folder, values, timeout=None)

@@ -1,27 +1,31 @@
 """`model.setup`: steps that run once a level, and whose files every sample of the level gets."""
 
 import contextlib
+import json
 import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mlqmc_cli.errors import ModelUnavailable, SampleError
+from mlqmc_cli.model.files import content_hash
 from mlqmc_cli.model.program.folders import SETUP, Supplies, WorkingFolder
+from mlqmc_cli.model.program.setup_inputs import SetupInputs, hash_of_variable
 
 # From this size on, copying a file for each sample would take a millisecond or more.
 LINKED_BYTES = 2**20
 # A date in the past, in nanoseconds. A file that has it after the steps was not written by them.
 _UNTOUCHED = 10**18
 _FILES = "files"  # within a level's folder, beside the logs of its steps
+_INPUTS = "inputs.json"  # the same: hashes of what the steps may have read
 
 
 class LevelSetup:
     """The folder appears whole or not at all, so a killed setup is simply run again."""
 
-    def __init__(self, workspace: Path, level: int, fingerprint: str) -> None:
+    def __init__(self, workspace: Path, level: int, fingerprint: str, inputs: SetupInputs) -> None:
         """`fingerprint` is a hash of all that the steps are known to depend on."""
-        self._workspace, self._level = workspace, level
+        self._workspace, self._level, self._inputs = workspace, level, inputs
         self._path = workspace / f"{SETUP}level{level}-{fingerprint[:12]}"
         self._stamps: dict[Path, tuple[int, int]] = {}
 
@@ -68,7 +72,16 @@ class LevelSetup:
             given = [path for path in _leaves(folder.path) if path.is_symlink() or path.is_file()]
             for path in given:
                 os.utime(path, ns=(_UNTOUCHED, _UNTOUCHED), follow_symlinks=False)
+            before = {path: _stamp(path) for path in map(Path.resolve, self._inputs.files)}
+            self._refuse_other_inputs()
             run(folder)
+            read = {
+                os.path.relpath(path, self._workspace.resolve()): content_hash(path)
+                for path in before
+                if _stamp(path) == before[path]
+            }
+            inputs = {"files": read, "variables": self._inputs.variables}
+            (result.path / _INPUTS).write_text(json.dumps(inputs))
             # Each sample gets what was given by itself, so only new and changed files stay.
             for path in given:
                 if _stamp(path)[1] == _UNTOUCHED:
@@ -91,6 +104,15 @@ class LevelSetup:
             folder.remove()
             result.remove()
 
+    def _refuse_other_inputs(self) -> None:
+        for folder in self._workspace.glob(f"{SETUP}level*-*"):
+            if changed := _changed_inputs(folder, with_variables=False):
+                names = ", ".join(Path(name).name for name in changed)
+                raise ModelUnavailable(
+                    f"{names} changed since model.setup ran for another level. Run "
+                    "again: that sets up all levels anew, and compares a stored sample."
+                )
+
     def refuse_changes(self) -> None:
         """A sample that writes through a link would change what the others read."""
         for path, stamp in self._stamps.items():
@@ -100,6 +122,27 @@ class LevelSetup:
                     f"A sample changed {path.name}, which model.setup made and all samples share "
                     "through a link. Let a first step of the command copy it to another name."
                 )
+
+
+def remove_outdated_setups(workspace: Path) -> None:
+    """Before a launch evaluates anything."""
+    for folder in workspace.glob(f"{SETUP}level*-*"):
+        if _changed_inputs(folder, with_variables=True):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _changed_inputs(folder: Path, with_variables: bool) -> list[str]:
+    try:
+        inputs = json.loads((folder / _INPUTS).read_text())
+    except (OSError, ValueError):
+        return []
+    found = [
+        name
+        for name, known in inputs["files"].items()
+        if content_hash(folder.parent / name) != known
+    ]
+    variables = inputs["variables"].items() if with_variables else ()
+    return found + [name for name, known in variables if hash_of_variable(name) != known]
 
 
 def _leaves(folder: Path) -> Iterator[Path]:

@@ -91,7 +91,7 @@ class Tail:
             return 0.0 if self.stage.finest == self.setting.last else np.nan
         if not self.stage.lines:
             return np.nan
-        shift = float(bias_beyond(*self.changes, self.setting)[0])
+        shift = float(bias_beyond(*self.changes, self.setting, self.stage.finest)[0])
         if self.derived.threshold is None:
             return shift
         growth = np.expm1(min(self.steepness * shift, 50))

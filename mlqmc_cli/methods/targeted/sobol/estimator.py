@@ -137,7 +137,7 @@ class SobolEstimator:
         changes = _changes(terms, guarded, len(ladder))
         level_bias = np.full_like(indices, 0.0 if self.setting.exact_levels else np.nan)
         if len(ladder) > 1 and not self.setting.exact_levels:
-            level_bias = bias_beyond(*changes, self.setting)
+            level_bias = bias_beyond(*changes, self.setting, ladder[-1].level.level)
         finding = Finding(
             np.clip(indices, 0, 1),
             np.sum([each.error_variance for each in guarded], axis=0),

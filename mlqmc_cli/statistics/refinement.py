@@ -1,0 +1,42 @@
+"""How far each level refines the one below, where a study shows that this is uneven."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+# Rounding a count of cells makes steps differ by less than this factor.
+_UNEVEN = 1.3
+# Costs say less than mesh sizes do, so the last of their first few steps must shrink to this share.
+_FIRST_STEPS, _SHRINKING = 5, 0.6
+
+
+def _steps(values: Any) -> list[float]:
+    """In powers of two. Empty unless the values are positive numbers that move one way."""
+    if not isinstance(values, list) or not all(
+        isinstance(v, int | float) and v > 0 for v in values
+    ):
+        return []
+    steps = np.diff(np.log2(np.array(values, float)))
+    return (
+        np.abs(steps).tolist() if len(steps) > 1 and abs(np.sign(steps).sum()) == len(steps) else []
+    )
+
+
+def uneven_positions(parameters: Iterable[Any], costs: Sequence[float]) -> tuple[float, ...]:
+    """Each level's log2(1 / h) from the first, or nothing if the levels refine by one ratio.
+
+    `parameters` are the lists of `per_level`, one of which may be a mesh size h. Without such
+    a list, `costs` that grow ever more slowly show the same, up to a power.
+    """
+    if listed := list(filter(None, map(_steps, parameters))):
+        uneven = [steps for steps in listed if max(steps) > _UNEVEN * min(steps)]
+        steps = min(uneven, key=lambda each: each[-1] / each[0], default=[])
+    else:
+        steps = _steps(list(costs))
+        first = steps[:_FIRST_STEPS]
+        shrink = first and first[-1] < _SHRINKING * first[0] and first == sorted(first)[::-1]
+        steps = [step / first[0] for step in steps] if shrink else []
+    return (0.0, *itertools.accumulate(steps)) if steps and math.isfinite(sum(steps)) else ()
