@@ -13,6 +13,7 @@ from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.topology import Topology, WorkerPool
 from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.objects import ModelObject
+from mlqmc_cli.model.provenance import is_bundled_source
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.sampling.model_watch import ModelFiles
 from mlqmc_cli.store.record import Json, Record
@@ -146,7 +147,8 @@ def require_same(
     differences = list(_differences(before, now))
     if mixed := record.progress.get("mixed"):
         differences.append(f"it may hold samples of two models already: {mixed}")
-    if (sources := changed_files(record, now, files)) and not accept_model_change:
+    sources = [name for name in changed_files(record, now, files) if not is_bundled_source(name)]
+    if sources and not accept_model_change:
         if not differences:
             advice = f"If the edit changes no result, {otherwise}"
         differences.append(f"the model's source changed: {', '.join(sources)}")

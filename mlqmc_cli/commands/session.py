@@ -175,11 +175,13 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         session = Session(context, setup, evaluator, store, dispatcher, watch)
         change: Json = {"identity": identity, "launches": [_launch(loaded, executor, context)]}
         change["diagnostics"] = _description(setup, simulation, job, store.record.inputs)
-        findings = _same_results(session) if store.index else Findings()
+        sources = [] if store.is_new else changed_files(store.record, identity, files)
+        after_edit = context.accept_model_change or bool(sources)
+        findings = _same_results(session, after_edit) if store.index else Findings()
         if store.is_new:
             change["summary"] = blank_summary(setup, session.seed, "running", "")
             change["study"] = session.study_as_run()
-        elif sources := changed_files(store.record, identity, files):
+        elif sources:
             change["launches"][0]["accepted_changes"] = sources
             earlier = store.record.progress.get("data_files", {})
             change["progress"] = {
@@ -210,11 +212,9 @@ def _description(setup: Setup, simulation: Simulation, job: Job, before: Json) -
     return {"inputs": inputs, "units": setup.loaded.study.units, **antithetic}
 
 
-def _same_results(session: Session) -> Findings:
+def _same_results(session: Session, after_edit: bool) -> Findings:
     """Raises unless the model still gives the stored results."""
-    findings = session.watch.before_continuing(
-        session.recheck(), session.context.accept_model_change
-    )
+    findings = session.watch.before_continuing(session.recheck(), after_edit)
     if findings.differences:
         raise refusal(
             session.store.shown,

@@ -16,6 +16,11 @@ from mlqmc_cli.model.spec import ModelSpec
 from mlqmc_cli.points.inputs import Inputs, NamedInputs
 
 
+def is_bundled_source(name: str) -> bool:
+    """Of a module or a watched file. There, a model's `results_version` says what has changed."""
+    return name.removeprefix("module ").startswith(("mlqmc_models/", "mlqmc_models."))
+
+
 class Provenance:
     def __init__(
         self,
@@ -34,6 +39,8 @@ class Provenance:
         """What determines the samples, apart from the points."""
         source = self._source
         defaults = defaults_of(source.target) if source else {}
+        is_bundled = source and is_bundled_source(source.module.__name__)
+        version = getattr(self._model, "results_version", 1) if is_bundled else 1
         return {
             **(
                 {"name": source.attribute, "sources": self.code_hashes}
@@ -54,6 +61,7 @@ class Provenance:
                 else {"inputs": _lower_case(self._spec.inputs or "uniform")}
             ),
             **({"per_level": self._spec.per_level} if self._spec.per_level else {}),
+            **({"results_version": version} if version != 1 else {}),  # older runs record none
             **({"axes": self._spec.axes} if self._spec.axes else {}),
         }
 

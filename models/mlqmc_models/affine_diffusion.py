@@ -64,6 +64,7 @@ class AffineDiffusion:
     `outputs` lists "integral" (of q), "field" (q at every node) or both.
     """
 
+    results_version = 1
     inputs = "uniform"
 
     def __init__(

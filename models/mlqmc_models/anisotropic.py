@@ -41,6 +41,7 @@ class AnisotropicDiffusion:
     and 2 for a sparse direct solver.
     """
 
+    results_version = 1
     axes, max_level, inputs = 3, 8, "uniform"
     exact = 1.33010
 

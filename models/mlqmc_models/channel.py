@@ -24,6 +24,7 @@ class HeatedChannel:
     plus ten Gaussians with heights within ±`amplitude`. The output is T at (1, 0.1) and t = 1.
     """
 
+    results_version = 1
     inputs = "uniform"
     max_level = 5
 

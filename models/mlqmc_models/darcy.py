@@ -64,6 +64,7 @@ class FlowCell:
     along the cube's axis) and "outflow". `tolerance` is the relative residual for multigrid.
     """
 
+    results_version = 1
     inputs = "normal"
 
     def __init__(

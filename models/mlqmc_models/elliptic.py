@@ -33,6 +33,7 @@ class Elliptic1D:
     the mean of a at its two interior nodes, an end face the value at its one interior node.
     """
 
+    results_version = 1
     inputs = "normal"
 
     def __init__(self, *, terms: int = 8) -> None:

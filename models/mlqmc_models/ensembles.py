@@ -47,6 +47,7 @@ class _Ensemble(ABC):
 class Polynomial(_Ensemble):
     """x, x^2, ..., x^5 for a uniform x, each ten times as dear as the one before."""
 
+    results_version = 1
     costs, size, exact = (1e-4, 1e-3, 1e-2, 0.1, 1.0), 1, 1 / 6
 
     def _of(self, level: int, x: Floats) -> Floats:
@@ -56,6 +57,7 @@ class Polynomial(_Ensemble):
 class Tunable(_Ensemble):
     """Gorodetsky, Geraci, Eldred and Jakeman's sqrt(2p + 1) (cos t x^p + sin t y^p)."""
 
+    results_version = 1
     costs, size, exact = (0.01, 0.1, 1.0), 2, 0.0
 
     def _of(self, level: int, x: Floats) -> Floats:
@@ -67,6 +69,7 @@ class Tunable(_Ensemble):
 class Ishigami(_Ensemble):
     """Qian, Peherstorfer, O'Malley, Vesselinov and Willcox's variants of the Ishigami function."""
 
+    results_version = 1
     costs, size, exact = (0.001, 0.05, 1.0), 3, 2.5
 
     def _of(self, level: int, x: Floats) -> Floats:

@@ -34,6 +34,7 @@ class _Integrand(ABC):
 class SumXExp(_Integrand):
     """Σ x_j exp(x_j) less its mean: smooth and additive (one level)."""
 
+    results_version = 1
     exact = 0.0
 
     def _values(self, x: Floats) -> Floats:
@@ -59,6 +60,8 @@ class _Ridge(_Integrand):
 class RidgeKink(_Ridge):
     """Ridge function max(u - 1, 0) less its mean: continuous with a kink (one level)."""
 
+    results_version = 1
+
     def _values(self, x: Floats) -> Floats:
         mean = math.exp(-0.5) / math.sqrt(2 * math.pi) - math.erfc(math.sqrt(0.5)) / 2
         return np.asarray(np.maximum(x @ self._direction - 1, 0.0) - mean)
@@ -67,6 +70,8 @@ class RidgeKink(_Ridge):
 class RidgeJohnson(_Ridge):
     """Ridge function with Johnson's SU distribution, less its mean: heavy tails (one level)."""
 
+    results_version = 1
+
     def _values(self, x: Floats) -> Floats:
         mean = -math.exp(0.5) * math.sinh(1.0)
         return np.asarray(np.sinh(x @ self._direction - 1) - mean)
@@ -74,6 +79,8 @@ class RidgeJohnson(_Ridge):
 
 class GenzCornerPeak(_Integrand):
     """Genz's corner peak (1 + Σ c_j x_j)^-(d+1), with c_j falling as j^-2 (one level)."""
+
+    results_version = 1
 
     @cached_property
     def _coefficients(self) -> Floats:

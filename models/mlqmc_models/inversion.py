@@ -23,6 +23,7 @@ class BayesianInversion:
     whose solution on 128 intervals a side is observed with such errors.
     """
 
+    results_version = 1
     inputs = "uniform"
 
     def __init__(

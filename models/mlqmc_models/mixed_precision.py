@@ -23,6 +23,7 @@ class MixedPrecisionCall:
     precision, as compensated summation would do, or the rounding would grow with the steps.
     """
 
+    results_version = 1
     axes, max_level, inputs = 2, (None, 1), "normal"
 
     @property

@@ -16,6 +16,7 @@ class NestedIntegral:
     Level l takes the mean over 2^(l0 + l) equidistant nodes, the midpoints of equal intervals.
     """
 
+    results_version = 1
     inputs = "uniform"
 
     def __init__(self, *, terms: int = 10, decay: float = 2.0, l0: int = 1) -> None:

@@ -71,6 +71,8 @@ class NestedExpectation:
 class ValueOfInformation(NestedExpectation):
     """What it is worth to learn X before deciding on a project that yields X + noise Z - price."""
 
+    results_version = 1
+
     def __init__(self, *, price: float = 0.5, noise: float = 1.0) -> None:
         self.price, self.noise = checks.positive("price", price), checks.positive("noise", noise)
         super().__init__(self._yield, self._if_worth_it)

@@ -60,6 +60,7 @@ class NonlinearDarcy:
     g follow. So the important inputs lead, and a coarser level takes the leading columns.
     """
 
+    results_version = 1
     inputs = "normal"
 
     def __init__(

@@ -59,6 +59,8 @@ class _Option(ABC):
 class AsianOption(_Option):
     """Geometric Asian call, averaged over 8·2^level monitoring dates."""
 
+    results_version = 1
+
     def __init__(
         self,
         *,
@@ -89,6 +91,8 @@ class AsianOption(_Option):
 
 class LookbackOption(_Option):
     """Lookback call: the final price less its minimum over 8·2^level monitoring dates."""
+
+    results_version = 1
 
     def __init__(
         self,
@@ -151,6 +155,8 @@ class _TimeSteppedCall(_Option):
 class EuropeanCall(_TimeSteppedCall):
     """European call, by 8·2^level Euler or Milstein steps."""
 
+    results_version = 1
+
     @property
     def exact(self) -> float:
         """The Black-Scholes price."""
@@ -163,6 +169,8 @@ class EuropeanCall(_TimeSteppedCall):
 
 class DigitalCall(_TimeSteppedCall):
     """Digital call paying 1, by 8·2^level Euler or Milstein steps."""
+
+    results_version = 1
 
     @property
     def exact(self) -> float:

@@ -46,6 +46,7 @@ class ParametricIntegral:
     "van-der-corput", 2 for "trapezoidal" and 4 for "simpson".
     """
 
+    results_version = 1
     inputs = "uniform"
 
     def __init__(

@@ -4,6 +4,9 @@ Red cells touch only black ones, so they are eliminated exactly and conjugate gr
 the black half. Its preconditioner is a symmetric V-cycle with red-black Gauss-Seidel smoothing
 and piecewise constant transfers.
 
+A large grid's time goes into fetching it from memory. So consecutive sweeps go through it together
+as a wavefront, each a plane behind the one before, and find their data in the cache.
+
 These kernels stay in one file because numba's cache does not notice a change in another.
 """
 
@@ -24,8 +27,11 @@ _OPTIONS = {"_nrt": False, "fastmath": {"contract", "reassoc", "nsz"}, "no_cfunc
 _inner = kernel(no_cpython_wrapper=True, **_OPTIONS)
 
 # Summed conductances make a coarse grid twice as stiff as the problem discretised on it.
-# Taking back a little less than that converges fastest.
-_COARSE_SCALE = 0.55
+_COARSE_SCALE = 0.5
+# Red-black sweeps before and after the coarse correction. More cost less than the iterations
+# that they save, above all on the coarser grids.
+_FINE_SWEEPS, _COARSE_SWEEPS = 2, 3
+_FRONT = 512  # cells of one colour by which a wavefront advances
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _MAX_REFINEMENTS = 8
 
@@ -43,19 +49,72 @@ def _inflow(links: Links, u: Vector, i: int, distance: int, row: int, plane: int
     return total
 
 
-@_inner
-def _collect(links: Links, u: Vector, out: Vector, span: Ints) -> None:
-    distance, row, plane = span[2], span[3], span[4]
-    for i in range(span[0], span[1]):
-        out[at(i)] = _inflow(links, u, i, distance, row, plane)
+@kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+def _lag(span: Ints) -> int:
+    """By which a sweep follows the one whose results it needs: a plane, in whole cache lines."""
+    return int(span[4] + 17) // 16 * 16
+
+
+@kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+def _part(span: Ints, front: int, stage: int) -> tuple[int, int]:
+    """The cells of `span` for a stage of the wavefront."""
+    start = span[0] + front - stage * _lag(span)
+    return max(start, span[0]), min(start + _FRONT, span[1])
+
+
+@kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+def _end(span: Ints, stages: int) -> int:
+    """Where the front stands when its last stage is done."""
+    return int(span[1] - span[0]) + (stages - 1) * _lag(span)
 
 
 @_inner
-def _relax(links: Links, inverse: Vector, source: Vector, u: Vector, span: Ints) -> None:
+def _relax(
+    links: Links, inverse: Vector, source: Vector, u: Vector, span: Ints, part: tuple[int, int]
+) -> None:
     """Solve the equations of one colour, given the other."""
     distance, row, plane = span[2], span[3], span[4]
-    for i in range(span[0], span[1]):
+    for i in range(part[0], part[1]):
         u[at(i)] = inverse[at(i)] * (source[at(i)] + _inflow(links, u, i, distance, row, plane))
+
+
+@_inner
+def _residual(work: Vectors, span: Ints, part: tuple[int, int]) -> None:
+    links, diagonal, _, source, u, residual = work
+    distance, row, plane = span[2], span[3], span[4]
+    for i in range(part[0], part[1]):
+        inflow = _inflow(links, u, i, distance, row, plane)
+        residual[at(i)] = source[at(i)] + inflow - diagonal[at(i)] * u[at(i)]
+
+
+@_inner
+def _smooth(work: Vectors, spans: Ints, first: int, count: int, stages: int) -> None:
+    """Relax `count` colours in turn from `first` on. A further stage finds the next's residual."""
+    links, _, inverse, source, u, _ = work
+    for front in range(0, _end(spans[0], stages), _FRONT):
+        for stage in range(stages):
+            span = spans[(first + stage) % 2]
+            if stage < count:
+                _relax(links, inverse, source, u, span, _part(span, front, stage))
+            else:
+                _residual(work, span, _part(span, front, stage))
+
+
+@_inner
+def _arrange(values: Vector, target: Vector, slots: Vector, side: int) -> None:
+    """From C order to the layout's, in which a row's even and odd cells each lie together."""
+    for first in range(0, len(values), side):
+        even, odd = slots[at(first)], slots[at(first + min(side - 1, 1))]
+        for k in range(side // 2):
+            target[at(even + k)] = values[at(first + 2 * k)]
+            target[at(odd + k)] = values[at(first + 2 * k + 1)]
+        target[slots[at(first + side - 1)]] = values[at(first + side - 1)]
+
+
+@_inner
+def _round(values: Vector, target: Vector, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        target[at(i)] = values[at(i)]
 
 
 @_inner
@@ -98,10 +157,10 @@ def _precondition(work: Vectors, layout: Layout) -> None:
     links, _, inverse, source, u, residual = work
     spans, parents, coarsest = layout.spans, layout.parents, len(layout.spans) - 1
     for grid in range(coarsest):
-        # Black equations hold after their sweep, and red ones are off by the black inflow.
-        red = spans[grid, RED]
-        _collect(links, u, residual, red)
-        row, plane = red[3] + 1, red[4] + 1
+        # The last sweep is black, so only red equations have a residual.
+        first, count = (BLACK, 2 * _COARSE_SWEEPS - 1) if grid else (RED, 2 * _FINE_SWEEPS - 2)
+        _smooth(work, spans[grid], first, count, count + 1)
+        row, plane = spans[grid, RED, 3] + 1, spans[grid, RED, 4] + 1
         for p in range(layout.first_parent[grid], layout.first_parent[grid + 1]):
             parent, i = parents[at(p), 0], parents[at(p), 1]
             total = residual[i] + residual[at(i + row)]
@@ -109,15 +168,10 @@ def _precondition(work: Vectors, layout: Layout) -> None:
                 total += residual[at(i + plane)] + residual[at(i + row + plane - 1)]
             source[parent] = total
             u[parent] = inverse[parent] * total
-        if grid + 1 < coarsest:
-            _relax(links, inverse, source, u, spans[grid + 1, BLACK])
 
-    for i in range(spans[0, RED, 0], spans[0, RED, 1]):
-        u[at(i)] = 0
     for grid in range(coarsest - 1, -1, -1):
         # Only red cells need the correction: the sweep that follows overwrites the black ones.
-        red = spans[grid, RED]
-        row, plane = red[3] + 1, red[4] + 1
+        row, plane = spans[grid, RED, 3] + 1, spans[grid, RED, 4] + 1
         for p in range(layout.first_parent[grid], layout.first_parent[grid + 1]):
             correction, i = u[parents[at(p), 0]], parents[at(p), 1]
             u[i] += correction
@@ -125,8 +179,8 @@ def _precondition(work: Vectors, layout: Layout) -> None:
             if len(links) == 3:
                 u[at(i + plane)] += correction
                 u[at(i + row + plane - 1)] += correction
-        for colour in range(BLACK, BLACK - (2 if grid else 1), -1):
-            _relax(links, inverse, source, u, spans[grid, colour])
+        count = 2 * _COARSE_SWEEPS if grid else 2 * _FINE_SWEEPS - 1
+        _smooth(work, spans[grid], BLACK, count, count)
 
 
 @_inner
@@ -148,17 +202,19 @@ def _conjugate_gradients(
         for i in range(start, stop):
             product += residual[at(i)] * smoothed[at(i)]
         carry, previous = product / previous, product
-        for i in range(start, stop):
-            direction[at(i)] = smoothed[at(i)] + carry * direction[at(i)]
-
-        _relax(links, inverse, residual, direction, red)  # the red residual is always 0
         distance, row, plane = black[2], black[3], black[4]
         energy = real(0)
-        for i in range(start, stop):
-            here = direction[at(i)]
-            outflow = diagonal[at(i)] * here - _inflow(links, direction, i, distance, row, plane)
-            image[at(i)] = outflow
-            energy += here * outflow
+        for front in range(0, _end(black, 3), _FRONT):
+            part = _part(black, front, 0)
+            for i in range(part[0], part[1]):
+                direction[at(i)] = smoothed[at(i)] + carry * direction[at(i)]
+            # The red residual is always 0.
+            _relax(links, inverse, residual, direction, red, _part(red, front, 1))
+            part = _part(black, front, 2)
+            for i in range(part[0], part[1]):
+                here, inflow = direction[at(i)], _inflow(links, direction, i, distance, row, plane)
+                image[at(i)] = outflow = diagonal[at(i)] * here - inflow
+                energy += here * outflow
         if not energy > 0:
             break
 
@@ -193,14 +249,15 @@ def solve_rows(
 ) -> int:
     """Refine the guesses in `solutions`. Returns the first row that fails, or `end_row`."""
     slots, red, black = layout.slots, layout.spans[0, RED], layout.spans[0, BLACK]
-    u, inverse = exact.solution, exact.inverse_diagonal
+    u, inverse, side = exact.solution, exact.inverse_diagonal, layout.row_length
     for row in range(first_row, end_row):
-        for cell in range(len(slots)):
-            slot = slots[cell]
-            for axis in range(len(exact.links)):
-                exact.links[axis][slot] = rough.links[axis][slot] = links[row, axis, cell]
-            exact.diagonal[slot] = rough.diagonal[slot] = leak[row, cell]
-            exact.source[slot], u[slot] = source[row, cell], solutions[row, cell]
+        for axis in range(len(exact.links)):
+            _arrange(links[row, axis], exact.links[axis], slots, side)
+            _round(exact.links[axis], rough.links[axis], red[0], black[1])
+        _arrange(leak[row], exact.diagonal, slots, side)
+        _round(exact.diagonal, rough.diagonal, red[0], black[1])
+        _arrange(source[row], exact.source, slots, side)
+        _arrange(solutions[row], u, slots, side)
         _complete_diagonal(exact, layout.spans[0])
         for grid in range(len(layout.spans)):
             if grid + 1 < len(layout.spans):
@@ -211,15 +268,14 @@ def solve_rows(
         for i in range(red[0], black[1]):
             source_squares += (inverse[at(i)] * exact.source[at(i)]) ** 2
         for refinement in range(_MAX_REFINEMENTS + 1):
-            _relax(exact.links, inverse, exact.source, u, red)
-            _collect(exact.links, u, exact.scratch, black)
             squares = solution_squares = 0.0
-            for i in range(black[0], black[1]):
-                here = u[at(i)]
-                residual = exact.source[at(i)] + exact.scratch[at(i)] - exact.diagonal[at(i)] * here
-                exact.scratch[at(i)] = residual
-                squares += (inverse[at(i)] * residual) ** 2
-                solution_squares += here * here
+            for front in range(0, _end(black, 2), _FRONT):
+                _relax(exact.links, inverse, exact.source, u, red, _part(red, front, 0))
+                part = _part(black, front, 1)
+                _residual(exact, black, part)
+                for i in range(part[0], part[1]):
+                    squares += (inverse[at(i)] * exact.scratch[at(i)]) ** 2
+                    solution_squares += u[at(i)] ** 2
             norm = math.sqrt(squares)
             goal = math.sqrt(tolerance**2 * source_squares + _ROUNDING**2 * solution_squares)
             if norm <= goal < math.inf:

@@ -45,6 +45,7 @@ class Layout(NamedTuple):
     first_parent: Ints
     # [grid, child]: the distance from the first child; the bits of `child` are its coordinates.
     children: Ints
+    row_length: int  # of the finest grid
     finest_size: int
     size: int
 
@@ -91,6 +92,7 @@ def layout_for(box: tuple[int, ...]) -> Layout:
         parents=np.concatenate([np.empty((0, 2), dtype=np.uint32), *parents]),
         first_parent=np.cumsum([0, *map(len, parents)]),
         children=np.array(children),
+        row_length=positions[0].shape[-1],
         finest_size=ends[1],
         size=ends[-1],
     )

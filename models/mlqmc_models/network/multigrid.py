@@ -4,6 +4,8 @@ The iteration runs in single precision, which halves both the arithmetic and the
 It only supplies corrections: the solution and the residual that decides convergence are doubles.
 """
 
+import math
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ class _Precision(NamedTuple):
 
 _SINGLE = _Precision(np.float32, 2e-5, 100)
 _DOUBLE = _Precision(np.float64, 1e-12, 2000)
+# Fresh memory costs a tenth of a solve, so each thread keeps its work space, of up to 240 MB.
+_kept, _MOST_CELLS_KEPT = threading.local(), 2**21
 
 
 def _aligned_zeros(count: int, size: int, dtype: type[np.floating[Any]]) -> Vector:
@@ -31,6 +35,15 @@ def _aligned_zeros(count: int, size: int, dtype: type[np.floating[Any]]) -> Vect
     return memory[start : start + count * pitch].reshape(count, pitch)
 
 
+def _work_space(box: tuple[int, ...], dtype: type[np.floating[Any]]) -> tuple[Vector, Vector]:
+    """For the exact and the rough vectors. Its padding is 0."""
+    if kept := vars(_kept).pop(str((box, dtype)), None):
+        return kept[0], kept[1]
+    layout = layout_for(box)
+    exact = _aligned_zeros(len(box) + 5, layout.finest_size, np.float64)
+    return exact, _aligned_zeros(len(box) + 7, layout.size, dtype)
+
+
 def _solve_until_failure(
     networks: Networks, solutions: Floats, rows: range, tolerance: float, precision: _Precision
 ) -> int:
@@ -39,9 +52,8 @@ def _solve_until_failure(
 
     box = solutions.shape[1:]
     axes, layout = len(box), layout_for(box)
-    exact = _aligned_zeros(axes + 5, layout.finest_size, np.float64)
-    rough = _aligned_zeros(axes + 7, layout.size, precision.dtype)
-    return solve_rows(
+    exact, rough = _work_space(box, precision.dtype)
+    unsolved = solve_rows(
         networks.links.reshape(len(solutions), axes, -1),
         networks.leak.reshape(len(solutions), -1),
         networks.source.reshape(len(solutions), -1),
@@ -57,6 +69,10 @@ def _solve_until_failure(
         precision.reduction,
         precision.iterations,
     )
+    # A failure may leave NaN in the padding.
+    if unsolved == rows.stop and math.prod(box) <= _MOST_CELLS_KEPT:
+        vars(_kept)[str((box, precision.dtype))] = exact, rough
+    return unsolved
 
 
 def solve_by_multigrid(networks: Networks, guess: Floats | float, tolerance: float) -> Floats:
