@@ -101,6 +101,7 @@ def _efficiency(folder: Path) -> Row:
         "model": {"entry": "sleeper.py:f", "dimension": 2, "cost": cost},
         "sampler": {"kind": "iid"},
         "tolerance": {"rmse": 3.5e-3},
+        "method": {"estimator": "plain"},  # a fit would end this linear model's run at once
     }
     (folder / "sleeper.toml").write_text(tomli_w.dumps(study))
     runs = [_mlqmc(folder, "run", "sleeper.toml", "--fresh", ranks=_RANKS) for _ in range(3)]

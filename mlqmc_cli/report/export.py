@@ -212,8 +212,11 @@ def _sample_table(
 
     def columns(span: SampleRange) -> Iterator[Column]:
         if inputs:
-            stored = (extent.input_width for _, extent in index.cover(span)[0])
-            width = recorded.dimension(span.level) if recorded else max(stored)
+            width = (
+                recorded.dimension(span.level)
+                if recorded
+                else index.input_widths.get(span.level, 0)
+            )
             yield from _input_columns(record.inputs.get("variables", ()), width)
         for name in names if kept["samples"] else ():
             shape, unit = dict(index.layouts[span.level])[name], record.units.get(name)

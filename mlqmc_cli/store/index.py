@@ -39,6 +39,7 @@ class SampleIndex:
     def __init__(self) -> None:
         self._extents: dict[Group, list[Extent]] = defaultdict(list)
         self.layouts: dict[int, Layout] = {}
+        self.input_widths: dict[int, int] = {}  # by level, where inputs are kept
         # The moments of ranges that are complete, which spare a later launch reading them.
         self.totals: dict[SampleRange, Moments] = {}
 
@@ -47,6 +48,8 @@ class SampleIndex:
         bisect.insort(self._extents[span.group], extent, key=lambda each: each.span.start)
         if extent.layout:
             self.layouts.setdefault(span.level, extent.layout)
+        if extent.input_width:
+            self.input_widths[span.level] = extent.input_width
 
     @property
     def groups(self) -> list[Group]:

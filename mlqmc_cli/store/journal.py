@@ -12,6 +12,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -164,24 +165,20 @@ class Journal:
         if "layout" not in description:
             return void_extent(span)
         layout, counts = _layout_of(description["layout"]), description.get("tally")
+        if not counts:
+            width = shapes.get("inputs", (0, 0))[1]
+            return Extent(span, layout, _Values(self, span, layout, offset, width), True, width)
 
         def load(part: SampleRange) -> Chunk:
             arrays, position = {}, offset
             for name, shape in shapes.items():
-                if counts:
-                    arrays[name] = self._read(position, shape)
-                else:
-                    skipped = 8 * shape[1] * (part.start - span.start)
-                    arrays[name] = self._read(position + skipped, (part.size, shape[1]))
+                arrays[name] = self.read(position, shape)
                 position += 8 * math.prod(shape)
-            if counts:
-                return Chunk(part, layout, moments=moments_from(counts[0], counts[1], arrays))
-            values = tuple(arrays[name] for name in span.group.member_names)
-            return Chunk(part, layout, values, arrays.get("inputs"))
+            return Chunk(part, layout, moments=moments_from(counts[0], counts[1], arrays))
 
-        return Extent(span, layout, load, not counts, shapes.get("inputs", (0, 0))[1])
+        return Extent(span, layout, load, divisible=False)
 
-    def _read(self, offset: int, shape: tuple[int, ...]) -> Floats:
+    def read(self, offset: int, shape: tuple[int, ...]) -> Floats:
         array = np.empty(shape, "<f8")
         left = array.reshape(-1).view(np.uint8).data
         while len(left):
@@ -189,3 +186,27 @@ class Journal:
                 raise MlqmcError(f"{self.path} was cut short while it was being read.")
             left, offset = left[count:], offset + count
         return array
+
+
+@dataclass(slots=True)
+class _Values:
+    """Loads an entry's samples. A run may have a million, so each is one small object."""
+
+    journal: Journal
+    span: SampleRange
+    layout: Layout
+    offset: int
+    input_width: int
+
+    def __call__(self, part: SampleRange) -> Chunk:
+        span, width, read = self.span, self.layout.width, self.journal.read
+        members, size, skipped = len(span.group), span.size, part.start - span.start
+        if part.size == size:
+            values = tuple(read(self.offset, (members, size, width)))
+        else:
+            starts = (self.offset + 8 * width * (k * size + skipped) for k in range(members))
+            values = tuple(read(start, (part.size, width)) for start in starts)
+        if not self.input_width:
+            return Chunk(part, self.layout, values)
+        start = self.offset + 8 * (members * size * width + skipped * self.input_width)
+        return Chunk(part, self.layout, values, read(start, (part.size, self.input_width)))

@@ -215,7 +215,7 @@ def _datasets(
         for name, shape in index.layouts[span.level]
         for member, side in enumerate(span.group.member_names)
     }
-    width = max(extent.input_width for _, extent in index.cover(span)[0])
+    width = index.input_widths.get(span.level)
     return _Datasets(found, dataset(*inputs_place, (*lead, width)) if width else None, len(lead))
 
 

@@ -1,0 +1,92 @@
+"""How fits, derived outputs and reports grow with ten times the samples, inputs or field size.
+
+Times are whole processes' processor seconds, so a ratio below 10 includes a fixed start-up.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import tomli_w
+
+from validation.recorded import figures
+
+MOST_TIME, MOST_MEGABYTES = 12, 1000
+_MODEL = """
+import numpy as np
+
+def f(level, x, size):
+    a = x @ (1 / np.arange(1, x.shape[1] + 1) ** 2)
+    q = np.exp(a / 2) * (1 + 4.0**-level * np.cos(x[:, 0]))
+    return {"q": q, "field": q[:, None] * np.cos(np.outer(x[:, 1], np.linspace(0, 1, size)))}
+"""
+# The samples on the coarsest level, the inputs and the field's size, and which of them grows.
+_CASES = {
+    "samples": ((50_000, 8, 4), 0),
+    "inputs": ((4_000, 100, 4), 1),
+    "field size": ((400, 8, 5_000), 2),
+}
+_DERIVED = {
+    "spread": {"statistic": "std", "of": "field"},
+    "high": {"statistic": "exceedance", "of": "q", "threshold": 1.5},
+    "tail": {"statistic": "cvar", "of": "q", "probability": 0.9},
+}
+_STEPS = {
+    "run": ("run", "study.toml"),
+    "report stats": ("report", "stats"),
+    "report sensitivity": ("report", "sensitivity"),
+    "report html": ("report", "html"),
+}
+
+
+def measure(folder: Path, *arguments: str) -> tuple[float, float]:
+    """Processor seconds and peak megabytes."""
+    command, quiet = [sys.executable, "-m", "mlqmc_cli", *arguments], subprocess.DEVNULL
+    process = subprocess.Popen(command, cwd=folder, stdout=quiet, stderr=quiet)
+    _, status, usage = os.wait4(process.pid, 0)
+    if code := os.waitstatus_to_exitcode(status):
+        raise RuntimeError(f"mlqmc {' '.join(arguments)} exited with {code}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit / 1e6
+
+
+def _steps(samples: int, inputs: int, size: int) -> dict[str, tuple[float, float]]:
+    model = {"entry": "model.py:f", "dimension": inputs, "inputs": "normal"}
+    points = [samples // 4**level for level in range(4)]
+    study = {
+        "seed": 1,
+        "model": model | {"parameters": {"size": size}},
+        "sampler": {"kind": "iid"},
+        "method": {"allocation": "fixed", "points": points, "estimator": "auto"},
+        "derived": _DERIVED,
+        "resources": {"strategy": "serial"},
+    }
+    with tempfile.TemporaryDirectory() as name:
+        (Path(name) / "model.py").write_text(_MODEL)
+        (Path(name) / "study.toml").write_text(tomli_w.dumps(study))
+        return {step: measure(Path(name), *words) for step, words in _STEPS.items()}
+
+
+def main() -> int:
+    _steps(20_000, 8, 4)  # compiles
+    print("| Ten times the | Step | Seconds | Ratio | MB |\n|---|---|---|---|---|")
+    for case, (sizes, grown) in _CASES.items():
+        larger = [size * (10 if position == grown else 1) for position, size in enumerate(sizes)]
+        small, large = _steps(*sizes), _steps(*larger)
+        for step, (short, before) in small.items():
+            long, after = large[step]
+            print(
+                f"| {case} | {step} | {short:.1f}, {long:.1f} | {long / short:.1f} "
+                f"| {before:.0f}, {after:.0f} |",
+                flush=True,
+            )
+            name = f"{step} with ten times the {case}"
+            figures.at_most(f"Time of {name}", long / short, MOST_TIME, slack_to_target=True)
+            figures.at_most(f"Memory of {name}, MB", after, MOST_MEGABYTES, noise=0.2)
+    return figures.exit_code()
+
+
+if __name__ == "__main__":
+    sys.exit(main())
