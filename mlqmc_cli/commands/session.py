@@ -175,6 +175,8 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         session = Session(context, setup, evaluator, store, dispatcher, watch)
         change: Json = {"identity": identity, "launches": [_launch(loaded, executor, context)]}
         change["diagnostics"] = _description(setup, simulation, job, store.record.inputs)
+        if positions := setup.setting.positions:
+            change["diagnostics"]["positions"] = dict(enumerate(positions, setup.setting.coarsest))
         sources = [] if store.is_new else changed_files(store.record, identity, files)
         after_edit = context.accept_model_change or bool(sources)
         findings = _same_results(session, after_edit) if store.index else Findings()

@@ -262,6 +262,11 @@ def setup_for(
         except ModelKeyError as error:
             raise loaded.error(error.key, error.reason) from None
         setting = for_combinations(loaded, with_positions(setting, simulation), simulation)
+        if setting.positions and study.rates.alpha:
+            notes.append(
+                "rates.alpha says that the bias falls by one factor on every level, but these "
+                "levels refine unevenly, so the bias may be larger than stated. Remove rates.alpha."
+            )
     if study.estimator in ("blue", "mfmc"):
         levels = range(setting.coarsest, setting.last + 1)
         names = [

@@ -14,12 +14,9 @@ from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.stored_study import study_of
+from mlqmc_cli.statistics.bias import estimate_bias
 from mlqmc_cli.store.reading import RunReader
 
-# Giles' floor on the weak rate, which keeps a noisy ratio from making the bias infinite.
-_LEAST_ALPHA = 0.5
-# Two corrections are too few to show that a run without a fitted rate is above second order.
-_MOST_ALPHA_UNFITTED = 2.0
 # An event that n samples lack has a chance below 3 / n at 95%, which is 1.96 standard errors.
 _RULE_OF_THREE = 3 / 1.96
 # Further apart than so many errors, the paired form has missed what the runs' other samples show.
@@ -100,7 +97,8 @@ def _paired(
     if are_flags or not any_differ:
         # Pairs may differ too rarely to have been seen, and then by as much as the values do.
         variances = list(np.maximum(variances, (_RULE_OF_THREE * np.array(steps)) ** 2))
-    bias = _bias((run, baseline), name, pairs[-1][0].level, np.hypot(means, np.sqrt(variances))[1:])
+    corrections = np.array(means[1:]), np.sqrt(variances[1:])
+    bias = _bias((run, baseline), name, pairs[-1][0].level, *corrections)
     return None if bias is None else (sum(means), math.sqrt(sum(variances)), bias)
 
 
@@ -142,16 +140,15 @@ def _terms(reader: RunReader, span: SampleRange, name: str, is_correction: bool)
 
 
 def _bias(
-    readers: tuple[RunReader, RunReader], name: str, finest: int, corrections: Floats
+    readers: tuple[RunReader, RunReader], name: str, finest: int, means: Floats, noise: Floats
 ) -> float | None:
-    """What the levels beyond `finest` would add, from the sizes of the last two corrections."""
+    """An upper estimate of what the levels beyond `finest` would add, as a run makes it."""
     if all(r.record.spans[-1].level == finest and _figure(r, name, "bias") == 0 for r in readers):
         return 0.0
-    alphas = [r.record.summary["rates"].get("alpha") or _MOST_ALPHA_UNFITTED for r in readers]
     targets_a_level = any("finest" in study_of(reader).get("levels", {}) for reader in readers)
-    if len(corrections) < 2 or targets_a_level:
+    if len(means) < 2 or targets_a_level:
         return None
-    before, last = corrections[-2:]
-    seen = math.log2(before / last) if before > 0 and last > 0 else 0.0
-    ratio = 2 ** max(min(*alphas, seen), _LEAST_ALPHA)
-    return float(max(last, before / ratio) / (ratio - 1))
+    by_level = readers[0].record.diagnostics.get("positions", {})
+    positions = [at for level, at in by_level.items() if int(level) >= finest - len(means)]
+    tail = estimate_bias(means[:, None], noise[:, None], positions=positions)
+    return float(np.hypot(tail.centre + tail.spread / 2, tail.spread).item())

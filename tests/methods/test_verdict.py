@@ -171,3 +171,35 @@ def test_unevenly_refined_levels_keep_the_tolerance(sizes, error, listed):
     for step in steps(tables, [1, 2, 3]):
         assert step.decision.status == "converged"
         assert abs(step.assessment.estimate[0] - 1) < step.assessment.error[0] <= 0.005
+
+
+UNRESOLVED = "np.exp(-{} / 2.0**level)"  # a feature that appears only on fine levels
+
+
+@pytest.mark.parametrize(
+    ("added", "derived", "tolerance", "exact"),
+    [
+        (f"0.3 * x[:, 1] * {UNRESOLVED.format(24)}", {"statistic": "std"}, 0.01, 0.1**0.5),
+        (f"0.3 * x[:, 1] * {UNRESOLVED.format(16)}", {"statistic": "sobol"}, 0.03, 0.1),
+        (
+            f"0.3 * x[:, 1] * {UNRESOLVED.format(16)}",
+            {"statistic": "exceedance", "threshold": 0.4},
+            0.02,
+            stats.norm.sf(0.4 / 0.1**0.5),
+        ),
+    ],
+)
+def test_a_growing_spread_is_followed_for_derived_outputs(added, derived, tolerance, exact):
+    tables = {"derived": {"d": derived}, "tolerance": {"absolute": tolerance}}
+    (step,) = steps(own(f"0.1 * x[:, 0] + {added}", **tables), [1])
+    found = step.assessment.estimate[step.statistics.layout.columns["d"]][0]
+    assert step.decision.status == "converged" and abs(found - exact) < 1.5 * tolerance
+
+
+def test_growing_differences_are_followed_along_an_axis():
+    source = "0.1 * x[:, 0] + np.exp(-32 / 2.0 ** level[0]) + 0.1 / 2 ** level[1]"
+    tables = own(source, tolerance={"rmse": 0.01})
+    write_model(f"def f(level, x): return {source}\nf.cost = lambda level: 2 ** sum(level)")
+    tables["model"] = {"entry": "model.py:f", "dimension": 2, "inputs": "normal", "axes": 2}
+    (step,) = steps(tables, [1])
+    assert step.decision.status == "converged" and abs(step.assessment.estimate[0] - 1) < 0.03

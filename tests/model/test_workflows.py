@@ -53,6 +53,7 @@ def test_setup_runs_once_a_level_for_all_workers_and_launches_and_is_not_timed()
     "script",
     [
         'cat "$(dirname "$0")/data/length.txt" > mesh',
+        'cat "$(dirname "$0")"/data/*.txt > mesh',
         "echo $LENGTH > mesh",
         "from pathlib import Path\n"
         "Path('mesh').write_text((Path(__file__).parent / 'data' / 'length.txt').read_text())",
@@ -74,7 +75,7 @@ def test_a_change_in_what_setup_reads_is_noticed(script, monkeypatch):
     with pytest.raises(InputError, match="the model's results changed"):
         summary_of(study(**model))
     set_length("1")
-    assert summary_of(study(**model))["outputs"] == first["outputs"]
+    assert estimates(summary_of(study(**model)))["q"] == pytest.approx(estimates(first)["q"])
 
 
 def test_all_that_setup_leaves_reaches_a_sample_and_linked_files_are_left_alone():

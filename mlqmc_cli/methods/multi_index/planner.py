@@ -12,10 +12,11 @@ from mlqmc_cli.methods.auto.estimator import AutoEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.groupwise import GroupwiseAssessment, GroupwisePlanner
+from mlqmc_cli.methods.growth import growth_in
 from mlqmc_cli.methods.multi_index.estimator import IndexAssessment, IndexEstimator, remainder
-from mlqmc_cli.methods.multi_index.grid import Grid
+from mlqmc_cli.methods.multi_index.grid import Grid, step
 from mlqmc_cli.methods.multi_index.outlook import Growth, Outlook
-from mlqmc_cli.methods.planner import Decision, Forecast, unconverged
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.terms import fewest_points
 from mlqmc_cli.statistics import tuning
@@ -81,7 +82,8 @@ class IndexPlanner(GroupwisePlanner):
             return self._ladder.decide(assessment)
         assert isinstance(assessment, IndexAssessment)
         if not (self.goal.has_tolerance and assessment.is_led_by_the_diagonal):
-            return super().decide(assessment)
+            decision = super().decide(assessment)
+            return (decision is CONVERGED and self._past_growth(assessment)) or decision
         if self.setting.estimator == "auto":
             return self.go_to(self._ladder.start({}), "refining all axes together", assessment)
         return unconverged(
@@ -89,6 +91,23 @@ class IndexPlanner(GroupwisePlanner):
             "product and the bias cannot be predicted. Remove method.estimator, to refine all axes "
             "together."
         )
+
+    def _past_growth(self, assessment: IndexAssessment) -> Decision | None:
+        """A further index on an axis whose differences still grow."""
+        grid, levels, statistics = self._grid, assessment.by_index, assessment.statistics
+        for axis in (axis for axis in grid.axes if not grid.short[axis]):
+            along = sorted(index for index in levels if index[axis] == sum(index) > 0)
+            if not (finding := growth_in([levels[index] for index in along], assessment)):
+                continue
+            if along[-1][axis] < grid.ends[axis]:
+                new = map(grid.group, grid.whole([step(along[-1], axis)]))
+                counts = statistics.counts | dict.fromkeys(new, fewest_points(self.setting))
+                if self.price_of(counts, statistics) <= statistics.allowance:
+                    return self.go_to(counts, "the bias needs more levels", assessment)
+            elif self.setting.axis_ends[axis] is not None:
+                continue  # its end is taken as exact
+            return unconverged(f"{finding} Allow more levels along axis {axis}.")
+        return None
 
     def advance(self, assessment: GroupwiseAssessment) -> Decision:
         assert isinstance(assessment, IndexAssessment)
@@ -164,6 +183,8 @@ class IndexPlanner(GroupwisePlanner):
         ratios = assessment.spread_trend(tuning.FLAT_CORRECTIONS).later[:, column]
         endless = np.array([end is None for end in self.setting.axis_ends])
         stuck = (ratios > 2**-tuning.FLAT_RATE) & endless & (depth >= tuning.FLAT_CORRECTIONS)
+        last, of_two = (assessment.spread_trend(span).later[:, column] for span in (1, 2))
+        stuck &= last > tuning.SLOWING_GROWTH * of_two
         bias_share = ratio(assessment.criteria.size(assessment.bias), assessment.error_scale)
         if not (stuck.any() and bias_share.max() > 1):
             return None

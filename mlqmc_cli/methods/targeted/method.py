@@ -13,10 +13,12 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.predictions import another_level
 from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.estimator import Estimator
+from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.method import Method
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.planner import RareEvent
 from mlqmc_cli.methods.targeted.sobol.planner import SobolIndices
@@ -165,6 +167,10 @@ class TargetedPlanner(Planner):
         """One part moves in a round: the targets first, from the furthest from its tolerance."""
         assert isinstance(assessment, TargetedAssessment)
         criteria, endings = assessment.criteria, list[Decision]()
+        if finding := growing_corrections(assessment):
+            if more := another_level(self.ladder(None).planner, assessment.ladder):
+                return self._whole(more, assessment.statistics)
+            endings.append(unconverged(finding))
         shortfall = ratio(criteria.size(np.nan_to_num(assessment.error)), assessment.error_scale)
         by_need = sorted(
             assessment.bound, key=lambda t: -shortfall[criteria.of_output(t.name)].max()

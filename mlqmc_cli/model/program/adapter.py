@@ -163,11 +163,17 @@ class Program:
         # Places and the number of cores may differ between launches without changing a result.
         known = (spec.setup, spec.env, file_names.level_values(spec, level), own.decks.constants)
         data = {name: content_hash(path) for name, path in self.data_files.items()}
+        watched = self._watch.hashes
+        data |= {name: watched[name] for name in watched if name.startswith("module ")}
         fingerprint = hashlib.sha256(repr((known, self.loaded_hashes, data)).encode()).hexdigest()
-        words = [word for step in steps_of(own.spec.setup) for word in step]
-        scripts = [path for path in own.setup_steps.sources.values() if path.is_file()]
-        inputs = SetupInputs.of(words, scripts, spec.folder)
-        setup = LevelSetup(spec.workspace or Path(self._temporary.name), level, fingerprint, inputs)
+        workspace = spec.workspace or Path(self._temporary.name)
+        arguments = [argument for step in steps_of(own.spec.setup) for argument in step]
+        scripts = list(own.setup_steps.sources.values())
+        for script in [path for path in scripts if path.suffix == ".py"]:
+            scripts += imported_files(script, script.parent)
+        scripts += [path for name, path in own.given.all.items() if name.lower() == "makefile"]
+        inputs = SetupInputs.of(arguments, scripts, spec.folder, workspace)
+        setup = LevelSetup(workspace, level, fingerprint, inputs)
 
         def run(folder: WorkingFolder) -> None:
             own.setup_steps.run(folder, values, timeout=None)

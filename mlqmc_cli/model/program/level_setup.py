@@ -5,12 +5,12 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.model.files import content_hash
 from mlqmc_cli.model.program.folders import SETUP, Supplies, WorkingFolder
-from mlqmc_cli.model.program.setup_inputs import SetupInputs, hash_of_variable
+from mlqmc_cli.model.program.setup_inputs import SetupInputs
 
 # From this size on, copying a file for each sample would take a millisecond or more.
 LINKED_BYTES = 2**20
@@ -72,16 +72,13 @@ class LevelSetup:
             given = [path for path in _leaves(folder.path) if path.is_symlink() or path.is_file()]
             for path in given:
                 os.utime(path, ns=(_UNTOUCHED, _UNTOUCHED), follow_symlinks=False)
-            before = {path: _stamp(path) for path in map(Path.resolve, self._inputs.files)}
             self._refuse_other_inputs()
+            before = self._inputs.hashes(self._workspace)
             run(folder)
-            read = {
-                os.path.relpath(path, self._workspace.resolve()): content_hash(path)
-                for path in before
-                if _stamp(path) == before[path]
-            }
-            inputs = {"files": read, "variables": self._inputs.variables}
-            (result.path / _INPUTS).write_text(json.dumps(inputs))
+            after = self._inputs.hashes(self._workspace)
+            record: dict[str, object] = {"inputs": asdict(self._inputs), "hashes": after}
+            record["written"] = _differing(before, after)
+            (result.path / _INPUTS).write_text(json.dumps(record))
             # Each sample gets what was given by itself, so only new and changed files stay.
             for path in given:
                 if _stamp(path)[1] == _UNTOUCHED:
@@ -105,11 +102,12 @@ class LevelSetup:
             result.remove()
 
     def _refuse_other_inputs(self) -> None:
+        """Only for files that the steps name in full, since this stops a run."""
         for folder in self._workspace.glob(f"{SETUP}level*-*"):
-            if changed := _changed_inputs(folder, with_variables=False):
-                names = ", ".join(Path(name).name for name in changed)
+            changed = {Path(name).name for name in _changed_inputs(folder)}
+            if named := sorted(changed.intersection(self._inputs.names)):
                 raise ModelUnavailable(
-                    f"{names} changed since model.setup ran for another level. Run "
+                    f"{', '.join(named)} changed since model.setup ran for another level. Run "
                     "again: that sets up all levels anew, and compares a stored sample."
                 )
 
@@ -127,22 +125,21 @@ class LevelSetup:
 def remove_outdated_setups(workspace: Path) -> None:
     """Before a launch evaluates anything."""
     for folder in workspace.glob(f"{SETUP}level*-*"):
-        if _changed_inputs(folder, with_variables=True):
+        if _changed_inputs(folder):
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _changed_inputs(folder: Path, with_variables: bool) -> list[str]:
+def _changed_inputs(folder: Path) -> list[str]:
     try:
-        inputs = json.loads((folder / _INPUTS).read_text())
+        record = json.loads((folder / _INPUTS).read_text())
     except (OSError, ValueError):
         return []
-    found = [
-        name
-        for name, known in inputs["files"].items()
-        if content_hash(folder.parent / name) != known
-    ]
-    variables = inputs["variables"].items() if with_variables else ()
-    return found + [name for name, known in variables if hash_of_variable(name) != known]
+    now = SetupInputs(**record["inputs"]).hashes(folder.parent)
+    return [name for name in _differing(record["hashes"], now) if name not in record["written"]]
+
+
+def _differing(before: dict[str, str], after: dict[str, str]) -> list[str]:
+    return [name for name in before | after if before.get(name) != after.get(name)]
 
 
 def _leaves(folder: Path) -> Iterator[Path]:

@@ -8,6 +8,7 @@ from mlqmc_cli.arrays import Flags
 from mlqmc_cli.core.designs import Design, Proposal
 from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.growth import end_of_growth
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.estimator import (
@@ -83,7 +84,8 @@ class RareEvent(Target):
         if state.needs_new_proposal:
             group = self._group(stage.base.level, state.taken, state.regions.proposal())
             return self._ask({group: size}, "learning where it happens", assessment)
-        fewest = min(self.setting.last, stage.base.level + 2)
+        resolving = max(stage.base.level, end_of_growth(assessment, self.derived.of) - 1)
+        fewest = min(self.setting.last, resolving + 2)
         wanted = self.setting.last if self.setting.exact_levels else max(fewest, stage.finest)
         if (level := stage.base.level + len(stage.own_lines) + 1) <= wanted:
             return self._more_pairs(tail, level, assessment)
