@@ -184,7 +184,7 @@ class IndexPlanner(GroupwisePlanner):
         endless = np.array([end is None for end in self.setting.axis_ends])
         stuck = (ratios > 2**-tuning.FLAT_RATE) & endless & (depth >= tuning.FLAT_CORRECTIONS)
         last, of_two = (assessment.spread_trend(span).later[:, column] for span in (1, 2))
-        stuck &= last > tuning.SLOWING_GROWTH * of_two
+        stuck &= last > np.maximum(tuning.SLOWING_GROWTH * of_two, 2**-tuning.FLAT_RATE)
         bias_share = ratio(assessment.criteria.size(assessment.bias), assessment.error_scale)
         if not (stuck.any() and bias_share.max() > 1):
             return None
