@@ -31,3 +31,13 @@ def test_code_that_another_process_saved_under_the_same_name_is_not_run(folder, 
         half = kernel_from(source)
         assert half(3) == 1.5 and half.signatures == [(numba.int64,)]
         assert sum(half.stats.cache_hits.values()) == hits
+
+
+def test_numbas_own_cache_serves_if_its_private_classes_change(folder, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder / "cache"))
+    monkeypatch.setitem(sys.modules, "mlqmc_cli.kernel_cache", None)
+    source = folder / "plain_kernels.py"
+    source.write_text("from mlqmc_cli.jit import kernel\n@kernel()\ndef half(x): return x / 2\n")
+    for hits in (0, 1):
+        half = kernel_from(source)
+        assert half(3) == 1.5 and sum(half.stats.cache_hits.values()) == hits
