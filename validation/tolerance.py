@@ -123,7 +123,8 @@ def print_table(results, names, samplers):
                 min((m.coverage for c, m in own.items() if c.bound == bound), default=np.nan)
                 for bound in (False, True)
             ]
-            entries.append(f"{ratio:.2f}, {100 * coverage[0]:.1f}%, {100 * coverage[1]:.1f}%")
+            shown = [f"{ratio:.2f}", *(f"{each:.1%}" for each in coverage)]
+            entries.append(", ".join(each for each in shown if "nan" not in each))
         print(f"| {name}{' (held out)' * BY_NAME[name].held_out} | {' | '.join(entries)} |")
 
 

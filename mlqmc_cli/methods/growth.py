@@ -20,6 +20,7 @@ class _Sizes(NamedTuple):
     sizes: Floats
     noise: Floats
     matters: float  # the size from which a correction would change the answer
+    signs: Floats | None = None  # of a scalar's means
 
     def grow_up_to(self, stop: int) -> bool:
         """Whether the correction before `stop` is clearly the largest of the last few."""
@@ -28,6 +29,9 @@ class _Sizes(NamedTuple):
             return False
         before = (sizes + margins)[-tuning.CORRECTIONS_FOR_GROWTH : -1].max()
         growth = min(float(ratio(sizes[-1], sizes[-2])), tuning.FASTEST_GROWTH)
+        opposite = self.signs is not None and self.signs[:stop] == -self.signs[stop - 1]
+        if growth < tuning.GROWTH_AFTER_A_TURN and (opposite & (sizes > sizes[-1])).any():
+            return False
         reach = sizes[-1] * growth**tuning.LEVELS_OF_GROWTH
         return bool(sizes[-1] - margins[-1] > before and reach > self.matters)
 
@@ -82,16 +86,22 @@ def _sizes(corrections: Sequence[LevelStatistics], assessment: Assessment) -> It
 
     means = np.array([level.term.mean for level in corrections])
     noise = np.sqrt(np.nan_to_num([level.term.error_variance for level in corrections]))
+
+    def of_means(name: str, matters: float) -> _Sizes:
+        own = means[:, columns[name]]
+        signs = np.sign(own[:, 0]) if own.shape[1] == 1 else None
+        return _Sizes(name, size(means, name), size(noise, name), matters, signs)
+
     scale = assessment.error_scale
     if not assessment.goal.has_tolerance:
         scale = criteria.size(np.nan_to_num(assessment.error))
     for name in criteria.names:
         matters = float(np.sqrt(np.mean(scale[criteria.of_output(name)] ** 2)))
-        yield _Sizes(name, size(means, name), size(noise, name), matters)
+        yield of_means(name, matters)
     derived = (each for each in assessment.setting.derived if each.name in criteria.names)
     for name in dict.fromkeys(each.of for each in derived):
         matters = tuning.GROWTH_BESIDE_SPREAD * float(size(assessment.spread, name))
-        yield _Sizes(name, size(means, name), size(noise, name), matters)
+        yield of_means(name, matters)
         spreads = np.sqrt(np.nan_to_num([level.correction.variance for level in corrections]))
         # A sample's standard deviation is uncertain by this share of itself.
         shares = np.sqrt([(lv.correction.kurtosis - 1) / (4 * lv.count) for lv in corrections])

@@ -72,6 +72,8 @@ CORRECTIONS_FOR_GROWTH, CLEAR_GROWTH = 3, 3.0
 LEVELS_OF_GROWTH, FASTEST_GROWTH = 3, 16.0
 # The next correction must fall to this share of it, to show that it was the peak.
 FALL_AFTER_GROWTH = 0.4
+# After a larger correction of the other sign, the model of the bias expects growth up to this.
+GROWTH_AFTER_A_TURN = 4.0
 # For a statistic of an output, this share of the output's spread stands in for the tolerance.
 GROWTH_BESIDE_SPREAD = 0.1
 
