@@ -106,7 +106,11 @@ def check(
     study: StudyFile,
     samples: Annotated[
         int | None,
-        typer.Option(min=8, metavar="N", help="On each level. Default: what ten seconds allow."),
+        typer.Option(
+            min=8,
+            metavar="N",
+            help="On each level. Default: 8, and 64 or more if that takes under ten minutes.",
+        ),
     ] = None,
     finest: Annotated[
         int | None, typer.Option(min=0, metavar="LEVEL", help="Default: four above the coarsest.")

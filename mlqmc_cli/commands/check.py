@@ -29,7 +29,9 @@ from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
 
 _CORRECTIONS = 4
-_FIRST_SAMPLES, _MOST_SAMPLES = 64, 2**16
+_FIRST_SAMPLES, _MOST_SAMPLES = 8, 2**16
+# Rates need about so many samples a level, which may take so many times the usual time.
+_USEFUL_SAMPLES, _PATIENCE = 64, 60
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,10 @@ def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
         assessment, more = loop.take(counts), dict(counts)
         for level in assessment.statistics.levels if options.samples is None else ():
             seconds = loop.costs.measured(level.group) or 0.0
-            if 4 * level.samples <= _MOST_SAMPLES and 4 * level.samples * seconds <= share:
+            if level.samples < _USEFUL_SAMPLES:
+                if _USEFUL_SAMPLES * seconds <= _PATIENCE * share:
+                    more[level.group] = points_for(_USEFUL_SAMPLES)
+            elif 4 * level.samples <= _MOST_SAMPLES and 4 * level.samples * seconds <= share:
                 more[level.group] = points_for(4 * level.samples)
         if more == counts:
             return assessment
@@ -140,12 +145,13 @@ def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
 def _rate_findings(statistics: RunStatistics, rates: Rates, column: int) -> list[str]:
     quantities = [level.correction for level in statistics.corrections]
     unclear = sum(s.mean[column] ** 2 < 4 * s.error_variance[column] for s in quantities)
-    if len(quantities) > 1 and unclear > len(quantities) / 2:
+    is_flat = rates.alpha is not None and rates.alpha < 0.1
+    if len(quantities) > 1 and unclear > len(quantities) / 2 - is_flat:
         return [
-            "Most corrections' means are within their noise, so alpha is unreliable. "
+            "Too many corrections' means are within their noise, so alpha is unreliable. "
             "Take more with --samples."
         ]
-    if rates.alpha is not None and rates.alpha < 0.1:
+    if is_flat:
         return ["The corrections' means do not decay: the model does not converge on these levels."]
     return []
 

@@ -16,13 +16,15 @@ from mlqmc_cli.statistics.constant_outputs import ConstantOutput, error_in_one_s
 _SEARCH_ALONE, _SEARCH_BESIDE_OTHERS = (1024, 2**16), (256, 1024)
 # A flag is searched until its bound meets the tolerance, but not for ever: it may be a constant.
 _MOST_FOR_FLAG = 2**22
+# The consistency check is beyond chance above the first value, or with so many samples.
+_CLEARLY_BROKEN, _SURE_OF_COUPLING = 2.0, 64
 
 
 def confirmed(planner: Planner, assessment: Assessment) -> Decision:
     """`assessment` has the bounds on unseen events."""
     criteria = assessment.criteria
     if finding := diagnosis.inconsistency(assessment.statistics, criteria.columns):
-        return unconverged(finding)
+        return _test_coupling(planner, assessment) or unconverged(finding)
     if np.isnan(criteria.size(assessment.bias)).any():
         level = assessment.statistics.levels[-1].level
         return unconverged(
@@ -39,6 +41,19 @@ def confirmed(planner: Planner, assessment: Assessment) -> Decision:
         if not assessment.within_tolerance[criteria.of_output(each.name)].all():
             return _never_seen(each, assessment)
     return CONVERGED
+
+
+def _test_coupling(planner: Planner, assessment: Assessment) -> Decision | None:
+    """Twice the samples, where a few of a skewed output may have failed the check by chance."""
+    statistics = assessment.statistics
+    failed = diagnosis.failed_consistency(statistics, assessment.criteria.columns)
+    if not planner.adapts or any(values.max() > _CLEARLY_BROKEN for _, values in failed):
+        return None
+    suspects = {each for level, _ in failed for each in (level - 1, level)}
+    few = (lv for lv in statistics.levels if lv.level in suspects and lv.count < _SURE_OF_COUPLING)
+    more = statistics.points | {lv.level: planner.allowed.up(2 * lv.points) for lv in few}
+    is_affordable = 0 < planner.price(more, statistics) <= statistics.allowance
+    return next_round(more, reason="testing the coupling") if is_affordable else None
 
 
 def _search(planner: Planner, assessment: Assessment, output: ConstantOutput) -> Decision | None:

@@ -38,19 +38,22 @@ def consistency(below: LevelStatistics, level: LevelStatistics) -> Floats:
         return np.asarray(np.abs(below.fine.mean - level.coarse.mean) / (3 * noise + rounding))
 
 
-def inconsistency(statistics: RunStatistics, columns: Ints) -> str | None:
-    """Why the telescoping sum does not hold, if the consistency check shows that."""
-    if not statistics.is_ladder:
-        return None
-    label = statistics.layout.label
+def failed_consistency(statistics: RunStatistics, columns: Ints) -> list[tuple[int, Floats]]:
+    """The levels on which the check fails, with its values."""
     pairs = [
         (level.level, consistency(below, level)[columns])
-        for below, level in itertools.pairwise(statistics.levels)
+        for below, level in itertools.pairwise(statistics.levels if statistics.is_ladder else ())
         if min(below.count, level.count) >= _FEWEST_FOR_CONSISTENCY
     ]
     # Among thousands of columns, one passes three standard errors by chance.
     limit = max(1.0, np.sqrt(2 * np.log(len(columns)) + 9) / 3)
-    if failed := [(level, values) for level, values in pairs if values.max() > limit]:
+    return [(level, values) for level, values in pairs if values.max() > limit]
+
+
+def inconsistency(statistics: RunStatistics, columns: Ints) -> str | None:
+    """Why the telescoping sum does not hold, if the consistency check shows that."""
+    label = statistics.layout.label
+    if failed := failed_consistency(statistics, columns):
         level_number, values = max(failed, key=lambda pair: pair[1].max())
         return (
             f"Broken coupling: the consistency check fails on level "

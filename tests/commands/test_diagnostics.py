@@ -255,3 +255,11 @@ def test_a_model_that_imports_mpi4py_sees_its_true_rank():
     mlqmc("run", "study.toml", ranks=2)
     with h5py.File("runs/study.h5") as file:
         assert set(file["levels/0/q/fine"][()].ravel()) == {0, 1}
+
+
+def test_check_spares_a_slow_solver():
+    write_model("import time\ndef f(level, x): return time.sleep(0.02 * level * len(x)) or x[:, 0]")
+    model = {"entry": "model.py:f", "dimension": 1}
+    tables = {"model": model, "resources": {"strategy": "serial"}, "budget": {"seconds": 1}}
+    report = check_study(load_study(tables), Context(), CheckOptions(finest=1, seconds=0.02))
+    assert report["levels"][1]["samples"] == 8

@@ -49,3 +49,8 @@ def test_a_slowly_converging_output_is_not_judged_by_smooth_ones_beside_it(compa
     measured = measure_accompanied(cell, companions, range(16), **PLAIN)
     assert measured.rmse <= 1.1
     assert measured.coverage >= 0.85
+
+
+def test_a_consistency_check_that_fails_by_chance_gets_more_samples():
+    cell = Cell("third mode", "iid", tight=False, bound=True)
+    assert not measure(cell, [1917464423003]).unconverged  # its first 8 samples give 1.04
