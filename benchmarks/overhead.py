@@ -19,7 +19,8 @@ from benchmarks.figures import spread
 from benchmarks.whole_runs import MLQMC, timed
 from validation.recorded import figures
 
-SAMPLES, DIMENSION, ROUNDS, TARGET = 10**7, 8, 11, 1.3
+SAMPLES, DIMENSION, ROUNDS = 10**7, 8, 11
+TARGETS = {"normal": 1.3, "uniform": 1.15}
 MODEL = """
 import numpy as np
 
@@ -75,7 +76,7 @@ def main():
         sys.path.insert(0, name)
         from cheap import growth
 
-        for inputs in ("normal", "uniform"):
+        for inputs, target in TARGETS.items():
             (folder / "cheap.toml").write_text(STUDY.format(dimension=DIMENSION, inputs=inputs))
             batch = min((2**10, 2**12, 2**14, 2**16), key=lambda n: bare_loop(growth, inputs, n))
             ours(folder, allowed)  # compiles
@@ -89,14 +90,14 @@ def main():
                 figures.at_most(
                     f"Overhead, {inputs} inputs, cores: {len(cores)}",
                     ratio,
-                    TARGET,
+                    target,
                     slack_to_target=True,
                 )
                 print(
                     f"| {inputs} | {len(cores)} | {np.median(bare):.2f} s | "
                     f"{np.median(driven):.2f} s | "
                     f"{spread(ratios, '.2f')} | "
-                    f"{TARGET}{' MISSED' if ratio > TARGET else ''} |",
+                    f"{target}{' MISSED' if ratio > target else ''} |",
                     flush=True,
                 )
     return figures.exit_code()

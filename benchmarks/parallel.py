@@ -112,7 +112,7 @@ def _efficiency(folder: Path) -> Row:
         f"whole: {np.median(whole):.0f} s"
     )
     case = f"Adaptive run that sleeps, efficiency of {_RANKS} ranks"
-    return case, found, "90%", figures.at_least(case, np.median(ideal / sampling), 0.9, noise=0.05)
+    return case, found, "93%", figures.at_least(case, np.median(ideal / sampling), 0.93, noise=0.05)
 
 
 def _pools(folder: Path) -> Row:

@@ -41,6 +41,7 @@ GANTNER = {
 # on each level. A sample takes 20 ms on the coarsest level and 20 s on the finest, varying by 10%.
 COARSEST_SECONDS, GROWTH, LEVELS = 20 / 4**5, 4, 6
 REPLICATIONS = 8
+TARGET = 0.95  # on the most ranks
 _LAYOUT = Layout((("q", ()),))
 _MESSAGES = 2000
 
@@ -121,7 +122,7 @@ def main() -> int:
             f"| {strong:.3f} | {weak:.3f} |",
             flush=True,
         )
-    figures.at_least(f"Simulated efficiency of {ranks} ranks", efficiency, strong, noise=0.05)
+    figures.at_least(f"Simulated efficiency of {ranks} ranks", efficiency, TARGET, noise=0.05)
     return figures.exit_code()
 
 

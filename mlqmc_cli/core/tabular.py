@@ -27,6 +27,8 @@ _WITH_COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([. ]\d{3})+),\d+([eEdD][+-]?\d
 _COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _POINT_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SPACE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d*)?")
+BEGINS_AS_NUMBER = re.compile(r"[+-]?\.?\d")
+_USUAL_UNIT = re.compile(r"[nu\u00b5mckMG]?(m|s|g|N|Pa|K|W|J|V|A|Hz)|rad|deg|bar|psi|min")
 _ANY_NUMBER = re.compile(
     "|".join([FINITE, NOT_FINITE, _WITH_COMMA.pattern, _COMMA_THOUSANDS.pattern, r"\*{3,}"]), re.I
 )
@@ -100,9 +102,11 @@ class Table:
         """In brackets, after the column's name or below it."""
         position = self.position(column)
         name = self.names[position] if self.names else ""
-        is_part_of_name = name == column and name.endswith(")")  # as in v(out)
+        is_part_of_name = name == column and re.search(r"\S\([^()]*\)$", name)  # as in v(out)
         unit = "" if is_part_of_name else name.removeprefix(without_unit(name))
         below = self.units_row[position] if position < len(self.units_row) else ""
+        if _USUAL_UNIT.fullmatch(below):
+            return below
         return (below if _UNIT.fullmatch(below) else unit).strip()[1:-1].strip() or None
 
     def require_unit(self, column: Column, unit: str | None, whose: str = "the study") -> None:
@@ -215,6 +219,9 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
             continue
         if len(cells) > width:
             raise table.wrong_width(row, width)
+        if len(cells) < width and table.separator == " ":
+            advice = ". Spaces cannot show an empty cell or a name of two words: use commas or tabs"
+            raise table.wrong_width(row, width, advice)
         if label := next(filter(_SUMMARY.fullmatch, cells[:2]), None):
             raise TableError(f"line {row.line}: the row '{label}' is no sample. Remove it")
         table.rows.append(Row(row.line, cells + [""] * (width - len(cells))))
@@ -247,10 +254,14 @@ def locate(
 
 def _refuse_row_above(lines: list[Row], separator: str) -> None:
     """The first line of numbers alone may be the second row, if the first has a gap or a label."""
-    if separator == " " or lines[0].line + 1 != lines[-1].line or comment_in(lines[0].cells[0]):
+    if lines[0].line + 1 != lines[-1].line or comment_in(lines[0].cells[0]):
         return
     above, first = (split(row.cells[0], separator) for row in lines)
-    if len(above) == len(first) and above[0] and any(map(is_number, above)):
+    is_like_a_row = len(above) == len(first) and above[0] and any(map(is_number, above))
+    if separator == " ":  # a title has words and numbers too, but not mostly numbers
+        numbered = [BEGINS_AS_NUMBER.match(cell) is not None for cell in above]
+        is_like_a_row = numbered[0] and 2 * sum(numbered) > len(above)
+    if is_like_a_row:
         raise Ambiguous(
             f"line {lines[0].line} may be a header, or a row that holds more than numbers. Name "
             "the column as a header does; in a program's output, `after` passes over the line"

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import os
-import sys
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlqmc_cli.store.index import BLOCK_BYTES
-
-if sys.platform != "win32":
-    import fcntl
 
 _PAGE = 4096
 # A writer holds its lock while it forces a few pages to disk. Any longer lock is not ours.
@@ -59,15 +55,16 @@ class RawFile(io.FileIO):
     def lock(self, exclusive: bool) -> bool:
         """Tries for the lock that HDF5 takes on a file that it opens. It ends with this object."""
         deadline = time.monotonic() + (0 if exclusive else _LOCK_WAIT_SECONDS)
-        while sys.platform != "win32":
+        while True:
             try:
+                import fcntl
+
                 fcntl.flock(self, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
                 return True
-            except OSError as error:
+            except (OSError, ImportError) as error:
                 if not isinstance(error, BlockingIOError) or time.monotonic() >= deadline:
-                    break
+                    return False
             time.sleep(0.01)
-        return False
 
 
 class PageChange(NamedTuple):

@@ -1,6 +1,7 @@
 """Tables and other result files, as spreadsheets and solvers save them."""
 
 import json
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,6 +13,7 @@ from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.program import dakota
 from mlqmc_cli.model.program.formats import Place, formatted
+from mlqmc_cli.model.program.printout import Printout
 from mlqmc_cli.model.program.results import Results
 from mlqmc_cli.model.program.selection import ResultFile, SelectionError, select
 from mlqmc_cli.model.spec import ModelSpec
@@ -250,3 +252,46 @@ def test_dakotas_results_go_by_label_or_else_by_position():
     for text, says in (("FAIL", "reported a failure"), ("1 a", "1 values"), ("1 b 2", "labelled")):
         with pytest.raises(SampleError, match=says):
             dakota.read_results(text, ["a", "b"])
+
+
+def test_calculix_rows_of_nodes_with_a_local_system_count():
+    rows = " forces\n\n 1 1.000000E+00 -6.250000E+02 L\n 2 2.000000E+00 -1.250000E+03\n"
+    assert read(rows, after="forces", column=2, reduce="sum") == -1875
+
+
+@pytest.mark.parametrize(
+    "first", ["1 10 5 T", "0.0 10 -", "    1-3.00000E+01 5.00000E+00"], ids=["mark", "gap", "fused"]
+)
+def test_a_first_row_that_is_not_all_numbers_is_never_passed_over(first):
+    with pytest.raises(TableError, match="line 2 may be a header, or a row"):
+        read(f"step 1 of 2\n{first}\n2 20 6\n3 30 7\n", column=1, reduce="max_abs")
+    assert read("step 1 of 2\n2 20 6\n3 30 7\n", column=1, reduce="max_abs") == 30
+
+
+@pytest.mark.parametrize(
+    "content", ["Specimen no E fy\n1 210 355\n", "id E fy\n1 210 355\n2 350\n"]
+)
+def test_a_short_row_between_spaces_is_refused(content):
+    with pytest.raises(TableError, match="use commas or tabs"):
+        read_table(saved(content), ["E"])
+
+
+@pytest.mark.parametrize(
+    ("content", "column"), [("t,tip\ns,m\n0,1\n", "tip"), ("t,tip (m)\n0,1\n", "tip (m)")]
+)
+def test_a_unit_without_brackets_or_in_the_columns_name_is_compared(content, column):
+    assert read(content, column=column, row=0, unit="m") == 1
+    with pytest.raises(TableError, match="is in m, but the study has it in mm"):
+        read(content, column=column, row=0, unit="mm")
+
+
+def test_dakota_labels_are_matched_in_any_letter_case():
+    assert dakota.read_results("2 Mass\n1 Tip\n", ["tip", "mass"]) == {"tip": 1, "mass": 2}
+
+
+@pytest.mark.parametrize("last", ["N/A", ""])
+def test_a_missing_last_value_is_not_replaced_by_an_earlier_one(last):
+    printout = Printout(re.compile(r"drag = ([-\d.]+)"))
+    assert printout.read(f"drag = 9.5\nerrors = {last}\n") == {"q": 9.5}
+    with pytest.raises(SampleError, match="is an earlier one"):
+        printout.read(f"drag = 9.5\ndrag = {last}\n")

@@ -69,6 +69,11 @@ def read_results(text: str, responses: Sequence[str]) -> Named:
             f"The results file holds {len(values)} values, but [model.outputs] names "
             f"{len(responses)}: {', '.join(responses)}.",
         )
+    spelled = {name.casefold(): name for name in responses}
+    labels = {
+        at: name if name in responses else spelled.get(name.casefold(), name)
+        for at, name in labels.items()
+    }
     if sorted(labels.values()) == sorted(responses):
         return {labels[position]: np.array(value) for position, value in enumerate(values)}
     for position, label in labels.items():

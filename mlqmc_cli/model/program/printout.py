@@ -12,7 +12,9 @@ from mlqmc_cli.errors import ModelKeyError, ModelUnavailable, SampleError
 from mlqmc_cli.model.outputs import Named
 
 _ANY_VALUE = re.compile(
-    rf"(?<![\w.])(?:(?P<unusable>{NOT_FINITE}|\*{{3,}})|{FINITE})(?![\w.])", re.IGNORECASE
+    rf"(?<![\w.])(?:(?P<unusable>{NOT_FINITE}|\*{{3,}})|{FINITE}|n/a|none|null)(?![\w.])"
+    r"|(?<=[=:] )(?= *$)",  # a label with nothing after it
+    re.IGNORECASE | re.MULTILINE,
 )
 _NAMED = re.compile(r"\s*([A-Za-z_][\w.-]*)\s*[=:](.*)")
 _COMMENT = re.compile(r"(?<!\d\.)#.*")
@@ -187,10 +189,12 @@ def _refuse_passed_over(
         if value[0].startswith("*"):  # Fortran's stars fill the number's field; a banner's do not
             is_candidate = bool(label and same_label) or _column(text, value.end()) == field_end
         else:
-            is_candidate = bool(value["unusable"] or (same_label and (label or value[0][0] == "-")))
+            is_candidate = bool(
+                value["unusable"] or (same_label and (label or value[0][:1] == "-"))
+            )
         if is_candidate:
             length += value.start() - reached
-            replaced[length] = value[0]
+            replaced[length] = value[0] or "blank"
             pieces += [text[reached : value.start()], sound]
             length, reached = length + len(sound), value.end()
     for match in last.re.finditer("".join([*pieces, text[reached:]])) if replaced else ():

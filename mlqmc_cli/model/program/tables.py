@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from mlqmc_cli.core.tabular import (
+    BEGINS_AS_NUMBER,
     Ambiguous,
     Column,
     Row,
@@ -22,7 +23,8 @@ from mlqmc_cli.core.tabular import (
 )
 from mlqmc_cli.core.text_files import parse_number
 
-_BEGINS_AS_NUMBER = re.compile(r"[+-]?\.?\d")
+# CalculiX marks the row of a node that has a local coordinate system.
+_LOCAL_MARK = re.compile(r"(?m)(?<=E[+-]\d\d) L *$")
 _NO_VALUE = re.compile(r"n/a|none|null|fail(ed)?|error|diverged", re.I)
 _PAGE = re.compile(r"\b(page|seite)\W{0,20}\d+\b|\(cont(inued|\.|'d)?\)|^\W*continued\W*$", re.I)
 _SAY_THE_END = (
@@ -53,6 +55,7 @@ def program_table(
     before: str | None,
 ) -> Table:
     """The table below the last line with `after`, and above the next line with `before`."""
+    text = _LOCAL_MARK.sub("", text)
     lines, start = lines_of(text), 0
     if after is not None:
         if (found := text.rfind(after)) < 0:
@@ -80,7 +83,7 @@ def _is_value(cell: str) -> bool:
 
 def _is_numbered(cells: list[str]) -> bool:
     """Even a garbled number counts."""
-    return _BEGINS_AS_NUMBER.match(cells[0]) is not None or is_number(cells[0])
+    return BEGINS_AS_NUMBER.match(cells[0]) is not None or is_number(cells[0])
 
 
 def _order(rows: list[Row], following: list[str]) -> _Order:
