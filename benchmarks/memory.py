@@ -65,8 +65,8 @@ def main() -> int:
         figures.at_most(f"Time of {step}, 10^8 over 10^7", long / short, 10, slack_to_target=True)
     for column, what in ((1, "time"), (2, "writes")):
         first, again = (large[step][column] - start_up[step][column] for step in ("run", "resume"))
-        share = again / first if first else 0.0  # some file systems count no writes
-        print(f"Adding {ADDED:.0%} to 10^8 samples takes {share:.1%} of the run's {what}.")
+        share = max(again, 0) / first if first else 0.0  # some file systems count no writes
+        print(f"Adding {ADDED:.0%} takes {share:.1%} of the run's {what}, start-up aside.")
         name = f"Adding 1% to a run: share of its {what}, start-up aside"
         figures.at_most(name, share, 10 * ADDED, slack_to_target=True)
     return figures.exit_code()

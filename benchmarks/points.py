@@ -62,6 +62,8 @@ def nanoseconds(contender: Contender, batch: int, dimension: int) -> float:
 
 def ours(kind: Kind, method: str, dimension: int = DIMENSION, replications: int = 1) -> Contender:
     spec = PointSpec(kind, seed=1, replications=replications)
+    # A small draw would leave the kernels to be loaded while a later one is timed.
+    getattr(open_stream(spec, 0, DIMENSION), method)(0, 2**10)
     return lambda: getattr(open_stream(spec, 0, dimension), method)
 
 

@@ -5,6 +5,7 @@ of Robbe et al. shows what is gained on a model whose time matters.
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -71,6 +72,9 @@ def main():
         return 0
     with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+        # Both run the present problems, some of which have moved to other modules.
+        shutil.rmtree(Path(release, "validation"))
+        Path(release, "validation").symlink_to(ROOT / "validation")
         cheap_problems(Path(release), Path(folder))
         flow_cell(Path(release), Path(folder))
     return figures.exit_code()

@@ -67,14 +67,14 @@ def _time_messages() -> None:
     sending, receiving, trips = [], [], []
     for _ in range(_MESSAGES):
         if world.rank == 1:
-            while not world.post.poll(TO_WORKER):
+            while not world.mailbox.poll(TO_WORKER):
                 time.sleep(0)
-            world.post.send(answer, 0, TO_COORDINATOR)
+            world.mailbox.send(answer, 0, TO_COORDINATOR)
             continue
         began = time.perf_counter()
-        world.post.send(order, 1, TO_WORKER)
+        world.mailbox.send(order, 1, TO_WORKER)
         sending.append((polled := time.perf_counter()) - began)
-        while not world.post.poll(TO_COORDINATOR):
+        while not world.mailbox.poll(TO_COORDINATOR):
             time.sleep(0)
             polled = time.perf_counter()
         receiving.append(time.perf_counter() - polled)

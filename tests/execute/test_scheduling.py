@@ -12,8 +12,9 @@ import pytest
 from fixtures.runs import assert_same_result, fixed, summary_of, toy_study, undisturbed
 from hypothesis import given
 from hypothesis import strategies as st
-from support import estimate_from_file
+from support import ROOT, estimate_from_file
 
+from benchmarks.scaling import measured_wires
 from benchmarks.simulation import simulate
 from mlqmc_cli import MlqmcError
 from mlqmc_cli.commands.context import Context
@@ -218,3 +219,9 @@ def test_failures_that_arrive_while_the_run_stops_are_recorded_too(monkeypatch):
     with h5py.File("runs/study.h5") as file:
         failures, summary = (json.loads(file[name][()]) for name in ("failures", "summary"))
     assert 1 < len(failures) == 1000 - summary["stored_samples"]
+
+
+def test_the_scaling_benchmark_can_time_its_messages(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    wires = measured_wires()
+    assert 0 < wires.send < wires.latency and wires.receive > 0
