@@ -4,6 +4,7 @@ The cheap validation problems show what the default estimator's fits cost in wal
 of Robbe et al. shows what is gained on a model whose time matters.
 """
 
+import json
 import os
 import shutil
 import subprocess
@@ -16,11 +17,15 @@ import tomli_w
 
 from benchmarks.figures import spread
 from benchmarks.whole_runs import timed
-from validation.problems import PROBLEMS
 from validation.recorded import figures
 
 RELEASE, ROOT = "35474b2", Path(__file__).resolve().parents[1]
-PROBLEMS_OF_RELEASE, SEEDS = PROBLEMS[:22], 3
+SEEDS = 3
+LIST_STUDIES = """
+import json
+from validation.problems import PROBLEMS
+print(json.dumps({p.name: p.study(tolerance={"rmse": p.qmc[1]}) for p in PROBLEMS}))
+"""
 MOST_SLOWDOWN, LEAST_GAIN = 1.2, 3
 ROBBE = {
     "model": {"entry": "darcy"},
@@ -35,15 +40,18 @@ def seconds(code, study, seed, folder, *options):
         old.unlink()
     (folder / "study.toml").write_text(tomli_w.dumps(study | {"seed": seed}))
     command = [sys.executable, "-m", "mlqmc_cli", "run", "study.toml", *options]
-    path = os.pathsep.join(map(str, (code, code / "models")))
+    path = os.pathsep.join(map(str, (folder, code, code / "models")))
     return timed(command, sorted(os.sched_getaffinity(0))[:2], folder, PYTHONPATH=path)[0]
 
 
 def cheap_problems(release, folder):
     print("| Problem | Seconds | Release 0.1 | Ratio |\n|---|---|---|---|")
     ratios = []
-    for problem in PROBLEMS_OF_RELEASE:
-        study = problem.study(tolerance={"rmse": problem.qmc[1]})
+    listed = subprocess.check_output([sys.executable, "-c", LIST_STUDIES], cwd=release)
+    # Both run the release's problems, without its package's import of an internal module.
+    shutil.copytree(release / "validation", folder / "validation")
+    (folder / "validation" / "__init__.py").write_text("")
+    for name, study in json.loads(listed).items():
         # The median sets aside a first run that compiles.
         times = [
             [seconds(code, study, seed, folder) for code in (ROOT, release)]
@@ -51,7 +59,7 @@ def cheap_problems(release, folder):
         ]
         ours, theirs = np.median(times, axis=0)
         ratios.append(ours / theirs)
-        print(f"| {problem.name} | {ours:.2f} | {theirs:.2f} | {ratios[-1]:.2f} |", flush=True)
+        print(f"| {name} | {ours:.2f} | {theirs:.2f} | {ratios[-1]:.2f} |", flush=True)
     slower = sum(ratio > MOST_SLOWDOWN for ratio in ratios)
     print(f"\nRatio {spread(ratios, '.2f')}; {slower} of {len(ratios)} are above {MOST_SLOWDOWN}.")
     figures.at_most("Cheap problems: worst time over release 0.1's", max(ratios), MOST_SLOWDOWN)
@@ -72,9 +80,6 @@ def main():
         return 0
     with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
-        # Both run the present problems, some of which have moved to other modules.
-        shutil.rmtree(Path(release, "validation"))
-        Path(release, "validation").symlink_to(ROOT / "validation")
         cheap_problems(Path(release), Path(folder))
         flow_cell(Path(release), Path(folder))
     return figures.exit_code()
