@@ -9,6 +9,7 @@ Efficiency is the time in the model over ranks times wall time, sealing the run 
 import functools
 import json
 import math
+import os
 import random
 import shutil
 import subprocess
@@ -88,7 +89,8 @@ def measured_wires() -> Wires:
     launcher = shutil.which("mpiexec") or str(Path(sys.executable).with_name("mpiexec"))
     program = "from benchmarks.scaling import _time_messages; _time_messages()"
     command = [launcher, "-n", "2", sys.executable, "-c", program]
-    return Wires(*json.loads(subprocess.run(command, capture_output=True, check=True).stdout))
+    # Without the variables that an Open MPI started in this process has added.
+    return Wires(*json.loads(subprocess.check_output(command, env=os.environ)))
 
 
 def main() -> int:

@@ -84,7 +84,9 @@ def test_the_user_may_say_that_a_process_runs_by_itself(monkeypatch):
 
 def test_ranks_with_different_studies_are_refused():
     first, second = (["-n", "1", MLQMC, "run", toy_study(name)] for name in "ab")
-    done = subprocess.run(["mpiexec", *first, ":", *second], capture_output=True, text=True)
+    done = subprocess.run(
+        ["mpiexec", *first, ":", *second], capture_output=True, text=True, env=os.environ
+    )
     assert done.returncode == 2 and done.stderr.count("rank 1: [b.toml") == 1
     assert not Path("runs").exists()
 
