@@ -3,14 +3,13 @@
 Times are whole processes' processor seconds, so a ratio below 10 includes a fixed start-up.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import tomli_w
 
+from benchmarks.usage import Usage, usage_of
 from validation.recorded import figures
 
 MOST_TIME, MOST_MEGABYTES = 12, 1000
@@ -41,18 +40,7 @@ _STEPS = {
 }
 
 
-def measure(folder: Path, *arguments: str) -> tuple[float, float]:
-    """Processor seconds and peak megabytes."""
-    command, quiet = [sys.executable, "-m", "mlqmc_cli", *arguments], subprocess.DEVNULL
-    process = subprocess.Popen(command, cwd=folder, stdout=quiet, stderr=quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    if code := os.waitstatus_to_exitcode(status):
-        raise RuntimeError(f"mlqmc {' '.join(arguments)} exited with {code}")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit / 1e6
-
-
-def _steps(samples: int, inputs: int, size: int) -> dict[str, tuple[float, float]]:
+def _steps(samples: int, inputs: int, size: int) -> dict[str, Usage]:
     model = {"entry": "model.py:f", "dimension": inputs, "inputs": "normal"}
     points = [samples // 4**level for level in range(4)]
     study = {
@@ -66,7 +54,7 @@ def _steps(samples: int, inputs: int, size: int) -> dict[str, tuple[float, float
     with tempfile.TemporaryDirectory() as name:
         (Path(name) / "model.py").write_text(_MODEL)
         (Path(name) / "study.toml").write_text(tomli_w.dumps(study))
-        return {step: measure(Path(name), *words) for step, words in _STEPS.items()}
+        return {step: usage_of(Path(name), *words) for step, words in _STEPS.items()}
 
 
 def main() -> int:
@@ -75,8 +63,8 @@ def main() -> int:
     for case, (sizes, grown) in _CASES.items():
         larger = [size * (10 if position == grown else 1) for position, size in enumerate(sizes)]
         small, large = _steps(*sizes), _steps(*larger)
-        for step, (short, before) in small.items():
-            long, after = large[step]
+        for step, (before, _, short, _) in small.items():
+            after, _, long, _ = large[step]
             print(
                 f"| {case} | {step} | {short:.1f}, {long:.1f} | {long / short:.1f} "
                 f"| {before:.0f}, {after:.0f} |",

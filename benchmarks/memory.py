@@ -1,12 +1,10 @@
 """Memory, time and disk writes for running, resuming and reporting 10^7 and 10^8 stored samples."""
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
+from benchmarks.usage import Usage, usage_of
 from validation.recorded import figures
 
 SIZES = (10**7, 10**8)
@@ -21,34 +19,17 @@ resources = {{ strategy = "serial" }}  # one process, so that its peak is the wh
 """
 
 
-def _measure(folder: Path, *arguments: str) -> tuple[float, float, float]:
-    """Megabytes of memory, seconds, and megabytes written."""
-    began = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "mlqmc_cli", *arguments],
-        cwd=folder,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise RuntimeError(f"mlqmc {' '.join(arguments)} exited with {process.returncode}")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return usage.ru_maxrss * unit / 1e6, time.perf_counter() - began, usage.ru_oublock * 512e-6
-
-
-def _steps(size: int) -> dict[str, tuple[float, float, float]]:
+def _steps(size: int) -> dict[str, Usage]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "model.py").write_text("def f(level, x): return x[:, 0]")
         (folder / "study.toml").write_text(_STUDY.format(points=size))
         more = f"method.points=[{round(size * (1 + ADDED))}]"
         return {
-            "run": _measure(folder, "run", "study.toml"),
-            "resume": _measure(folder, "run", "study.toml", "--set", more),
-            "report": _measure(folder, "report"),
-            "report stats": _measure(folder, "report", "stats"),
+            "run": usage_of(folder, "run", "study.toml"),
+            "resume": usage_of(folder, "run", "study.toml", "--set", more),
+            "report": usage_of(folder, "report"),
+            "report stats": usage_of(folder, "report", "stats"),
         }
 
 
@@ -57,14 +38,16 @@ def main() -> int:
     small, large = map(_steps, SIZES)
     print("| Step | MB at 10^7 | MB at 10^8 | s at 10^7 | s at 10^8 | MB written at 10^8 |")
     print("|---|---|---|---|---|---|")
-    for step, (before, short, _) in small.items():
-        after, long, written = large[step]
+    for step, (before, short, _, _) in small.items():
+        after, long, _, written = large[step]
         print(f"| {step} | {before:.0f} | {after:.0f} | {short:.1f} | {long:.1f} | {written:.0f} |")
         figures.at_most(f"Memory of {step} at 10^8 samples, MB", after, MOST_MEGABYTES, 0.2)
         figures.at_most(f"Memory of {step}, 10^8 over 10^7", after / before, MOST_GROWTH, 0.2)
         figures.at_most(f"Time of {step}, 10^8 over 10^7", long / short, 10, slack_to_target=True)
-    for column, what in ((1, "time"), (2, "writes")):
-        first, again = (large[step][column] - start_up[step][column] for step in ("run", "resume"))
+    for part, what in (("seconds", "time"), ("megabytes_written", "writes")):
+        first, again = (
+            getattr(large[step], part) - getattr(start_up[step], part) for step in ("run", "resume")
+        )
         share = max(again, 0) / first if first else 0.0  # some file systems count no writes
         print(f"Adding {ADDED:.0%} takes {share:.1%} of the run's {what}, start-up aside.")
         name = f"Adding 1% to a run: share of its {what}, start-up aside"

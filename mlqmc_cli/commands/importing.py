@@ -135,8 +135,6 @@ def _check_level_values(table: Table, loaded: LoadedStudy) -> None:
 
 def _unlike_inputs(table: Table, loaded: LoadedStudy, shown: str) -> Iterator[str]:
     """Warnings of columns that were not drawn from the study's distributions."""
-    from scipy.stats import ks_2samp
-
     assert loaded.study.model is not None
     with contextlib.suppress(ModelKeyError):  # the outputs can be assessed without the inputs
         inputs = inputs_from(loaded.study.model.inputs, folder=loaded.folder)
@@ -145,6 +143,8 @@ def _unlike_inputs(table: Table, loaded: LoadedStudy, shown: str) -> Iterator[st
             given = list({row.cells[samples]: x for row, x in _numbers(table, name)}.values())
             if not (given and drawn.ndim == 1 and drawn.dtype.kind == "f"):
                 continue
+            from scipy.stats import ks_2samp  # slow to import
+
             # A value that was rounded for the table must not count as another.
             step = _ROUNDED * np.std(drawn) or _ROUNDED * abs(drawn[0]) or 1.0
             if ks_2samp(np.round(np.divide(given, step)), np.round(drawn / step)).pvalue < _UNLIKE:

@@ -257,10 +257,11 @@ def _refuse_row_above(lines: list[Row], separator: str) -> None:
     if lines[0].line + 1 != lines[-1].line or comment_in(lines[0].cells[0]):
         return
     above, first = (split(row.cells[0], separator) for row in lines)
-    is_like_a_row = len(above) == len(first) and above[0] and any(map(is_number, above))
     if separator == " ":  # a title has words and numbers too, but not mostly numbers
         numbered = [BEGINS_AS_NUMBER.match(cell) is not None for cell in above]
         is_like_a_row = numbered[0] and 2 * sum(numbered) > len(above)
+    else:
+        is_like_a_row = len(above) == len(first) and above[0] != "" and any(map(is_number, above))
     if is_like_a_row:
         raise Ambiguous(
             f"line {lines[0].line} may be a header, or a row that holds more than numbers. Name "

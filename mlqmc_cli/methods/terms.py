@@ -103,7 +103,7 @@ def bias_beyond(
     positions = () if finest is None else setting.positions_for(finest, len(means))
     tail = estimate_bias(means, noise, alpha=setting.rates.alpha, positions=positions)
     if setting.goal.confidence is None:
-        return np.asarray(np.hypot(tail.centre + tail.spread / 2, tail.spread)[0])
+        return np.asarray(tail.upper_rms[0])
     return np.asarray((tail.centre + tail.spread)[0])
 
 

@@ -57,10 +57,11 @@ def difference(run: RunReader, baseline: RunReader, name: str) -> Difference:
     pairs = _common_spans(run, baseline, name) if same_seed else []
     if not pairs or not (parts := _paired(run, baseline, name, pairs)):
         return apart
-    paired = replace(_of_parts(*parts, unit), paired=True, blind_spot=min(3 / pairs[0][0].size, 1))
+    unseen = 3 / pairs[0][0].size
+    paired = replace(_of_parts(*parts, unit), paired=True, blind_spot=min(unseen, 1))
     rarest = min(_rarest(reader) for reader in (run, baseline))
     agree = abs(paired.estimate - apart.estimate) <= _DISAGREEMENT * (paired.error + apart.error)
-    is_sound = agree and 3 / pairs[0][0].size <= rarest
+    is_sound = agree and unseen <= rarest
     return paired if is_sound and paired.error < apart.error else apart
 
 
@@ -151,4 +152,4 @@ def _bias(
     by_level = readers[0].record.diagnostics.get("positions", {})
     positions = [at for level, at in by_level.items() if int(level) >= finest - len(means)]
     tail = estimate_bias(means[:, None], noise[:, None], positions=positions)
-    return float(np.hypot(tail.centre + tail.spread / 2, tail.spread).item())
+    return float(tail.upper_rms.item())

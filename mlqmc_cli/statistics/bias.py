@@ -88,6 +88,11 @@ class BiasEstimate:
     def rms(self) -> Floats:
         return np.hypot(self.centre, self.spread)
 
+    @property
+    def upper_rms(self) -> Floats:
+        """`rms`, with the expected value raised by half a standard deviation."""
+        return np.hypot(self.centre + self.spread / 2, self.spread)
+
 
 @dataclass(frozen=True)
 class RatePrior:

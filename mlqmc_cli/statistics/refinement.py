@@ -13,19 +13,18 @@ _UNEVEN = 1.3
 _FIRST_STEPS, _SHRINKING = 5, 0.6
 
 
-def _steps(values: Any) -> list[float]:
+def _steps(values: Sequence[Any]) -> list[float]:
     """In powers of two. Empty unless the values are positive numbers that move one way."""
-    if not isinstance(values, list) or not all(
-        isinstance(v, int | float) and v > 0 for v in values
-    ):
+    if not all(isinstance(value, int | float) and value > 0 for value in values):
         return []
     steps = np.diff(np.log2(np.array(values, float)))
-    return (
-        np.abs(steps).tolist() if len(steps) > 1 and abs(np.sign(steps).sum()) == len(steps) else []
-    )
+    move_one_way = len(steps) > 1 and abs(np.sign(steps).sum()) == len(steps)
+    return np.abs(steps).tolist() if move_one_way else []
 
 
-def uneven_positions(parameters: Iterable[Any], costs: Sequence[float]) -> tuple[float, ...]:
+def uneven_positions(
+    parameters: Iterable[Sequence[Any]], costs: Sequence[float]
+) -> tuple[float, ...]:
     """Each level's log2(1 / h) from the first, or nothing if the levels refine by one ratio.
 
     `parameters` are the lists of `per_level`, one of which may be a mesh size h. Without such
@@ -35,7 +34,7 @@ def uneven_positions(parameters: Iterable[Any], costs: Sequence[float]) -> tuple
         uneven = [steps for steps in listed if max(steps) > _UNEVEN * min(steps)]
         steps = min(uneven, key=lambda each: each[-1] / each[0], default=[])
     else:
-        steps = _steps(list(costs))
+        steps = _steps(costs)
         first = steps[:_FIRST_STEPS]
         shrink = first and first[-1] < _SHRINKING * first[0] and first == sorted(first)[::-1]
         steps = [step / first[0] for step in steps] if shrink else []

@@ -8,6 +8,7 @@ some of them written, the next reader takes the old ones from the journal.
 import contextlib
 import os
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -16,7 +17,7 @@ from mlqmc_cli.store.index import SampleIndex
 from mlqmc_cli.store.journal import Journal, journal_path
 from mlqmc_cli.store.raw_files import CopyOnWriteFile, TooManyChanges
 from mlqmc_cli.store.record import Record
-from mlqmc_cli.store.sealing import LARGE_FILE_OPTIONS, extensible_groups, write_run
+from mlqmc_cli.store.sealing import LARGE_FILE_OPTIONS, sealed_bytes, write_run
 
 # What is replaced stays in the file as waste. Beyond this share, a new file is written.
 _MOST_WASTE = 0.25
@@ -49,15 +50,35 @@ def extend(path: Path, record: Record, index: SampleIndex, journal: Journal) -> 
 def _append(raw: CopyOnWriteFile, record: Record, index: SampleIndex, journal: Journal) -> bool:
     """All but the changes before the file's end. Says whether those may be written now."""
     with h5py.File(raw, "r+", **LARGE_FILE_OPTIONS) as file:
-        kept = extensible_groups(file, record, index)
+        kept = _extensible_groups(file, record)
         if sum(kept.values()) < (1 - _MOST_WASTE) * raw.size:
             return False
-        write_run(file, record, index, record.generation + 1, raw, set(kept))
+        large = run_format.is_large(sealed_bytes(index))
+        write_run(file, record, index, record.generation + 1, raw, large, set(kept))
     raw.check()
     os.fsync(raw.fileno())
     journal.note_page_changes(raw.changes())
     journal.sync()
     return raw.lock(exclusive=True)  # a reader must keep the file that it opened
+
+
+def _extensible_groups(file: Any, record: Record) -> dict[str, int]:
+    """The groups under /levels that only need rows added, with the bytes that each holds."""
+    found = {}
+    for span in record.spans:
+        if (group := file["levels"].get(name := run_format.group_name(span.group))) is None:
+            continue
+        datasets = [dataset for output in group.values() for dataset in output.values()]
+        datasets += filter(None, [file.get(f"inputs/{name}")])
+        held = run_format.span_in(group.attrs)
+        if (
+            datasets
+            and all(dataset.maxshape[0] is None for dataset in datasets)
+            and (held.group, held.start) == (span.group, span.start)
+            and held.stop <= span.stop
+        ):
+            found[name] = sum(dataset.nbytes for dataset in datasets)
+    return found
 
 
 def as_last_sealed(path: Path, mode: str, shared: bool) -> CopyOnWriteFile:

@@ -41,12 +41,14 @@ def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> Non
     partial = path.with_name(path.name + ".partial")
     try:
         partial.unlink(missing_ok=True)
-        if shutil.disk_usage(path.parent).free < sealed_bytes(index) + 2**16:
+        size = sealed_bytes(index)
+        large = run_format.is_large(size)
+        if shutil.disk_usage(path.parent).free < size + 2**16:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         with RawFile(partial, "x+") as raw:
             # Through a Python file, HDF5 takes no lock.
-            with h5py.File(raw, "w", **(LARGE_FILE_OPTIONS if _is_large(index) else {})) as file:
-                write_run(file, record, index, generation, raw, set())
+            with h5py.File(raw, "w", **(LARGE_FILE_OPTIONS if large else {})) as file:
+                write_run(file, record, index, generation, raw, large, set())
             raw.check()
             os.fsync(raw.fileno())
         partial.replace(path)
@@ -55,10 +57,6 @@ def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> Non
             partial.unlink()
         raise
     sync_folder(path.parent)
-
-
-def _is_large(index: SampleIndex) -> bool:
-    return run_format.is_large(sealed_bytes(index))
 
 
 def _is_ordinary(record: Record, index: SampleIndex) -> bool:
@@ -75,27 +73,14 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def extensible_groups(file: Any, record: Record, index: SampleIndex) -> dict[str, int]:
-    """The groups under /levels that only need rows added, with the bytes that each holds."""
-    found = {}
-    for span in record.spans:
-        if (group := file["levels"].get(name := run_format.group_name(span.group))) is None:
-            continue
-        datasets = [dataset for output in group.values() for dataset in output.values()]
-        datasets += filter(None, [file.get(f"inputs/{name}")])
-        held = run_format.span_in(group.attrs)
-        if (
-            datasets
-            and all(dataset.maxshape[0] is None for dataset in datasets)
-            and (held.group, held.start) == (span.group, span.start)
-            and held.stop <= span.stop
-        ):
-            found[name] = sum(dataset.nbytes for dataset in datasets)
-    return found
-
-
 def write_run(
-    file: Any, record: Record, index: SampleIndex, generation: int, raw: RawFile, kept: set[str]
+    file: Any,
+    record: Record,
+    index: SampleIndex,
+    generation: int,
+    raw: RawFile,
+    large: bool,
+    kept: set[str],
 ) -> None:
     """Replaces all that `file` holds, but for the groups that are `kept` and extended."""
     places = [name for name in file if name not in ("levels", "inputs")]
@@ -106,7 +91,7 @@ def write_run(
     for place in places:
         del file[place]
     _write_record(file, record, generation, _is_ordinary(record, index))
-    _write_samples(file, record, index, raw)
+    _write_samples(file, record, index, raw, large)
     replaced.clear()
 
 
@@ -134,8 +119,10 @@ def _describe(group: Any, span: SampleRange, index: SampleIndex | None) -> None:
         group.attrs["layout"] = json.dumps(index.layouts[span.level].outputs)
 
 
-def _write_samples(file: Any, record: Record, index: SampleIndex, raw: RawFile) -> None:
-    replications, large = record.replications, _is_large(index)
+def _write_samples(
+    file: Any, record: Record, index: SampleIndex, raw: RawFile, large: bool
+) -> None:
+    replications = record.replications
     has_values = {e.span.level for e in index if e.layout and e.divisible}
     used = {span.group: span for span in record.spans}
     for span, coefficients in zip(used.values(), record.coefficients, strict=True):

@@ -25,6 +25,7 @@ Links = tuple[Vector, ...]
 # Nothing here allocates, and counting references would cost more than a sweep of a small grid.
 _OPTIONS = {"_nrt": False, "fastmath": {"contract", "reassoc", "nsz"}, "no_cfunc_wrapper": True}
 _inner = kernel(no_cpython_wrapper=True, **_OPTIONS)
+_inlined = kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 # Summed conductances make a coarse grid twice as stiff as the problem discretised on it.
 _COARSE_SCALE = 0.5
@@ -36,7 +37,7 @@ _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _MAX_REFINEMENTS = 8
 
 
-@kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+@_inlined
 def _inflow(links: Links, u: Vector, i: int, distance: int, row: int, plane: int) -> float:
     """Σ_j link_ij u_j over the neighbours of cell i."""
     ahead, behind = i + distance, i + distance - 1
@@ -49,20 +50,20 @@ def _inflow(links: Links, u: Vector, i: int, distance: int, row: int, plane: int
     return total
 
 
-@kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+@_inlined
 def _lag(span: Ints) -> int:
     """By which a sweep follows the one whose results it needs: a plane, in whole cache lines."""
     return int(span[4] + 17) // 16 * 16
 
 
-@kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+@_inlined
 def _part(span: Ints, front: int, stage: int) -> tuple[int, int]:
     """The cells of `span` for a stage of the wavefront."""
     start = span[0] + front - stage * _lag(span)
     return max(start, span[0]), min(start + _FRONT, span[1])
 
 
-@kernel(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+@_inlined
 def _end(span: Ints, stages: int) -> int:
     """Where the front stands when its last stage is done."""
     return int(span[1] - span[0]) + (stages - 1) * _lag(span)
