@@ -43,7 +43,9 @@ def main() -> int:
         print(f"| {step} | {before:.0f} | {after:.0f} | {short:.1f} | {long:.1f} | {written:.0f} |")
         figures.at_most(f"Memory of {step} at 10^8 samples, MB", after, MOST_MEGABYTES, 0.2)
         figures.at_most(f"Memory of {step}, 10^8 over 10^7", after / before, MOST_GROWTH, 0.2)
-        figures.at_most(f"Time of {step}, 10^8 over 10^7", long / short, 10, slack_to_target=True)
+        figures.at_most(
+            f"Time of {step}, 10^8 over 10^7", long / short, 10, noise=0, slack_to_target=True
+        )
     for part, what in (("seconds", "time"), ("megabytes_written", "writes")):
         first, again = (
             getattr(large[step], part) - getattr(start_up[step], part) for step in ("run", "resume")
