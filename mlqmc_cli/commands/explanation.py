@@ -21,19 +21,22 @@ def _levels(numbers: list[int]) -> str:
 def estimator_used(assessment: Assessment) -> Json:
     statistics, setting = assessment.statistics, assessment.setting
     fitted = [level.level for level in statistics.levels if level.controlled]
-    dropped = list(range(setting.coarsest, statistics.levels[0].level))
+    dropped = [level for level in setting.ladder if level < statistics.levels[0].level]
     extrapolated = bool(np.any(assessment.estimate != statistics.estimate))
     found: Json = {
         "name": setting.estimator,
         "control_variates": fitted,
         "extrapolated": extrapolated,
         "dropped_levels": dropped,
+        "step": setting.step,
         "plain_error": None,
         "plain_cost": None,
     }
     used = [f"control variates on {_levels(fitted)}"] if fitted else []
     used += [f"extrapolation beyond level {statistics.levels[-1].level}"] * extrapolated
     words = [f"The estimate leaves out {_levels(dropped)}, which did harm."] if dropped else []
+    if setting.step > 1:
+        words.append(f"Each correction spans up to {setting.step} levels (levels.step).")
     if used:
         found |= _without_them(assessment)
         words.append(f"The estimate uses {' and '.join(used)}.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mlqmc_cli.commands.setup import job_for, load_model, setup_for, with_default_sampler
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.execute.evaluator import Evaluator
@@ -68,7 +68,8 @@ def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -
     if not setting.coarsest <= plain_level(address.level) <= setting.last:
         raise InputError(f"--level: this run has {setting.coarsest} to {setting.last}.")
     used = (span.group for span in record.spans if span.level == address.level)
-    group = next(used, group_of(address.level, address.level > setting.coarsest))
+    below = [level for level in setting.ladder if level < address.level]
+    group = next(used, Group.of(address.level, *below[-1:]))
     if failure:
         group = record.with_design(
             group_of(address.level, failure["paired"], failure.get("group"), failure.get("design"))

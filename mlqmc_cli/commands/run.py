@@ -57,6 +57,8 @@ def planner_inputs(loaded: LoadedStudy) -> str:
     if loaded.study.estimator == "plain":
         del tables["method"]["estimator"]
         tables["levels"]["coarsest"] = loaded.study.levels.coarsest or 0
+    if loaded.study.levels.step == "auto":
+        del tables["levels"]["step"]
     if loaded.study.tolerance.rarest is None:
         del tables["tolerance"]["rarest"]
     model = loaded.study.model

@@ -149,6 +149,8 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         with contextlib.chdir(start):
             store, identity = _open_store(setup, simulation, files, topology, path, context)
         stack.callback(store.close)
+        if (step := store.record.step) not in (None, setup.setting.step):
+            setup = setup_for(loaded, simulation, context.method, step)
         if simulation.spec.runs_programs:
             stack.callback(tidy_workspace, workspace_of(start / path))
             if not store.index:
@@ -176,7 +178,9 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         change: Json = {"identity": identity, "launches": [_launch(loaded, executor, context)]}
         change["diagnostics"] = _description(setup, simulation, job, store.record.inputs)
         if positions := setup.setting.positions:
-            change["diagnostics"]["positions"] = dict(enumerate(positions, setup.setting.coarsest))
+            change["diagnostics"]["positions"] = dict(
+                zip(setup.setting.ladder, positions, strict=False)
+            )
         sources = [] if store.is_new else changed_files(store.record, identity, files)
         after_edit = context.accept_model_change or bool(sources)
         findings = _same_results(session, after_edit) if store.index else Findings()

@@ -8,6 +8,7 @@ from mlqmc_cli import points
 from mlqmc_cli.commands.combinations import for_combinations
 from mlqmc_cli.commands.usable_levels import (
     with_positions,
+    with_step,
     within_dimension,
     within_model,
     within_pools,
@@ -203,7 +204,10 @@ def goal_of(study: Study) -> Goal:
 
 
 def setup_for(
-    loaded: LoadedStudy, simulation: Simulation | None, factory: MethodFactory | None = None
+    loaded: LoadedStudy,
+    simulation: Simulation | None,
+    factory: MethodFactory | None = None,
+    step_so_far: int | None = None,
 ) -> Setup:
     """`factory` makes a method in place of the one that the study names."""
     study, spec = loaded.study, loaded.point_spec(0)
@@ -224,7 +228,9 @@ def setup_for(
     last = finest = study.levels.finest
     if last is None and (fidelities := study.fidelity_names):
         last = finest = len(fidelities) - 1
-    if last is None and (listed := fixed or (study.estimates and study.estimates.variance)):
+    if last is None and fixed:
+        last = study.last_fixed_level
+    if last is None and (listed := study.estimates and study.estimates.variance):
         last = first + len(listed) - 1
     setting = Setting(
         goal=goal_of(study),
@@ -244,7 +250,7 @@ def setup_for(
         derived=tuple(Derived(name, **vars(table)) for name, table in study.derived.items()),
         fixed_points=tuple(fixed or ()),
     )
-    notes: list[str] = []
+    setting, notes = with_step(loaded, setting, simulation, step_so_far), list[str]()
     if simulation and not spec.randomize and simulation.inputs.unbounded:
         notes.append(
             "An unrandomised rule starts in a corner of the cube, far out in the tails of these "

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Iterable
 from dataclasses import replace
 
 from mlqmc_cli.core import limits
@@ -10,9 +11,12 @@ from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.spec import ModelKeyError
-from mlqmc_cli.statistics.refinement import uneven_positions
+from mlqmc_cli.statistics.refinement import step_for, uneven_positions
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import Study
+
+# The statistics that may take samples of their own, which are refined level by level.
+_ON_EVERY_LEVEL = ("sobol", "exceedance", "below", "quantile", "cvar")
 
 
 def _last_level_key(study: Study) -> str:
@@ -56,15 +60,60 @@ def within_model(
 def with_positions(setting: Setting, simulation: Simulation) -> Setting:
     if simulation.axes or simulation.spec.fidelities or setting.exact_levels:
         return setting
-    levels = range(setting.coarsest, setting.last + 1)
     given = [each for each in (simulation.spec.per_level or {}).values() if isinstance(each, list)]
+    lists = (each[setting.coarsest : setting.last + 1 : setting.step] for each in given)
+    costs = _declared_costs(simulation, setting.ladder)
+    return replace(setting, positions=uneven_positions(lists, costs))
+
+
+def _declared_costs(simulation: Simulation, levels: Iterable[int]) -> list[float]:
     costs = []
     # A model may fail to price a level that no run will reach.
     with contextlib.suppress(MlqmcError):
         for level in levels if simulation.declares_cost else ():
             costs.append(simulation.cost(Group.of(level)))
-    lists = (each[levels.start : levels.stop] for each in given)
-    return replace(setting, positions=uneven_positions(lists, costs))
+    return costs
+
+
+def with_step(
+    loaded: LoadedStudy, setting: Setting, simulation: Simulation | None, used_so_far: int | None
+) -> Setting:
+    """A run that continues keeps the step that it has `used_so_far`, unless the study names one."""
+    study, obstacle = loaded.study, _obstacle_to_skipping(loaded.study, simulation)
+    if (step := study.levels.step) != "auto":
+        if obstacle and step > 1:
+            raise loaded.error("levels.step", f"{obstacle}. Remove this key")
+    elif obstacle or simulation is None or study.method.allocation != "auto":
+        step = 1
+    elif used_so_far or study.estimator == "plain":
+        step = used_so_far or 1
+    else:
+        last = (
+            setting.last
+            if simulation.max_level is None
+            else min(setting.last, simulation.max_level)
+        )
+        costs = _declared_costs(simulation, range(setting.coarsest, last + 1))
+        step = step_for(costs, setting.exact_levels)
+    if setting.exact_levels or study.method.points or study.levels.gives("max"):
+        return replace(setting, step=step)
+    return replace(setting, step=step, last=min(step * setting.last, limits.LEVEL))
+
+
+def _obstacle_to_skipping(study: Study, simulation: Simulation | None) -> str | None:
+    if study.method.allocation not in ("auto", "fixed"):
+        return f'allocation "{study.method.allocation}" uses every level'
+    if study.estimator not in ("auto", "extrapolated", "plain"):
+        return f'estimator "{study.estimator}" chooses its own levels'
+    if simulation is None or study.estimates:
+        return "[estimates] describe neighbouring levels"
+    if not simulation.takes_any_group or simulation.prolongs or simulation.axes:
+        return "this model relates only neighbouring levels"
+    if any(each.statistic in _ON_EVERY_LEVEL for each in study.derived.values()):
+        return "probabilities, quantiles and Sobol' indices use every level"
+    if study.resources.workers_per_level:
+        return "resources.workers_per_level gives workers to every level"
+    return None
 
 
 def within_pools(loaded: LoadedStudy, setting: Setting, required: bool) -> Setting:

@@ -157,9 +157,9 @@ class Assessment:
         by_column = len(scale) == len(columns)
         importance[columns] = 1 / np.where(scale > 0, scale, np.inf) if by_column else 1
         return bias_of_outputs(
-            Corrections.of(self.statistics, noise, setting.rates, wary),
-            setting.last - self.statistics.levels[-1].level,
-            setting.rates.alpha,
+            Corrections.of(self.statistics, noise, setting.rates, wary, setting.step),
+            len(setting.finer_than(self.statistics.levels[-1].level)),
+            setting.rates.alpha and setting.rates.alpha * setting.step,
             importance + 1e-9 * importance.max(),
             self.fields(),
             self.criteria.weights,

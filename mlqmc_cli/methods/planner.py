@@ -84,25 +84,26 @@ class Planner(ABC):
     def forecast_without_samples(self) -> Forecast | None:
         return None
 
-    def first_levels(self, stored: Mapping[int, int], corrections: int) -> range:
-        setting = self.setting
-        first = setting.coarsest
-        last = setting.last if setting.exact_levels else max([first + corrections, *stored])
-        last = min(last, setting.last)
-        return range(min(min(stored), last) if stored and setting.drop_coarse else first, last + 1)
+    def first_levels(self, stored: Mapping[int, int], corrections: int) -> list[int]:
+        setting, ladder = self.setting, self.setting.ladder
+        fewest = ladder if setting.exact_levels else ladder[: corrections + 1]
+        levels = [level for level in ladder if level <= max([*fewest, *stored])]
+        first = min(min(stored), levels[-1]) if stored and setting.drop_coarse else 0
+        return [level for level in levels if level >= first]
 
     def sample_cost(self, level: int, statistics: RunStatistics) -> float:
         """Of one sample on a level in use, or on a finer one."""
-        first, finest = statistics.levels[0], statistics.levels[-1]
+        finest, step = statistics.levels[-1], self.setting.step
         if level <= finest.level:
-            return statistics.levels[level - first.level].cost
+            return next(each.cost for each in statistics.levels if each.level >= level)
         if self.setting.cost:
-            return self.setting.cost(Group.of(level, level - 1))
+            return self.setting.cost(Group.of(level, level - step))
         gamma = self.setting.rates.gamma
         if gamma is None:
             previous = statistics.levels[max(len(statistics.levels) - 2, 0)]
-            gamma = max(np.log2(finest.fine_cost / previous.fine_cost), 0.5)
-        return float(finest.fine_cost * 2 ** (gamma * (level - finest.level)) * (1 + 2**-gamma))
+            gamma = max(np.log2(finest.fine_cost / previous.fine_cost), 0.5) / step
+        fine_cost = finest.fine_cost * 2 ** (gamma * (level - finest.level))
+        return float(fine_cost * (1 + 2 ** -(gamma * step)))
 
     def price(self, points: Points, statistics: RunStatistics) -> float:
         """The cost of the samples that `points` adds."""
@@ -152,7 +153,7 @@ class Planner(ABC):
         )
 
     def out_of_levels(self, assessment: Assessment, criterion: int) -> Decision:
-        last, criteria = self.setting.last, assessment.criteria
+        last, criteria = self.setting.ladder[-1], assessment.criteria
         bias = criteria.size(assessment.bias)[criterion]
         finding = (
             "one level cannot show the bias"

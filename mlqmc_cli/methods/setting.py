@@ -23,6 +23,7 @@ class Setting:
     exact_levels: bool = False  # use all levels up to `last`; the target is that level's mean
     beyond_last: str = "Raise levels.max"  # how to get more levels
     drop_coarse: bool = False
+    step: int = 1  # from one level in use to the next
     estimator: str = "plain"
     keeps_samples: bool = True  # or only their moments
     warmup: int | None = None
@@ -37,7 +38,17 @@ class Setting:
     inputs: Mapping[str, Sequence[int]] | None = None
     dimension: Callable[[int], int] | None = None  # of a level
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
-    positions: tuple[float, ...] = ()  # from `coarsest` on, of levels that refine unevenly
+    positions: tuple[float, ...] = ()  # of `ladder`, if its levels refine unevenly
+
+    @property
+    def ladder(self) -> tuple[int, ...]:
+        """The levels that may be used. If the last one is the target, the first step gives way."""
+        if self.exact_levels:
+            return self.coarsest, *range(self.last, self.coarsest, -self.step)[::-1]
+        return tuple(range(self.coarsest, self.last + 1, self.step))
+
+    def finer_than(self, level: int) -> tuple[int, ...]:
+        return tuple(each for each in self.ladder if each > level)
 
     @property
     def events(self) -> frozenset[str]:
@@ -51,7 +62,7 @@ class Setting:
 
     def positions_for(self, finest: int, corrections: int) -> tuple[float, ...]:
         """From the first level of so many corrections, which end at `finest`."""
-        return self.positions[finest - corrections - self.coarsest :]
+        return self.positions[(finest - self.coarsest) // self.step - corrections :]
 
     def working_lambda(self, fitted: float | None) -> float:
         """The rate to plan with: as given, or else as fitted, within what the points can reach."""

@@ -49,7 +49,7 @@ def _test_coupling(planner: Planner, assessment: Assessment) -> Decision | None:
     failed = diagnosis.failed_consistency(statistics, assessment.criteria.columns)
     if not planner.adapts or any(values.max() > _CLEARLY_BROKEN for _, values in failed):
         return None
-    suspects = {each for level, _ in failed for each in (level - 1, level)}
+    suspects = {each for level, _ in failed for each in (level - planner.setting.step, level)}
     few = (lv for lv in statistics.levels if lv.level in suspects and lv.count < _SURE_OF_COUPLING)
     more = statistics.points | {lv.level: planner.allowed.up(2 * lv.points) for lv in few}
     is_affordable = 0 < planner.price(more, statistics) <= statistics.allowance

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.stored_study import study_of
@@ -111,20 +111,22 @@ def _common_spans(
     if records[0].identity["sampler"] != records[1].identity["sampler"] or not all(
         record.identity["output"]["samples"]
         and record.inputs
-        and all(span.group.is_ordinary for span in record.spans)
+        and is_ladder(span.group for span in record.spans)
+        and record.step == records[0].step
         and not record.summary.get("unbiased")
         and not any(level["failures"] for level in record.summary["levels"])
         for record in records
     ):
         return []
-    others, pairs = {span.level: span for span in records[1].spans}, []
+    others = {span.level: span for span in records[1].spans}
+    pairs: list[tuple[SampleRange, SampleRange]] = []
     for own in records[0].spans:
         if (other := others.get(own.level)) is None:
             continue
         stored = all(name in reader.index.layouts[own.level].columns for reader in (run, baseline))
         dimensions = {record.inputs["dimensions"][str(own.level)] for record in records}
-        ordinary = own.group.is_ordinary and other.group.is_ordinary
-        if not (stored and ordinary and len(dimensions) == 1 and own.start == other.start):
+        alike = not pairs or own.group == other.group
+        if not (stored and alike and len(dimensions) == 1 and own.start == other.start):
             return []
         stop = min(own.stop, other.stop)
         pairs.append((own.part(own.start, stop), other.part(own.start, stop)))
@@ -150,6 +152,7 @@ def _bias(
     if len(means) < 2 or targets_a_level:
         return None
     by_level = readers[0].record.diagnostics.get("positions", {})
-    positions = [at for level, at in by_level.items() if int(level) >= finest - len(means)]
+    first = finest - len(means) * (readers[0].record.step or 1)
+    positions = [at for level, at in by_level.items() if int(level) >= first]
     tail = estimate_bias(means[:, None], noise[:, None], positions=positions)
     return float(tail.upper_rms.item())

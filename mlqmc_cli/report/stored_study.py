@@ -52,6 +52,8 @@ def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
         raise InputError("--fixed: some levels of this run have no samples yet. Run it first.")
     exact = "finest" in study.get("levels", {})
     study["levels"] = {"coarsest": spans[0].level} | ({"finest": spans[-1].level} if exact else {})
+    if (step := reader.record.step or 1) > 1:
+        study["levels"]["step"] = step
     points = [span.size // replications for span in spans]
     study["method"] = study.get("method", {}) | {"allocation": "fixed", "points": points}
     used = reader.record.summary.get("estimator") or {"name": "plain"}

@@ -55,10 +55,11 @@ def inconsistency(statistics: RunStatistics, columns: Ints) -> str | None:
     label = statistics.layout.label
     if failed := failed_consistency(statistics, columns):
         level_number, values = max(failed, key=lambda pair: pair[1].max())
+        below = max(level for level in statistics.points if level < level_number)
         return (
             f"Broken coupling: the consistency check fails on level "
             f"{', '.join(str(level) for level, _ in failed)} ({number(values.max())} for "
-            f"{label(columns[np.argmax(values)])}; it should be below 1). Level {level_number - 1} "
+            f"{label(columns[np.argmax(values)])}; it should be below 1). Level {below} "
             "has another mean as a coarse level than as a fine one, so the estimate is wrong. "
             "Check restrict, evaluate_pair or sample."
         )

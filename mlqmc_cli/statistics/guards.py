@@ -62,7 +62,7 @@ def guard_levels(
         hidden = unexplained * by_trend + (unexplained - own) * quantity.variance
         hidden = np.maximum(hidden, in_jumps := unseen(level, rarity))
         # An output that ignores the level is searched on the first corrections only.
-        beyond = level.level > statistics.levels[0].level + tuning.LEVELS_SEARCHED
+        beyond = level.level > _last_searched(statistics)
         searched = level_free & beyond & (blank >= tuning.THOROUGH_SEARCH * rarity)
         # Many samples without a correction, after a level where most had one: it is exact.
         blank = np.where(varies, 0, blank + level.count)
@@ -93,7 +93,9 @@ def _jumps(
     statistics: RunStatistics, level: LevelStatistics, jump: Floats, rarity: Floats
 ) -> Floats:
     """The squared size of a jump, times the chance that `level` has too few to show it."""
-    nearby = [lv.correction for lv in statistics.corrections if lv.level >= level.level - 1]
+    nearby = [
+        lv.correction for lv in statistics.corrections if lv.level >= level.level - statistics.step
+    ]
     seen = np.max([each.squared_jump for each in (level.correction, *nearby)], axis=0)
     size = np.minimum(jump, np.where(seen > 0, tuning.LARGER_THAN_SEEN * seen, np.inf))
     chance = np.where(
@@ -169,13 +171,17 @@ def _rarity(statistics: RunStatistics) -> Floats:
 
 def left_to_search(statistics: RunStatistics, columns: Ints, finest: int) -> float:
     """The samples on the first correction that would spare the levels up to `finest` a search."""
-    if finest <= (last := statistics.levels[0].level + tuning.LEVELS_SEARCHED):
+    if finest <= (last := _last_searched(statistics)):
         return 0.0
     suspects = _level_free(statistics) & (statistics.levels[0].fine.variance > 0)
     done = sum(level.count for level in statistics.corrections if level.level <= last)
     return max(
         float((suspects * tuning.THOROUGH_SEARCH * _rarity(statistics))[columns].max()) - done, 0.0
     )
+
+
+def _last_searched(statistics: RunStatistics) -> int:
+    return statistics.levels[0].level + tuning.LEVELS_SEARCHED * statistics.step
 
 
 def _level_free(statistics: RunStatistics) -> Flags | bool:

@@ -284,6 +284,12 @@ class RunStatistics:
     def corrections(self) -> tuple[LevelStatistics, ...]:
         return self.dropped + self.levels[1:]
 
+    @property
+    def step(self) -> int:
+        """The levels that the last correction spans."""
+        last = self.all_levels[-1].group
+        return max(last[0] - last[-1], 1) if self.is_ladder else 1
+
     def unstable(self, level: LevelStatistics) -> Flags:
         """By column: whether a dropped level had spikes far beyond any of the levels in use."""
         largest = np.max([each.fine.squared_jump for each in self.levels], axis=0)

@@ -82,6 +82,12 @@ class Record:
         """The one that was under way, or else the last."""
         return self.progress.get("open_round") or (self.rounds[-1] if self.rounds else None)
 
+    @property
+    def step(self) -> int | None:
+        """From one level to the next in the latest round, if that has a correction."""
+        levels = list(map(int, (self.latest_round or {}).get("points", ())))
+        return levels[-1] - levels[-2] if len(levels) > 1 else None
+
     def apply(self, change: Json) -> None:
         """Lists are appended to, `progress` and `diagnostics` updated, the rest replaced."""
         for name, value in change.items():

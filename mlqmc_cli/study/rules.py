@@ -188,14 +188,18 @@ def _tolerance(study: Study) -> Problems:
 
 def _method(study: Study) -> Problems:
     method, levels = study.method, study.levels
+    step = 1 if levels.step == "auto" else levels.step
     if method.allocation == "fixed":
         if method.points is None:
             yield "method.points", 'is missing. "fixed" needs a count for each level: [1024, 256]'
-        elif levels.finest not in (None, study.first_level + len(method.points) - 1):
+        elif (
+            levels.finest is not None
+            and not 0 <= (study.last_fixed_level or 0) - levels.finest < step
+        ):
             yield (
                 "method.points",
                 f"has {len(method.points)} counts, but needs one for each level from "
-                f"{study.first_level} to {levels.finest}",
+                f"{study.first_level} to {levels.finest}" + f" in steps of {step}" * (step > 1),
             )
         for name in ("warmup", "max"):
             if levels.gives(name):

@@ -225,6 +225,10 @@ class LevelsTable(Table):
     )
     max: v.Level = key(DEFAULT_MAX_LEVEL, "Levels are added as the bias needs, up to here.")
     finest: v.Level | None = key(None, "Exactly this last level: the target is its mean.")
+    step: v.Step | Auto = key(
+        "auto",
+        'Use only every so many levels. "auto" skips levels whose declared costs grow slowly.',
+    )
     warmup: v.Count | None = key(None, "Points per replication when a level is first sampled.")
 
 
@@ -426,6 +430,16 @@ class Study(Table):
     def drops_coarse_levels(self) -> bool:
         by_default = self.estimator in ("auto", "extrapolated") and self.method.allocation == "auto"
         return by_default if self.levels.coarsest is None else self.levels.coarsest == "auto"
+
+    @property
+    def last_fixed_level(self) -> int | None:
+        """That of the last of `method.points`, if the levels are evenly spaced."""
+        step, points = self.levels.step, self.method.points
+        return (
+            self.first_level + (len(points) - 1) * (1 if step == "auto" else step)
+            if points
+            else None
+        )
 
     @property
     def has_tolerance(self) -> bool:

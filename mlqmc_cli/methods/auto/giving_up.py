@@ -32,7 +32,7 @@ def at_dead_end(predictions: Predictions) -> Decision:
 
     criterion = int(np.argmax(np.where(stuck, ratio(bias[-1], predictions.tolerance), -1)))
     finest = statistics.levels[-1].level
-    if finest < planner.setting.last and not flat:
+    if planner.setting.finer_than(finest) and not flat:
         return take(with_next_level(planner, statistics), predictions, "the bias needs more levels")
     if not flat and (more := _measure_bias(predictions, criterion)):
         return more
@@ -69,7 +69,7 @@ def _measure_bias(predictions: Predictions, criterion: int) -> Decision | None:
 def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
     """Judged on the worst output, by the corrections' means where their noise allows."""
     corrections, assessment = predictions.statistics.corrections, predictions.assessment
-    at_last_level = predictions.levels[-1].level == predictions.planner.setting.last
+    at_last_level = not predictions.planner.setting.finer_than(predictions.levels[-1].level)
     if assessment.noise is None or len(corrections) < (
         3 if at_last_level else tuning.FLAT_CORRECTIONS
     ):

@@ -67,7 +67,7 @@ class GuardedEstimator(Estimator):
             found = _with_bias(found, np.sqrt([level.error_variance for level in corrections]))
         rates, tail, column = self.rates(found), found.tail, found.worst_column
         if tail and len(corrections) > 1 and rates.alpha is not None and tail.rms[0, column] > 0:
-            rates = replace(rates, alpha=given.alpha or float(tail.alpha[column]))
+            rates = replace(rates, alpha=given.alpha or float(tail.alpha[column]) / setting.step)
         return replace(found, rates=rates)
 
 

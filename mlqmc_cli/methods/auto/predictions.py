@@ -32,7 +32,7 @@ def warmup_points(planner: Planner, cost_beside_coarsest: float) -> int:
 
 def with_next_level(planner: Planner, statistics: RunStatistics) -> Points:
     """The present points, and a warm-up on one more level."""
-    level = statistics.levels[-1].level + 1
+    level = statistics.levels[-1].level + planner.setting.step
     cost = planner.sample_cost(level, statistics) / statistics.levels[0].cost
     return statistics.points | {level: warmup_points(planner, cost)}
 
@@ -40,7 +40,7 @@ def with_next_level(planner: Planner, statistics: RunStatistics) -> Points:
 def another_level(planner: Planner, assessment: Assessment) -> Decision | None:
     """For a bias that the estimated error leaves out. None if the study allows no further level."""
     statistics = assessment.statistics
-    if not planner.adapts or statistics.levels[-1].level >= planner.setting.last:
+    if not (planner.adapts and planner.setting.finer_than(statistics.levels[-1].level)):
         return None
     price = planner.price(points := with_next_level(planner, statistics), statistics)
     is_affordable = price <= statistics.allowance
@@ -99,16 +99,16 @@ class Predictions:
             models.append(
                 VarianceModel(level.level, level.points, points, variance, decay, point_cost)
             )
-        beta = self.assessment.rates.beta
-        shrink = 2 ** -min(max(1.0 if beta is None else beta, 0.0), 4.0)
+        beta, step = self.assessment.rates.beta, planner.setting.step
+        shrink = 2 ** -min(max(1.0 if beta is None else step * beta, 0.0), 4.0)
         for _ in range(more_levels):
             last = models[-1]
-            cost = planner.sample_cost(last.level + 1, self.statistics)
+            cost = planner.sample_cost(last.level + step, self.statistics)
             points = warmup_points(planner, cost / self.levels[0].cost)
             variance = last.variance * shrink * (last.points / points) ** last.decay
             point_cost = cost * planner.setting.replications
             models.append(
-                VarianceModel(last.level + 1, 0, points, variance, last.decay, point_cost)
+                VarianceModel(last.level + step, 0, points, variance, last.decay, point_cost)
             )
         return Frontier(self._magnified_last(models), planner.allowed)
 

@@ -1,5 +1,6 @@
 """From a plan for the whole run to the next round of it."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -47,16 +48,17 @@ def take(
         if level.count < tuning.SAMPLES_FOR_A_GOOD_FIT:
             growth = min(growth, predictions.policy.growth_while_fitting)
         points[level.level] = min(wanted[level.level], allowed.up(level.points * growth))
-    more_levels = min((max(wanted) - finest + 1) // 2, tuning.MOST_LEVELS_A_ROUND)
+    new_levels = [level for level in wanted if level > finest]
+    more_levels = min((len(new_levels) + 1) // 2, tuning.MOST_LEVELS_A_ROUND)
     # Two corrections that vanish show an exact level, once they have the samples for it.
     last = [level.correction for level in predictions.levels[-2:]]
     vanish = [not (each.mean.any() or each.variance.any()) for each in last]
     if vanish[-1]:
         more_levels = min(more_levels, 0 if all(vanish) and points != have else 1)
-    for number in range(finest + 1, finest + 1 + more_levels):
-        level_alone = {number: min(wanted[number], points[number - 1])}
+    for below, number in itertools.pairwise([finest, *new_levels[:more_levels]]):
+        level_alone = {number: min(wanted[number], points[below])}
         all_else = statistics.spent + planner.price(points, statistics)
-        if number > finest + 1 and planner.price(level_alone, statistics) > all_else:
+        if below > finest and planner.price(level_alone, statistics) > all_else:
             break  # the level below may show that this one is not needed
         points |= level_alone
     if points == have:  # the prediction says enough and the test does not, by a hair
@@ -107,7 +109,7 @@ def until_rate_shows(decision: Decision | None, predictions: Predictions) -> Dec
         abs(lv.term.mean[predictions.assessment.worst_column]) for lv in statistics.corrections
     ]
     is_slow = len(means) > 1 and means[-1] > tuning.SLOW_RATIO * means[-2]
-    if not is_slow or statistics.levels[-1].level == planner.setting.last:
+    if not is_slow or not planner.setting.finer_than(statistics.levels[-1].level):
         return None
     price = planner.price(points := with_next_level(planner, statistics), statistics)
     is_cheap = price <= min(statistics.spent, statistics.allowance)

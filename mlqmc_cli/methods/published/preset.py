@@ -37,7 +37,7 @@ class FixedPlanner(Planner):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._points = dict(enumerate(setting.fixed_points, start=setting.coarsest))
+        self._points = dict(zip(setting.ladder, setting.fixed_points, strict=False))
 
     def start(self, stored: Mapping[int, int]) -> Counts:
         return telescoping(self._points)
