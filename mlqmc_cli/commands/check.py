@@ -47,7 +47,8 @@ def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) ->
         simulation = session.evaluator.simulation
         checked = session.setup.loaded.changed(budget={}, tolerance=_aim(loaded))
         is_automatic = loaded.study.method.allocation == "auto"
-        unlimited = setup_for(checked, simulation, on_one_ladder if is_automatic else None)
+        step = session.setup.setting.step if options.finest is None else 1
+        unlimited = setup_for(checked, simulation, on_one_ladder if is_automatic else None, step)
         loop = session.loop(Monitor(session, f"{loaded.name}, check"), unlimited)
         with sealed_afterwards(session, loop):
             mark_as_only_checked(session)
@@ -89,7 +90,7 @@ def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
     first, allowed = setting.coarsest, setting.allowed
     finest = options.finest
     if finest is None:
-        finest = setting.last if setting.exact_levels else min(first + _CORRECTIONS, setting.last)
+        finest = setting.last if setting.exact_levels else setting.ladder[: _CORRECTIONS + 1][-1]
     if not first <= finest <= setting.last:
         raise InputError(
             f"--finest {finest}: this study's levels run from {first} to {setting.last}."
@@ -99,7 +100,7 @@ def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
         return min(allowed.up(max(samples / setting.replications, 1)), allowed.most)
 
     samples = options.samples or _FIRST_SAMPLES
-    counts = telescoping(dict.fromkeys(range(first, finest + 1), points_for(samples)))
+    counts = telescoping({lv: points_for(samples) for lv in setting.ladder if lv <= finest})
     share = options.seconds * loop.dispatcher.executor.capacity / len(counts)
     while True:
         assessment, more = loop.take(counts), dict(counts)

@@ -37,6 +37,9 @@ def for_combinations(loaded: LoadedStudy, setting: Setting, simulation: Simulati
             for end in simulation.axes.ends
         ]
         setting = replace(setting, axis_ends=tuple(ends))
+    elif simulation.takes_any_group and not (simulation.prolongs or simulation.spec.fidelities):
+        is_shared = simulation.shares_inputs(setting.coarsest, setting.last)
+        setting = replace(setting, any_inputs=is_shared)
     if setting.derived and simulation.shares_inputs(setting.coarsest, setting.last):
         setting = replace(setting, dimension=functools.cache(simulation.dimension))
     for each in (each for each in setting.derived if each.statistic == "sobol"):

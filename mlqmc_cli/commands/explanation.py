@@ -9,6 +9,8 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto import rare_events
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.weights import level_weights
 from mlqmc_cli.store.record import Json
 
 
@@ -21,6 +23,7 @@ def _levels(numbers: list[int]) -> str:
 def estimator_used(assessment: Assessment) -> Json:
     statistics, setting = assessment.statistics, assessment.setting
     fitted = [level.level for level in statistics.levels if level.controlled]
+    weights = level_weights(statistics.levels)[:, assessment.worst_column]
     dropped = [level for level in setting.ladder if level < statistics.levels[0].level]
     extrapolated = bool(np.any(assessment.estimate != statistics.estimate))
     found: Json = {
@@ -29,17 +32,22 @@ def estimator_used(assessment: Assessment) -> Json:
         "extrapolated": extrapolated,
         "dropped_levels": dropped,
         "step": setting.step,
+        "weights": weights,
         "plain_error": None,
         "plain_cost": None,
     }
     used = [f"control variates on {_levels(fitted)}"] if fitted else []
+    if (weights != 1).any():
+        used.append(f"the weights {', '.join(f'{each:.3g}' for each in weights)} on its levels")
     used += [f"extrapolation beyond level {statistics.levels[-1].level}"] * extrapolated
     words = [f"The estimate leaves out {_levels(dropped)}, which did harm."] if dropped else []
     if setting.step > 1:
         words.append(f"Each correction spans up to {setting.step} levels (levels.step).")
     if used:
         found |= _without_them(assessment)
-        words.append(f"The estimate uses {' and '.join(used)}.")
+        words.append(
+            f"The estimate uses {', '.join(used[:-1]) + ' and ' * (len(used) > 1) + used[-1]}."
+        )
         if found["plain_error"] > assessment.criteria.size(assessment.error)[assessment.worst]:
             factor = (found["plain_cost"] or 0) / statistics.spent
             cost = f", and would need about {factor:.0f} times the cost" * bool(factor >= 2)
@@ -53,7 +61,7 @@ def _without_them(assessment: Assessment) -> Json:
     statistics = assessment.statistics
     setting = replace(assessment.setting, estimator="plain")
     plain = GuardedEstimator(setting).measure(
-        statistics.with_levels(replace(level, controlled=None) for level in statistics.all_levels)
+        statistics.with_levels(level.uncontrolled() for level in statistics.all_levels)
     )
     # Its bias is priced with the sharper means, or the plain sum would look worse than it is.
     sharper = GuardedEstimator(setting).measure(statistics)
@@ -74,11 +82,19 @@ def blind_spot(assessment: Assessment) -> Json:
     advice = " tolerance.rarest looks further." * (
         assessment.setting.estimator != "plain" and assessment.goal.has_tolerance
     )
+    tried, far = assessment.statistics.extremes, ""
+    if tried:
+        far = (
+            f" The {tried.samples} most extreme of {tuning.CANDIDATES:,} random inputs were also "
+            f"tried, up to level {tried.level}."
+        )
     return {
         "level": level,
         "samples": samples,
         "probability": chance,
+        "extreme_inputs": tried.samples if tried else 0,
         "words": f"Blind spot: with {counted(samples, 'sample')} from level {level} on, an "
         f"event{where} could have been missed if its chance is below {number(100 * chance, 2)}%."
+        + far
         + advice,
     }

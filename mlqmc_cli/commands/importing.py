@@ -1,6 +1,7 @@
 """`mlqmc import`: earlier independent runs as a run file, and how many more the tolerance needs."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -245,4 +246,4 @@ def _further_samples(session: Session) -> dict[int, int] | None:
     plans = (forecast.points, setup.planner.decide(assessment).points)
     levels = sorted({level for plan in plans for level in plan})
     more = {lv: max(plan.get(lv, 0) for plan in plans) - have.get(lv, 0) for lv in levels}
-    return {level: count for level, count in more.items() if count > 0}
+    return {level: math.ceil(count) for level, count in more.items() if count > 0}

@@ -32,7 +32,7 @@ def plan_summary(
     runs: Counter[int] = Counter()
     for group, count in forecast.counts.items():
         for level in group:
-            runs[plain_level(level)] += replications * count
+            runs[plain_level(level)] += int(replications * count)
     summary = summaries.with_levels(summary, levels) | {
         "total_cost": sum(level["samples"] * level["cost"] for level in levels),
         "evaluations": [runs[level] for level in range(max(runs) + 1)],

@@ -205,7 +205,15 @@ class Run(Monitor):
     def _warnings(self, summary: Json, findings: list[str]) -> list[str]:
         found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
         found += findings
-        groups = self._loop.sampler.receiver.expected.values()
+        expected = self._loop.sampler.receiver.expected
+        groups = [each for group, each in expected.items() if not group.is_extreme]
+        found += [
+            f"The model failed at {each.skipped} of {each.samples} extreme inputs, which only test "
+            "the error. The estimate takes it to behave there as it does nearby. "
+            "`mlqmc report failures` lists them."
+            for group, each in expected.items()
+            if group.is_extreme and each.skipped
+        ]
         if skipped := sum(each.skipped for each in groups):
             share = skipped / sum(each.samples for each in groups)
             found.append(

@@ -295,7 +295,12 @@ def _check_fixed_counts(
             "method.points",
             f"{max(fixed):,} is more than the {allowed.most:,} points of this {kind} point set",
         )
-    if uneven := [count for count in fixed if allowed.up(count) != count]:
+    if min(fixed) < 1 and (loaded.study.replications % 2 or not allowed.extensible):
+        raise loaded.error(
+            "method.points",
+            "0.5 needs an even number of replications of a rule that can grow. Use 1",
+        )
+    if uneven := [count for count in fixed if count >= 1 and allowed.up(count) != count]:
         if not allowed.extensible:
             raise loaded.error(
                 "method.points", f"this rule has no size {uneven[0]}. Use {allowed.up(uneven[0])}"

@@ -1,12 +1,12 @@
 """The summary document, and the level-by-level diagnostics stored beside it."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.setup import Setup
+from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import Group, difference
 from mlqmc_cli.core.indices import index_of, is_index
 from mlqmc_cli.execute.evaluator import Evaluator
@@ -70,8 +70,9 @@ def _tolerance(goal: Goal) -> Json:
     }
 
 
-def level_entry(group: Group, points: int, setting: Setting, cost: float | None) -> Json:
-    replications, further = setting.replications, dict[str, Any]()
+def level_entry(group: Group, count: float, setting: Setting, cost: float | None) -> Json:
+    points, replications = shape_of(int(count * setting.replications), setting.replications)
+    further: Json = {}
     if is_index(group.level):
         further = {"index": index_of(group.level)}
     elif group.serves:

@@ -162,11 +162,11 @@ class Teller:
 
     def store(self, told: Told) -> None:
         evaluator, waiting = self._session.evaluator, self.waiting | told.results
-        skips, chunks, failures = evaluator.job.skip_failed, {}, list[Failure]()
+        chunks, failures = {}, list[Failure]()
         for request, word in told.failed.items():
             sample = self._sample_of(request)
             assert sample is not None
-            if skips:
+            if skips := evaluator.job.skips(sample.group):
                 chunks[sample] = Chunk(sample)
             if (address := (request.stream, request.number)) not in self._failed_before:
                 self._failed_before.add(address)

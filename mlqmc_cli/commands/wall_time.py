@@ -30,7 +30,7 @@ def schedule(forecast: Forecast, replications: int, speeds: Speeds) -> tuple[Jso
     """A plan's entries on time and pools, and its warnings."""
     topology, seconds = speeds.topology, speeds.seconds
     counts = forecast.counts
-    samples = [replications * count for count in counts.values()]
+    samples = [int(replications * count) for count in counts.values()]
     optimal = replications * np.array(list(forecast.unrounded.values()))
     workers = [len(pool.workers) for pool in topology.pools]
     cores = [topology.cores(group.level) for group in counts]

@@ -5,6 +5,18 @@ from dataclasses import dataclass
 
 _CALLS_PER_OCTAVE = 256
 _LARGEST_CALL = 4096
+# The first point of half of the replications, for a level whose every sample is dear.
+HALF_A_POINT = 0.5
+
+
+def points_in(samples: float, replications: int) -> float:
+    """Whole, where it can be: counts are shown and stored."""
+    return int(samples // replications) if samples % replications == 0 else samples / replications
+
+
+def shape_of(samples: int, replications: int) -> tuple[int, int]:
+    """The points and replications that hold so many samples."""
+    return (1, samples) if 0 < samples < replications else (samples // replications, replications)
 
 
 def call_size(index: int) -> int:
@@ -44,11 +56,11 @@ class AllowedCounts:
             return 1 << count.bit_length() - 1
         return count - count % call_size(count) if self.whole_calls else count
 
-    def first_index(self, points: int) -> int:
+    def first_index(self, points: float) -> int:
         """Where the rule of this size begins among a level's addresses."""
-        return 0 if self.extensible else points
+        return 0 if self.extensible else int(points)
 
-    def new_points(self, have: int, wanted: int) -> int:
+    def new_points(self, have: float, wanted: float) -> float:
         if wanted <= have:
             return 0
         return wanted - have if self.extensible else wanted

@@ -12,6 +12,8 @@ from typing import Any
 
 # Streams below this number belong to the levels.
 _FIRST_KEY = 2**61
+# What the samples serve that test a run's errors far out in the inputs' tails.
+EXTREME_INPUTS = "extreme inputs"
 
 
 def key_of(*description: object) -> int:

@@ -7,7 +7,7 @@ The seed, that number, and the group's finest level or its design determine the 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from mlqmc_cli.core.designs import Design
+from mlqmc_cli.core.designs import EXTREME_INPUTS, Design
 from mlqmc_cli.core.indices import is_index
 
 
@@ -41,6 +41,10 @@ class Group(tuple[int, ...]):
     def serves(self) -> str:
         """The derived output that its samples are for, if they are not for the means."""
         return self.design.serves if self.design else ""
+
+    @property
+    def is_extreme(self) -> bool:
+        return self.serves == EXTREME_INPUTS
 
     @property
     def fine_alone(self) -> "Group":
@@ -109,10 +113,11 @@ def _order(group: Group) -> tuple[tuple[int, ...], int]:
     return tuple(group), group.key
 
 
-Counts = dict[Group, int]  # points per replication
+# Points per replication: a whole number, or else HALF_A_POINT.
+Counts = dict[Group, float]
 
 
-def telescoping(points: Mapping[int, int]) -> Counts:
+def telescoping(points: Mapping[int, float]) -> Counts:
     """The first level alone, and each other with the one before it."""
     levels = list(points)
     return {Group.of(lv, *levels[max(i - 1, 0) : i]): points[lv] for i, lv in enumerate(levels)}
@@ -123,7 +128,7 @@ def difference(group: Group) -> tuple[float, ...]:
     return (1.0, *[0.0] * (len(group) - 2), -1.0)[: len(group)]
 
 
-def by_level(counts: Counts) -> dict[int, int]:
+def by_level(counts: Counts) -> dict[int, float]:
     """Of the groups that have their finest level's own points."""
     return {g.level: count for g, count in counts.items() if not (g.key or is_index(g.level))}
 

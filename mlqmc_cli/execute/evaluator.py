@@ -271,7 +271,7 @@ class Evaluator:
         for half in (span.part(span.start, middle), span.part(middle, span.stop)):
             self._evaluate_block(half, pieces, failures)
         if len(failures) == known and known < _MOST_FAILURES_DESCRIBED:
-            carries_on = bool(self.job.retries or self.job.skip_failed)
+            carries_on = bool(self.job.retries or self.job.skips(span.group))
             error.message += (
                 f"\nThis happened in a call with {span.size} samples, and not again with each "
                 "half of them. If the size of the call matters, set model.batch_size."
@@ -284,7 +284,7 @@ class Evaluator:
         self, sample: SampleRange, error: SampleError, pieces: list[Chunk], failures: list[Failure]
     ) -> None:
         """Applies the policy to one failed sample."""
-        outcome, chunk = "skipped" if self.job.skip_failed else "stopped", Chunk(sample)
+        outcome, chunk = "skipped" if self.job.skips(sample.group) else "stopped", Chunk(sample)
         for _ in range(self.job.retries):
             if isinstance(again := self._attempt(sample), SampleError):
                 error = again

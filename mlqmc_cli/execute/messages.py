@@ -11,7 +11,7 @@ from mlqmc_cli.errors import MlqmcError, error_with_code
 
 if TYPE_CHECKING:
     from mlqmc_cli.core.chunk import Chunk, Failure
-    from mlqmc_cli.core.groups import SampleRange
+    from mlqmc_cli.core.groups import Group, SampleRange
     from mlqmc_cli.execute.evaluator import Evaluator
     from mlqmc_cli.model.spec import ModelSpec
     from mlqmc_cli.points.spec import PointSpec
@@ -33,6 +33,10 @@ class Job:
     source_hashes: Mapping[str, str] = field(default_factory=dict)  # as the coordinator found them
     environment: Mapping[str, str] = field(default_factory=dict)
     pool: str | None = None
+
+    def skips(self, group: Group) -> bool:
+        """Whether a sample that fails is left out. No answer waits for an extreme input."""
+        return self.skip_failed or group.is_extreme
 
 
 class Task(Protocol):

@@ -164,4 +164,7 @@ class Assessment:
             self.fields(),
             self.criteria.weights,
             setting.positions_for(self.statistics.levels[-1].level, len(noise)),
+            tuning.SHARE_SET_ASIDE
+            * (1 - (self.goal.confidence or 1))
+            * (setting.estimator != "plain"),
         )

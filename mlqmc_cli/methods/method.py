@@ -8,7 +8,7 @@ from mlqmc_cli.methods.auto.estimator import AutoEstimator
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.estimator import Estimator
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, keeping
 from mlqmc_cli.methods.published.formula import FormulaEstimator, FormulaPlanner
 from mlqmc_cli.methods.published.greedy import GreedyPlanner
 from mlqmc_cli.methods.published.preset import AprioriPlanner, FixedPlanner
@@ -25,8 +25,8 @@ class Method:
     def decide(self, assessment: Assessment) -> Decision:
         decision = with_verdict(self.planner, assessment)
         if decision is CONVERGED:
-            return threshold_ahead(self.planner, assessment) or decision
-        return decision
+            decision = threshold_ahead(self.planner, assessment) or decision
+        return keeping(assessment.statistics.extreme_counts, decision)
 
 
 MethodFactory = Callable[[Setting], Method]

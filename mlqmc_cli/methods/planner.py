@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.levels import RunStatistics
 
-Points = dict[int, int]  # points per replication, by level, for the telescoping sum
+Points = dict[int, float]  # points per replication, by level, for the telescoping sum
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class Decision:
 
 def next_round(points: Points, reason: str, cost_to_go: float | None = None) -> Decision:
     return Decision(telescoping(points), reason=reason, cost_to_go=cost_to_go)
+
+
+def keeping(counts: Counts, decision: Decision) -> Decision:
+    """With these groups too in its round, if it has one."""
+    return replace(decision, counts=decision.counts | counts) if decision.counts else decision
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class Planner(ABC):
         self.setting, self.goal, self.allowed = setting, setting.goal, setting.allowed
 
     @abstractmethod
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         """The first round, given the points that an earlier run left on its levels."""
 
     def resume(self, stored: Counts) -> Counts:
@@ -84,7 +89,7 @@ class Planner(ABC):
     def forecast_without_samples(self) -> Forecast | None:
         return None
 
-    def first_levels(self, stored: Mapping[int, int], corrections: int) -> list[int]:
+    def first_levels(self, stored: Mapping[int, float], corrections: int) -> list[int]:
         setting, ladder = self.setting, self.setting.ladder
         fewest = ladder if setting.exact_levels else ladder[: corrections + 1]
         levels = [level for level in ladder if level <= max([*fewest, *stored])]
@@ -115,6 +120,8 @@ class Planner(ABC):
 
     def cost_of(self, group: Group, statistics: RunStatistics) -> float:
         """Of one sample of any group that this planner may ask for."""
+        if group.is_extreme:
+            return sum(level.fine_cost for level in statistics.levels if level.level in group)
         return self.sample_cost(group.level, statistics)
 
     def price_of(self, counts: Counts, statistics: RunStatistics) -> float:

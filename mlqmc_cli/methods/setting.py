@@ -26,8 +26,9 @@ class Setting:
     step: int = 1  # from one level in use to the next
     estimator: str = "plain"
     keeps_samples: bool = True  # or only their moments
+    any_inputs: bool = False  # any levels can be evaluated together, at inputs of our choice
     warmup: int | None = None
-    fixed_points: tuple[int, ...] = ()
+    fixed_points: tuple[float, ...] = ()
     rates: Rates = field(default_factory=Rates)
     interlacing: int = 1
     bayesian: bool = False
@@ -49,6 +50,18 @@ class Setting:
 
     def finer_than(self, level: int) -> tuple[int, ...]:
         return tuple(each for each in self.ladder if each > level)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the estimator fits control variates and weights to the samples."""
+        # Folds must be independent of each other, and a rule's error shown by its own first points.
+        has_folds = self.iid or self.replications > 1
+        return (
+            self.estimator == "auto"
+            and self.keeps_samples
+            and has_folds
+            and self.allowed.extensible
+        )
 
     @property
     def events(self) -> frozenset[str]:

@@ -36,8 +36,8 @@ QMC_DECAY = 1.4
 
 @dataclass(frozen=True)
 class Term:
-    have: int  # points per replication; 0 for a new term
-    points: int  # the fewest that it may have
+    have: float  # points per replication; 0 for a new term
+    points: float  # the fewest that it may have
     variance: Floats  # by column, of its mean at `points`
     decay: float
     sample_cost: float
@@ -153,7 +153,7 @@ class Counting:
         ]
         return Frontier(models, self._setting.allowed)
 
-    def price(self, terms: Sequence[Term], points: Sequence[int]) -> float:
+    def price(self, terms: Sequence[Term], points: Sequence[float]) -> float:
         new = (t.sample_cost * (count - t.have) for t, count in zip(terms, points, strict=True))
         return self._setting.replications * sum(new)
 
@@ -162,7 +162,7 @@ class Counting:
         found = self._frontier(terms, room).cheapest(1.0) if (room > 0).all() else None
         return found.cost if found else np.inf
 
-    def final_points(self, terms: Sequence[Term], room: Floats) -> list[int]:
+    def final_points(self, terms: Sequence[Term], room: Floats) -> list[float]:
         """Those that meet the tolerance, or else the best that the budget buys."""
         frontier, allowance = self._frontier(terms, room), self._statistics.allowance
         found = frontier.cheapest(1 / _MARGIN) if self._setting.goal.has_tolerance else None
@@ -170,7 +170,7 @@ class Counting:
             found = frontier.best_within(allowance, fill=True)
         return list(found.points.values())
 
-    def next_points(self, terms: Sequence[Term], room: Floats) -> list[int] | None:
+    def next_points(self, terms: Sequence[Term], room: Floats) -> list[float] | None:
         """A stage on the way to `final_points`. None if the budget or the points are used up."""
         spent, allowance = self._statistics.spent, self._statistics.allowance
         points = self.final_points(terms, room)
@@ -191,7 +191,7 @@ class Counting:
         )
         return None if is_futile or not 0 < price <= allowance else points
 
-    def _smallest_step(self, terms: Sequence[Term], room: Floats) -> list[int]:
+    def _smallest_step(self, terms: Sequence[Term], room: Floats) -> list[float]:
         """For when the prediction says enough and the test does not, by a hair."""
         allowed, points = self._setting.allowed, [term.points for term in terms]
         parts = self.shares(np.array([term.variance for term in terms]), room).max(axis=1)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.stats import chosen_outputs
@@ -87,7 +88,9 @@ def _paired(
     for position, (own, other) in enumerate(pairs):
         both = _terms(run, own, name, position > 0), _terms(baseline, other, name, position > 0)
         terms = both[0] - both[1]
-        independent = terms if iid else terms.reshape(-1, replications).mean(axis=0)
+        independent = (
+            terms if iid else terms.reshape(shape_of(len(terms), replications)).mean(axis=0)
+        )
         if len(independent) < 2:
             return None
         means.append(float(independent.mean()))

@@ -12,6 +12,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.core.jsonable import to_json
 from mlqmc_cli.core.wording import suggest
@@ -134,7 +135,7 @@ class SampleTable:
             head = {
                 "level": span.level,
                 "first_index": span.start // replications,
-                "replications": replications,
+                "replications": shape_of(span.size, replications)[1],
             }
             file.write(f"{',' * bool(position)}\n{to_json(head)[:-1]}".encode())
             for column in columns:
@@ -154,7 +155,7 @@ class SampleTable:
         with zipfile.ZipFile(file, "w") as bundle:
             for span, columns in self.levels:
                 for column in columns:
-                    shape = (span.size // replications, replications, *column.shape)
+                    shape = (*shape_of(span.size, replications), *column.shape)
                     member = f"level{group_name(span.group)}.{link_name(column.key)}.npy"
                     with bundle.open(member, "w", force_zip64=True) as array:
                         kind = f"<U{max(1, *map(len, column.choices))}" if column.choices else "<f8"

@@ -7,9 +7,9 @@ from typing import Any
 
 import tomli_w
 
+from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import is_ladder
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.study.relocation import relocate_model
 
@@ -38,7 +38,9 @@ def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
 
 def _has_one_ladder(reader: RunReader) -> bool:
     rounds = reader.record.rounds
-    return not rounds or is_ladder(counts_of(rounds[-1]))
+    return not rounds or is_ladder(
+        g for g in reader.record.counts_of(rounds[-1]) if not g.is_extreme
+    )
 
 
 def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
@@ -54,7 +56,7 @@ def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
     study["levels"] = {"coarsest": spans[0].level} | ({"finest": spans[-1].level} if exact else {})
     if (step := reader.record.step or 1) > 1:
         study["levels"]["step"] = step
-    points = [span.size // replications for span in spans]
+    points = [points_in(span.size, replications) for span in spans]
     study["method"] = study.get("method", {}) | {"allocation": "fixed", "points": points}
     used = reader.record.summary.get("estimator") or {"name": "plain"}
     if used["name"] != "plain":

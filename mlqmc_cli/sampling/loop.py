@@ -146,7 +146,8 @@ class Loop:
 
     def _outlook(self) -> Counts:
         """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
-        planner, asked, down = self.method.planner, self.sampler.asked, self.setting.allowed.down
+        planner, down = self.method.planner, self.setting.allowed.down
+        asked = {group: n for group, n in self.sampler.asked.items() if not group.is_extreme}
         if not planner.adapts or self.budget.limits.cost or not is_ladder(asked):
             return {}
         if self.step is None:

@@ -92,7 +92,7 @@ class Posteriors:
             fit = self._posterior(span, layout, fine, grid.chunks)
             if fit is None:
                 return outputs.as_independent(quantity, level.count), ""
-            quantity = outputs.with_posterior(quantity, fit, level.points, level.count)
+            quantity = outputs.with_posterior(quantity, fit, int(level.points), level.count)
             return quantity, "" if fine else outputs.warning(
                 fit, quantity, watched, layout, level.level
             )

@@ -1,6 +1,7 @@
 """The moments of a range of samples, merged in sample order however the chunks arrive."""
 
 from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.moments import Moments, merged
 
@@ -13,7 +14,7 @@ class RangeMoments:
         self.reached = span.start
         # Of the leading points that are complete in every replication.
         self.moments: Moments | None = None
-        self.points = 0
+        self.points: float = 0
         self.samples = self.skipped = 0
 
     @property
@@ -49,6 +50,6 @@ class RangeMoments:
         while self.reached in self._ahead:
             self.reached, moments = self._ahead.pop(self.reached)
             self._unbroken = merged(self._unbroken, moments)
-            points, partial = divmod(self.reached - self.span.start, self._replications)
-            if not partial:
+            points = points_in(self.reached - self.span.start, self._replications)
+            if isinstance(points, int) or self.reached == self.span.stop:
                 self.moments, self.points = self._unbroken, points

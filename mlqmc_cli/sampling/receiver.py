@@ -96,6 +96,8 @@ class SampleReceiver:
     def enforce_policy(self, failures: list[Failure]) -> None:
         if stopping := _stopping(failures):
             raise SampleFailed(stopping[0], self._replications)
+        if failures[0].group.is_extreme:
+            return
         found = self.expected[failures[0].group]
         expected = (self._max_fraction or 0) * found.samples
         # Early on, a rare failure can exceed the fraction by chance; the end of the run is strict.

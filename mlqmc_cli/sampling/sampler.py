@@ -29,9 +29,9 @@ class SampleCollector:
         self.rounds = list(rounds)  # those that are finished
         self.asked: Counts = {}  # in the latest round
 
-    def span(self, group: Group, points: int) -> SampleRange:
-        first = self._allowed.first_index(points)
-        return SampleRange(group, first * self._replications, (first + points) * self._replications)
+    def span(self, group: Group, points: float) -> SampleRange:
+        start = self._allowed.first_index(points) * self._replications
+        return SampleRange(group, start, start + int(points * self._replications))
 
     def spans(self, counts: Counts) -> list[SampleRange]:
         return [self.span(group, points) for group, points in counts.items()]
@@ -69,7 +69,8 @@ class SampleCollector:
                 "a fault of mlqmc; please report it. All finished samples are kept."
             )
         for group, each in expected.items():
-            if each.skipped and each.samples - each.skipped < max(2, each.samples / 4):
+            are_too_few = each.samples - each.skipped < max(2, each.samples / 4)
+            if each.skipped and are_too_few and not group.is_extreme:
                 raise MlqmcError(
                     f"{each.skipped:,} of the {each.samples:,} samples on level {group.level} "
                     "failed, which leaves too few to go on. `mlqmc report failures` lists them."
@@ -80,7 +81,9 @@ class SampleCollector:
 
     def _gaps_beyond(self, counts: Counts) -> list[SampleRange]:
         spans = self.spans(counts) if self._allowed.extensible else []
-        further = (s.part(self.asked.get(s.group, 0) * self._replications, s.stop) for s in spans)
+        further = (
+            s.part(self.span(s.group, self.asked.get(s.group, 0)).stop, s.stop) for s in spans
+        )
         return [gap for span in further for gap in self.index.gaps(span)]
 
     def stored_counts(self, counts: Counts) -> Counts:
@@ -88,7 +91,9 @@ class SampleCollector:
         found, last = {}, self.rounds[-1] if self.rounds else {}
         for span, wanted in zip(self.spans(counts), counts.values(), strict=True):
             unbroken = next((gap.start for gap in self.index.gaps(span)), span.stop)
-            whole = (unbroken - span.start) // self._replications
+            whole = (
+                wanted if unbroken == span.stop else (unbroken - span.start) // self._replications
+            )
             if whole < wanted:
                 whole = self._allowed.down(whole) if self._allowed.extensible else 0
                 if self.index.gaps(self.span(span.group, whole)):
@@ -114,4 +119,4 @@ class SampleCollector:
 
     def present_spans(self) -> list[SampleRange]:
         present = zip(self.spans(self.asked), self.present_counts().values(), strict=True)
-        return [s.part(s.start, s.start + n * self._replications) for s, n in present if n]
+        return [s.part(s.start, s.start + int(n * self._replications)) for s, n in present if n]

@@ -46,6 +46,7 @@ class Summariser:
             return None
         grid = Prolongation(self._simulation, sampler.index, max(span.level for span in spans))
         dropped = self._dropped(spans[0].level) if is_ladder(asked) else []
+        extreme = next((span for span in present if span.group.is_extreme), None)
         statistics = RunStatistics(
             grid.layout,
             tuple(self._level(span, expected[span.group], grid) for span in spans),
@@ -55,8 +56,11 @@ class Summariser:
             auxiliary=tuple(
                 self._measured(span, expected[span.group], sampler.index.values)
                 for span in present
-                if span.group.serves
+                if span.group.serves and span is not extreme
             ),
+            extreme_counts={g: n for g, n in sampler.asked.items() if g.is_extreme},
+            extremes=extreme
+            and self._measured(extreme, expected[extreme.group], sampler.index.values),
         )
         if self._posteriors:
             statistics = self._posteriors.attach(statistics, dropped + spans, grid)

@@ -255,7 +255,7 @@ def _weights(log_posterior: Floats) -> Floats:
 
 
 def _posterior(
-    hypotheses: _Hypotheses, fit: _Fit, weights: Floats, levels_ahead: int
+    hypotheses: _Hypotheses, fit: _Fit, weights: Floats, levels_ahead: int, set_aside: float
 ) -> tuple[Floats, Floats]:
     """The mean and standard deviation of the bias, now and after each further level.
 
@@ -273,6 +273,8 @@ def _posterior(
     lead, second = lead - shown * fit.lead[:, -1:], second - shown * fit.second[:, -1:]
     by_c, by_d = vcc * lead + vcd * second, vcd * lead + vdd * second
     variance = by_c * lead + by_d * second + rough**2 / (1 - ratios[2] ** 2) + own**2 * (1 + shown)
+    if set_aside:
+        weights = _without_largest(weights, tail[:, 0] ** 2 + variance[:, 0], set_aside)
     mean = (weights[:, None] * tail).sum(-1)
     tail -= mean[..., None]
     variance = (weights[:, None] * (variance + tail**2)).sum(-1)
@@ -284,6 +286,14 @@ def _posterior(
         gains[:, k] -= fit.carried[:, k] * gains[:, k + 1]
     tails = np.array([mean.T, np.sqrt(np.maximum(variance, 0)).T])
     return tails, np.asarray((weights[:, None] * gains).sum(-1).T)
+
+
+def _without_largest(weights: Floats, sizes: Floats, share: float) -> Floats:
+    """The weights (column, hypothesis), less this share of them from the largest `sizes` down."""
+    order, kept = np.argsort(-sizes, axis=-1, kind="stable"), np.empty_like(weights)
+    ranked = np.take_along_axis(weights, order, -1)
+    np.put_along_axis(kept, order, np.clip(ranked.cumsum(-1) - share, 0, ranked), -1)
+    return np.asarray(kept / kept.sum(-1, keepdims=True))
 
 
 def _corrections_used(means: Floats, std_errors: Floats) -> int:
@@ -305,11 +315,13 @@ def estimate_bias(
     rate_prior: RatePrior | None = None,
     importance: Floats | None = None,
     positions: Sequence[float] = (),
+    set_aside: float = 0.0,
 ) -> BiasEstimate:
     """The posterior of the sum of the corrections beyond the last level, and beyond each finer one.
 
     `means` and `std_errors` are (correction, column), from coarse to fine. Levels that refine
-    unevenly have `positions`, from the coarse level of the first correction on.
+    unevenly have `positions`, from the coarse level of the first correction on. The hypotheses
+    with the largest bias are left out, up to a probability of `set_aside`.
     """
     recent = recent_size(means, std_errors)
     ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
@@ -334,7 +346,7 @@ def estimate_bias(
     alphas[leading] = weights @ hypotheses.alpha
     likely = np.flatnonzero(weights.max(axis=0) > 1e-6)
     tails[..., leading], gains[-seen:, leading] = _posterior(
-        hypotheses.subset(likely), fit.subset(likely), weights[:, likely], levels_ahead
+        hypotheses.subset(likely), fit.subset(likely), weights[:, likely], levels_ahead, set_aside
     )
     if others.size:
         # A systematic sample of the leading columns' posterior serves the others as a prior.
@@ -344,7 +356,7 @@ def estimate_bias(
             fit = _fit(shortlist, means[block], noise[block])
             weights = _weights(fit.log_likelihood)
             alphas[block] = weights @ shortlist.alpha
-            found = _posterior(shortlist, fit, weights, levels_ahead)
+            found = _posterior(shortlist, fit, weights, levels_ahead, 0.0)
             tails[..., block], gains[-seen:, block] = found
     tails *= scale
     if seen >= 2:  # corrections that vanish fit no rate

@@ -43,7 +43,7 @@ class Fit:
         """(sample, column) for the samples from number `start` on, each by its own fold's fit."""
         count, width = points.normal.shape[1], self.surrogates[0].multiples.shape[1]
         coarser = _inherited(self.coarser, points, width) if coarser is None else coarser
-        folds = _folds(start, count, self.replications, len(self.surrogates))
+        folds = folds_of(start, count, self.replications, len(self.surrogates))
         values = np.empty((count, width))
         for fold, surrogate in enumerate(self.surrogates):
             own = folds == fold
@@ -51,7 +51,7 @@ class Fit:
         return values
 
 
-def _folds(start: int, count: int, replications: int, folds: int) -> Floats:
+def folds_of(start: int, count: int, replications: int, folds: int) -> Floats:
     numbers = np.arange(start, start + count)
     return np.asarray((numbers % replications if replications > 1 else numbers) % folds)
 
@@ -76,11 +76,13 @@ class ControlVariates:
     def applied(self, levels: Sequence[LevelStatistics]) -> Iterator[LevelStatistics]:
         """`levels` have independent samples, and are in order from the coarsest."""
         coarser: tuple[Fit, ...] = ()
+        up_to_last = coarser  # with the last fit, even if that is only a sum of the ones before
         for level in levels:
-            fit = self._fit(level, coarser)
+            fit = self._fit(level, up_to_last if level.count < tuning.FEWEST_SAMPLES else coarser)
             term = self._term(level, fit) if fit else None
-            if fit and term and fit.terms:
-                coarser = (*fit.coarser, fit)
+            if fit and term:
+                up_to_last = (*fit.coarser, fit)
+                coarser = up_to_last if fit.terms else coarser
             yield replace(level, controlled=term) if term else level
 
     def _fit(self, level: LevelStatistics, coarser: tuple[Fit, ...]) -> Fit | None:
@@ -91,15 +93,15 @@ class ControlVariates:
             return None
         most = min(tuning.MOST_SAMPLES_FITTED, tuning.MOST_VALUES_FITTED // len(correction.mean))
         points = min(level.points, 2 ** (most // replications).bit_length() // 2)
-        count = points * replications
-        if count < tuning.FEWEST_SAMPLES or not (correction.variance > 0).any():
+        count = int(points * replications)
+        if count < tuning.FEWEST_OF_DEAREST or not (correction.variance > 0).any():
             return None
         # Derived outputs and prolonged fields change while the samples stay the same.
         values = np.vstack([v for _, v in _corrections(level, count)])
         key = (values.shape, hash(values.tobytes()), coarser)
         if self._fits.get(level.group, (None,))[0] != key:
             chunk = Chunk(SampleRange(level.group, 0, count), values=(values,))
-            of_first = _quantity(level, points, lambda: iter([chunk]))
+            of_first = quantity_of(level, points, lambda: iter([chunk]))
             first = replace(level, points=points, count=count, correction=of_first)
             self._fits[level.group] = key, self._cross_fit(first, values, coarser)
         return self._fits[level.group][1]
@@ -116,9 +118,11 @@ class ControlVariates:
         if (few and not coarser) or not np.isfinite(values).all():
             return None
         number = next(folds for most, folds in tuning.FOLDS_BY_SAMPLES if count <= most)
-        number = min(number, count if level.iid else replications)
-        folds = _folds(0, count, replications, number)
+        number = min(number, count, count if level.iid else replications)
+        folds = folds_of(0, count, replications, number)
         inherited = _inherited(coarser, points, values.shape[1])
+        if count < tuning.FEWEST_SAMPLES:  # they can fix only one multiple
+            inherited[:-1] = 0
         is_normal = _families(coarser, len(points.normal))
         # Corrections hardly show where a kink is, so the output does, if it had one further down.
         known = coarser[-1].kink if coarser else None
@@ -148,18 +152,27 @@ class ControlVariates:
                 span = SampleRange(level.group, start, start + len(values))
                 yield Chunk(span, values=(values - fit.at(level.coordinates(span), start),))
 
-        term = _quantity(level, level.points, residuals)
-        shared = min(tuning.SAMPLES_PER_TERM_FOR_DOUBLING * (fit.terms + 1) / level.count, 1)
-        term = term.plus_noise(term, np.array(shared))
-        gains = self._gains(level, term)
-        return term.where(gains, level.correction) if gains.any() else None
+        term = quantity_of(level, level.points, residuals, fit.terms)
+        better = gains(level, term, self._steepest)
+        return term.where(better, level.correction) if better.any() else None
 
-    def _gains(self, level: LevelStatistics, term: Quantity) -> Flags:
-        plain, fitted = (
-            guard(replace(level, controlled=each), 0.0, self._steepest, None).error_variance
-            for each in (None, term)
-        )
-        return np.asarray(fitted < tuning.WORTHWHILE_FIT * plain)
+    def at(self, level: LevelStatistics, points: Coordinates) -> Floats | float:
+        """(sample, column): what was last taken from this level, at other points."""
+        fit, term = (each.get(level.group, (None, None))[1] for each in (self._fits, self._terms))
+        if not (isinstance(fit, Fit) and isinstance(term, Quantity) and level.controlled):
+            return 0.0
+        is_used = level.controlled.variance == term.variance
+        is_used &= term.variance != level.correction.variance
+        return np.asarray(is_used * _inherited((*fit.coarser, fit), points, len(term.mean))[-1])
+
+
+def gains(level: LevelStatistics, term: Quantity, steepest: float) -> Flags:
+    """By column: whether `term` is clearly better than the level's own."""
+    before, after = (
+        guard(each, 0.0, steepest, None).error_variance
+        for each in (level, replace(level, controlled=term))
+    )
+    return np.asarray(after < tuning.WORTHWHILE_FIT * before)
 
 
 def _families(coarser: Sequence[Fit], inputs: int) -> Flags | None:
@@ -198,8 +211,17 @@ def _corrections(level: LevelStatistics, count: int) -> Iterator[tuple[int, Floa
             return
 
 
-def _quantity(
-    level: LevelStatistics, points: int, chunks: Callable[[], Iterator[Chunk]]
+def quantity_of(
+    level: LevelStatistics,
+    points: float,
+    chunks: Callable[[], Iterator[Chunk]],
+    terms: int | None = None,
 ) -> Quantity:
-    found = LevelStatistics.of_chunks(level.group, points, level.replications, level.iid, chunks)
-    return found.fine
+    """If they are the residuals of a fit with so many `terms`, their folds are correlated."""
+    found = LevelStatistics.of_chunks(
+        level.group, points, level.replications, level.iid, chunks
+    ).fine
+    if terms is None:
+        return found
+    shared = min(tuning.SAMPLES_PER_TERM_FOR_DOUBLING * (terms + 1) / level.count, 1)
+    return found.plus_noise(found, np.array(shared))

@@ -101,11 +101,16 @@ def _side_by_side(level: LevelStatistics, extra: LevelStatistics) -> LevelStatis
             values = zip(left.values, right.values, strict=True)
             yield Chunk(left.span, left.layout, tuple(map(np.hstack, values)))
 
+    def both(part: str) -> Floats:
+        return np.hstack([getattr(lv, part) + np.zeros_like(lv.fine.mean) for lv in (level, extra)])
+
     return replace(
         level.with_quantities(lambda name, quantity: quantity.joined(getattr(extra, name))),
         chunks=chunks,
         widened=level.widened or extra.widened,
         controlled=level.term.joined(extra.term) if level.controlled or extra.controlled else None,
+        slope=both("slope"),
+        missed=both("missed"),
     )
 
 
@@ -120,19 +125,25 @@ class _Samples:
         """The columns that the statistic is of."""
         return self.statistics.layout.columns[self.derived.of]
 
-    def combined(self, levels: Iterable[LevelStatistics]) -> RunStatistics:
+    def combined(
+        self, levels: Iterable[LevelStatistics], extremes: LevelStatistics | None = None
+    ) -> RunStatistics:
         layout = extended_layout(self.statistics.layout, [self.derived])
         alone = Layout(layout.outputs[-1:], layout.weights)
         refined = frozenset(alone.names if self.derived.of in self.statistics.refined else ())
-        found = replace(self.statistics.with_levels(levels), layout=alone, refined=refined)
+        found = replace(
+            self.statistics.with_levels(levels), layout=alone, refined=refined, extremes=extremes
+        )
         return self.combine(found)
 
     def of(self, f: Callable[[Floats, int], Floats]) -> RunStatistics:
         """Of a function of a member's outputs and its level."""
-        return self.combined(
-            level.transformed(partial(_each_member, f, level.group))
-            for level in self.statistics.all_levels
-        )
+
+        def mapped(level: LevelStatistics) -> LevelStatistics:
+            return level.transformed(partial(_each_member, f, level.group))
+
+        extremes = self.statistics.extremes
+        return self.combined(map(mapped, self.statistics.all_levels), extremes and mapped(extremes))
 
     def offsets(
         self, change: Callable[[LevelStatistics], Floats | float]
@@ -207,13 +218,13 @@ def _affine(level: LevelStatistics, factor: Floats, offset: Floats) -> LevelStat
         lambda name, each: each.affine(factor, in_term if name == "correction" else offset)
     )
     controlled = level.controlled and level.controlled.affine(factor, in_term)
-    return replace(found, chunks=chunks, controlled=controlled)
+    return replace(found, chunks=chunks, controlled=controlled, missed=factor**2 * level.missed)
 
 
 def _widened(
     level: LevelStatistics, change: Callable[[str, Quantity], Quantity]
 ) -> LevelStatistics:
-    return replace(level.with_quantities(change), widened=True, controlled=None)
+    return replace(level.with_quantities(change).uncontrolled(), widened=True)
 
 
 def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistics:
@@ -259,7 +270,7 @@ def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistic
     if not unseen:
         return result
     levels = (
-        with_noise(level, source) if level.level in unseen else replace(level, controlled=None)
+        with_noise(level, source) if level.level in unseen else level.uncontrolled()
         for level, source in zip(result.levels, statistics.levels, strict=True)
     )
     return replace(result, levels=tuple(levels))

@@ -40,7 +40,7 @@ def guard_levels(
         if len(statistics.levels) > 1 and level is statistics.levels[1]:
             worst = np.maximum(worst, _spikes_below(statistics.levels[0], level))
         worst = np.maximum(worst, _spikes_above(statistics, level))
-        return np.asarray(tuning.UNSEEN_JUMPS * worst / level.count)
+        return np.asarray(np.maximum(tuning.UNSEEN_JUMPS * worst / level.count, level.missed))
 
     rarity = _rarity(statistics)
     coarsest = guard(statistics.levels[0], unseen(statistics.levels[0], rarity), steepest, lambda_)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -117,7 +117,7 @@ class Quantity:
         columns = {p: np.where(chosen, getattr(self, p), getattr(other, p)) for p in parts}
         return Quantity(**columns, degrees_of_freedom=self.degrees_of_freedom, by_size=by_size)
 
-    def plus_variance(self, added: Floats, points: int) -> "Quantity":
+    def plus_variance(self, added: Floats, points: float) -> "Quantity":
         """With so much more variance in the mean of these points, as if from iid noise."""
         of_sample = added * points * (self.degrees_of_freedom + 1 if self.by_size else 1)
         return replace(
@@ -147,7 +147,7 @@ class LevelStatistics:
     """One group's samples."""
 
     group: Group
-    points: int
+    points: float
     replications: int
     iid: bool
     count: int  # samples that did not fail
@@ -162,18 +162,23 @@ class LevelStatistics:
     coordinates: Callable[[SampleRange], Coordinates] | None = None  # makes samples' points again
     widened: bool = False  # the errors include more than the samples' own scatter
     controlled: Quantity | None = None  # `correction` less a control variate
+    slope: Floats | float = 0.0  # where that is a multiple of the coarse member, the multiple
+    missed: Floats | float = (
+        0.0  # variance that extreme inputs show in `term`, and its samples lack
+    )
 
     @classmethod
     def of(
         cls,
         group: Group,
         moments: Moments,
-        points: int,
+        points: float,
         iid: bool,
         chunks: Callable[[], Iterator[Chunk]],
     ) -> "LevelStatistics":
         if (points, iid) not in moments.cache:  # most levels stay the same from round to round
-            moments.cache[points, iid] = _quantities(moments, points, iid)
+            # The first points of several replications are independent.
+            moments.cache[points, iid] = _quantities(moments, int(points), iid or points < 1)
         correction, fine, coarse = moments.cache[points, iid]
         replications = moments.cell_counts.shape[1]
         return cls(
@@ -184,7 +189,7 @@ class LevelStatistics:
     def of_chunks(
         cls,
         group: Group,
-        points: int,
+        points: float,
         replications: int,
         iid: bool,
         chunks: Callable[[], Iterator[Chunk]],
@@ -205,7 +210,7 @@ class LevelStatistics:
 
     @property
     def samples(self) -> int:
-        return self.points * self.replications
+        return int(self.points * self.replications)
 
     def transformed(self, function: Callable[[Members], Members]) -> "LevelStatistics":
         """Of a function of each sample's members, as a plain difference. It reads the samples."""
@@ -227,14 +232,16 @@ class LevelStatistics:
         term = self.transformed(lambda members: (np.tensordot(coefficients, members, 1),)).fine
         return replace(self, correction=term, coefficients=tuple(coefficients))
 
+    def uncontrolled(self) -> "LevelStatistics":
+        return replace(self, controlled=None, slope=0.0, missed=0.0)
+
     def as_coarsest(self) -> "LevelStatistics":
         return replace(
-            self,
+            self.uncontrolled(),
             group=self.group.fine_alone,
             cost=self.fine_cost,
             correction=self.fine,
             coarse=None,
-            controlled=None,
         )
 
     def with_quantities(self, change: Callable[[str, Quantity], Quantity]) -> "LevelStatistics":
@@ -257,6 +264,9 @@ class RunStatistics:
     refined: frozenset[str] = frozenset()  # the outputs whose grid differs by level
     # Groups that serve one derived output, and are no part of the sum. Their grids are their own.
     auxiliary: tuple[LevelStatistics, ...] = ()
+    # The same for the extreme inputs, once asked for. They have no statistics if all failed.
+    extreme_counts: Counts = field(default_factory=dict)
+    extremes: LevelStatistics | None = None
     seed: int = 0  # for a planner that draws at random
 
     @cached_property
@@ -274,10 +284,11 @@ class RunStatistics:
 
     @property
     def counts(self) -> Counts:
-        return {level.group: level.points for level in self.levels + self.auxiliary}
+        counts = {level.group: level.points for level in self.levels + self.auxiliary}
+        return counts | self.extreme_counts
 
     @property
-    def points(self) -> dict[int, int]:
+    def points(self) -> dict[int, float]:
         return {level.level: level.points for level in self.levels}
 
     @property

@@ -92,6 +92,7 @@ def bias_of_outputs(
     fields: dict[int, slice],
     l2_weights: Floats | None,
     positions: Sequence[float] = (),
+    set_aside: float = 0.0,
 ) -> BiasEstimate:
     """`fields` are judged by their norms, each with the prior of the column that is its key."""
     means, noise = corrections.means, corrections.noise
@@ -103,6 +104,7 @@ def bias_of_outputs(
             alpha=alpha,
             rate_prior=corrections.rate_prior(column),
             positions=positions,
+            set_aside=set_aside,
         )
 
     centre, spread, drift = np.zeros((3, levels_ahead + 1, len(importance)))

@@ -66,6 +66,10 @@ BIAS_DEVIATIONS_BY_RATE = ((0.7, 1.1), (1.2, 0.5))
 # standard deviations are added for that, and up to so many more where noise dominates.
 BIAS_LINKED_TO_NOISE = (0.7, 0.7)
 
+# A bound may fail with a stated chance. This share of that goes to the explanations with the
+# largest bias, which are set aside: however unlikely, they would rule the standard deviation.
+SHARE_SET_ASIDE = 0.25
+
 # A last correction that is the largest of so many, by so many times its noise, is still growing.
 CORRECTIONS_FOR_GROWTH, CLEAR_GROWTH = 3, 3.0
 # That matters if so many more levels would bring it to the tolerance, at up to this factor each.
@@ -126,6 +130,13 @@ MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
 SEARCH_SHARE, SEARCH_RUNS, SEARCH_LEVELS = 0.08, 512, 3
 # The first correction gets as many samples as the coarsest level, at up to so many times its cost.
 FIRST_CORRECTION_COST = 3.0
+# So many extreme inputs are taken from so many random ones, if that costs at most this share of
+# the run, on levels that have not had this share of that many samples anyway.
+EXTREMES, CANDIDATES, EXTREMES_SHARE, SEARCHED_ANYWAY = 32, 4096, 0.3, 0.25
+# With more inputs, they would find a rare event hardly sooner than random points.
+MOST_INPUTS_FOR_EXTREMES = 24
+# An event that they meet also reaches nearer to the centre, and is taken to be so much likelier.
+BEYOND_THE_EXTREMES = 4.0
 # A level whose correction is below this share of the output's spread shows what finer ones would.
 RESOLVED = 0.05
 
@@ -133,6 +144,9 @@ RESOLVED = 0.05
 
 # The warm-up on the coarsest level, and the least on any, so that a variance can be estimated.
 WARMUP_SAMPLES, FEWEST_SAMPLES = 64, 8
+# A level whose warm-up would cost this share of the run so far starts with fewer. It may end on
+# them if control variates leave at most this share of its variance, as on the level below.
+DEAR_LEVEL, FEWEST_OF_DEAREST, PREDICTED = 0.5, 4, 0.02
 # Early plans are poor, so a run is taken in stages: (standard deviations taken off the bias, the
 # share of the predicted cost to reach).
 STAGES = ((1.0, 0.25), (0.0, 0.75))

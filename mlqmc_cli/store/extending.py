@@ -76,6 +76,7 @@ def _extensible_groups(file: Any, record: Record) -> dict[str, int]:
             and all(dataset.maxshape[0] is None for dataset in datasets)
             and (held.group, held.start) == (span.group, span.start)
             and held.stop <= span.stop
+            and group.attrs["replications"] == record.replications
         ):
             found[name] = sum(dataset.nbytes for dataset in datasets)
     return found

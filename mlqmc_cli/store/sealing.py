@@ -16,6 +16,7 @@ import h5py
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.moments import Moments, merged
 from mlqmc_cli.store import format as run_format
@@ -61,7 +62,12 @@ def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> Non
 
 def _is_ordinary(record: Record, index: SampleIndex) -> bool:
     asked = [*record.rounds, record.progress.get("open_round") or {}]
-    return all(g.is_ordinary for g in index.groups) and not any("groups" in r for r in asked)
+    are_whole = all(count >= 1 for each in asked for count in each.get("points", {}).values())
+    return (
+        are_whole
+        and all(g.is_ordinary for g in index.groups)
+        and not any("groups" in r for r in asked)
+    )
 
 
 def sync_folder(folder: Path) -> None:
@@ -131,8 +137,8 @@ def _write_samples(
         group = file["levels"].require_group(name := run_format.group_name(span.group))
         written = group.attrs.get("stop", span.start)
         _describe(group, span, index)
-        shape = (span.size // replications, replications)
-        group.attrs.update(points=shape[0], replications=replications, coefficients=coefficients)
+        shape = shape_of(span.size, replications)
+        group.attrs.update(points=shape[0], replications=shape[1], coefficients=coefficients)
         if span.level in has_values:
             datasets = _datasets(index, span, shape, group, (file, f"inputs/{name}"), large)
             _copy(index, span, int(written), datasets, raw)

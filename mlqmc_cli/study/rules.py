@@ -237,7 +237,7 @@ def _bayesian(study: Study) -> Problems:
         yield "method.error", '"bayesian" needs a randomised sobol, lattice or net sampler'
     if study.method.allocation == "formula":
         yield "method.allocation", '"formula" rests on replications. Use "auto" or "greedy"'
-    if any(count & (count - 1) for count in study.method.points or ()):
+    if any(count < 1 or count & (count - 1) for count in study.method.points or ()):
         yield "method.points", "the Bayesian error needs powers of two"
     if not study.output.samples:
         yield "output.samples", "the Bayesian error is fitted to the samples. Remove this key"

@@ -268,8 +268,8 @@ class MethodTable(Table):
     allocation: Annotated[Literal["auto", "formula", "apriori", "greedy", "fixed"], v.Choice] = key(
         "auto", "How the samples are shared among the levels."
     )
-    points: Annotated[list[v.Count], Field(min_length=1)] | None = key(
-        None, "With fixed: points per replication on each level."
+    points: Annotated[list[v.Points], Field(min_length=1)] | None = key(
+        None, "With fixed: points per replication on each level. 0.5 is one point of half of them."
     )
     error: Annotated[Literal["replications", "bayesian"], v.Choice] = key(
         "replications", "Where the sampling error estimate comes from."

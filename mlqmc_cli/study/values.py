@@ -3,9 +3,10 @@
 import re
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PlainSerializer, WrapValidator
 
 from mlqmc_cli.core import limits
+from mlqmc_cli.core.counts import HALF_A_POINT
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _CLOCK = re.compile(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)")
@@ -220,6 +221,11 @@ Confidence = Annotated[float, BeforeValidator(_as_confidence)]
 Seconds = Annotated[float, _finite, Field(gt=0), BeforeValidator(_as_seconds)]
 Interval = Annotated[float, _finite, Field(ge=0), BeforeValidator(_as_seconds)]
 Count = Annotated[int, Field(ge=1, le=limits.POINTS), BeforeValidator(as_count)]
+Points = Annotated[
+    Count,
+    WrapValidator(lambda value, as_whole: value if value == HALF_A_POINT else as_whole(value)),
+    PlainSerializer(lambda value: value),
+]
 Level = Annotated[int, Field(ge=0, le=limits.LEVEL), BeforeValidator(as_count)]
 Step = Annotated[int, Field(ge=1, le=limits.LEVEL), BeforeValidator(as_count)]
 Dimension = Annotated[int, Field(ge=1, le=limits.DIMENSION), BeforeValidator(as_count)]

@@ -156,7 +156,7 @@ class ReplyReader:
             again(suspect)
             self.backlog.suspects.add(suspect)
         else:
-            outcome = "skipped" if self._job.skip_failed else "stopped"
+            outcome = "skipped" if self._job.skips(span.group) else "stopped"
         failure = describe_failure(self._evaluator, suspect, lost.kind, lost.message, outcome)
         if outcome == "skipped":
             receiver.accept(Chunk(suspect), None)

@@ -14,8 +14,10 @@ from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
 from mlqmc_cli.statistics.control_variates import ControlVariates
+from mlqmc_cli.statistics.extremes import with_missed
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -57,23 +59,21 @@ class AutoEstimator(GuardedEstimator):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self._control_variates = ControlVariates(setting.steepest)
+        self._weights = Weights(setting.steepest)
 
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         setting = self.setting
-        # Folds must be independent of each other, and a rule's error shown by its own first points.
-        has_folds = setting.iid or setting.replications > 1
-        if not (
-            setting.estimator == "auto"
-            and setting.keeps_samples
-            and has_folds
-            and setting.allowed.extensible
-        ):
+        if not setting.fits:
             return statistics
         counts_rest_on_timings = setting.cost is None and not setting.fixed_points
-        if counts_rest_on_timings and statistics.spent < tuning.SECONDS_BEFORE_FITS:
-            return statistics
-        applied = self._control_variates.applied
-        return statistics.with_levels([*applied(statistics.dropped), *applied(statistics.levels)])
+        if not (counts_rest_on_timings and statistics.spent < tuning.SECONDS_BEFORE_FITS):
+            applied = self._control_variates.applied
+            levels = [*applied(statistics.dropped), *applied(statistics.levels)]
+            statistics = statistics.with_levels(levels)
+            if statistics.is_ladder:
+                levels = list(self._weights.applied(statistics.levels))
+                statistics = replace(statistics, levels=tuple(levels))
+        return with_missed(statistics, self._control_variates.at)
 
     def measure(self, statistics: RunStatistics) -> GuardedAssessment:
         plain = super().measure(statistics)
@@ -94,6 +94,9 @@ def _extrapolated(plain: GuardedAssessment, tail: BiasEstimate) -> GuardedAssess
 def _with_signs(plain: GuardedAssessment, tail: BiasEstimate, sign: Floats) -> GuardedAssessment:
     # The extrapolated part is a function of the corrections' means, so it magnifies their noise.
     gains = np.vstack([np.zeros_like(sign), tail.gains[len(plain.statistics.dropped) :]])
+    # Where a correction is weighted, its mean also moves with the levels below it.
+    through = np.array([g * lv.slope for g, lv in zip(gains, plain.statistics.levels, strict=True)])
+    gains += through.sum(axis=0) - through.cumsum(axis=0)
     moved = (gains**2 * plain.level_variance).sum(axis=0)
     magnified = np.where(sign != 0, np.maximum((1 + gains) ** 2, 1 + gains**2), 1)
     guarded = tuple(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
-from mlqmc_cli.core.counts import AllowedCounts
+from mlqmc_cli.core.counts import AllowedCounts, points_in
 
 # Steps this fine leave the cost within 1% of the continuous optimum.
 _FINE_STEP = 2 ** (1 / 3)
@@ -16,8 +16,8 @@ class VarianceModel:
     """How one level's variance will fall: as (points / self.points)^-decay."""
 
     level: int
-    have: int
-    points: int  # the fewest that the level may have; `have` unless it is new or held up
+    have: float
+    points: float  # the fewest that the level may have; `have` unless it is new or held up
     variance: float  # at `points`
     decay: float
     point_cost: float
@@ -25,7 +25,7 @@ class VarianceModel:
 
 @dataclass(frozen=True)
 class Allocation:
-    points: dict[int, int]
+    points: dict[int, float]
     cost: float  # of the samples still to take
     variance: float
     parts: Floats  # of the variance, by level
@@ -57,7 +57,7 @@ class Frontier:
     def _allocation(self, sizes: Floats) -> Allocation:
         parts = self._variance_at(sizes[:, None])[:, 0]
         return Allocation(
-            dict(zip(self._levels, map(int, sizes), strict=True)),
+            dict(zip(self._levels, (points_in(float(size), 1) for size in sizes), strict=True)),
             float(self._cost_at(sizes[:, None]).sum()),
             float(parts.sum()),
             parts,

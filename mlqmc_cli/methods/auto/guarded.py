@@ -12,6 +12,7 @@ from mlqmc_cli.statistics.bias import BiasEstimate
 from mlqmc_cli.statistics.goal import Criteria, ratio, student_over_normal
 from mlqmc_cli.statistics.guards import Guarded, guard_levels
 from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.weights import level_weights
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,14 @@ class GuardedEstimator(Estimator):
     def measure(self, statistics: RunStatistics) -> GuardedAssessment:
         setting, given = self.setting, self.setting.rates
         coarsest, corrections = guard_levels(statistics, setting.steepest, given.lambda_)
-        guarded = (coarsest, *corrections[len(statistics.dropped) :])
+        guarded = tuple(
+            replace(each, error_variance=each.error_variance * weight**2)
+            for each, weight in zip(
+                (coarsest, *corrections[len(statistics.dropped) :]),
+                level_weights(statistics.levels),
+                strict=True,
+            )
+        )
         freedom = _pooled_freedom(guarded)
         if self.goal.confidence is None:  # so that twice the error is a 95% interval
             factor = student_over_normal(1.96, np.maximum(freedom, 2)) ** 2

@@ -13,6 +13,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.budget import spend
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
+from mlqmc_cli.methods.auto.policy import Policy
 from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, warmup_points
 from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.auto.stages import (
@@ -21,23 +22,35 @@ from mlqmc_cli.methods.auto.stages import (
     starting_at,
     take,
     until_rate_shows,
+    whole_warm_ups,
 )
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, near_zero
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, Points, near_zero
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import left_to_search
 
 
 class AutoPlanner(Planner):
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         groups = telescoping(dict.fromkeys(self.first_levels(stored, corrections=2), 0))
         cost = self.setting.cost or (lambda group: 2.0**group.level)
-        return {
-            group: max(
-                stored.get(group.level, 0), warmup_points(self, cost(group) / cost(min(groups)))
-            )
-            for group in groups
+        counts: Counts = {
+            group: warmup_points(self, cost(group) / cost(min(groups))) for group in groups
         }
+        *others, last = groups
+        is_dear = counts[last] * cost(last) > tuning.DEAR_LEVEL * sum(
+            counts[g] * cost(g) for g in others
+        )
+        has_begun = self.setting.cost and self.setting.exact_levels and len(others) > 2 and is_dear
+        few = Policy.of(self.setting).points_of_dearest
+        for group in groups:
+            if stored.get(group.level) == few or (group == last and has_begun):
+                counts[group] = min(counts[group], few)
+        return {group: max(stored.get(group.level, 0), count) for group, count in counts.items()}
+
+    def resume(self, stored: Counts) -> Counts:
+        extremes = {group: count for group, count in stored.items() if group.is_extreme}
+        return super().resume(stored) | (extremes if self.setting.fits else {})
 
     def predictions(self, assessment: Assessment) -> Predictions:
         assert isinstance(assessment, GuardedAssessment)
@@ -62,7 +75,8 @@ class AutoPlanner(Planner):
         if self.goal.theta is not None:
             met &= bias <= self.goal.shares(self.goal.theta)[0] * assessment.tolerance
         if met.all():
-            return until_rate_shows(None, predictions) or search(self, assessment) or CONVERGED
+            more = until_rate_shows(None, predictions) or search(self, assessment)
+            return more or whole_warm_ups(predictions) or CONVERGED
         hopeless = assessment.indistinguishable_from_zero()
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
@@ -119,7 +133,9 @@ class AutoPlanner(Planner):
     def _sharpened(self, predictions: Predictions) -> Candidate | None:
         """More samples on the finest levels, where their noise is what keeps the bias large."""
         statistics, assessment = predictions.statistics, predictions.assessment
-        at_least = {lv.level: self.allowed.up(4 * lv.points) for lv in statistics.levels[1:][-2:]}
+        at_least: Points = {
+            lv.level: self.allowed.up(4 * lv.points) for lv in statistics.levels[1:][-2:]
+        }
         if assessment.noise is None or not at_least or max(at_least.values()) > self.allowed.most:
             return None
         noise = assessment.noise.copy()

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from mlqmc_cli.core.counts import HALF_A_POINT
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 
@@ -16,6 +17,7 @@ class Policy:
     search_levels: int = 0
     harmful_variance: float = 0.0
     growth_while_fitting: float = math.inf
+    points_of_dearest: float = math.inf
 
     @classmethod
     def of(cls, setting: Setting) -> "Policy":
@@ -27,4 +29,15 @@ class Policy:
             tuning.SEARCH_LEVELS,
             tuning.HARMFUL_VARIANCE,
             tuning.GROWTH_WHILE_FITTING if setting.estimator == "auto" else math.inf,
+            _points_of_dearest(setting),
         )
+
+
+def _points_of_dearest(setting: Setting) -> float:
+    """Infinite where a level always takes its whole warm-up."""
+    is_for_means = setting.goal.has_tolerance and not (setting.derived or setting.axis_ends)
+    if not (setting.fits and is_for_means) or setting.warmup or setting.bayesian:
+        return math.inf
+    points = tuning.FEWEST_OF_DEAREST / setting.replications
+    can_halve = points <= HALF_A_POINT and setting.replications % 2 == 0
+    return HALF_A_POINT if can_halve else setting.allowed.up(points)

@@ -23,11 +23,19 @@ def warmup_points(planner: Planner, cost_beside_coarsest: float) -> int:
     """About the same cost on each level, so that an expensive one gets only a few samples."""
     setting = planner.setting
     samples = max(
-        2 ** math.ceil(math.log2(tuning.WARMUP_SAMPLES / cost_beside_coarsest)),
+        2 ** math.ceil(math.log2(max(tuning.WARMUP_SAMPLES / cost_beside_coarsest, 1))),
         tuning.FEWEST_SAMPLES,
     )
     wanted = setting.warmup or min(samples, tuning.WARMUP_SAMPLES) / setting.replications
     return min(planner.allowed.up(wanted), planner.allowed.most)
+
+
+def is_predicted(level: LevelStatistics, assessment: Assessment) -> bool:
+    """Whether control variates give this correction point by point, in every output that counts."""
+    left, whole = (
+        each.variance[assessment.criteria.columns] for each in (level.term, level.correction)
+    )
+    return bool(level.coarse and level.controlled and (left <= tuning.PREDICTED * whole).all())
 
 
 def with_next_level(planner: Planner, statistics: RunStatistics) -> Points:
@@ -83,6 +91,10 @@ class Predictions:
         quantile = np.broadcast_to(self.assessment.quantile, self.assessment.estimate.shape)
         return self.assessment.criteria.size(quantile)
 
+    @cached_property
+    def _are_predicted(self) -> bool:
+        return is_predicted(self.levels[-1], self.assessment)
+
     def frontier(self, more_levels: int, unit: Floats) -> Frontier:
         """For the worst criterion on each level, with variances in units of `unit` squared."""
         planner, criteria = self.planner, self.assessment.criteria
@@ -105,6 +117,9 @@ class Predictions:
             last = models[-1]
             cost = planner.sample_cost(last.level + step, self.statistics)
             points = warmup_points(planner, cost / self.levels[0].cost)
+            warm_up = points * planner.setting.replications * cost
+            if warm_up > tuning.DEAR_LEVEL * self.statistics.spent and self._are_predicted:
+                points = min(points, self.policy.points_of_dearest)
             variance = last.variance * shrink * (last.points / points) ** last.decay
             point_cost = cost * planner.setting.replications
             models.append(

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from mlqmc_cli.core.groups import Counts, Group, telescoping
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.policy import Policy
 from mlqmc_cli.methods.planner import Decision, Planner, next_round, unconverged
 from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.extremes import extreme_design
 from mlqmc_cli.statistics.levels import LevelStatistics
 
 # An event that n samples do not show has a chance below 3 / n, at 95% confidence.
@@ -77,6 +79,29 @@ def _while_cheap(planner: Planner, assessment: Assessment) -> Decision | None:
         if wanted >= 2 * level.points:
             points[level.level] = wanted
     price = planner.price(points, statistics)
-    if 0 < price <= statistics.allowance:
-        return next_round(points, "looking for rare events", price)
-    return None
+    if price > statistics.allowance:
+        points, price = statistics.points, 0.0
+    extremes, their_price = _extreme_inputs(planner, assessment, statistics.allowance - price)
+    counts, price = telescoping(points) | extremes, price + their_price
+    return Decision(counts, reason="looking for rare events", cost_to_go=price) if price else None
+
+
+def _extreme_inputs(
+    planner: Planner, assessment: Assessment, allowance: float
+) -> tuple[Counts, float]:
+    """One group of the first levels, as far up as is cheap and needed; and its price."""
+    setting, statistics = planner.setting, assessment.statistics
+    has_points = planner.allowed.most * setting.replications >= tuning.CANDIDATES
+    if statistics.extreme_counts or not (setting.fits and setting.any_inputs and has_points):
+        return {}, 0.0
+    points = math.ceil(tuning.EXTREMES / setting.replications)
+    last, count = rare_event_level(assessment).level, points * setting.replications
+    levels = [each for each in statistics.levels[: tuning.SEARCH_LEVELS] if each.level <= last]
+    affordable = min(tuning.EXTREMES_SHARE * statistics.spent, allowance)
+    while (price := count * sum(each.fine_cost for each in levels)) > affordable:
+        levels.pop()
+    if not levels or levels[-1].count >= tuning.SEARCHED_ANYWAY * tuning.CANDIDATES:
+        return {}, 0.0
+    if (design := extreme_design(levels[-1], count)) is None:
+        return {}, 0.0
+    return {Group(each.level for each in reversed(levels)).designed(design): points}, price

@@ -1,11 +1,18 @@
 """From a plan for the whole run to the next round of it."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, with_next_level
+from mlqmc_cli.methods.auto.predictions import (
+    Candidate,
+    Predictions,
+    is_predicted,
+    warmup_points,
+    with_next_level,
+)
 from mlqmc_cli.methods.planner import Decision, Points, next_round
 from mlqmc_cli.statistics import tuning
 
@@ -114,6 +121,20 @@ def until_rate_shows(decision: Decision | None, predictions: Predictions) -> Dec
     price = planner.price(points := with_next_level(planner, statistics), statistics)
     is_cheap = price <= min(statistics.spent, statistics.allowance)
     return next_round(points, "measuring the bias", price) if is_cheap else None
+
+
+def whole_warm_ups(predictions: Predictions) -> Decision | None:
+    """Before a run ends, for the levels that began with fewer samples and are not predicted."""
+    planner, assessment = predictions.planner, predictions.assessment
+    statistics, fewest = assessment.statistics, warmup_points(planner, math.inf)
+    more = {
+        level.level: fewest
+        for below, level in itertools.pairwise(statistics.levels)
+        if level.points < fewest
+        and not (is_predicted(level, assessment) and is_predicted(below, assessment))
+    }
+    price = planner.price(points := statistics.points | more, statistics)
+    return next_round(points, "finishing", price) if 0 < price <= statistics.allowance else None
 
 
 def starting_at(level: int, cost: float, predictions: Predictions) -> Decision | None:

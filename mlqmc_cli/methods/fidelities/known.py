@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.methods.fidelities.comparison import comparison
 from mlqmc_cli.methods.fidelities.optimum import optima, variance_times_budget
 from mlqmc_cli.methods.fidelities.planner import FidelityPlanner
@@ -27,7 +28,7 @@ def forecast_from_covariance(
         runs[list(models)] += samples
         optimal[FidelityPlanner(setting).group_of(models)] = samples / setting.replications
     rounded = setting.allowed.down if total == budget else setting.allowed.up
-    counts = {group: max(rounded(points), 1) for group, points in optimal.items()}
+    counts: Counts = {group: max(rounded(points), 1) for group, points in optimal.items()}
     details = comparison(setting, covariance, costs, runs, best)
     details["variance"] = {
         name: each / total for name, each in details["variance_times_cost"].items()

@@ -52,12 +52,12 @@ class FidelityPlanner(GroupwisePlanner):
     def models(self) -> int:
         return self.setting.last - self.setting.coarsest + 1
 
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         pilot = fewest_points(self.setting, _PILOT_PER_MODEL * self.models + _PILOT_EXTRA)
         pilot = self.setting.warmup or pilot
         if rarest := self.goal.rarest:
             pilot = max(pilot, fewest_points(self.setting, RULE_OF_THREE / rarest))
-        counts = {self.group_of(all_groups(self.models)[-1]): pilot}
+        counts: Counts = {self.group_of(all_groups(self.models)[-1]): pilot}
         if self.setting.cost is None:  # a group's time does not show its members'
             alone = (self.group_of((model,)) for model in range(self.models - 1))
             counts |= dict.fromkeys(alone, fewest_points(self.setting))
@@ -207,4 +207,4 @@ class _Plan:
         total = setting.replications * sum(n * self._cost(each) for each, n in wanted.items())
         samples = _PILOT_SHARE_OF_OPTIMUM * np.sqrt(len(models) * total / self._cost(models))
         # It grows with the rounds, since `total` rests on the pilot itself.
-        return max(have, setting.allowed.down(min(samples / setting.replications, 2 * have)))
+        return max(int(have), setting.allowed.down(min(samples / setting.replications, 2 * have)))

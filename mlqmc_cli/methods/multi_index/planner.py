@@ -48,7 +48,7 @@ class IndexPlanner(GroupwisePlanner):
         super().__init__(setting)
         self._grid, self._ladder = Grid.of(setting), AutoPlanner(replace(setting, estimator="auto"))
 
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         indices, setting = self._grid.whole(self._grid.long.up_to(_FIRST_TOTAL)), self.setting
         samples = (
             max(tuning.WARMUP_SAMPLES >> 2 * sum(each), tuning.FEWEST_SAMPLES) for each in indices

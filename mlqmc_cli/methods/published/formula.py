@@ -58,7 +58,7 @@ class FormulaPlanner(Planner):
     def _warmup(self) -> int:
         return min(self.allowed.up(self.setting.warmup or _WARMUP), self.allowed.most)
 
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         levels = self.first_levels(stored, corrections=2 if self._giles else 3)
         return telescoping({level: max(self._warmup, stored.get(level, 0)) for level in levels})
 

@@ -28,7 +28,7 @@ class GreedyPlanner(Planner):
         wanted = self.setting.warmup or _WARMUP_SAMPLES / self.setting.replications
         return min(self.allowed.up(wanted), self.allowed.most)
 
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         levels = self.first_levels(stored, corrections=2)
         return telescoping({level: max(self._warmup, stored.get(level, 0)) for level in levels})
 

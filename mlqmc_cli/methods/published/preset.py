@@ -39,7 +39,7 @@ class FixedPlanner(Planner):
         super().__init__(setting)
         self._points = dict(zip(setting.ladder, setting.fixed_points, strict=False))
 
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         return telescoping(self._points)
 
     def decide(self, assessment: Assessment) -> Decision:
@@ -68,7 +68,7 @@ class AprioriPlanner(Planner):
         super().__init__(replace(setting, rates=setting.rates.or_else(known)))
         self._warmup = dict.fromkeys(levels, self.allowed.up(setting.warmup or _WARMUP))
 
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         forecast = self.forecast_without_samples()
         return telescoping(forecast.points if forecast else self._warmup)
 

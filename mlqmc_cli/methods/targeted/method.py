@@ -18,7 +18,7 @@ from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.method import Method
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, unconverged
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, keeping, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.planner import RareEvent
 from mlqmc_cli.methods.targeted.sobol.planner import SobolIndices
@@ -145,7 +145,7 @@ class TargetedPlanner(Planner):
 
         self.ladder = ladder
 
-    def start(self, stored: Mapping[int, int]) -> Counts:
+    def start(self, stored: Mapping[int, float]) -> Counts:
         return self.ladder(None).planner.start(stored)
 
     def resume(self, stored: Counts) -> Counts:
@@ -182,8 +182,9 @@ class TargetedPlanner(Planner):
                 endings.append(decision)
         decision = self._on_ladder(assessment)
         if decision.counts:
-            kept = {level.group: level.points for level in assessment.statistics.auxiliary}
-            return replace(decision, counts=decision.counts | kept)
+            return keeping(
+                {g: n for g, n in assessment.statistics.counts.items() if g.serves}, decision
+            )
         return endings[0] if endings else decision
 
     def _on_ladder(self, assessment: TargetedAssessment) -> Decision:

@@ -184,7 +184,7 @@ class RareEvent(Target):
         assert self.setting.dimension is not None
         dimension = self.setting.dimension(level)
         proposal = failure_regions.wide_proposal(min(dimension, MOST_COORDINATES), dimension)
-        counts = {self._group(level, stage, proposal): self._stage_points(level)}
+        counts: Counts = {self._group(level, stage, proposal): self._stage_points(level)}
         return self._ask(counts, "learning where it happens", assessment)
 
     def _ask(self, counts: Counts, reason: str, assessment: Assessment) -> Decision:
@@ -204,7 +204,7 @@ class RareEvent(Target):
                 short = wanted - int(ready.sum())
                 return self._on_level(tail, level - 1, np.zeros_like(ready), short, assessment)
             if not (wanted := ready.sum() // replications * replications):
-                more = {stage.base.group: self.setting.allowed.up(2 * stage.base.points)}
+                more: Counts = {stage.base.group: self.setting.allowed.up(2 * stage.base.points)}
                 return self._ask(more, "approaching", assessment)
         distance = np.abs(stage.predicted - tail.threshold)
         if self.derived.statistic == "cvar":  # its first failures are a fair sample of the tail
@@ -212,7 +212,7 @@ class RareEvent(Target):
         distance = np.where(ready, np.where(chosen, -2.0, distance), np.inf)
         ranked = np.argsort(distance, kind="stable")
         design = replace(stage.design, numbers=tuple(np.sort(ranked[:wanted]).tolist()))
-        counts = {Group.of(level).designed(design): int(wanted // replications)}
+        counts: Counts = {Group.of(level).designed(design): int(wanted // replications)}
         return self._ask(counts, "refining near the threshold", assessment)
 
     def _too_many_failures(self, level: int) -> Decision:
@@ -313,7 +313,7 @@ class RareEvent(Target):
         if is_met and self.setting.goal.has_tolerance:
             if tail.effective_failures >= _EFFECTIVE_FAILURES:
                 return None
-            points: list[int] | None = [self.setting.allowed.up(2 * base.points)]
+            points: list[float] | None = [self.setting.allowed.up(2 * base.points)]
         else:
             points = counting.next_points(terms, room)
         if points is None:

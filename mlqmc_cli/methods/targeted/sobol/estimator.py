@@ -42,7 +42,9 @@ _EVENTS_TO_TRUST = 8.0
 @dataclass(frozen=True)
 class SobolState(State):
     ladder: Sequence[Guarded] = ()  # by level
-    mixed: Sequence[tuple[int, Guarded]] = ()  # the points and errors of the first levels' mixtures
+    mixed: Sequence[
+        tuple[float, Guarded]
+    ] = ()  # the points and errors of the first levels' mixtures
     unresolved: float = 0.0  # the most that residuals without mixtures could add to an index
     level_bias: Floats = field(default_factory=lambda: np.zeros(1))
     changes: tuple[Floats, Floats] | None = None  # the corrections' means and noise

@@ -89,7 +89,7 @@ class SobolIndices(Target):
                     points[at] = setting.allowed.up(2 * points[at])
             return Decision(self._counts(levels, points), reason="measuring the bias")
         if finest < setting.last:
-            counts = {Group.of(finest + 1, finest): fewest_points(setting, _FIRST_MIXED[1])}
+            counts: Counts = {Group.of(finest + 1, finest): fewest_points(setting, _FIRST_MIXED[1])}
             return Decision(counts, reason="the bias needs more levels")
         return None
 
@@ -113,7 +113,7 @@ class SobolIndices(Target):
         """Each level's own samples, and then each level's mixtures."""
         statistics = assessment.statistics
 
-        def term(points: int, guarded: Guarded, cost: float) -> Term:
+        def term(points: float, guarded: Guarded, cost: float) -> Term:
             variance = np.zeros(statistics.layout.width)
             variance[statistics.layout.columns[self.name]] = guarded.error_variance
             decay = guarded.decay[np.argmax(guarded.error_variance)]
@@ -127,7 +127,7 @@ class SobolIndices(Target):
             *(term(points, guarded, groups * level.cost) for level, (points, guarded) in mixed),
         ]
 
-    def _counts(self, levels: Sequence[LevelStatistics], points: Sequence[int]) -> Counts:
+    def _counts(self, levels: Sequence[LevelStatistics], points: Sequence[float]) -> Counts:
         """For `_terms`. A mixture needs the level's own sample of the same number."""
         counts = {level.group: count for level, count in zip(levels, points, strict=False)}
         for level, count in zip(levels, points[len(levels) :], strict=False):
