@@ -14,15 +14,16 @@ _FIRST_STEPS, _SHRINKING = 5, 0.6
 # Levels whose costs grow by less than the first factor differ too little to show a rate, and each
 # still takes its warm-up. They are skipped until a step multiplies the cost by the second.
 _GENTLE_GROWTH, _GROWTH_OF_A_STEP = 1.9, 3.0
-# Where the finest level is the target no rate is needed, so a long ladder is thinned up to this.
-_GENTLE_GROWTH_TO_A_TARGET = 3.0
+# Where the finest level is the target no rate is needed, so a ladder of so many levels is thinned
+# too. Most of its levels would only take their warm-up.
+_LONG_LADDER = 10
 _FEWEST_STEPS = 4
 
 
 def step_for(costs: Sequence[float], has_target: bool) -> int:
     """How many levels one correction should span, given each level's declared cost."""
     steps = _steps(costs)
-    limit = _GENTLE_GROWTH_TO_A_TARGET if has_target else _GENTLE_GROWTH
+    limit = _GROWTH_OF_A_STEP if has_target and len(steps) >= _LONG_LADDER else _GENTLE_GROWTH
     if not steps or costs[-1] < costs[0] or max(steps) >= math.log2(limit):
         return 1
     wanted = math.ceil(math.log2(_GROWTH_OF_A_STEP) / np.mean(steps))

@@ -130,9 +130,11 @@ MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
 SEARCH_SHARE, SEARCH_RUNS, SEARCH_LEVELS = 0.08, 512, 3
 # The first correction gets as many samples as the coarsest level, at up to so many times its cost.
 FIRST_CORRECTION_COST = 3.0
-# So many extreme inputs are taken from so many random ones, if that costs at most this share of
-# the run, on levels that have not had this share of that many samples anyway.
-EXTREMES, CANDIDATES, EXTREMES_SHARE, SEARCHED_ANYWAY = 32, 4096, 0.3, 0.25
+# So many extreme inputs are taken from so many random ones, on levels that have not had this share
+# of that many samples anyway.
+EXTREMES, CANDIDATES, SEARCHED_ANYWAY = 32, 4096, 0.25
+# They may cost these shares of the run, on one, two and three levels. Two often differ in a regime.
+EXTREMES_SHARES = (0.3, 0.3, 0.1)
 # With more inputs, they would find a rare event hardly sooner than random points.
 MOST_INPUTS_FOR_EXTREMES = 24
 # An event that they meet also reaches nearer to the centre, and is taken to be so much likelier.
@@ -164,6 +166,8 @@ SAMPLES_FOR_A_GOOD_FIT, GROWTH_WHILE_FITTING = 1024, 4
 # Before a level is added, a round may spend this share of its price on the present levels, to
 # bring their sampling error to this share of the tolerance.
 SHARE_OF_NEW_LEVEL, SHARP_MEANS = 0.3, 0.5
+# So may a round that would add to a level with fewer samples than this.
+SAMPLES_OF_A_DEAR_LEVEL = 64
 # A stage must plan to add the first share of the cost so far, and add the second, to be a round.
 LEAST_STAGE, LEAST_ROUND = 0.25, 0.1
 # Aiming a little below the tolerance saves a string of tiny last rounds.

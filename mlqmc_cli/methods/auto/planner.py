@@ -18,6 +18,7 @@ from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, warmup_po
 from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.auto.stages import (
     cheap_levels_first,
+    fits_first,
     part_of,
     starting_at,
     take,
@@ -76,13 +77,15 @@ class AutoPlanner(Planner):
             met &= bias <= self.goal.shares(self.goal.theta)[0] * assessment.tolerance
         if met.all():
             more = until_rate_shows(None, predictions) or search(self, assessment)
-            return more or whole_warm_ups(predictions) or CONVERGED
+            return more or whole_warm_ups(None, predictions) or CONVERGED
         hopeless = assessment.indistinguishable_from_zero()
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
         blocked = np.isnan(bias).any() or corrections_do_not_decay(predictions)
         decision = at_dead_end(predictions) if blocked else self._advance(predictions)
         decision = cheap_levels_first(decision, predictions) or decision
+        decision = whole_warm_ups(decision, predictions) or decision
+        decision = fits_first(decision, predictions) or decision
         decision = until_rate_shows(decision, predictions) or decision
         if decision.points and (decision.cost_to_go or 0) > assessment.statistics.allowance:
             return spend(predictions)

@@ -102,11 +102,10 @@ class Predictions:
         worst, total = parts.max(axis=1), parts.sum(axis=0).max()
         if total > 0:  # levels that different outputs drive would otherwise be counted in full
             worst = worst * (total / worst.sum())
-        models, fewest = [], warmup_points(planner, math.inf)
+        models = []
         for level, guarded, part, row in zip(self.levels, self.guarded, worst, parts, strict=True):
             decay = guarded.decay[criteria.column(int(np.argmax(row)), guarded.error_variance)]
-            # Only the dearest level may have less than a warm-up.
-            points = max(level.points, self.at_least.get(level.level, 0), fewest * bool(more_levels))
+            points = max(level.points, self.at_least.get(level.level, 0))
             variance = part * (level.points / points) ** decay
             point_cost = level.cost * level.replications
             models.append(
@@ -114,13 +113,12 @@ class Predictions:
             )
         beta, step = self.assessment.rates.beta, planner.setting.step
         shrink = 2 ** -min(max(1.0 if beta is None else step * beta, 0.0), 4.0)
-        for left in reversed(range(more_levels)):
+        for _ in range(more_levels):
             last = models[-1]
             cost = planner.sample_cost(last.level + step, self.statistics)
             points = warmup_points(planner, cost / self.levels[0].cost)
             warm_up = points * planner.setting.replications * cost
-            is_dearest = not left and warm_up > tuning.DEAR_LEVEL * self.statistics.spent
-            if is_dearest and self._are_predicted:
+            if warm_up > tuning.DEAR_LEVEL * self.statistics.spent and self._are_predicted:
                 points = min(points, self.policy.points_of_dearest)
             variance = last.variance * shrink * (last.points / points) ** last.decay
             point_cost = cost * planner.setting.replications

@@ -97,8 +97,8 @@ def _extreme_inputs(
     points = math.ceil(tuning.EXTREMES / setting.replications)
     last, count = rare_event_level(assessment).level, points * setting.replications
     levels = [each for each in statistics.levels[: tuning.SEARCH_LEVELS] if each.level <= last]
-    affordable = min(tuning.EXTREMES_SHARE * statistics.spent, allowance)
-    while (price := count * sum(each.fine_cost for each in levels)) > affordable:
+    affordable = [0, *(min(each * statistics.spent, allowance) for each in tuning.EXTREMES_SHARES)]
+    while (price := count * sum(each.fine_cost for each in levels)) > affordable[len(levels)]:
         levels.pop()
     if not levels or levels[-1].count >= tuning.SEARCHED_ANYWAY * tuning.CANDIDATES:
         return {}, 0.0

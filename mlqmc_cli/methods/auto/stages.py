@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mlqmc_cli.core.groups import telescoping
 from mlqmc_cli.methods.auto.predictions import (
     Candidate,
     Predictions,
@@ -63,11 +64,13 @@ def take(
     if vanish[-1]:
         more_levels = min(more_levels, 0 if all(vanish) and points != have else 1)
     for below, number in itertools.pairwise([finest, *new_levels[:more_levels]]):
-        level_alone = {number: min(wanted[number], points[below])}
+        # Only the dearest level may have less than a warm-up.
+        whole = max(points[below], warmup_points(planner, math.inf))
+        more = {below: whole, number: min(wanted[number], whole)}
         all_else = statistics.spent + planner.price(points, statistics)
-        if below > finest and planner.price(level_alone, statistics) > all_else:
+        if below > finest and planner.price({number: more[number]}, statistics) > all_else:
             break  # the level below may show that this one is not needed
-        points |= level_alone
+        points |= more
     if points == have:  # the prediction says enough and the test does not, by a hair
         parts = assessment.level_variance[:, assessment.worst_column]
         costs = [level.samples * level.cost for level in predictions.levels]
@@ -100,6 +103,29 @@ def cheap_levels_first(decision: Decision, predictions: Predictions) -> Decision
     return take(allocation.points, predictions, "approaching", decision.cost_to_go or 0.0)
 
 
+def fits_first(decision: Decision, predictions: Predictions) -> Decision | None:
+    """In place of a round that is mostly for a few dear samples: its cheap part.
+
+    Where the finest level is given, it is sampled long before the fits below it are good enough to
+    predict it.
+    """
+    planner, statistics = predictions.planner, predictions.statistics
+    if not (planner.setting.exact_levels and statistics.levels[0].controlled and decision.counts):
+        return None
+    if (
+        whole := planner.price(decision.points, statistics)
+    ) < tuning.LEAST_STAGE * statistics.spent:
+        return None
+    cheap = statistics.points
+    for level in statistics.levels:
+        more = cheap | {level.level: decision.points.get(level.level, level.points)}
+        if planner.price(more, statistics) > tuning.SHARE_OF_NEW_LEVEL * whole:
+            break
+        cheap = more
+    waits = level.count < tuning.SAMPLES_OF_A_DEAR_LEVEL and cheap not in (statistics.points, more)
+    return replace(decision, counts=telescoping(cheap)) if waits else None
+
+
 def until_rate_shows(decision: Decision | None, predictions: Predictions) -> Decision | None:
     """`decision`, or None to end the run, as amended while the corrections are too few for a rate.
 
@@ -123,18 +149,26 @@ def until_rate_shows(decision: Decision | None, predictions: Predictions) -> Dec
     return next_round(points, "measuring the bias", price) if is_cheap else None
 
 
-def whole_warm_ups(predictions: Predictions) -> Decision | None:
-    """Before a run ends, for the levels that began with fewer samples and are not predicted."""
+def whole_warm_ups(decision: Decision | None, predictions: Predictions) -> Decision | None:
+    """For a level that began with fewer samples. `decision` is None where the run would end.
+
+    It may end on them if they are predicted. It adds no level on their evidence, since their noise
+    may be all that makes the bias look large.
+    """
     planner, assessment = predictions.planner, predictions.assessment
     statistics, fewest = assessment.statistics, warmup_points(planner, math.inf)
+    if decision and not decision.points.keys() - statistics.points.keys():
+        return None
     more = {
         level.level: fewest
         for below, level in itertools.pairwise(statistics.levels)
         if level.points < fewest
-        and not (is_predicted(level, assessment) and is_predicted(below, assessment))
+        and (decision or not (is_predicted(level, assessment) and is_predicted(below, assessment)))
     }
-    price = planner.price(points := statistics.points | more, statistics)
-    return next_round(points, "finishing", price) if 0 < price <= statistics.allowance else None
+    if not (price := planner.price(points := statistics.points | more, statistics)):
+        return None
+    reason = "measuring the bias" if decision else "finishing"
+    return next_round(points, reason, price) if price <= statistics.allowance else None
 
 
 def starting_at(level: int, cost: float, predictions: Predictions) -> Decision | None:
