@@ -1,7 +1,7 @@
 """Problems with known answers, and the tolerances that each is run at."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from mlqmc_cli.commands.setup import load_model
@@ -79,14 +79,16 @@ def _solvers(module, held_out=False):
     for name, model in vars(module).items():
         if hasattr(model, "tolerance") and model.__module__ == module.__name__:
             tight = model.tolerance
-            yield Problem(
+            problem = Problem(
                 re.sub("(?<=.)(?=[A-Z])", " ", name).lower(),
                 f"{module.__name__}:{name}",
                 iid=(16 * tight, 4 * tight),
                 qmc=(4 * tight, tight),
                 held_out=held_out,
-                rarest="0.5%" if model is solvers.Snap else None,
             )
+            yield problem
+            if model is solvers.Snap:
+                yield replace(problem, name="snap with rarest", rarest="0.5%")
 
 
 SOLVERS = (*_solvers(solvers), *_solvers(solvers_held_out, held_out=True))

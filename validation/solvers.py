@@ -255,3 +255,13 @@ class Crack(Bracket):
     def evaluate(self, level, x):
         h = 2 ** (-level / 2)
         return self.smooth(x) * (1 - h * (0.06 + 0.01 * x[:, 1]) + 0.1 * h * h)
+
+
+class Slight(Bracket):
+    """Meshes refined by only 1.1 a level, whose first corrections hardly fall."""
+
+    growth, tolerance = 1.1**3, 4e-3
+
+    def evaluate(self, level, x):
+        h = 1.1**-level
+        return self.smooth(x) * (1 - h * (0.05 + 0.01 * x[:, 2]) + 0.02 * h * h)

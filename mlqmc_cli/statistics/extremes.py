@@ -46,9 +46,11 @@ def with_missed(statistics: RunStatistics, fitted: Fitted) -> RunStatistics:
             return level
         left = _term_at(level, values) - np.where(level.slope, 0, fitted(level, points))
         squares = np.nan_to_num(left) ** 2
-        is_new = squares > tuning.LARGER_THAN_SEEN * level.term.squared_jump
-        missed = tuning.BEYOND_THE_EXTREMES * (is_new * squares).sum(axis=0) / tuning.CANDIDATES
-        return replace(level, missed=missed)
+        squares *= squares > tuning.LARGER_THAN_SEEN * level.term.squared_jump
+        by_their_chance = tuning.BEYOND_THE_EXTREMES * squares.sum(axis=0) / tuning.CANDIDATES
+        # It may reach further in still, as far as the level's own samples leave open.
+        by_succession = tuning.UNSEEN_JUMPS * squares.max(axis=0) / level.count
+        return replace(level, missed=np.maximum(by_their_chance, by_succession))
 
     return replace(statistics, levels=tuple(map(checked, statistics.levels)))
 

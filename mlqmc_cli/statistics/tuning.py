@@ -130,11 +130,11 @@ MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
 SEARCH_SHARE, SEARCH_RUNS, SEARCH_LEVELS = 0.08, 512, 3
 # The first correction gets as many samples as the coarsest level, at up to so many times its cost.
 FIRST_CORRECTION_COST = 3.0
-# So many extreme inputs are taken from so many random ones, on levels that have not had this share
-# of that many samples anyway.
-EXTREMES, CANDIDATES, SEARCHED_ANYWAY = 32, 4096, 0.25
-# They may cost these shares of the run, on one, two and three levels. Two often differ in a regime.
-EXTREMES_SHARES = (0.3, 0.3, 0.1)
+# Extreme inputs: (levels, inputs, the most that they may add to the cost), the best choice first.
+# A second level counts for more than further inputs, since the coarsest may lack a whole regime.
+EXTREMES = ((3, 32, 0.1), (2, 32, 0.3), (2, 16, 0.3), (1, 32, 0.3))
+# They are taken from so many random inputs, unless a level has had this share of that many anyway.
+CANDIDATES, SEARCHED_ANYWAY = 4096, 0.25
 # With more inputs, they would find a rare event hardly sooner than random points.
 MOST_INPUTS_FOR_EXTREMES = 24
 # An event that they meet also reaches nearer to the centre, and is taken to be so much likelier.

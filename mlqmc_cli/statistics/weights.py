@@ -1,8 +1,8 @@
 """Weights on the levels, for corrections that are largely proportional to the output.
 
 The levels below a correction estimate the mean of its coarse member, which is thus a control
-variate. A slope b on it multiplies those levels by 1 + b: b = 0 is the plain sum, and b = -1 leaves
-them out. As with the fits, each fold of the samples takes its slope from the others.
+variate. A slope b on it multiplies those levels by 1 + b: b = 0 is the plain sum. As with the
+fits, each fold of the samples takes its slope from the others.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +19,8 @@ from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
 
 _FOLDS = 8
+# Below this, the coarse level is mostly noise or spikes. It is then dropped, which is safer.
+_LEAST_SLOPE = -0.5
 
 
 class Weights:
@@ -45,7 +47,8 @@ class Weights:
             self._known[level.group] = key, _less_coarse(level)
         left, slope = self._known[level.group][1]
         left = left.affine(np.ones_like(slope), slope * (below - level.coarse.mean))
-        if not (better := gains(level, left, self._steepest)).any():
+        better = gains(level, left, self._steepest) & (slope > _LEAST_SLOPE)
+        if not better.any():
             return level
         return replace(level, controlled=left.where(better, level.term), slope=better * slope)
 

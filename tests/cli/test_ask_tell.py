@@ -58,8 +58,11 @@ def test_results_in_any_order_in_parts_and_twice_give_the_direct_runs_answer():
         rng.shuffle(rows)
         part = [solved(row) for row in rows[: max(len(rows) * 3 // 4, 8)]]
         asked += [row["id"] for row in part]
-        assert len(tell([*part[1:], part[0] | {"tip": "failed"}]).told.results) == len(part) - 1
-        assert tell(part).told.repeated == len(part) - 1
+        # An extreme input, whose id has a long stream, would not be asked for again.
+        lost = len(part[0]["id"]) < 20
+        first = part[0] | {"tip": "failed"} if lost else part[0]
+        assert len(tell([*part[1:], first]).told.results) == len(part) - lost
+        assert tell(part).told.repeated == len(part) - lost
     assert len(asked) == len(set(asked))
     write_model(SOURCE)
     direct = summary_of(write_study("direct.toml", model=MODEL | {"entry": "model.py:f"}, **tables))

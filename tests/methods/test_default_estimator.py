@@ -139,8 +139,9 @@ def test_the_result_is_the_same_on_any_workers_and_explains_itself(folder):
     assert used["extrapolated"] and 0 in used["control_variates"]
     assert used["plain_error"] > 2 * q["error"]
     samples = [level["samples"] for level in summary["levels"]]
-    assert summary["evaluations"] == list(np.add(samples, [*samples[1:], 0]))
     spot = summary["blind_spot"]
+    extremes = summary["evaluations"] - np.add(samples, [*samples[1:], 0])
+    assert list(extremes[:2]) == [spot["extreme_inputs"]] * 2 and set(extremes) == {0, 32}
     assert spot["probability"] == pytest.approx(3 / sum(samples[spot["level"] :]), rel=0.01)
     printed = " ".join(mlqmc("report").stdout.split())
     assert used["words"] in printed and spot["words"] in printed

@@ -42,7 +42,7 @@ def test_a_released_run_is_reported_and_continues(name, folder):
     with RunReader(path) as reader:
         assert not any(reader.index.gaps(span) for span, _ in before)
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 1 + bool(summary["blind_spot"]["extreme_inputs"])
         if "moments" not in name:
             levels = [level["q"] for level in file["levels"].values()]
             total = sum(np.nanmean(q["fine"][()] - q.get("coarse", 0)) for q in levels)

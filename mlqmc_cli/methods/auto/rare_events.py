@@ -94,14 +94,15 @@ def _extreme_inputs(
     has_points = planner.allowed.most * setting.replications >= tuning.CANDIDATES
     if statistics.extreme_counts or not (setting.fits and setting.any_inputs and has_points):
         return {}, 0.0
-    points = math.ceil(tuning.EXTREMES / setting.replications)
-    last, count = rare_event_level(assessment).level, points * setting.replications
-    levels = [each for each in statistics.levels[: tuning.SEARCH_LEVELS] if each.level <= last]
-    affordable = [0, *(min(each * statistics.spent, allowance) for each in tuning.EXTREMES_SHARES)]
-    while (price := count * sum(each.fine_cost for each in levels)) > affordable[len(levels)]:
-        levels.pop()
-    if not levels or levels[-1].count >= tuning.SEARCHED_ANYWAY * tuning.CANDIDATES:
-        return {}, 0.0
-    if (design := extreme_design(levels[-1], count)) is None:
-        return {}, 0.0
-    return {Group(each.level for each in reversed(levels)).designed(design): points}, price
+    last = rare_event_level(assessment).level
+    for depth, wanted, share in tuning.EXTREMES:
+        levels = [each for each in statistics.levels[:depth] if each.level <= last]
+        points = math.ceil(wanted / setting.replications)
+        price = points * setting.replications * sum(each.fine_cost for each in levels)
+        if price > min(share * statistics.spent, allowance):
+            continue
+        if levels[-1].count >= tuning.SEARCHED_ANYWAY * tuning.CANDIDATES:
+            break
+        if design := extreme_design(levels[-1], points * setting.replications):
+            return {Group(each.level for each in reversed(levels)).designed(design): points}, price
+    return {}, 0.0

@@ -145,7 +145,7 @@ def until_rate_shows(decision: Decision | None, predictions: Predictions) -> Dec
     if not is_slow or not planner.setting.finer_than(statistics.levels[-1].level):
         return None
     price = planner.price(points := with_next_level(planner, statistics), statistics)
-    is_cheap = price <= min(statistics.spent, statistics.allowance)
+    is_cheap = price <= min(statistics.spent * planner.setting.step, statistics.allowance)
     return next_round(points, "measuring the bias", price) if is_cheap else None
 
 
