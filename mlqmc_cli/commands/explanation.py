@@ -45,9 +45,8 @@ def estimator_used(assessment: Assessment) -> Json:
         words.append(f"Each correction spans up to {setting.step} levels (levels.step).")
     if used:
         found |= _without_them(assessment)
-        words.append(
-            f"The estimate uses {', '.join(used[:-1]) + ' and ' * (len(used) > 1) + used[-1]}."
-        )
+        listed = "; ".join(used) if len(used) > 2 else " and ".join(used)
+        words.append(f"The estimate uses {listed}.")
         if found["plain_error"] > assessment.criteria.size(assessment.error)[assessment.worst]:
             factor = (found["plain_cost"] or 0) / statistics.spent
             cost = f", and would need about {factor:.0f} times the cost" * bool(factor >= 2)

@@ -250,7 +250,8 @@ def setup_for(
         derived=tuple(Derived(name, **vars(table)) for name, table in study.derived.items()),
         fixed_points=tuple(fixed or ()),
     )
-    setting, notes = with_step(loaded, setting, simulation, step_so_far), list[str]()
+    notes: list[str] = []
+    setting = with_step(loaded, setting, simulation, step_so_far, notes)
     if simulation and not spec.randomize and simulation.inputs.unbounded:
         notes.append(
             "An unrandomised rule starts in a corner of the cube, far out in the tails of these "

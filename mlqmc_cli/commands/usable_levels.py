@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.groups import Group
@@ -11,12 +12,16 @@ from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.spec import ModelKeyError
-from mlqmc_cli.statistics.refinement import step_for, uneven_positions
+from mlqmc_cli.statistics.refinement import FEWEST_STEPS, uneven_positions, wanted_step
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import Study
 
 # The statistics that may take samples of their own, which are refined level by level.
 _ON_EVERY_LEVEL = ("sobol", "exceedance", "below", "quantile", "cvar")
+_GENTLE = (
+    "These levels differ so little that their rate of convergence is hard to see, and the bias may "
+    "be far larger than stated. Refine by a factor of at least 1.3 from one level to the next."
+)
 
 
 def _last_level_key(study: Study) -> str:
@@ -60,10 +65,14 @@ def within_model(
 def with_positions(setting: Setting, simulation: Simulation) -> Setting:
     if simulation.axes or simulation.spec.fidelities or setting.exact_levels:
         return setting
+    levels = range(setting.coarsest, setting.last + 1, setting.step)
+    positions = uneven_positions(_lists(simulation, levels), _declared_costs(simulation, levels))
+    return replace(setting, positions=positions)
+
+
+def _lists(simulation: Simulation, levels: range) -> list[list[Any]]:
     given = [each for each in (simulation.spec.per_level or {}).values() if isinstance(each, list)]
-    lists = (each[setting.coarsest : setting.last + 1 : setting.step] for each in given)
-    costs = _declared_costs(simulation, setting.ladder)
-    return replace(setting, positions=uneven_positions(lists, costs))
+    return [each[levels.start : levels.stop : levels.step] for each in given]
 
 
 def _declared_costs(simulation: Simulation, levels: Iterable[int]) -> list[float]:
@@ -76,25 +85,27 @@ def _declared_costs(simulation: Simulation, levels: Iterable[int]) -> list[float
 
 
 def with_step(
-    loaded: LoadedStudy, setting: Setting, simulation: Simulation | None, used_so_far: int | None
+    loaded: LoadedStudy,
+    setting: Setting,
+    simulation: Simulation | None,
+    used_so_far: int | None,
+    notes: list[str],
 ) -> Setting:
     """A run that continues keeps the step that it has `used_so_far`, unless the study names one."""
     study, obstacle = loaded.study, _obstacle_to_skipping(loaded.study, simulation)
-    if (step := study.levels.step) != "auto":
-        if obstacle and step > 1:
-            raise loaded.error("levels.step", f"{obstacle}. Remove this key")
-    elif obstacle or simulation is None or study.method.allocation != "auto":
-        step = 1
-    elif used_so_far or study.estimator == "plain":
-        step = used_so_far or 1
-    else:
-        last = (
-            setting.last
-            if simulation.max_level is None
-            else min(setting.last, simulation.max_level)
-        )
-        costs = _declared_costs(simulation, range(setting.coarsest, last + 1))
-        step = step_for(costs, setting.exact_levels)
+    step = 1 if study.levels.step == "auto" else study.levels.step
+    if obstacle and step > 1:
+        raise loaded.error("levels.step", f"{obstacle}. Remove this key")
+    is_free = study.levels.step == study.method.allocation == "auto"
+    if is_free and simulation and not simulation.spec.fidelities:
+        top = setting.last if simulation.max_level is None else simulation.max_level
+        levels = range(setting.coarsest, min(setting.last, top) + 1)
+        costs = _declared_costs(simulation, levels)
+        wanted = wanted_step(_lists(simulation, levels), costs, setting.exact_levels)
+        step = min(wanted, (len(levels) - 1) // FEWEST_STEPS) if study.estimator != "plain" else 1
+        step = 1 if obstacle else used_so_far or max(step, 1)
+        if wanted >= 2 * step and not setting.exact_levels:
+            notes.append(_GENTLE)
     if setting.exact_levels or study.method.points or study.levels.gives("max"):
         return replace(setting, step=step)
     return replace(setting, step=step, last=min(step * setting.last, limits.LEVEL))

@@ -17,17 +17,25 @@ _GENTLE_GROWTH, _GROWTH_OF_A_STEP = 1.9, 3.0
 # Where the finest level is the target no rate is needed, so a ladder of so many levels is thinned
 # too. Most of its levels would only take their warm-up.
 _LONG_LADDER = 10
-_FEWEST_STEPS = 4
+# A mesh size stands for the cost of a solve in so many dimensions.
+_DIMENSIONS = 3
+FEWEST_STEPS = 4
 
 
-def step_for(costs: Sequence[float], has_target: bool) -> int:
-    """How many levels one correction should span, given each level's declared cost."""
-    steps = _steps(costs)
+def wanted_step(
+    parameters: Iterable[Sequence[Any]], costs: Sequence[float], has_target: bool
+) -> int:
+    """How many levels one correction should span.
+
+    By the list of `per_level` that changes most, which may be a mesh size, or else by the `costs`.
+    """
+    by_size = [_DIMENSIONS * np.array(each) for each in filter(None, map(_steps, parameters))]
+    by_cost = _steps(costs) if len(costs) > FEWEST_STEPS and costs[-1] > costs[0] else []
+    steps = max(by_size, key=np.sum, default=np.array(by_cost))
     limit = _GROWTH_OF_A_STEP if has_target and len(steps) >= _LONG_LADDER else _GENTLE_GROWTH
-    if not steps or costs[-1] < costs[0] or max(steps) >= math.log2(limit):
+    if not len(steps) or max([*steps, *by_cost]) >= math.log2(limit):
         return 1
-    wanted = math.ceil(math.log2(_GROWTH_OF_A_STEP) / np.mean(steps))
-    return max(min(wanted, len(steps) // _FEWEST_STEPS), 1)
+    return math.ceil(math.log2(_GROWTH_OF_A_STEP) / float(np.mean(steps)))
 
 
 def _steps(values: Sequence[Any]) -> list[float]:

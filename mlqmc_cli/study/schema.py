@@ -227,7 +227,7 @@ class LevelsTable(Table):
     finest: v.Level | None = key(None, "Exactly this last level: the target is its mean.")
     step: v.Step | Auto = key(
         "auto",
-        'Use only every so many levels. "auto" skips levels whose declared costs grow slowly.',
+        'Use only every so many levels. "auto" skips levels that refine very little.',
     )
     warmup: v.Count | None = key(None, "Points per replication when a level is first sampled.")
 

@@ -63,6 +63,18 @@ def test_a_run_that_continues_keeps_its_step(folder):
     assert levels_of(first)[:3] == levels_of(second)[:3] == [0, 2, 4]
 
 
+@pytest.mark.parametrize("levels", [6, 25])
+def test_listed_mesh_sizes_are_skipped_or_warned_of(folder, levels):
+    write_model("def f(level, x, cells): return np.exp(x[:, 0]) * (1 - 4 / cells**2)")
+    sizes = {"cells": [10 * 1.1**level for level in range(levels)]}
+    model = {"entry": "model.py:f", "dimension": 1, "per_level": sizes}
+    summary = mlqmc_json(
+        "run", write_study(seed=1, model=model, tolerance={"rmse": 0.02}), expect=None
+    )
+    assert levels_of(summary)[1] == (4 if levels == 25 else 1)
+    assert any("differ so little" in each for each in summary["warnings"]) == (levels == 6)
+
+
 def test_a_long_ladder_to_a_given_level_ends_on_it():
     (step,) = steps(solver("Gentle", 4e-4, levels={"finest": 13}), [1])
     assert list(step.statistics.points) == [0, 1, 3, 5, 7, 9, 11, 13]

@@ -112,11 +112,9 @@ def fits_first(decision: Decision, predictions: Predictions) -> Decision | None:
     planner, statistics = predictions.planner, predictions.statistics
     if not (planner.setting.exact_levels and statistics.levels[0].controlled and decision.counts):
         return None
-    if (
-        whole := planner.price(decision.points, statistics)
-    ) < tuning.LEAST_STAGE * statistics.spent:
+    whole, cheap = planner.price(decision.points, statistics), statistics.points
+    if whole < tuning.LEAST_STAGE * statistics.spent:
         return None
-    cheap = statistics.points
     for level in statistics.levels:
         more = cheap | {level.level: decision.points.get(level.level, level.points)}
         if planner.price(more, statistics) > tuning.SHARE_OF_NEW_LEVEL * whole:
