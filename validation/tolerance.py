@@ -69,14 +69,14 @@ def judge(cell, study, seeds):
     problem, began = BY_NAME[cell.problem], time.process_time()
     simulation, rows = load_model(loaded := load_study(study)), []
     for seed in seeds:
-        step, rounds = run_in_memory(loaded, simulation, seed)
+        step, loop = run_in_memory(loaded, simulation, seed)
         rows.append(
             (
                 step.assessment.estimate[0] - problem.exact,
                 step.assessment.error[0] * (1 if cell.bound else 1.96),
                 step.statistics.spent,
-                sum(level.samples * len(level.group) for level in step.statistics.all_levels),
-                rounds,
+                sum(loop.evaluations({})),
+                len(loop.sampler.rounds),
                 step.statistics.levels[-1].level,
                 step.decision.status != "converged",
             )

@@ -15,8 +15,8 @@ from mlqmc_cli.store.writing import MemoryStore
 from mlqmc_cli.study.loading import LoadedStudy
 
 
-def run_in_memory(loaded: LoadedStudy, simulation: Simulation, seed: int) -> tuple[Step, int]:
-    """The last step, and the number of rounds."""
+def run_in_memory(loaded: LoadedStudy, simulation: Simulation, seed: int) -> tuple[Step, Loop]:
+    """The last step, and the loop, which knows the rounds that led to it."""
     study, setup = loaded.study, setup_for(loaded, simulation)
     setup.refuse_unaffordable(setup.opening_cost())
     job = replace(
@@ -27,7 +27,7 @@ def run_in_memory(loaded: LoadedStudy, simulation: Simulation, seed: int) -> tup
     try:
         dispatcher = Dispatcher(executor, evaluator, longest_batch=10.0)
         loop = Loop(study, setup.method, MemoryStore(), dispatcher, Listener())
-        return loop.run(), len(loop.sampler.rounds)
+        return loop.run(), loop
     finally:
         executor.close()
 
@@ -38,7 +38,7 @@ class Trial:
     seed: int
 
     def perform(self, evaluator: Evaluator) -> Json:
-        step, rounds = run_in_memory(self.loaded, evaluator.simulation, self.seed)
+        step, loop = run_in_memory(self.loaded, evaluator.simulation, self.seed)
         outputs = answer(step.assessment)["outputs"]
         kept = {name: outputs[name] for name in step.assessment.criteria.names}
         return dict(
@@ -47,7 +47,7 @@ class Trial:
                     "seed": self.seed,
                     "status": step.decision.status,
                     "cost": step.statistics.spent,
-                    "rounds": rounds,
+                    "rounds": len(loop.sampler.rounds),
                     "finest": step.statistics.levels[-1].level,
                     "outputs": kept,
                 }
