@@ -15,7 +15,6 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.control_variates import folds_of, gains, quantity_of
-from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
 
 _FOLDS = 8
@@ -59,7 +58,7 @@ def _is_promising(level: LevelStatistics) -> bool:
         return False
     own, coarse = level.correction.variance, level.coarse.variance
     covariance = (level.fine.variance - coarse - own) / 2
-    left = own - covariance * ratio(covariance, coarse) * (coarse > 0)
+    left = own - covariance * np.divide(covariance, coarse, np.zeros_like(own), where=coarse > 0)
     return bool((left < tuning.WORTHWHILE_FIT * level.term.variance).any())
 
 

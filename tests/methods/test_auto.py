@@ -224,7 +224,8 @@ def test_a_field_converges_on_the_finest_grid(sampler, norm):
 def spend(sampler, **tables):
     loaded = load_study(study("Geometric", sampler, **tables))
     simulation = load_model(loaded)
-    step, rounds = run_in_memory(loaded, simulation, 3)
+    step, loop = run_in_memory(loaded, simulation, 3)
+    rounds = len(loop.sampler.rounds)
     assert simulation.model.spent == pytest.approx(step.statistics.spent)
     return step, rounds
 
