@@ -146,7 +146,7 @@ def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
 def _rate_findings(statistics: RunStatistics, rates: Rates, column: int) -> list[str]:
     quantities = [level.correction for level in statistics.corrections]
     unclear = sum(s.mean[column] ** 2 < 4 * s.error_variance[column] for s in quantities)
-    is_flat = rates.alpha is not None and rates.alpha < 0.1
+    is_flat = rates.alpha is not None and rates.alpha * statistics.step < 0.1
     if len(quantities) > 1 and unclear > len(quantities) / 2 - is_flat:
         return [
             "Too many corrections' means are within their noise, so alpha is unreliable. "

@@ -57,6 +57,11 @@ def test_skipped_levels_are_stored_reported_and_repeated(folder):
     assert repeated()["outputs"]["q"]["estimate"] == pytest.approx(output["estimate"], rel=1e-6)
 
 
+def test_check_judges_the_levels_that_a_run_would_use(folder):
+    report = mlqmc_json("check", write_study(**solver("Slight", 0.01)), "--samples", 64)
+    assert levels_of(report) == [0, 4, 8, 12, 16] and not report["findings"]
+
+
 def test_a_run_that_continues_keeps_its_step(folder):
     first = mlqmc_json("run", write_study(**solver("Slight", 0.05, levels={"step": 2})))
     second = mlqmc_json("run", write_study(**solver("Slight", 0.03)))
@@ -146,6 +151,10 @@ def test_a_predicted_level_takes_four_samples_and_can_grow(folder):
 
     looser = mlqmc_json("run", "study.toml", "--set", "tolerance.rmse=1e-3")
     assert looser["evaluations"] == summary["evaluations"]
+    write_study(
+        "spent.toml", **solver("Bracket", levels={"finest": 4}, tolerance={}, budget={"cost": 1e4})
+    )
+    assert mlqmc_json("run", "spent.toml", "-o", RUN)["evaluations"] == summary["evaluations"]
     tighter = mlqmc_json("run", "study.toml", "--set", "tolerance.rmse=4e-6")
     assert tighter["levels"][-1]["replications"] == 8
     with h5py.File(RUN) as file:

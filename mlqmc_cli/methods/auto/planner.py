@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.core.groups import Counts, telescoping
+from mlqmc_cli.core.groups import Counts, Group, telescoping
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.budget import spend
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
@@ -38,16 +38,20 @@ class AutoPlanner(Planner):
         counts: Counts = {
             group: warmup_points(self, cost(group) / cost(min(groups))) for group in groups
         }
-        *others, last = groups
-        is_dear = counts[last] * cost(last) > tuning.DEAR_LEVEL * sum(
-            counts[g] * cost(g) for g in others
-        )
-        has_begun = self.setting.cost and self.setting.exact_levels and len(others) > 2 and is_dear
         few = Policy.of(self.setting).points_of_dearest
         for group in groups:
-            if stored.get(group.level) == few or (group == last and has_begun):
+            if stored.get(group.level) == few or group == self._dear_target(counts):
                 counts[group] = min(counts[group], few)
         return {group: max(stored.get(group.level, 0), count) for group, count in counts.items()}
+
+    def _dear_target(self, warm_up: Counts) -> Group | None:
+        """A given finest level that is dear, above corrections that may predict it."""
+        *others, last = warm_up
+        cost = self.setting.cost
+        if not (cost and self.setting.exact_levels and self.goal.has_tolerance and len(others) > 2):
+            return None
+        so_far = sum(warm_up[group] * cost(group) for group in others)
+        return last if warm_up[last] * cost(last) > tuning.DEAR_LEVEL * so_far else None
 
     def resume(self, stored: Counts) -> Counts:
         extremes = {group: count for group, count in stored.items() if group.is_extreme}

@@ -35,7 +35,7 @@ class Policy:
 
 def _points_of_dearest(setting: Setting) -> float:
     """Infinite where a level always takes its whole warm-up."""
-    is_for_means = setting.goal.has_tolerance and not (setting.derived or setting.axis_ends)
+    is_for_means = not (setting.derived or setting.axis_ends)
     if not (setting.fits and is_for_means) or setting.warmup or setting.bayesian:
         return math.inf
     points = tuning.FEWEST_OF_DEAREST / setting.replications

@@ -93,7 +93,8 @@ class Predictions:
 
     @cached_property
     def _are_predicted(self) -> bool:
-        return is_predicted(self.levels[-1], self.assessment)
+        """With a budget alone, nothing would complete a warm-up that proves too short."""
+        return self.planner.goal.has_tolerance and is_predicted(self.levels[-1], self.assessment)
 
     def frontier(self, more_levels: int, unit: Floats) -> Frontier:
         """For the worst criterion on each level, with variances in units of `unit` squared."""
