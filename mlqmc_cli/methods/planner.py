@@ -35,8 +35,12 @@ def next_round(points: Points, reason: str, cost_to_go: float | None = None) -> 
 
 
 def keeping(counts: Counts, decision: Decision) -> Decision:
-    """With these groups too in its round, if it has one."""
-    return replace(decision, counts=decision.counts | counts) if decision.counts else decision
+    """With these groups too in its round, if it has one. New extreme inputs replace old ones."""
+    if not decision.counts:
+        return decision
+    has_new = any(group.is_extreme for group in decision.counts)
+    kept = {group: n for group, n in counts.items() if not (has_new and group.is_extreme)}
+    return replace(decision, counts=decision.counts | kept)
 
 
 @dataclass(frozen=True)

@@ -59,8 +59,10 @@ def test_an_unstable_level_is_dropped_unless_the_study_names_it():
     assert dropped.assessment.estimate[0] == pytest.approx(1, abs=0.15)
 
 
-def test_a_second_unstable_level_goes_on_its_first_spike():
-    (step,) = steps(solver("Stiff"), [3349822673059])  # level 1 meets a spike of 190 at once
+# Level 1 meets a spike of 190 at once; with the other seeds, only an extreme input shows one.
+@pytest.mark.parametrize("seed", [3349822673059, 3349822673116, 3349822673138])
+def test_a_second_unstable_level_goes_on_its_first_spike(seed):
+    (step,) = steps(solver("Stiff"), [seed])
     assert abs(misses([step], "Stiff")[0]) < 4e-3 and step.statistics.spent < 5e4
 
 

@@ -15,7 +15,7 @@ from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_dec
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.auto.policy import Policy
 from mlqmc_cli.methods.auto.predictions import Candidate, Predictions, warmup_points
-from mlqmc_cli.methods.auto.rare_events import search
+from mlqmc_cli.methods.auto.rare_events import extremes_on_next_level, search
 from mlqmc_cli.methods.auto.stages import (
     cheap_levels_first,
     fits_first,
@@ -93,6 +93,7 @@ class AutoPlanner(Planner):
         decision = until_rate_shows(decision, predictions) or decision
         if decision.points and (decision.cost_to_go or 0) > assessment.statistics.allowance:
             return spend(predictions)
+        decision = extremes_on_next_level(self, assessment, decision) or decision
         return self._search_first(assessment, decision) or decision
 
     def _search_first(self, assessment: Assessment, decision: Decision) -> Decision | None:

@@ -209,6 +209,8 @@ class Predictions:
         """
         far = level.correction.variance >= self.policy.harmful_variance * level.fine.variance
         harmful = far & (~spikes_not_met(below, level) | _blows_up(level))
+        # Extreme inputs show the same: spikes on `below` that this correction takes out again.
+        harmful |= lacks_spikes(below) & lacks_spikes(level)
         for dropped in self.statistics.dropped[-1:]:
             harmful |= spikes_not_met(below, level) & _blows_up(dropped)
         return bool(harmful[self.assessment.worst_column])
@@ -218,6 +220,11 @@ class Predictions:
         assessment = self.assessment
         tighter = assessment.criteria.size(assessment.std_error * assessment.quantile) / 4
         return replace(self, tolerance=tighter).best_coarsest(np.zeros((1, len(tighter))))
+
+
+def lacks_spikes(level: LevelStatistics) -> Flags:
+    """By column: whether extreme inputs show far more of it than its own samples do."""
+    return np.asarray(level.missed > tuning.HARMFUL_VARIANCE * level.fine.variance)
 
 
 def _blows_up(level: LevelStatistics) -> Flags:

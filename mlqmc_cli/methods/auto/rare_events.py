@@ -8,6 +8,7 @@ from mlqmc_cli.core.groups import Counts, Group, telescoping
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.policy import Policy
+from mlqmc_cli.methods.auto.predictions import lacks_spikes
 from mlqmc_cli.methods.planner import Decision, Planner, next_round, unconverged
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.extremes import extreme_design
@@ -86,13 +87,32 @@ def _while_cheap(planner: Planner, assessment: Assessment) -> Decision | None:
     return Decision(counts, reason="looking for rare events", cost_to_go=price) if price else None
 
 
+def extremes_on_next_level(
+    planner: Planner, assessment: Assessment, decision: Decision
+) -> Decision | None:
+    """In place of a dearer round: shows whether the first level's spikes are an instability."""
+    statistics, tried = assessment.statistics, assessment.statistics.extremes
+    if not (tried and tried.group.design and decision.counts and len(statistics.levels) > 1):
+        return None
+    first, second = statistics.levels[:2]
+    if second.level in tried.group or not lacks_spikes(first)[assessment.worst_column]:
+        return None
+    if (price := tried.samples * second.cost) > planner.price(decision.points, statistics):
+        return None
+    counts = telescoping(statistics.points) | {
+        second.group.designed(tried.group.design): tried.points
+    }
+    return Decision(counts, reason="looking for rare events", cost_to_go=price)
+
+
 def _extreme_inputs(
     planner: Planner, assessment: Assessment, allowance: float
 ) -> tuple[Counts, float]:
     """One group of the first levels, as far up as is cheap and needed; and its price."""
     setting, statistics = planner.setting, assessment.statistics
     has_points = planner.allowed.most * setting.replications >= tuning.CANDIDATES
-    if statistics.extreme_counts or not (setting.fits and setting.any_inputs and has_points):
+    were_tried = any(statistics.levels[0].level in group for group in statistics.extreme_counts)
+    if were_tried or not (setting.fits and setting.any_inputs and has_points):
         return {}, 0.0
     last = rare_event_level(assessment).level
     for depth, wanted, share in tuning.EXTREMES:
