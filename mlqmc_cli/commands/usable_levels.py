@@ -93,7 +93,7 @@ def with_step(
 ) -> Setting:
     """A run that continues keeps the step that it has `used_so_far`, unless the study names one."""
     study, obstacle = loaded.study, _obstacle_to_skipping(loaded.study, simulation)
-    step = 1 if study.levels.step == "auto" else study.levels.step
+    step = study.levels.given_step
     if obstacle and step > 1:
         raise loaded.error("levels.step", f"{obstacle}. Remove this key")
     is_free = study.levels.step == study.method.allocation == "auto"

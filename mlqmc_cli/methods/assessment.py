@@ -157,7 +157,7 @@ class Assessment:
         by_column = len(scale) == len(columns)
         importance[columns] = 1 / np.where(scale > 0, scale, np.inf) if by_column else 1
         return bias_of_outputs(
-            Corrections.of(self.statistics, noise, setting.rates, wary, setting.step),
+            Corrections.of(self.statistics, noise, setting.rates, wary),
             len(setting.finer_than(self.statistics.levels[-1].level)),
             setting.rates.alpha and setting.rates.alpha * setting.step,
             importance + 1e-9 * importance.max(),

@@ -52,16 +52,16 @@ class Setting:
         return tuple(each for each in self.ladder if each > level)
 
     @property
-    def fits(self) -> bool:
-        """Whether the estimator fits control variates and weights to the samples."""
+    def learns(self) -> bool:
+        """Whether the estimator may adapt itself to the samples."""
         # Folds must be independent of each other, and a rule's error shown by its own first points.
         has_folds = self.iid or self.replications > 1
-        return (
-            self.estimator == "auto"
-            and self.keeps_samples
-            and has_folds
-            and self.allowed.extensible
-        )
+        return self.estimator == "auto" and has_folds and self.allowed.extensible
+
+    @property
+    def fits(self) -> bool:
+        """Whether it fits control variates and weights, for which it reads the samples again."""
+        return self.learns and self.keeps_samples
 
     @property
     def events(self) -> frozenset[str]:

@@ -16,7 +16,8 @@ from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.alignment import Alignment, alignments
 from mlqmc_cli.report.sums import AlignedSamples, LevelSums, OutputSamples
 from mlqmc_cli.statistics.coordinates import MOST_COORDINATES, CoordinateSource
-from mlqmc_cli.statistics.expansion import FOLDS, Expansion, folds_of
+from mlqmc_cli.statistics.expansion import FOLDS, Expansion
+from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.quantiles import has_atoms
 from mlqmc_cli.store.record import Record
 
@@ -141,7 +142,7 @@ def _fits(
         count = min(span.size, _SAMPLES_FITTED)
         corrections = members[0, :count] - members[1:, :count].sum(axis=0)
         points = source.of(dimension, span.part(0, count))
-        data.append((points, corrections, folds_of(0, count, replications)))
+        data.append((points, corrections, folds_of(np.arange(count), replications, FOLDS)))
 
     def by_level(fold: int, entry: int) -> Iterator[Expansion]:
         return Expansion.by_level(
@@ -160,7 +161,8 @@ def _evaluated(
     found = np.empty((len(fits), span.size, len(fits[0][0])))
     for start in range(0, span.size, _ROWS_AT_ONCE):
         stop = min(start + _ROWS_AT_ONCE, span.size)
-        points, folds = source.of(dimension, span.part(start, stop)), folds_of(start, stop, rules)
+        points = source.of(dimension, span.part(start, stop))
+        folds = folds_of(np.arange(start, stop), rules, FOLDS)
         for fold in np.unique(folds):
             own = points.of_samples(folds == fold)
             values = np.array([[each.at(own) for each in level[fold]] for level in fits])

@@ -14,6 +14,7 @@ from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.statistics import regression, tuning
+from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import guard
 from mlqmc_cli.statistics.kink import find_kink
@@ -43,17 +44,12 @@ class Fit:
         """(sample, column) for the samples from number `start` on, each by its own fold's fit."""
         count, width = points.normal.shape[1], self.surrogates[0].multiples.shape[1]
         coarser = _inherited(self.coarser, points, width) if coarser is None else coarser
-        folds = folds_of(start, count, self.replications, len(self.surrogates))
+        folds = folds_of(np.arange(start, start + count), self.replications, len(self.surrogates))
         values = np.empty((count, width))
         for fold, surrogate in enumerate(self.surrogates):
             own = folds == fold
             values[own] = surrogate.at(points.of_samples(own), coarser[:, own])
         return values
-
-
-def folds_of(start: int, count: int, replications: int, folds: int) -> Floats:
-    numbers = np.arange(start, start + count)
-    return np.asarray((numbers % replications if replications > 1 else numbers) % folds)
 
 
 def _inherited(fits: Sequence[Fit], points: Coordinates, width: int) -> Floats:
@@ -119,7 +115,7 @@ class ControlVariates:
             return None
         number = next(folds for most, folds in tuning.FOLDS_BY_SAMPLES if count <= most)
         number = min(number, count, count if level.iid else replications)
-        folds = folds_of(0, count, replications, number)
+        folds = folds_of(np.arange(count), replications, number)
         inherited = _inherited(coarser, points, values.shape[1])
         if count < tuning.FEWEST_SAMPLES:  # they can fix only one multiple
             inherited[:-1] = 0

@@ -10,17 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags, Floats, Ints
+from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.statistics import regression
 from mlqmc_cli.statistics.surrogate import Basis, Coordinates, Polynomials, Term
 
 FOLDS = 4
-
-
-def folds_of(start: int, stop: int, replications: int) -> Ints:
-    """Of these samples, for fits that leave one out. A fold has whole replications."""
-    numbers = np.arange(start, stop)
-    return (numbers % replications if replications > 1 else numbers) % FOLDS
 
 
 @dataclass(frozen=True)

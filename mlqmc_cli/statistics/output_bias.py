@@ -38,7 +38,7 @@ class Corrections:
 
     @classmethod
     def of(
-        cls, statistics: RunStatistics, noise: Floats, given: Rates, wary: bool, step: int = 1
+        cls, statistics: RunStatistics, noise: Floats, given: Rates, wary: bool
     ) -> "Corrections":
         """Unless `wary`, slow rates get no benefit of the doubt: a best guess, not a safe one."""
         quantities = [level.correction for level in statistics.corrections]
@@ -53,11 +53,11 @@ class Corrections:
         one_sidedness = ratio(np.abs(means[clearest]) + noise[clearest], typical[clearest])
         kurtosis = np.maximum(kurtosis, 3.3)
         if given.beta is None:
-            beta = step * variance_rates(statistics)
+            beta = statistics.step * variance_rates(statistics)
             scatter = np.sqrt(kurtosis.max(axis=0) / counts[-1])  # of the last variance, as a share
             least = beta - tuning.BETA_NOISE * scatter / max(len(counts) - 1, 1)
         else:
-            beta = least = np.full_like(one_sidedness, step * given.beta)
+            beta = least = np.full_like(one_sidedness, statistics.step * given.beta)
         lasting = ~np.array([statistics.unstable(level) for level in statistics.corrections])
         spiky = np.maximum.accumulate(lasting * (kurtosis > tuning.KURTOSIS_OF_SPIKES) * kurtosis)
         kurtosis = np.where(

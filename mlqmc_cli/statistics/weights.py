@@ -10,11 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.control_variates import folds_of, gains, quantity_of
+from mlqmc_cli.statistics.control_variates import gains, quantity_of
+from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
 
 _FOLDS = 8
@@ -68,9 +69,9 @@ def _less_coarse(level: LevelStatistics) -> tuple[Quantity, Floats]:
     centre, mean = level.coarse.mean, level.correction.mean
     folds = min(_FOLDS, level.count, level.count if level.iid else level.replications)
 
-    def parts() -> Iterator[tuple[Chunk, Floats, Floats, Floats]]:
+    def parts() -> Iterator[tuple[Chunk, Ints, Floats, Floats]]:
         for chunk in level.chunks():
-            fold = folds_of(chunk.span.start, chunk.span.size, level.replications, folds)
+            fold = folds_of(np.arange(chunk.span.start, chunk.span.stop), level.replications, folds)
             yield chunk, fold, chunk.values[-1] - centre, chunk.values[0] - chunk.values[-1] - mean
 
     sums = np.zeros((5, folds, len(mean)))

@@ -188,7 +188,7 @@ def _tolerance(study: Study) -> Problems:
 
 def _method(study: Study) -> Problems:
     method, levels = study.method, study.levels
-    step = 1 if levels.step == "auto" else levels.step
+    step = levels.given_step
     if method.allocation == "fixed":
         if method.points is None:
             yield "method.points", 'is missing. "fixed" needs a count for each level: [1024, 256]'

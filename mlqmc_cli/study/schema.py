@@ -231,6 +231,10 @@ class LevelsTable(Table):
     )
     warmup: v.Count | None = key(None, "Points per replication when a level is first sampled.")
 
+    @property
+    def given_step(self) -> int:
+        return 1 if self.step == "auto" else self.step
+
 
 class ToleranceTable(Table):
     rmse: v.Positive | dict[str, v.Positive] | None = key(
@@ -434,12 +438,8 @@ class Study(Table):
     @property
     def last_fixed_level(self) -> int | None:
         """That of the last of `method.points`, if the levels are evenly spaced."""
-        step, points = self.levels.step, self.method.points
-        return (
-            self.first_level + (len(points) - 1) * (1 if step == "auto" else step)
-            if points
-            else None
-        )
+        points = self.method.points
+        return self.first_level + (len(points) - 1) * self.levels.given_step if points else None
 
     @property
     def has_tolerance(self) -> bool:

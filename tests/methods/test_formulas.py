@@ -9,7 +9,8 @@ from scipy import optimize, stats
 from mlqmc_cli.core.counts import AllowedCounts, call_size
 from mlqmc_cli.methods.auto.frontier import Frontier, VarianceModel
 from mlqmc_cli.methods.published.allocation import apriori_points, optimal_points
-from mlqmc_cli.statistics.bias import estimate_bias, extrapolated_bias
+from mlqmc_cli.methods.published.formula import extrapolated_bias
+from mlqmc_cli.statistics.bias import estimate_bias
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates, complexity
 

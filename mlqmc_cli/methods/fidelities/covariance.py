@@ -8,6 +8,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.methods.fidelities.optimum import Models, regularised, scale_of
 from mlqmc_cli.methods.terms import QMC_DECAY
+from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.levels import LevelStatistics
 
 FOLDS = 8
@@ -18,11 +19,6 @@ _BLOCKS = 4
 # That covariance is drawn towards the samples' own, which counts as so many more means.
 _WEIGHT_OF_SAMPLES = 3.0
 _MOST_INFLATION = 10.0
-
-
-def folds_of(numbers: Ints, replications: int) -> Ints:
-    """Whole replications, since the points within one are not independent."""
-    return (numbers % replications if replications > 1 else numbers) % FOLDS
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,7 @@ class GroupScatter:
             kept = ~np.isnan(values[:, 0, 0])
             values, numbers = values[kept], numbers[kept]
             leading.append(values[numbers < most])
-            folds.append(folds_of(numbers[numbers < most], replications))
+            folds.append(folds_of(numbers[numbers < most], replications, FOLDS))
             if size > 1:
                 block = numbers // (size * replications) * replications + numbers % replications
                 np.add.at(sums, block, values)
@@ -75,7 +71,7 @@ class GroupScatter:
         values, blocks = np.concatenate(leading), None
         if len(present := np.flatnonzero(counts)):
             means = sums[present] / counts[present, None, None]
-            blocks = Scatter.of(means, folds_of(present, replications))
+            blocks = Scatter.of(means, folds_of(present, replications, FOLDS))
         return cls(values.mean(axis=0), Scatter.of(values, np.concatenate(folds)), blocks)
 
 

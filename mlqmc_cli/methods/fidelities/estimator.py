@@ -12,12 +12,13 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.fidelities.comparison import comparison
-from mlqmc_cli.methods.fidelities.covariance import Covariances, GroupScatter, folds_of
+from mlqmc_cli.methods.fidelities.covariance import FOLDS, Covariances, GroupScatter
 from mlqmc_cli.methods.fidelities.optimum import Models
 from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
 from mlqmc_cli.methods.groupwise import GroupwiseAssessment, blind_spot, measured
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.derived import with_derived
+from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 
 # The stored coefficients serve all outputs, and their powers and quantiles too. So they are those
@@ -131,6 +132,6 @@ def _weighted(
     level: LevelStatistics, weights: Floats, centre: Floats, offset: Floats
 ) -> Iterator[Chunk]:
     for chunk in level.chunks():
-        folds = folds_of(np.arange(chunk.span.start, chunk.span.stop), level.replications)
+        folds = folds_of(np.arange(chunk.span.start, chunk.span.stop), level.replications, FOLDS)
         terms = (weights[folds, :, k] * (y - centre[k]) for k, y in enumerate(chunk.values))
         yield Chunk(chunk.span, values=(offset + sum(terms),))

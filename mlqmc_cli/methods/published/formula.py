@@ -18,13 +18,19 @@ from mlqmc_cli.methods.planner import (
     next_round,
 )
 from mlqmc_cli.methods.published.allocation import optimal_points
-from mlqmc_cli.statistics.bias import extrapolated_bias
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.rates import mean_rates
 
 _WARMUP = 16
 _GILES_THETA = 0.25
 _SLOWEST_RATE = 0.5
+
+
+def extrapolated_bias(means: Floats, alpha: float | Floats, points: int) -> Floats:
+    """Robbe et al.'s (13) from the last correction, or Giles' test from the last three."""
+    recent = np.abs(means[::-1][:points])
+    ages = np.arange(len(recent))[:, None]
+    return np.asarray((recent * 2.0 ** (-alpha * ages)).max(axis=0) / (2**alpha - 1))
 
 
 def _alphas(assessment: Assessment) -> Floats:

@@ -61,9 +61,8 @@ class RareEvent(Target):
     def applies_to(derived: Derived, setting: Setting) -> bool:
         chance = derived.probability or 0.5
         is_far = chance >= 1 - _RARE or (chance <= _RARE and derived.statistic == "quantile")
-        has_folds = setting.iid or setting.replications > 1
-        can_learn = setting.estimator == "auto" and setting.dimension and setting.allowed.extensible
-        return bool(can_learn and has_folds and (derived.threshold is not None or is_far))
+        is_event = derived.threshold is not None or is_far
+        return bool(setting.learns and setting.dimension and is_event)
 
     def assess(self, statistics: RunStatistics) -> RareState:
         return self._estimator.assess(statistics)

@@ -26,7 +26,8 @@ from mlqmc_cli.methods.terms import (
     pooled,
 )
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.expansion import FOLDS, Expansion, folds_of
+from mlqmc_cli.statistics.expansion import FOLDS, Expansion
+from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.guards import Guarded
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
@@ -42,9 +43,8 @@ _EVENTS_TO_TRUST = 8.0
 @dataclass(frozen=True)
 class SobolState(State):
     ladder: Sequence[Guarded] = ()  # by level
-    mixed: Sequence[
-        tuple[float, Guarded]
-    ] = ()  # the points and errors of the first levels' mixtures
+    # The points and errors of the first levels' mixtures.
+    mixed: Sequence[tuple[float, Guarded]] = ()
     unresolved: float = 0.0  # the most that residuals without mixtures could add to an index
     level_bias: Floats = field(default_factory=lambda: np.zeros(1))
     changes: tuple[Floats, Floats] | None = None  # the corrections' means and noise
@@ -75,7 +75,8 @@ class SobolEstimator:
             for rows, count in zip(ladder, counts, strict=True):
                 ((_, points),) = rows.blocks(count)
                 values = corrected(rows.values[:, :count])
-                data.append((points, values, folds_of(0, count, rows.level.replications)))
+                folds = folds_of(np.arange(count), rows.level.replications, FOLDS)
+                data.append((points, values, folds))
             by_fold = [
                 Expansion.by_level(
                     (points.of_samples(kept := (folds != fold) & ~np.isnan(values)), values[kept])

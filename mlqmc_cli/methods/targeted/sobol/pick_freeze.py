@@ -16,7 +16,8 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
-from mlqmc_cli.statistics.expansion import Expansion, folds_of
+from mlqmc_cli.statistics.expansion import FOLDS, Expansion
+from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.levels import LevelStatistics
 from mlqmc_cli.statistics.surrogate import Coordinates, Polynomials
 
@@ -45,7 +46,7 @@ class Rows:
         found = np.empty((len(self.values), count, 2 + 2 * len(inputs)))
         chosen = [[_terms_of(fit, inputs) for fit in own] for own in fits]
         for rows, points in self.blocks(count):
-            folds = folds_of(rows.start, rows.stop, self.level.replications)
+            folds = folds_of(np.arange(rows.start, rows.stop), self.level.replications, FOLDS)
             for member, own in enumerate(fits):
                 for fold, fit in enumerate(own):
                     at = rows.start + np.flatnonzero(folds == fold)
