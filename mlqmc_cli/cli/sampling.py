@@ -190,6 +190,10 @@ def replay(
     level: Annotated[int, typer.Option(min=0, metavar="N")],
     index: Annotated[int, typer.Option(min=0, metavar="N", help="The point's index.")],
     replication: Annotated[int, typer.Option(min=0, metavar="N")] = 0,
+    design: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="KEY", help="Of a failed sample that has points of its own."),
+    ] = None,
     folder: Annotated[
         Path | None, typer.Option(help="The study's folder, if it has moved.")
     ] = None,
@@ -211,7 +215,7 @@ def replay(
     if not debug:
         terminal.reserve_stdout()
     document = replaying.replay(
-        run_file, replaying.Address(level, replication, index), folder, debug
+        run_file, replaying.Address(level, replication, index), folder, debug, design
     )
     terminal.put_json(document)
     for side in ("fine", "coarse"):

@@ -186,10 +186,10 @@ def tell(
     found = ask_tell.tell(loaded, context, tables, _checked_mark(decimal_mark))
     assert found.told is not None
     new, failed, repeated = len(found.told.results), len(found.told.failed), found.told.repeated
-    fate = "left out" if loaded.study.failures.policy == "skip" else "to be asked for again"
+    fates = {"left out": found.told.left_out, "to be asked for again": failed - found.told.left_out}
     text = f"Took {counted(new, 'new result')}"
     text += f"; {repeated:,} known already" * bool(repeated)
-    text += f"; {failed:,} failed, {fate}" * bool(failed) + "."
+    text += "".join(f"; {n:,} failed, {fate}" for fate, n in fates.items() if n) + "."
     if total := sum(found.needed.values()):
         text += f" The run needs {total:,} more: `mlqmc ask` writes them."
     counts = {"new": new, "failed": failed, "repeated": repeated}

@@ -82,6 +82,8 @@ def blind_spot(assessment: Assessment) -> Json:
         assessment.setting.estimator != "plain" and assessment.goal.has_tolerance
     )
     tried, far = assessment.statistics.extremes, ""
+    if tried and tried.level < assessment.statistics.levels[0].level:
+        tried = None  # those levels are no longer in use
     if tried:
         far = (
             f" The {tried.samples} most extreme of {tuning.CANDIDATES:,} random inputs were also "

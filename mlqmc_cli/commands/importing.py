@@ -29,6 +29,7 @@ from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Listener
 from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
+from mlqmc_cli.study.schema import LevelsTable
 
 Samples = dict[str, dict[int, Floats]]  # the outputs by sample and level
 _COST_COLUMNS = ("cost", "seconds")
@@ -58,8 +59,8 @@ def import_runs(
         columns.units({name: model["outputs"][name].get("unit") for name in outputs}, {})
         samples, failed = _samples(table, columns)
         _check_level_values(table, loaded)
-        groups, unused = _groups(samples)
-        cost = model.get("cost") or _measured_cost(table, costs, max(groups).level)
+        groups, unused = _groups(samples, loaded.study.levels)
+        cost = model.get("cost") or _measured_cost(table, costs, [g.level for g in groups])
     except TableError as error:
         raise InputError(f"{path}: {error}{'.' * (str(error)[-1] not in '.?')}") from None
     notes = [
@@ -157,12 +158,14 @@ def _unlike_inputs(table: Table, loaded: LoadedStudy, shown: str) -> Iterator[st
                 )
 
 
-def _groups(samples: Samples) -> tuple[dict[Group, list[str]], int]:
+def _groups(samples: Samples, given: LevelsTable) -> tuple[dict[Group, list[str]], int]:
     """Each sample serves one group, so that the groups are independent. And how many serve none."""
-    levels = [level for each in samples.values() for level in each]
-    groups: dict[Group, list[str]] = {
-        group: [] for group in telescoping(dict.fromkeys(range(min(levels), max(levels) + 1), 0))
-    }
+    levels = {level for each in samples.values() for level in each}
+    first, step = min(levels), given.given_step
+    if given.step == "auto":
+        step = math.gcd(*(level - first for level in levels)) or 1
+    ladder = dict.fromkeys(range(first, max(levels) + 1, step), 0)
+    groups: dict[Group, list[str]] = {group: [] for group in telescoping(ladder)}
     able = {n: [g for g in groups if set(g) <= set(each)] for n, each in samples.items()}
     # One that could serve several goes where samples are fewest, whatever its values are.
     for name in sorted(filter(able.get, able), key=lambda name: len(able[name])):
@@ -177,7 +180,7 @@ def _groups(samples: Samples) -> tuple[dict[Group, list[str]], int]:
     return groups, sum(not each for each in able.values())
 
 
-def _measured_cost(table: Table, columns: list[str], last: int) -> list[float] | None:
+def _measured_cost(table: Table, columns: list[str], levels: list[int]) -> list[float] | None:
     found = next(filter(None, (positions_of(name, table.names) for name in columns)), None)
     if not found:
         return None
@@ -186,9 +189,11 @@ def _measured_cost(table: Table, columns: list[str], last: int) -> list[float] |
         if not 0 < (cost := table.number(row, found[0])) < np.inf:
             raise TableError(f"line {row.line}: a cost must be above 0")
         costs.setdefault(int(table.number(row, table.position("level"))), []).append(cost)
-    if not costs or set(range(min(costs), last + 1)) - set(costs):
+    if set(levels) - set(costs):
         raise TableError("its column of costs needs an entry for each level")
-    return [float(np.mean(costs[max(level, min(costs))])) for level in range(last + 1)]
+    # A level that the table skips takes the cost of the next one.
+    nearest = (min(each for each in levels if each >= level) for level in range(levels[-1] + 1))
+    return [float(np.mean(costs[level])) for level in nearest]
 
 
 def _as_fixed_study(
@@ -206,15 +211,17 @@ def _as_fixed_study(
     if (finest := loaded.study.levels.finest) not in (None, last):
         raise loaded.error("levels.finest", f"is {finest}, but the table's last level is {last}")
     # Levels beyond those given are taken to grow in cost as the last did.
-    growth = max(cost[-1] / cost[-2], 2.0) if len(cost) > 1 else 2.0
-    cost += [cost[-1] * growth**n for n in range(1, loaded.study.levels.max + 2 - len(cost))]
+    step = (last - first) // max(len(counts) - 1, 1) or 1
+    growth = max(cost[-1] / cost[-1 - step], 2.0) if len(cost) > step else 2.0
+    further = range(1, max(loaded.study.levels.max, last + step) + 2 - len(cost))
+    cost += [cost[-1] * growth ** (n / step) for n in further]
     outputs = written.get("model", {}).get("outputs", {})
     units = {name: {"unit": each["unit"]} for name, each in outputs.items() if "unit" in each}
     empty: dict[str, Any] = {key: {} for key in ("budget", "resources", "output", "failures")}
     return loaded.changed(
         model={"dimension": 1, "cost": cost, "outputs": units},
         sampler={"kind": "iid"},
-        levels={"coarsest": first} | ({} if finest is None else {"finest": finest}),
+        levels={"coarsest": first, "step": step} | ({} if finest is None else {"finest": finest}),
         method={"allocation": "fixed", "points": list(counts.values())},
         tolerance={k: v for k, v in written.get("tolerance", {}).items() if k != "rarest"},
         **empty,

@@ -53,12 +53,16 @@ def _as_in_pool(loaded: LoadedStudy, name: str | None) -> LoadedStudy:
     )
 
 
-def replay(run_file: Path, address: Address, folder: Path | None, debug: bool) -> Json:
+def replay(
+    run_file: Path, address: Address, folder: Path | None, debug: bool, design: int | None = None
+) -> Json:
+    """`design` is the key of a failed sample's points, if they are not its level's own."""
     with RunReader(run_file) as reader:
         loaded, record = stored_study(reader, folder), reader.record
-    failure = next(
-        (f for f in reversed(record.failures) if vars(address).items() <= f.items()), None
-    )
+    at_address = (f for f in reversed(record.failures) if vars(address).items() <= f.items())
+    failure = next((each for each in at_address if each.get("design") == design), None)
+    if design and not failure:
+        raise InputError("--design: no such sample has failed. `mlqmc report failures` lists them.")
     loaded = _as_in_pool(loaded, failure["pool"] if failure else None)
     simulation = load_model(loaded)
     loaded = with_default_sampler(loaded, simulation)

@@ -31,6 +31,7 @@ class Told:
     layout: Layout | None = None
     results: dict[Request, Floats] = field(default_factory=dict)
     failed: dict[Request, str] = field(default_factory=dict)
+    left_out: int = 0  # of the failed ones; the others are asked for again
     repeated: int = 0
     units: dict[str, str] = field(default_factory=dict)  # by column, as the tables give them
 
@@ -168,6 +169,7 @@ class Teller:
             assert sample is not None
             if skips := evaluator.job.skips(sample.group):
                 chunks[sample] = Chunk(sample)
+                told.left_out += 1
             if (address := (request.stream, request.number)) not in self._failed_before:
                 self._failed_before.add(address)
                 message = f"{self._requests.id_of(request)} was reported as: {word}"

@@ -122,6 +122,7 @@ class Failure:
             "paired": len(self.group) > 1,
             "group": list(self.group),
             **({"design": self.group.key} if self.group.key else {}),
+            **({"serves": self.group.serves} if self.group.serves else {}),
             **{key: getattr(self, key) for key in ("pool", "kind", "outcome", "message", "input")},
             **({"inputs": self.inputs} if self.inputs else {}),
         }

@@ -296,7 +296,7 @@ def replay_command(run_file: Path, failure: Json) -> str:
     return (
         f"mlqmc replay {shlex.quote(str(run_file))} --level {int(failure['level'])} "
         f"--replication {int(failure['replication'])} --index {int(failure['index'])}"
-    )
+    ) + (f" --design {int(failure['design'])}" if "design" in failure else "")
 
 
 def _last_line(message: str) -> str:
@@ -306,7 +306,10 @@ def _last_line(message: str) -> str:
 
 def failure_rows(failures: Sequence[Json]) -> tuple[list[str], list[list[object]]]:
     keys = ["level", "replication", "index", "outcome"]
-    rows = [[*(each[key] for key in keys), _last_line(each["message"])] for each in failures]
+    keys += ["serves"] * any("serves" in each for each in failures)
+    rows = [
+        [*(f.get(key, "the means") for key in keys), _last_line(f["message"])] for f in failures
+    ]
     return [*keys, "message"], rows
 
 
@@ -316,7 +319,7 @@ def failures_text(failures: Sequence[Json], path: Path, width: int, can_replay: 
     last = failures[-1]
     return sections(
         f"{counted(len(failures), 'failure')} on record; --json lists all, with their inputs.",
-        table(*failure_rows(failures[-_FAILURES_SHOWN:]), [3, 4], width),
+        table(*failure_rows(failures[-_FAILURES_SHOWN:]), [3, 4, 5], width),
         f"The last in full:\n{last['message']}",
         f"Replay it with:\n    {replay_command(path, last)}" if can_replay else None,
     )
