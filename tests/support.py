@@ -14,6 +14,7 @@ import tomli_w
 from mlqmc_cli.commands.in_memory import run_in_memory
 from mlqmc_cli.commands.setup import load_model, with_default_sampler
 from mlqmc_cli.study.loading import load_study
+from validation import solvers
 
 ROOT = Path(__file__).parent.parent
 MLQMC = str(Path(sys.executable).parent / "mlqmc")
@@ -54,6 +55,14 @@ def write_model(source, name="model.py"):
 def write_study(path="study.toml", **tables):
     Path(path).write_text(tomli_w.dumps(tables))
     return path
+
+
+def solver(name, rmse=None, loosened=1, rarest=None, **tables):
+    """A study of one of the validation's solvers, at its usual tolerance unless told otherwise."""
+    model = {"entry": f"{ROOT}/validation/solvers.py:{name}"}
+    tolerance = {"rmse": rmse or loosened * getattr(solvers, name).tolerance}
+    tolerance |= {"rarest": rarest} if rarest else {}
+    return {"seed": 1, "model": model, "tolerance": tolerance} | tables
 
 
 def steps(study, seeds):

@@ -172,8 +172,14 @@ class Planner(ABC):
             else f"the bias of {criteria.label(criterion)} is about {number(bias)}, too much for "
             f"a tolerance of {number(assessment.error_scale[criterion])}"
         )
+        setting, remedy = self.setting, self.setting.beyond_last
+        if unused := setting.last - last:
+            remedy = (
+                f"Set levels.coarsest = {setting.coarsest + unused}, so that steps of "
+                f"{setting.step} levels end on level {setting.last}"
+            )
         return unconverged(
-            f"The levels ran out at level {last}: {finding}. {self.setting.beyond_last}, loosen "
+            f"The levels ran out at level {last}: {finding}. {remedy}, loosen "
             f"the tolerance, or set levels.finest = {last} to aim at that level's mean."
         )
 

@@ -4,8 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mlqmc_cli.core.groups import Counts, SampleRange, is_ladder, telescoping
 from mlqmc_cli.core.indices import plain_level
+from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
 from mlqmc_cli.methods.assessment import Assessment
@@ -22,6 +25,8 @@ from mlqmc_cli.study.schema import Study
 
 # Before anything is known, idle workers go ahead to so many times the warm-up.
 _WARMUPS_AHEAD = 8
+# One value whose square overflows lifts the mean of any number of samples above this.
+_HUGE = 1e140
 
 
 @dataclass(frozen=True)
@@ -111,9 +116,28 @@ class Loop:
         """Of the whole points so far, if the first groups have some."""
         if (statistics := self.summariser.statistics()) is None:
             return None
-        if self.costs.has_pools:  # their prices depend on the variances
-            self.costs.rebalance(self.method.estimator.assess(self._priced(statistics)))
-        return self.method.estimator.assess(self._priced(statistics))
+        overflows = self._overflows(statistics)
+        with np.errstate(all="ignore" if overflows else None):
+            if self.costs.has_pools:  # their prices depend on the variances
+                self.costs.rebalance(self.method.estimator.assess(self._priced(statistics)))
+            return self.method.estimator.assess(self._priced(statistics))
+
+    def _overflows(self, statistics: RunStatistics) -> bool:
+        """Whether some variance has overflowed. Raises if counts would be planned from it."""
+        goal, columns, found = self.setting.goal, statistics.layout.columns, False
+        for level in statistics.levels:
+            mean, variance = level.fine.mean, level.fine.variance
+            is_lost = (np.abs(mean) > _HUGE) & ((variance == 0) | np.isinf(variance))
+            for name in (name for name, own in columns.items() if is_lost[own].any()):
+                if self.method.planner.adapts and (goal.for_all_outputs or goal.names(name)):
+                    raise MlqmcError(
+                        f"Some values of {name} on level {level.level} are so large that their "
+                        "squares overflow. If the solver diverges there, raise levels.coarsest or "
+                        "make it report a failure; otherwise rescale the output. All samples are "
+                        "kept."
+                    )
+                found = True
+        return found
 
     def _priced(self, statistics: RunStatistics) -> RunStatistics:
         def priced(level: LevelStatistics) -> LevelStatistics:

@@ -22,6 +22,8 @@ from mlqmc_cli.statistics import tuning
 
 # The last corrections are used; earlier ones too, until a few are clear of their noise.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _CLEAR_CORRECTIONS = 6, 14, 3
+# No order makes corrections fall by this factor. One that does comes from an unstable level.
+_BLOW_UP = 1000.0
 # Arrays with more entries than this are judged by the hypotheses that fit their largest ones.
 _LEADING_COLUMNS = 12
 _SHORTLIST = 16
@@ -299,7 +301,10 @@ def _without_largest(weights: Floats, sizes: Floats, share: float) -> Floats:
 def _corrections_used(means: Floats, std_errors: Floats) -> int:
     clear = np.cumsum((np.abs(means) >= 8 * std_errors)[::-1])
     wanted = int(np.searchsorted(clear, _CLEAR_CORRECTIONS)) + 1
-    return min(max(wanted, _SHORTEST_WINDOW), _LONGEST_WINDOW, len(means))
+    # Entry k: whether the last k + 2 corrections are all negligible beside the one before them.
+    largest = np.maximum.accumulate((np.abs(means) + std_errors)[::-1])[1:-1]
+    after_blow_up = np.flatnonzero(_BLOW_UP * largest < np.abs(means[::-1][2:])) + 2
+    return int(min(max(wanted, _SHORTEST_WINDOW), _LONGEST_WINDOW, len(means), *after_blow_up))
 
 
 def recent_size(means: Floats, std_errors: Floats) -> Floats:
@@ -401,10 +406,3 @@ def field_bias(
     if whole.sign[0] > 0:
         estimate.sign[own], estimate.gains[:, own] = sign, whole.gains
         estimate.drift[:, own] = tuning.DRIFT_OF_SHAPE * change * whole.centre
-
-
-def extrapolated_bias(means: Floats, alpha: float | Floats, points: int) -> Floats:
-    """Robbe et al.'s (13) from the last correction, or Giles' test from the last three."""
-    recent = np.abs(means[::-1][:points])
-    ages = np.arange(len(recent))[:, None]
-    return np.asarray((recent * 2.0 ** (-alpha * ages)).max(axis=0) / (2**alpha - 1))

@@ -97,7 +97,7 @@ def levels_change_nothing(statistics: RunStatistics) -> list[str]:
     squares = [level.correction.mean**2 + level.correction.variance for level in corrections]
     if not (squares and first.variance.any()) or np.isnan(squares).any():
         return []
-    if (np.array(squares) > _NO_CHANGE**2 * (first.mean**2 + first.variance)).any():
+    if (np.sqrt(squares) > _NO_CHANGE * np.hypot(first.mean, np.sqrt(first.variance))).any():
         return []
     return [
         f"No output changes from level {corrections[0].group[-1]} to level "

@@ -18,6 +18,9 @@ from mlqmc_cli.statistics.surrogate import Coordinates
 
 Fitted = Callable[[LevelStatistics, Coordinates], Floats | float]
 
+# Beyond this, a solver has simply blown up; the cap keeps later products of squares finite.
+_LARGEST = 1e60
+
 
 def extreme_design(level: LevelStatistics, count: int) -> Design | None:
     """None if the level has so many inputs that a far point is hardly further in any direction."""
@@ -45,7 +48,7 @@ def with_missed(statistics: RunStatistics, fitted: Fitted) -> RunStatistics:
         if not set(level.group) <= set(values):
             return level
         left = _term_at(level, values) - np.where(level.slope, 0, fitted(level, points))
-        squares = np.nan_to_num(left) ** 2
+        squares = np.minimum(np.abs(np.nan_to_num(left)), _LARGEST) ** 2
         squares *= squares > tuning.LARGER_THAN_SEEN * level.term.squared_jump
         by_their_chance = tuning.BEYOND_THE_EXTREMES * squares.sum(axis=0) / tuning.CANDIDATES
         # It may reach further in still, as far as the level's own samples leave open.

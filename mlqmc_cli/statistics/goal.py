@@ -44,6 +44,11 @@ class Goal:
     def has_tolerance(self) -> bool:
         return self.absolute is not None or self.relative is not None
 
+    @property
+    def for_all_outputs(self) -> bool:
+        by_name = any(isinstance(kind, Mapping) for kind in (self.absolute, self.relative))
+        return not (self.outputs or by_name)
+
     def names(self, output: str) -> bool:
         """Whether the study asks for this output by name."""
         tables = (kind for kind in (self.absolute, self.relative) if isinstance(kind, Mapping))

@@ -124,9 +124,10 @@ def _left_by_fit(level: LevelStatistics, jump: Floats) -> Floats:
 
 
 def _lacks(other: Quantity, spiky: Quantity) -> Flags:
-    """By column: whether `spiky` has rare spikes that other samples of its level do not show."""
+    """By column: whether `spiky` has spikes that other samples of its level do not show."""
     rare = spiky.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS
-    return rare & (other.squared_jump < spiky.squared_jump / 4)
+    dwarfed = (other.variance > 0) & (tuning.DWARFED * other.squared_jump < spiky.squared_jump)
+    return dwarfed | (rare & (other.squared_jump < spiky.squared_jump / 4))
 
 
 def spikes_not_met(below: LevelStatistics, level: LevelStatistics) -> Flags:

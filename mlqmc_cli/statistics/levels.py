@@ -163,9 +163,8 @@ class LevelStatistics:
     widened: bool = False  # the errors include more than the samples' own scatter
     controlled: Quantity | None = None  # `correction` less a control variate
     slope: Floats | float = 0.0  # where that is a multiple of the coarse member, the multiple
-    missed: Floats | float = (
-        0.0  # variance that extreme inputs show in `term`, and its samples lack
-    )
+    # The variance that extreme inputs show in `term`, and that its samples lack.
+    missed: Floats | float = 0.0
 
     @classmethod
     def of(
@@ -382,7 +381,8 @@ def _by_size(
     cells = moments.cell_means[channel][:, present] - moments.central[channel, 0]
     cells = np.where((counts > 0) & (varies > 0), cells, 0.0)
     prefixes = np.cumsum(counts * cells, axis=0) / np.maximum(np.cumsum(counts, axis=0), 1)
-    of_prefix, of_octave = prefixes.var(axis=1, ddof=1), cells.var(axis=1, ddof=1)
+    with np.errstate(over="ignore"):  # the loop refuses such values where they matter
+        of_prefix, of_octave = prefixes.var(axis=1, ddof=1), cells.var(axis=1, ddof=1)
     freedom = int(present.sum()) - 1
     by_size = []
     if moments.first_octave == 0:

@@ -35,6 +35,9 @@ RARITY_OF_UNSEEN_JUMPS, SEARCH_SAMPLES = 48.0, 5.0
 KURTOSIS_OF_JUMPS, KURTOSIS_OF_RARE_JUMPS = 8.0, 22.0
 # The square of an unseen jump is at most so many times that of the largest seen nearby.
 LARGER_THAN_SEEN = 10.0
+# Spikes need not be rare if their square is so many times that of any other sample's deviation.
+# Eight samples of a smooth output practically never fall that short.
+DWARFED = 400.0
 # Spikes on the coarsest level may be absent from the next. That is suspected until the first
 # correction has about this many times their rarity in samples.
 SAMPLES_TO_SEE_SPIKES = 0.7

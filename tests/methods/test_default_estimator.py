@@ -5,24 +5,21 @@ import math
 import numpy as np
 import pytest
 from fixtures.runs import assert_same_result, summary_of
-from support import ROOT, estimate_from_file, mlqmc, mlqmc_json, steps, write_model, write_study
+from support import (
+    estimate_from_file,
+    mlqmc,
+    mlqmc_json,
+    solver,
+    steps,
+    write_model,
+    write_study,
+)
 from synthetic import Field, study
 
 from validation import solvers
 
 AUTO = {"method": {"estimator": "auto"}}
 RUN = "runs/study.h5"
-
-
-def solver(name, sampler="sobol", loosened=1, **tables):
-    tolerance = {"rmse": loosened * getattr(solvers, name).tolerance, **tables.pop("tolerance", {})}
-    model = {"entry": f"{ROOT}/validation/solvers.py:{name}"}
-    return {
-        "seed": 1,
-        "model": model,
-        "sampler": {"kind": sampler},
-        "tolerance": tolerance,
-    } | tables
 
 
 def misses(runs, name):
@@ -35,7 +32,7 @@ def misses(runs, name):
     [("Bracket", "sobol", 7e4), ("Bracket", "iid", 1.2e5), ("Gentle", "lattice", 6e4)],
 )
 def test_a_smooth_solver_is_cheap_and_right(name, sampler, most):
-    runs = steps(solver(name, sampler), range(3))
+    runs = steps(solver(name, sampler={"kind": sampler}), range(3))
     assert np.abs(misses(runs, name)).max() < 2 * getattr(solvers, name).tolerance
     assert np.median([step.statistics.spent for step in runs]) < most
 
@@ -72,12 +69,12 @@ def test_a_kink_that_moves_with_the_level_is_cheap():
 
 
 def test_rarest_finds_a_jump_that_the_coarsest_level_lacks():
-    runs = steps(solver("Snap", loosened=2, tolerance={"rarest": "0.5%"}), range(2))
+    runs = steps(solver("Snap", loosened=2, rarest="0.5%"), range(2))
     assert np.abs(misses(runs, "Snap")).max() < 0.018  # the jump adds 0.03 to the mean
 
 
 def test_a_budget_that_cannot_search_far_enough_says_so():
-    (step,) = steps(solver("Gentle", tolerance={"rarest": 1e-6}, budget={"cost": 1e5}), [1])
+    (step,) = steps(solver("Gentle", rarest=1e-6, budget={"cost": 1e5}), [1])
     assert step.decision.status == "unconverged" and "tolerance.rarest" in step.decision.reason
 
 

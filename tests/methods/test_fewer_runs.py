@@ -1,5 +1,6 @@
 """Skipped and weighted levels, a short warm-up on the dearest level, and extreme inputs."""
 
+import csv
 import tomllib
 from pathlib import Path
 
@@ -7,18 +8,20 @@ import h5py
 import numpy as np
 import pytest
 from fixtures.runs import assert_same_result
-from support import ROOT, estimate_from_file, mlqmc, mlqmc_json, steps, write_model, write_study
+from support import (
+    estimate_from_file,
+    mlqmc,
+    mlqmc_json,
+    solver,
+    steps,
+    write_model,
+    write_study,
+)
 
 from mlqmc_cli.statistics.bias import estimate_bias
 from validation import solvers
 
 RUN = "runs/study.h5"
-
-
-def solver(name, rmse=None, **tables):
-    model = {"entry": f"{ROOT}/validation/solvers.py:{name}"}
-    tolerance = {"rmse": rmse or getattr(solvers, name).tolerance}
-    return {"seed": 1, "model": model, "tolerance": tolerance} | tables
 
 
 def levels_of(summary):
@@ -78,6 +81,35 @@ def test_listed_mesh_sizes_are_skipped_or_warned_of(folder, levels):
     )
     assert levels_of(summary)[1] == (4 if levels == 25 else 1)
     assert any("differ so little" in each for each in summary["warnings"]) == (levels == 6)
+
+
+def test_a_last_level_between_steps_is_pointed_out(folder):
+    write_model("def f(level, x, h): return np.exp(x[:, 0]) * (1 - 0.2 * h * h)")
+    model = {"entry": "model.py:f", "dimension": 1, "cost": [1.5**level for level in range(12)]}
+    model["per_level"] = {"h": [1.15**-level for level in range(12)]}
+    write_study(seed=1, model=model, tolerance={"rmse": 1e-6})
+    summary = mlqmc_json("run", "study.toml", expect=3)
+    assert levels_of(summary)[-1] == 10 and "Set levels.coarsest = 1," in summary["reason"]
+    summary = mlqmc_json("run", "study.toml", "--set", "levels.coarsest=1", expect=3)
+    assert levels_of(summary)[-1] == 11 and "max_level is reached" in summary["reason"]
+
+
+@pytest.mark.parametrize("given", [{}, {"step": 2}])
+def test_a_table_of_skipped_levels_is_imported(folder, given):
+    rng, rows, means = np.random.default_rng(1), ["sample,level,q,seconds"], []
+    for level in (0, 2, 4, 6):
+        members = np.array([level, level - 2][: 1 + bool(level)])
+        values = rng.lognormal(0, 0.1, (50, 1)) * (1 - 0.2 / 2**members)
+        means.append((values @ [1, -1][: len(members)]).mean())
+        for k, row in enumerate(values):
+            rows += [f"{level}-{k},{lv},{q},{2**lv}" for lv, q in zip(members, row, strict=True)]
+    # A stray level is no part of a ladder whose step the study gives.
+    Path("runs.csv").write_text("\n".join(rows + ["stray,3,1,8"] * bool(given)))
+    write_study(model={"outputs": {"q": {}}}, levels=given, tolerance={"rmse": 1e-3})
+    summary = mlqmc_json("import", "study.toml", "runs.csv", expect=3)
+    assert levels_of(summary) == [0, 2, 4, 6]
+    assert summary["outputs"]["q"]["estimate"] == pytest.approx(sum(means), rel=1e-12)
+    assert summary["needed"]["0"] > 1000 and all(int(lv) % 2 == 0 for lv in summary["needed"])
 
 
 def test_a_long_ladder_to_a_given_level_ends_on_it():
@@ -161,6 +193,12 @@ def test_a_predicted_level_takes_four_samples_and_can_grow(folder):
         assert (file["levels/4/q/fine"][:1, :4] == first).all()
 
 
+def test_only_the_dearest_level_stays_at_four_samples(folder):
+    mlqmc("run", write_study(**solver("Bracket", levels={"finest": 4})))
+    summary = mlqmc_json("run", "study.toml", "--set", "levels.finest=5")
+    assert [level["samples"] for level in summary["levels"][-2:]] == [8, 4]
+
+
 def test_a_level_that_is_not_predicted_takes_its_whole_warm_up():
     (step,) = steps(solver("Remeshed", 0.01, levels={"finest": 4}), [1])
     assert step.statistics.levels[-1].samples == 8
@@ -208,7 +246,88 @@ def test_a_failure_at_an_extreme_input_is_a_warning(folder, failure):
     assert summary["outputs"]["q"]["estimate"] == pytest.approx(np.e - 1, abs=2e-3)
     (warning,) = summary["warnings"]
     assert "of 32 extreme inputs" in warning
-    assert "skipped" in mlqmc("report", "failures").stdout
+    listed = mlqmc("report", "failures").stdout
+    assert "skipped" in listed and "extreme inputs" in listed
+    *_, command = listed.strip().splitlines()
+    assert mlqmc(*command.split()[1:], expect=None).returncode != 0
+    mlqmc(*command.split()[1:-2])  # the ordinary sample with the same address is sound
+
+
+def test_unfinished_extreme_inputs_are_finished_for_another_tolerance(folder):
+    def ask():
+        mlqmc("ask", "study.toml", "-o", "todo.csv")
+        return list(csv.DictReader(Path("todo.csv").read_text().splitlines()))
+
+    def tell(rows):
+        values = (np.exp(float(row["x"])) * (1 - 0.1 / 4 ** int(row["level"])) for row in rows)
+        lines = (f"{row['id']},{value}\n" for row, value in zip(rows, values, strict=True))
+        Path("done.csv").write_text("id,q\n" + "".join(lines))
+        Path("todo.csv").unlink()
+        return mlqmc("tell", "study.toml", "done.csv")
+
+    def is_extreme(row):
+        return len(row["id"].partition("_")[0]) > 9
+
+    model = {"inputs": {"x": {"distribution": "uniform", "low": 0, "high": 1}}}
+    model |= {"outputs": {"q": {}}, "cost": [4**level for level in range(9)]}
+    write_study(seed=1, model=model, tolerance={"rmse": 1e-3})
+    while not any(map(is_extreme, rows := ask())):
+        tell(rows)
+    extreme = list(filter(is_extreme, rows))
+    tell([row for row in rows if row not in extreme[len(extreme) // 2 :]])
+    write_study(seed=1, model=model, tolerance={"rmse": 0.9e-3})
+    while not any(map(is_extreme, rows := ask())):
+        assert rows
+        tell(rows)
+    assert list(filter(is_extreme, rows)) == extreme[len(extreme) // 2 :]
+    Path("done.csv").write_text(f"id,q\n{extreme[-1]['id']},failed\n")
+    assert "1 failed, left out" in mlqmc("tell", "study.toml", "done.csv").stdout
+
+
+def test_extreme_inputs_on_levels_out_of_use_are_not_credited(folder):
+    first = mlqmc_json("run", write_study(**solver("Bracket", 0.002)))
+    later = mlqmc_json("run", write_study(**solver("Bracket", 0.05, levels={"coarsest": 3})))
+    assert first["blind_spot"]["extreme_inputs"] == 32
+    assert "up to level 2" not in later["blind_spot"]["words"]
+
+
+BLOWS_UP = """
+    def evaluate(level, x, value, beyond):
+        smooth = np.exp(0.1 * x[:, 0] - 0.15 * x[:, 1]) * (1 - 0.1 / 4**level)
+        return np.where((level == 0) & (x[:, 0] > beyond), value, smooth)
+"""
+
+
+def blowing_up(**parameters):
+    write_model(BLOWS_UP)
+    model = {"entry": "model.py:evaluate", "dimension": 2, "inputs": "normal"}
+    model |= {"cost": [8**level for level in range(9)], "parameters": parameters}
+    return write_study(seed=1, model=model, tolerance={"rmse": 3e-4})
+
+
+@pytest.mark.parametrize(("value", "beyond"), [(1e30, 3.3), (1e200, 3.3), (1e3, 1.5), (1e30, 1.5)])
+def test_a_level_that_blows_up_is_dropped_however_far(folder, value, beyond):
+    summary = mlqmc_json("run", blowing_up(value=value, beyond=beyond))
+    assert levels_of(summary)[0] > 0 and summary["total_cost"] < 3e5
+    assert summary["outputs"]["q"]["estimate"] == pytest.approx(np.exp(0.01625), abs=6e-4)
+
+
+def test_values_whose_squares_overflow_are_named(folder):
+    done = mlqmc("run", blowing_up(value=1e200, beyond=1.5), expect=1)
+    assert "on level 0 are so large" in done.stdout + done.stderr
+    assert "RuntimeWarning" not in done.stderr
+    mlqmc("run", "study.toml", "--set", "levels.coarsest=1")
+
+
+def test_huge_values_of_an_output_without_a_tolerance_do_no_harm(folder):
+    write_model("""
+        def f(level, x):
+            life = np.where(x[:, 0] > 0.9, 1e300, 1 + x[:, 0])
+            return {"a": np.exp(x[:, 0]) * (1 - 0.1 / 4**level), "life": life}
+    """)
+    model = {"entry": "model.py:f", "dimension": 1, "cost": [4**level for level in range(7)]}
+    summary = mlqmc_json("run", write_study(seed=1, model=model, tolerance={"rmse": {"a": 1e-3}}))
+    assert summary["outputs"]["a"]["estimate"] == pytest.approx(np.e - 1, abs=2e-3)
 
 
 # Bounds

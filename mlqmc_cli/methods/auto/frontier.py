@@ -89,7 +89,7 @@ class Frontier:
         left = (
             np.append(np.cumsum(gains[::-1])[::-1], 0) + self._variance_at(self._sizes)[:, -1].sum()
         )
-        if left[-1] > variance:
+        if not left[-1] <= variance:  # NaN too, after an overflow
             return None
         needed = max(int(np.argmax(left <= variance)), 1)
         sizes = self._sizes_after(np.arange(needed))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.core.groups import Counts, Group, telescoping
+from mlqmc_cli.core.groups import Counts, telescoping
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.budget import spend
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
@@ -38,23 +38,29 @@ class AutoPlanner(Planner):
         counts: Counts = {
             group: warmup_points(self, cost(group) / cost(min(groups))) for group in groups
         }
-        few = Policy.of(self.setting).points_of_dearest
-        for group in groups:
-            if stored.get(group.level) == few or group == self._dear_target(counts):
-                counts[group] = min(counts[group], few)
+        last, few = max(groups), Policy.of(self.setting).points_of_dearest
+        if stored.get(last.level) == few or self._is_dear_target(counts):
+            counts[last] = min(counts[last], few)
         return {group: max(stored.get(group.level, 0), count) for group, count in counts.items()}
 
-    def _dear_target(self, warm_up: Counts) -> Group | None:
-        """A given finest level that is dear, above corrections that may predict it."""
+    def _is_dear_target(self, warm_up: Counts) -> bool:
+        """Whether a given finest level is dear, and lies above corrections that may predict it."""
         *others, last = warm_up
         cost = self.setting.cost
         if not (cost and self.setting.exact_levels and self.goal.has_tolerance and len(others) > 2):
-            return None
+            return False
         so_far = sum(warm_up[group] * cost(group) for group in others)
-        return last if warm_up[last] * cost(last) > tuning.DEAR_LEVEL * so_far else None
+        return warm_up[last] * cost(last) > tuning.DEAR_LEVEL * so_far
 
     def resume(self, stored: Counts) -> Counts:
-        extremes = {group: count for group, count in stored.items() if group.is_extreme}
+        """Unfinished extreme inputs are left to the search, which asks again for those it needs."""
+        extremes = {
+            group: count
+            for group, count in stored.items()
+            if group.design
+            and group.is_extreme
+            and count * self.setting.replications == len(group.design.numbers)
+        }
         return super().resume(stored) | (extremes if self.setting.fits else {})
 
     def predictions(self, assessment: Assessment) -> Predictions:
@@ -86,6 +92,8 @@ class AutoPlanner(Planner):
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
         blocked = np.isnan(bias).any() or corrections_do_not_decay(predictions)
+        if not blocked and (dropped := self._drop_blown_up(predictions)):
+            return dropped
         decision = at_dead_end(predictions) if blocked else self._advance(predictions)
         decision = cheap_levels_first(decision, predictions) or decision
         decision = whole_warm_ups(decision, predictions) or decision
@@ -137,6 +145,12 @@ class AutoPlanner(Planner):
         return starting_at(
             *predictions.best_coarsest(predictions.assessment.biases(0.0)), predictions
         )
+
+    def _drop_blown_up(self, predictions: Predictions) -> Decision | None:
+        """At once, since it can leave no plan to compare with, by its variance or its bias."""
+        if not (self.setting.drop_coarse and predictions.first_level_blows_up):
+            return None
+        return starting_at(*predictions.best_coarsest_from_scratch(), predictions)
 
     def _sharpened(self, predictions: Predictions) -> Candidate | None:
         """More samples on the finest levels, where their noise is what keeps the bias large."""

@@ -215,6 +215,15 @@ class Predictions:
             harmful |= spikes_not_met(below, level) & _blows_up(dropped)
         return bool(harmful[self.assessment.worst_column])
 
+    @property
+    def first_level_blows_up(self) -> bool:
+        """Whether the first correction varies far more than the output on its fine level does."""
+        if len(self.levels) < 2:
+            return False
+        level, column = self.levels[1], self.assessment.worst_column
+        spikes = np.maximum(level.correction.squared_jump, level.missed)
+        return bool(0 < tuning.DWARFED * level.fine.squared_jump[column] < spikes[column])
+
     def best_coarsest_from_scratch(self) -> tuple[int, float]:
         """The same for a whole run: priced for a much smaller error, so sunk cost drops out."""
         assessment = self.assessment
