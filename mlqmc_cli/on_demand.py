@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 Function = TypeVar("Function", bound=Callable[..., None])
 
 # NumPy gets arrays of up to so many values, until it has taken about what loading numba takes.
-_MOST_VALUES, _MOST_SECONDS = 2**15, 0.3
+MOST_VALUES_IN_NUMPY, _MOST_SECONDS = 2**15, 0.3
 # Or that of the kernels alone, if the model has imported numba.
 _MOST_SECONDS_BESIDE_NUMBA = 0.03
 
@@ -43,7 +43,7 @@ def compiled_in(module: str) -> Callable[[Function], Function]:
                 return compiled(*arguments)
             began = time.perf_counter()
             most = _MOST_SECONDS_BESIDE_NUMBA if "numba" in sys.modules else _MOST_SECONDS
-            if arguments[0].size > _MOST_VALUES or _seconds_starting > most:
+            if arguments[0].size > MOST_VALUES_IN_NUMPY or _seconds_starting > most:
                 compiled = getattr(importlib.import_module(module), in_numpy.__name__)
             (compiled or in_numpy)(*arguments)
             _seconds_starting += time.perf_counter() - began

@@ -87,8 +87,7 @@ def polynomials_for(
 
 def least_squares(design: Floats, targets: Floats) -> Floats:
     gram = design @ design.T
-    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
-    gram[np.diag_indices_from(gram)] += _TINY**0.5
+    np.fill_diagonal(gram, gram.diagonal() * (1 + 1e-12) + _TINY**0.5)
     return np.asarray(np.linalg.solve(gram, design @ targets))
 
 
