@@ -16,8 +16,8 @@ from mlqmc_cli.statistics.constant_outputs import ConstantOutput, error_in_one_s
 _SEARCH_ALONE, _SEARCH_BESIDE_OTHERS = (1024, 2**16), (256, 1024)
 # A flag is searched until its bound meets the tolerance, but not for ever: it may be a constant.
 _MOST_FOR_FLAG = 2**22
-# The consistency check is beyond chance above the first value, or with so many samples.
-_CLEARLY_BROKEN, _SURE_OF_COUPLING = 2.0, 64
+# The consistency check is beyond chance with so many samples; and with fewer, above this value.
+_SURE_OF_COUPLING, _SURE_IF_CLEARLY_BROKEN, _CLEARLY_BROKEN = 64, 16, 2.0
 
 
 def confirmed(planner: Planner, assessment: Assessment) -> Decision:
@@ -47,10 +47,12 @@ def _test_coupling(planner: Planner, assessment: Assessment) -> Decision | None:
     """Twice the samples, where a few of a skewed output may have failed the check by chance."""
     statistics = assessment.statistics
     failed = diagnosis.failed_consistency(statistics, assessment.criteria.columns)
-    if not planner.adapts or any(values.max() > _CLEARLY_BROKEN for _, values in failed):
+    if not planner.adapts:
         return None
+    is_clear = any(values.max() > _CLEARLY_BROKEN for _, values in failed)
+    enough = _SURE_IF_CLEARLY_BROKEN if is_clear else _SURE_OF_COUPLING
     suspects = {each for level, _ in failed for each in (level - planner.setting.step, level)}
-    few = (lv for lv in statistics.levels if lv.level in suspects and lv.count < _SURE_OF_COUPLING)
+    few = (lv for lv in statistics.levels if lv.level in suspects and lv.count < enough)
     more = statistics.points | {lv.level: planner.allowed.up(2 * lv.points) for lv in few}
     is_affordable = 0 < planner.price(more, statistics) <= statistics.allowance
     return next_round(more, reason="testing the coupling") if is_affordable else None

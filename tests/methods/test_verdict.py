@@ -10,6 +10,8 @@ import mlqmc_cli
 from mlqmc_cli.report.page import html_page
 from mlqmc_cli.report.stats import statistics
 from mlqmc_cli.store.reading import RunReader
+from validation.outputs import measure_accompanied
+from validation.tolerance import Cell
 
 pytestmark = pytest.mark.usefixtures("folder")
 ALLOCATIONS = [{"allocation": name} for name in ("auto", "formula", "greedy")]
@@ -29,6 +31,12 @@ def test_a_broken_coupling_is_never_converged(method):
     (step,) = steps(study("WrongCoarseMean", **tables), [1])
     assert step.assessment.within_tolerance.all()
     assert step.decision.status == "unconverged" and "Broken coupling" in step.decision.reason
+
+
+def test_eight_samples_that_cluster_by_chance_are_no_broken_coupling():
+    """With this seed, the two finest levels' first samples of one output lie at opposite ends."""
+    cell = Cell("adaptive steps", "iid", tight=False, bound=False)
+    assert not measure_accompanied(cell, 24, [3813137935002]).unconverged
 
 
 @pytest.mark.parametrize(("levels", "status"), [({}, "unconverged"), ({"finest": 0}, "converged")])
