@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -75,12 +74,14 @@ def _lists(simulation: Simulation, levels: range) -> list[list[Any]]:
     return [each[levels.start : levels.stop : levels.step] for each in given]
 
 
-def _declared_costs(simulation: Simulation, levels: Iterable[int]) -> list[float]:
+def _declared_costs(simulation: Simulation, levels: range) -> list[float]:
     costs = []
     # A model may fail to price a level that no run will reach.
     with contextlib.suppress(MlqmcError):
         for level in levels if simulation.declares_cost else ():
             costs.append(simulation.cost(Group.of(level)))
+    if simulation.prices_only_pairs and levels.start == 0 and len(costs) > 2:
+        costs[0] = costs[1] ** 2 / costs[2]  # as if level 0 had a coarse member too
     return costs
 
 
@@ -93,7 +94,7 @@ def with_step(
 ) -> Setting:
     """A run that continues keeps the step that it has `used_so_far`, unless the study names one."""
     study, obstacle = loaded.study, _obstacle_to_skipping(loaded.study, simulation)
-    step = study.levels.given_step
+    step, pooled = study.levels.given_step, 1
     if obstacle and step > 1:
         raise loaded.error("levels.step", f"{obstacle}. Remove this key")
     is_free = study.levels.step == study.method.allocation == "auto"
@@ -102,13 +103,26 @@ def with_step(
         levels = range(setting.coarsest, min(setting.last, top) + 1)
         costs = _declared_costs(simulation, levels)
         wanted = wanted_step(_lists(simulation, levels), costs, setting.exact_levels)
-        step = min(wanted, (len(levels) - 1) // FEWEST_STEPS) if study.estimator != "plain" else 1
-        step = 1 if obstacle else used_so_far or max(step, 1)
-        if wanted >= 2 * step and not setting.exact_levels:
-            notes.append(_GENTLE)
+        most = min(wanted, (len(levels) - 1) // FEWEST_STEPS) if study.estimator != "plain" else 1
+        step = 1 if obstacle else used_so_far or max(most, 1)
+        if not setting.exact_levels:
+            pooled = max(most // step, 1) if _can_pool(study, simulation) else 1
+            if wanted >= 2 * step * pooled:
+                notes.append(_GENTLE)
+    setting = replace(setting, step=step, pooled=pooled)
     if setting.exact_levels or study.method.points or study.levels.gives("max"):
-        return replace(setting, step=step)
-    return replace(setting, step=step, last=min(step * setting.last, limits.LEVEL))
+        return setting
+    return replace(setting, last=min(step * pooled * setting.last, limits.LEVEL))
+
+
+def _can_pool(study: Study, simulation: Simulation) -> bool:
+    """The other methods judge the bias in ways of their own."""
+    is_default = study.estimator in ("auto", "extrapolated") and not simulation.axes
+    return is_default and not _takes_own_samples(study)
+
+
+def _takes_own_samples(study: Study) -> bool:
+    return any(each.statistic in _ON_EVERY_LEVEL for each in study.derived.values())
 
 
 def _obstacle_to_skipping(study: Study, simulation: Simulation | None) -> str | None:
@@ -120,7 +134,7 @@ def _obstacle_to_skipping(study: Study, simulation: Simulation | None) -> str | 
         return "[estimates] describe neighbouring levels"
     if not simulation.takes_any_group or simulation.prolongs or simulation.axes:
         return "this model relates only neighbouring levels"
-    if any(each.statistic in _ON_EVERY_LEVEL for each in study.derived.values()):
+    if _takes_own_samples(study):
         return "probabilities, quantiles and Sobol' indices use every level"
     if study.resources.workers_per_level:
         return "resources.workers_per_level gives workers to every level"

@@ -1,5 +1,6 @@
 """What an estimator makes of the samples: the answer, its error and its tolerance."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from mlqmc_cli.statistics.bias import BiasEstimate
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput, least_errors
 from mlqmc_cli.statistics.goal import Criteria, Goal, ratio
 from mlqmc_cli.statistics.levels import RunStatistics
-from mlqmc_cli.statistics.output_bias import Corrections, bias_of_outputs
+from mlqmc_cli.statistics.output_bias import Corrections, bias_of_outputs, by_single_levels
 from mlqmc_cli.statistics.rates import Rates
 
 
@@ -156,15 +157,18 @@ class Assessment:
         importance = np.zeros_like(self.estimate)
         by_column = len(scale) == len(columns)
         importance[columns] = 1 / np.where(scale > 0, scale, np.inf) if by_column else 1
-        return bias_of_outputs(
-            Corrections.of(self.statistics, noise, setting.rates, wary),
-            len(setting.finer_than(self.statistics.levels[-1].level)),
-            setting.rates.alpha and setting.rates.alpha * setting.step,
+        finest, pooled = self.statistics.levels[-1].level, min(setting.pooled, len(noise))
+        levels_ahead = len(setting.finer_than(finest))
+        estimate = bias_of_outputs(
+            Corrections.of(self.statistics, noise, setting.rates, wary).pooled(pooled),
+            math.ceil(levels_ahead / pooled),
+            setting.rates.alpha and setting.rates.alpha * setting.step * pooled,
             importance + 1e-9 * importance.max(),
             self.fields(),
             self.criteria.weights,
-            setting.positions_for(self.statistics.levels[-1].level, len(noise)),
+            setting.positions_for(finest, len(noise) - len(noise) % pooled)[::pooled],
             tuning.SHARE_SET_ASIDE
             * (1 - (self.goal.confidence or 1))
             * (setting.estimator != "plain"),
         )
+        return by_single_levels(estimate, pooled, len(noise), levels_ahead)

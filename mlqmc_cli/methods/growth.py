@@ -11,6 +11,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.output_bias import pooled_means
 
 
 class _Sizes(NamedTuple):
@@ -56,7 +57,7 @@ def growing_corrections(assessment: Assessment) -> str | None:
 
 def growth_in(corrections: Sequence[LevelStatistics], assessment: Assessment) -> str | None:
     """The same for any corrections that follow each other."""
-    for each in _sizes(corrections, assessment):
+    for each in _sizes(corrections, assessment, assessment.setting.pooled):
         if each.still_grow:
             last = ", ".join(number(size, 2) for size in each.sizes[-4:])
             return (
@@ -74,9 +75,11 @@ def end_of_growth(assessment: Assessment, output: str) -> int:
     return max((corrections[n].level for n in grown), default=0)
 
 
-def _sizes(corrections: Sequence[LevelStatistics], assessment: Assessment) -> Iterator[_Sizes]:
+def _sizes(
+    corrections: Sequence[LevelStatistics], assessment: Assessment, pooled: int = 1
+) -> Iterator[_Sizes]:
     """The means of the outputs that the tolerance binds, and the spreads behind derived ones."""
-    if len(corrections) < 2:
+    if len(corrections) < 2 * pooled:
         return
     criteria, columns = assessment.criteria, assessment.statistics.layout.columns
 
@@ -86,6 +89,7 @@ def _sizes(corrections: Sequence[LevelStatistics], assessment: Assessment) -> It
 
     means = np.array([level.term.mean for level in corrections])
     noise = np.sqrt(np.nan_to_num([level.term.error_variance for level in corrections]))
+    means, noise = pooled_means(means, noise, pooled)
 
     def of_means(name: str, matters: float) -> _Sizes:
         own = means[:, columns[name]]

@@ -95,7 +95,7 @@ class Planner(ABC):
 
     def first_levels(self, stored: Mapping[int, float], corrections: int) -> list[int]:
         setting, ladder = self.setting, self.setting.ladder
-        fewest = ladder if setting.exact_levels else ladder[: corrections + 1]
+        fewest = ladder if setting.exact_levels else ladder[: corrections * setting.pooled + 1]
         levels = [level for level in ladder if level <= max([*fewest, *stored])]
         first = min(min(stored), levels[-1]) if stored and setting.drop_coarse else 0
         return [level for level in levels if level >= first]

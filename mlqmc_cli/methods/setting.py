@@ -24,6 +24,7 @@ class Setting:
     beyond_last: str = "Raise levels.max"  # how to get more levels
     drop_coarse: bool = False
     step: int = 1  # from one level in use to the next
+    pooled: int = 1  # so many corrections count as one for the bias, where each refines too little
     estimator: str = "plain"
     keeps_samples: bool = True  # or only their moments
     any_inputs: bool = False  # any levels can be evaluated together, at inputs of our choice

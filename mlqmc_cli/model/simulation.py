@@ -209,6 +209,10 @@ class Simulation:
     def declares_cost(self) -> bool:
         return self._cost is not None or self._has("pair_cost")
 
+    @property
+    def prices_only_pairs(self) -> bool:
+        return self._cost is None and self._has("pair_cost")
+
     def cost(self, group: Group) -> float:
         """The declared cost of one sample."""
         level, is_pair = group.level, len(group) > 1 and group.is_neighbouring

@@ -70,6 +70,10 @@ class Corrections:
         )
         return cls(means, noise, least, one_sidedness if wary else np.zeros_like(least))
 
+    def pooled(self, size: int) -> "Corrections":
+        means, noise = pooled_means(self.means, self.noise, size)
+        return Corrections(means, noise, size * self.beta, self.one_sidedness)
+
     def rate_prior(self, column: int) -> RatePrior:
         beta = float(self.beta[column])
         return RatePrior(None if np.isnan(beta) else beta, float(self.one_sidedness[column]))
@@ -82,6 +86,33 @@ class Corrections:
             one_sided = np.digitize(self.one_sidedness[columns], _ONE_SIDEDNESS_LIMITS)
             classes = beta * (len(_ONE_SIDEDNESS_LIMITS) + 1) + one_sided
         return (columns[classes == each] for each in np.unique(classes))
+
+
+def pooled_means(means: Floats, noise: Floats, size: int) -> tuple[Floats, Floats]:
+    """The sums of each `size` corrections, counted from the finest, and their standard errors."""
+    if size == 1:
+        return means, noise
+    sums, squares = (
+        each[len(each) % size :].reshape(-1, size, each.shape[1]).sum(axis=1)
+        for each in (means, noise**2)
+    )
+    return sums, np.sqrt(squares)
+
+
+def by_single_levels(
+    estimate: BiasEstimate, size: int, corrections: int, levels_ahead: int
+) -> BiasEstimate:
+    """From an estimate that was made of `Corrections.pooled(size)`."""
+    if size == 1:
+        return estimate
+    below, part = np.divmod(np.arange(levels_ahead + 1), size)
+    share = part[:, None] / size
+    centre, spread, drift = (
+        (1 - share) * rows[below] + share * rows[below + (part > 0)]
+        for rows in (estimate.centre, estimate.spread, estimate.drift)
+    )
+    gains = np.pad(np.repeat(estimate.gains, size, axis=0), ((corrections % size, 0), (0, 0)))
+    return BiasEstimate(centre, spread, estimate.alpha / size, estimate.sign, gains, drift)
 
 
 def bias_of_outputs(

@@ -61,6 +61,7 @@ def uneven_positions(
     else:
         steps = _steps(costs)
         first = steps[:_FIRST_STEPS]
-        shrink = first and first[-1] < _SHRINKING * first[0] and first == sorted(first)[::-1]
+        never_grow = (np.diff(first) < 1e-9).all()  # equal steps may differ by rounding
+        shrink = first and first[-1] < _SHRINKING * first[0] and never_grow
         steps = [step / first[0] for step in steps] if shrink else []
     return (0.0, *itertools.accumulate(steps)) if steps and math.isfinite(sum(steps)) else ()

@@ -82,10 +82,8 @@ class AutoEstimator(GuardedEstimator):
 
 def _extrapolated(plain: GuardedAssessment, tail: BiasEstimate) -> GuardedAssessment:
     """In the columns where that leaves the smaller error."""
-    if (
-        len(plain.statistics.corrections) < tuning.FEWEST_CORRECTIONS
-        and not plain.setting.rates.alpha
-    ):
+    fewest = tuning.FEWEST_CORRECTIONS * plain.setting.pooled
+    if len(plain.statistics.corrections) < fewest and not plain.setting.rates.alpha:
         return _with_signs(plain, tail, np.zeros_like(tail.sign))
     everywhere = _with_signs(plain, tail, tail.sign)
     return _with_signs(plain, tail, np.where(everywhere.error < plain.error, tail.sign, 0))

@@ -70,9 +70,9 @@ def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
     """Judged on the worst output, by the corrections' means where their noise allows."""
     corrections, assessment = predictions.statistics.corrections, predictions.assessment
     at_last_level = not predictions.planner.setting.finer_than(predictions.levels[-1].level)
-    if assessment.noise is None or len(corrections) < (
-        3 if at_last_level else tuning.FLAT_CORRECTIONS
-    ):
+    pooled = predictions.planner.setting.pooled
+    fewest = 3 if at_last_level else tuning.FLAT_CORRECTIONS * pooled
+    if assessment.noise is None or len(corrections) < fewest:
         return None
     criteria, worst = assessment.criteria, assessment.worst
     last = corrections[-tuning.FLAT_CORRECTIONS :]
@@ -94,7 +94,7 @@ def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
         ]
     # Both over these levels and at the last: a bias that changes sign has a hump in between.
     rates = [decay(range(len(part)), part) for part in (sizes, sizes[-3:])]
-    if any(rate is None or rate > tuning.FLAT_RATE for rate in rates):
+    if any(rate is None or rate * pooled > tuning.FLAT_RATE for rate in rates):
         return None
     growth = sizes[-2:] / sizes[-3:-1]
     if not at_last_level and growth[1] < tuning.SLOWING_GROWTH * growth[0]:

@@ -23,8 +23,9 @@ class Policy:
     def of(cls, setting: Setting) -> "Policy":
         if setting.estimator == "plain":
             return cls()
+        needs_rate = not (setting.rates.alpha or setting.exact_levels)
         return cls(
-            0 if setting.rates.alpha or setting.exact_levels else tuning.FEWEST_CORRECTIONS,
+            tuning.FEWEST_CORRECTIONS * setting.pooled if needs_rate else 0,
             tuning.SHARE_OF_NEW_LEVEL,
             tuning.SEARCH_LEVELS,
             tuning.HARMFUL_VARIANCE,

@@ -136,15 +136,24 @@ def until_rate_shows(decision: Decision | None, predictions: Predictions) -> Dec
     if decision:
         price = planner.price(decision.points, statistics)
         return replace(decision, cost_to_go=price) if decision.counts else decision
-    means = [
-        abs(lv.term.mean[predictions.assessment.worst_column]) for lv in statistics.corrections
-    ]
-    is_slow = len(means) > 1 and means[-1] > tuning.SLOW_RATIO * means[-2]
-    if not is_slow or not planner.setting.finer_than(statistics.levels[-1].level):
+    if not _barely_fall(predictions) or not planner.setting.finer_than(statistics.levels[-1].level):
         return None
     price = planner.price(points := with_next_level(planner, statistics), statistics)
     is_cheap = price <= min(statistics.spent * planner.setting.step, statistics.allowance)
     return next_round(points, "measuring the bias", price) if is_cheap else None
+
+
+def _barely_fall(predictions: Predictions) -> bool:
+    """The last two corrections of the worst output, or of any other where noise cannot do that."""
+    assessment, corrections = predictions.assessment, predictions.statistics.corrections
+    if len(corrections) < 2 or assessment.noise is None:
+        return False
+    means = np.abs([level.term.mean for level in corrections[-2:]])
+    if means[1, assessment.worst_column] > tuning.SLOW_RATIO * means[0, assessment.worst_column]:
+        return True
+    before, last = assessment.criteria.size(means)
+    margins = tuning.CLEAR_GROWTH * assessment.criteria.size(assessment.noise[-2:])
+    return bool((last - margins[1] > tuning.SLOW_RATIO * (before + margins[0])).any())
 
 
 def whole_warm_ups(decision: Decision | None, predictions: Predictions) -> Decision | None:
