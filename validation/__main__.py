@@ -30,7 +30,6 @@ EVERY_STUDY = (
     "gantner",
     "bayesian",
 )
-# About 15 minutes on two cores.
 QUICK = (
     "tolerance --seeds 25 --kinds rmse --samplers sobol --tolerances tight",
     "tolerance --seeds 25 --kinds bound --samplers iid --tolerances loose",
