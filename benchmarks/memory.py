@@ -4,12 +4,16 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.usage import Usage, usage_of
 from validation.recorded import figures
 
 SIZES = (10**7, 10**8)
 MOST_GROWTH, MOST_MEGABYTES = 1.5, 500
 ADDED = 0.01
+# Continuing takes little more than start-up, which varies by more than that between processes.
+_ROUNDS = 5
 _STUDY = """
 seed = 1
 model = {{ entry = "model.py:f", dimension = 1 }}
@@ -33,9 +37,13 @@ def _steps(size: int) -> dict[str, Usage]:
         }
 
 
+def _typical(size: int) -> dict[str, Usage]:
+    rounds = [_steps(size) for _ in range(_ROUNDS)]
+    return {step: Usage(*np.median([own[step] for own in rounds], axis=0)) for step in rounds[0]}
+
+
 def main() -> int:
-    start_up = [_steps(100_000) for _ in range(2)][-1]  # the first may compile
-    small, large = map(_steps, SIZES)
+    start_up, small, large = map(_typical, (100_000, *SIZES))
     print("| Step | MB at 10^7 | MB at 10^8 | s at 10^7 | s at 10^8 | MB written at 10^8 |")
     print("|---|---|---|---|---|---|")
     for step, (before, short, _, _) in small.items():

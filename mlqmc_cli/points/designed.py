@@ -1,10 +1,11 @@
 """The points of any group: its finest level's, or what its design makes of a stream."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
+from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.designs import Design, Proposal, key_of
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.points.spec import PointSpec, PointStream
@@ -106,16 +107,21 @@ def _turned_towards(centre: Floats, z: Floats) -> Floats:
     return np.asarray(z - np.outer((z * mirror).sum(axis=1), 2 * mirror / (mirror @ mirror)))
 
 
-class _Chosen(_FromNormal):
+class _Chosen:
     def __init__(self, stream: PointStream, numbers: tuple[int, ...], dimension: int) -> None:
         self._stream, self._numbers = stream, np.array(numbers)
         self._rows = max(_BLOCK_VALUES // dimension, 1)
 
+    def uniform(self, start: int, stop: int) -> Floats:
+        return self._rows_of(self._stream.uniform, self._numbers[start:stop])
+
     def normal(self, start: int, stop: int) -> Floats:
-        numbers = self._numbers[start:stop]
+        return self._rows_of(self._stream.normal, self._numbers[start:stop])
+
+    def _rows_of(self, draw: Callable[[int, int], Floats], numbers: Ints) -> Floats:
         order = np.argsort(numbers, kind="stable")
         blocks = np.split(numbers[order], np.flatnonzero(np.diff(numbers[order] // self._rows)) + 1)
-        rows = [self._stream.normal(own[0], own[-1] + 1)[own - own[0]] for own in blocks]
+        rows = [draw(own[0], own[-1] + 1)[own - own[0]] for own in blocks]
         return np.asarray(np.concatenate(rows)[np.argsort(order)])
 
 

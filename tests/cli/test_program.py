@@ -19,15 +19,25 @@ pytestmark = pytest.mark.usefixtures("folder")
 HEAVY = {"numba", "scipy.stats", "matplotlib", "mpi4py", "h5py"}
 
 
+def modules_loaded_by(*arguments):
+    done = mlqmc(*arguments, env={**os.environ, "PYTHONPROFILEIMPORTTIME": "1"})
+    return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
 @pytest.mark.parametrize(
     "arguments",
     [["--help"], *(["validate", ROOT / f"studies/{name}.toml"] for name in ("darcy", "nested"))],
     ids=str,
 )
 def test_help_and_validate_load_no_heavy_library(arguments):
-    done = mlqmc(*arguments, env={**os.environ, "PYTHONPROFILEIMPORTTIME": "1"})
-    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    loaded = modules_loaded_by(*arguments)
     assert "typer" in loaded and not loaded & HEAVY
+
+
+def test_the_starter_study_does_not_load_scipys_special_functions():
+    mlqmc("init")
+    loaded = modules_loaded_by("run", "study.toml")
+    assert "mlqmc_cli.statistics.extremes" in loaded and "scipy.special" not in loaded
 
 
 def snapshot_of_the_project(target):

@@ -35,6 +35,15 @@ def test_overlapping_ranges_in_any_order_give_the_streams_points(kind, dimension
             form[:] = np.nan  # a caller's change must not reach the next caller
 
 
+def test_chosen_points_are_the_candidates_to_the_last_bit():
+    spec = PointSpec("sobol", seed=1, replications=4)
+    candidates, chosen = (
+        stream_of(spec, Group.of(0).designed(design), 3) for design in (Design(7, "test"), CHOSEN)
+    )
+    expected = candidates.uniform(0, 1201)[list(CHOSEN.numbers)]
+    np.testing.assert_array_equal(chosen.uniform(0, len(expected)), expected)
+
+
 def test_the_points_kept_take_bounded_memory():
     source = CoordinateSource(PointSpec("sobol", seed=1, replications=4))
     tracemalloc.start()
