@@ -26,7 +26,12 @@ _COLUMNS_FOR_CHOICE = 8
 _INTERACTING, _MOST_FACTORS = 8, 4
 # In units of the residual variance, as a squared t-value is.
 _CLEAR_PREFERENCE = 8.0
+# Terms can score exactly the same, as knots with no sample between them do. Each loses this share
+# against the one before it, so that the processor's rounding does not choose among them.
+_TIE_BREAK = 1e-6
 _SAMPLES_FOR_HIGH_DEGREES = 96
+# A term is implied by others if they leave less than this share of its squares.
+_IMPLIED = 1e-8
 # A residual below this share of the variance is rounding.
 _EXACT = 1e-24
 # One below this leaves a spline nothing to find.
@@ -171,7 +176,7 @@ def _select(
     chosen = basis.kink.terms(points.normal, basis.kink_terms) if basis.kink else ridge[:0]
     for _ in range(_MOST_PASSES):
         if len(chosen):
-            added = np.linalg.qr((chosen - chosen @ span.T @ span).T)[0].T
+            added = _new_directions(chosen, span)
             span = np.vstack([span, added])
             values, coarser = (each - added.T @ (added @ each) for each in (values, coarser))
         residual = _residual(values, coarser)
@@ -200,13 +205,22 @@ def _select(
     return least, best
 
 
+def _new_directions(terms: Floats, span: Floats) -> Floats:
+    """Orthonormal rows. A term that the others imply gives none, as only rounding is left of it."""
+    rest = terms - terms @ span.T @ span
+    columns, triangle = np.linalg.qr(rest.T)
+    is_new = triangle.diagonal() ** 2 > _IMPLIED * np.einsum("ts,ts->t", terms, terms)
+    return np.asarray(columns if is_new.all() else np.linalg.qr(rest[is_new].T)[0]).T
+
+
 def _scores(candidates: Floats, span: Floats, residual: Floats) -> Floats:
     """Squared t-values, each for the column that it helps most."""
     whole = np.einsum("ts,ts->t", candidates, candidates)
     new = whole - ((candidates @ span.T) ** 2).sum(axis=1)
     noise = (residual**2).sum(axis=0) / (len(residual) - len(span)) + _TINY**0.5
     scores = ((candidates @ residual) ** 2 / noise).max(axis=1)
-    return np.asarray(scores / np.where(new > 1e-8 * whole + _TINY, new, np.inf))
+    scores *= 1 - _TIE_BREAK * np.arange(len(scores))
+    return np.asarray(scores / np.where(new > _IMPLIED * whole + _TINY, new, np.inf))
 
 
 def _leading(terms: Sequence[Term]) -> list[int]:

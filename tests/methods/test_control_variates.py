@@ -54,6 +54,18 @@ def test_structure_is_found(function, dimension, count, left):
     assert abs(values.mean()) < 1e-3 * truth.std()
 
 
+@pytest.mark.parametrize("count", [24, 48, 96])
+def test_rounding_does_not_choose_the_terms(count):
+    """The same samples in another order are rounded differently, as on another processor."""
+    for seed in range(20):
+        uniform = np.random.default_rng(seed).random((count, 2))
+        bases = []
+        for given in map(coordinates, (uniform, uniform[::-1])):
+            values = np.exp(0.3 * given.normal[0] - 0.2 * given.normal[1]) + 0.1 * given.normal[0]
+            bases.append(regression.fit(given, values[:, None], np.zeros((0, count, 1))).basis)
+        assert (bases[0].terms, bases[0].ridge) == (bases[1].terms, bases[1].ridge)
+
+
 def test_each_term_of_a_kink_has_a_mean_of_zero():
     normal = special.ndtri(stats.qmc.Sobol(2, seed=1).random(2**16).T)
     terms = Kink(np.array([0.6, -0.8]), 0.7).terms(normal, 5)
