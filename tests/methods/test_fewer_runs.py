@@ -46,12 +46,13 @@ def test_slight_refinement_is_skipped_and_right():
 
 
 def test_skipped_levels_are_stored_reported_and_repeated(folder):
-    summary = mlqmc_json("run", write_study(**solver("Slight", 0.01)))
+    summary = mlqmc_json("run", write_study(**solver("Slight")))
     assert summary["estimator"]["step"] == 4 and "spans up to 4" in summary["estimator"]["words"]
     assert summary["evaluations"][1:4] == [0, 0, 0]
     output = summary["outputs"]["q"]
     assert estimate_from_file(RUN) == pytest.approx(output["plain_estimate"], rel=1e-12)
-    assert mlqmc_json("report", "stats")["outputs"]["q"]["std"] == pytest.approx(0.2, rel=0.1)
+    std = np.sqrt(solvers.Slight.exact**4 * (1 + 0.05**2) - solvers.Slight.exact**2)
+    assert mlqmc_json("report", "stats")["outputs"]["q"]["std"] == pytest.approx(std, rel=0.05)
     mlqmc("report", "html")
     with h5py.File(RUN) as file:
         stored = [file[f"levels/8/q/{side}"][0, 1] for side in ("fine", "coarse")]
