@@ -191,6 +191,8 @@ SHARPENED_BIAS = 0.9
 
 # Corrections may stay flat for so many levels before a model resolves its features.
 FLAT_CORRECTIONS, FLAT_RATE = 6, 0.1
+# A handful of samples can hide a gentle decay, so a run takes this many before it gives up.
+SAMPLES_TO_CALL_FLAT = 32
 # Growing corrections are near their peak once their ratio falls to this share of the one before.
 SLOWING_GROWTH = 0.75
 # A mean must be so many times its noise to show a trend; a spread, below this kurtosis.

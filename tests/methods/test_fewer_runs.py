@@ -45,6 +45,13 @@ def test_slight_refinement_is_skipped_and_right():
         assert step.assessment.rates.alpha == pytest.approx(np.log2(1.1), abs=0.05)
 
 
+def test_a_gentle_decay_is_not_called_flat_on_a_handful_of_samples():
+    study = solver("Gentle") | {"tolerance": {"absolute": 0.01}}
+    for step in steps(study, (2243975725041, 2243975725095, 2243975725142)):
+        assert step.decision.status == "converged"
+        assert abs(step.assessment.estimate[0] - solvers.Gentle.exact) < 0.01
+
+
 def test_skipped_levels_are_stored_reported_and_repeated(folder):
     summary = mlqmc_json("run", write_study(**solver("Slight")))
     assert summary["estimator"]["step"] == 4 and "spans up to 4" in summary["estimator"]["words"]

@@ -23,6 +23,8 @@ def at_dead_end(predictions: Predictions) -> Decision:
     room = planner.goal.allowed_std_error(bias[-1], predictions.tolerance, predictions.quantile)
     stuck = ((room <= 0) & (bias[-1] > 0)) | np.isnan(size(assessment.bias))
     flat = corrections_do_not_decay(predictions)
+    if flat and (more := _measure_decay(predictions)):
+        return more
     stuck[assessment.worst] |= flat is not None
     if not stuck.any():
         if max(statistics.points.values()) >= min(tuning.SURE_OF_DECAY, planner.allowed.most):
@@ -64,6 +66,26 @@ def _measure_bias(predictions: Predictions, criterion: int) -> Decision | None:
     if not more:
         return None
     return take({**predictions.statistics.points, **more}, predictions, "measuring the bias")
+
+
+def _measure_decay(predictions: Predictions) -> Decision | None:
+    """Samples for the finest levels, while the corrections may only look flat for their noise."""
+    planner, finest = predictions.planner, predictions.levels[-3:]
+    column = predictions.assessment.worst_column
+    means = np.array([level.correction.mean[column] for level in finest])
+    variances = np.array([level.correction.variance[column] for level in finest])
+    sizes = np.sqrt(means**2 + variances)
+    margins = 2 * np.sqrt(variances / [level.samples for level in finest])
+    flat_ratio = 2 ** (-2 * tuning.FLAT_RATE / planner.setting.pooled)
+    if sizes[-1] - margins[-1] >= flat_ratio * (sizes[0] + margins[0]):
+        return None
+    points = planner.allowed.up(tuning.SAMPLES_TO_CALL_FLAT / finest[0].replications)
+    more = {
+        level.level: points for level in finest if level.points < points <= planner.allowed.most
+    }
+    if not more:
+        return None
+    return take({**predictions.statistics.points, **more}, predictions, "measuring the decay")
 
 
 def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
