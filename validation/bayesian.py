@@ -90,10 +90,10 @@ def at_equal_budget(problem, sampler, seeds):
 
 
 def at_equal_tolerance(problem, sampler, seeds):
-    """The default method, which adds levels, against the exact answer."""
+    """Against the exact answer, with plain sums: only replications would get fits."""
     tolerance = {"rmse": tolerance_of(problem)}
     studies = [
-        problem.study(sampler, tolerance=tolerance, method={"error": error})
+        problem.study(sampler, tolerance=tolerance, method={"error": error, "estimator": "plain"})
         for error in ("bayesian", "replications")
     ]
     return [judged(outcomes(study, seeds), problem.exact) for study in studies]
