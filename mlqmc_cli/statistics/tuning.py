@@ -191,8 +191,9 @@ SHARPENED_BIAS = 0.9
 
 # Corrections may stay flat for so many levels before a model resolves its features.
 FLAT_CORRECTIONS, FLAT_RATE = 6, 0.1
-# A handful of samples can hide a gentle decay, so a run takes this many before it gives up.
-SAMPLES_TO_CALL_FLAT = 32
+# A handful of samples can hide a gentle decay, so a run takes this many before it gives up,
+# unless the corrections would still be flat if each were so many standard errors off.
+SAMPLES_TO_CALL_FLAT, DEVIATIONS_TO_CALL_FLAT = 32, 2
 # Growing corrections are near their peak once their ratio falls to this share of the one before.
 SLOWING_GROWTH = 0.75
 # A mean must be so many times its noise to show a trend; a spread, below this kurtosis.

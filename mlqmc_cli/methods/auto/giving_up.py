@@ -13,7 +13,8 @@ from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.rates import decay
 
 
-def at_dead_end(predictions: Predictions) -> Decision:
+def at_dead_end(predictions: Predictions, flat: Decision | None = None) -> Decision:
+    """`flat` is the verdict of `corrections_do_not_decay`."""
     planner, statistics, assessment = (
         predictions.planner,
         predictions.statistics,
@@ -22,7 +23,6 @@ def at_dead_end(predictions: Predictions) -> Decision:
     size, bias = assessment.criteria.size, assessment.biases()
     room = planner.goal.allowed_std_error(bias[-1], predictions.tolerance, predictions.quantile)
     stuck = ((room <= 0) & (bias[-1] > 0)) | np.isnan(size(assessment.bias))
-    flat = corrections_do_not_decay(predictions)
     if flat and (more := _measure_decay(predictions)):
         return more
     stuck[assessment.worst] |= flat is not None
@@ -69,13 +69,17 @@ def _measure_bias(predictions: Predictions, criterion: int) -> Decision | None:
 
 
 def _measure_decay(predictions: Predictions) -> Decision | None:
-    """Samples for the finest levels, while the corrections may only look flat for their noise."""
+    """Samples for the finest levels, while the corrections may only look flat for their noise.
+
+    One column decides even for a field, since a norm has no simple standard error.
+    """
     planner, finest = predictions.planner, predictions.levels[-3:]
     column = predictions.assessment.worst_column
     means = np.array([level.correction.mean[column] for level in finest])
     variances = np.array([level.correction.variance[column] for level in finest])
     sizes = np.sqrt(means**2 + variances)
-    margins = 2 * np.sqrt(variances / [level.samples for level in finest])
+    std_errors = np.sqrt(variances / [level.samples for level in finest])
+    margins = tuning.DEVIATIONS_TO_CALL_FLAT * std_errors
     flat_ratio = 2 ** (-2 * tuning.FLAT_RATE / planner.setting.pooled)
     if sizes[-1] - margins[-1] >= flat_ratio * (sizes[0] + margins[0]):
         return None

@@ -91,10 +91,11 @@ class AutoPlanner(Planner):
         hopeless = assessment.indistinguishable_from_zero()
         if (met | hopeless).all():
             return near_zero(assessment, int(np.argmax(hopeless)))
-        blocked = np.isnan(bias).any() or corrections_do_not_decay(predictions)
+        flat = corrections_do_not_decay(predictions)
+        blocked = flat or np.isnan(bias).any()
         if not blocked and (dropped := self._drop_blown_up(predictions)):
             return dropped
-        decision = at_dead_end(predictions) if blocked else self._advance(predictions)
+        decision = at_dead_end(predictions, flat) if blocked else self._advance(predictions)
         decision = cheap_levels_first(decision, predictions) or decision
         decision = whole_warm_ups(decision, predictions) or decision
         decision = fits_first(decision, predictions) or decision
