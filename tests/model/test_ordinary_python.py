@@ -60,6 +60,17 @@ def test_labels_name_the_outputs(value, vectorized, samples):
     assert means == pytest.approx({"low": 0.5, "high": 10.5}, abs=0.02)
 
 
+def test_labels_must_agree_between_processes(monkeypatch):
+    source = (
+        "import os, pandas as pd\ndef f(level, x):\n"
+        "    return {'stress': pd.Series(x[0], index=list(os.getenv('ORDER', 'ab')))}"
+    )
+    summary_of(study(source, points=(2,), vectorized=False))
+    monkeypatch.setenv("ORDER", "ba")
+    with pytest.raises(MlqmcError, match=r"were \['a', 'b'\] in another worker or launch"):
+        summary_of(study(source, points=(4,), vectorized=False))
+
+
 @pytest.mark.parametrize(
     ("value", "vectorized", "says"),
     [
@@ -158,3 +169,14 @@ def test_a_shift_jis_study_is_not_blamed_on_curly_quotes():
     Path("study.toml").write_bytes('name = "\u65e5\u672c\u8868"\n'.encode("cp932"))
     with pytest.raises(InputError, match=r"Shift-JIS.*UTF-8"):
         summary_of("study.toml")
+
+
+def test_workers_that_share_a_scratch_file_are_found_out():
+    source = (
+        "import time\ndef f(level, x):\n"
+        "    with open('deck.txt', 'w') as deck: deck.write('1.0')\n"
+        "    time.sleep(0.03)\n    return x[0]"
+    )
+    path = study(source, {"levels": {"finest": 0}}, points=(16,), vectorized=False)
+    summary = mlqmc_json("run", path, "-j", 2)
+    assert "Several workers kept rewriting deck.txt" in summary["warnings"][0]

@@ -75,6 +75,13 @@ def test_a_truncated_file_is_named_and_left_alone(kept):
     assert RUN.with_name("study.old-1.h5").stat().st_size == size
 
 
+def test_a_run_file_that_this_process_has_open_is_not_called_damaged():
+    first = summary_of(toy_study(**fixed(8)))
+    with h5py.File(RUN):
+        assert mlqmc_cli.load(RUN).summary()["outputs"] == first["outputs"]
+        assert summary_of(toy_study(**fixed(16)))["levels"][0]["points"] == 16
+
+
 def test_a_newer_format_asks_for_an_upgrade():
     summary_of(toy_study(**fixed(4)))
     with h5py.File(RUN, "r+") as file:

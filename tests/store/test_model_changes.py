@@ -7,12 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import h5py
 import pytest
 from fixtures.runs import fixed, summary_of
 from support import mlqmc, mlqmc_json, write_model, write_study
 
-import mlqmc_cli
 from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.model.files import mentioned_files
 from mlqmc_cli.model.mentions import mentions_in
@@ -280,13 +278,6 @@ def test_a_run_continues_on_the_levels_that_its_model_still_has():
     assert summary["levels"][-1]["level"] == 4
 
 
-def test_a_run_file_that_this_process_has_open_is_not_called_damaged():
-    first = estimate(study("def f(level, x): return x[:, 0]"))
-    with h5py.File(RUN):
-        assert mlqmc_cli.load(RUN).summary()["outputs"]["q"]["estimate"] == first
-        assert summary_of(study(points=(16,)))["levels"][0]["points"] == 16
-
-
 def test_verify_repeats_its_runs_for_another_version_or_another_result(monkeypatch):
     from mlqmc_cli.commands import verify
     from mlqmc_cli.commands.context import Context
@@ -350,27 +341,6 @@ def test_a_log_that_only_fine_levels_write_is_not_warned_of():
     )
     for points in ((8,), (64, 8)):
         assert summary_of(study(source, points))["warnings"] == []
-
-
-def test_workers_that_share_a_scratch_file_are_found_out():
-    source = (
-        "import time\ndef f(level, x):\n"
-        "    with open('deck.txt', 'w') as deck: deck.write('1.0')\n"
-        "    time.sleep(0.03)\n    return x[0]"
-    )
-    summary = mlqmc_json("run", study(source, (16,), vectorized=False), "-j", 2)
-    assert "Several workers kept rewriting deck.txt" in summary["warnings"][0]
-
-
-def test_labels_must_agree_between_processes(monkeypatch):
-    source = (
-        "import pandas as pd\ndef f(level, x):\n"
-        "    return {'stress': pd.Series(x[0], index=list(os.getenv('ORDER', 'ab')))}"
-    )
-    summary_of(study(source, (2,), vectorized=False))
-    monkeypatch.setenv("ORDER", "ba")
-    with pytest.raises(MlqmcError, match=r"were \['a', 'b'\] in another worker or launch"):
-        summary_of(study(points=(4,), vectorized=False))
 
 
 @pytest.mark.parametrize(
