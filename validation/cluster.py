@@ -117,7 +117,8 @@ class Cases:
             wait_until(lambda: output_of("squeue", "-h", "-o", "%t") in ("PD", ""), "the signal")
             assert output_of("squeue", "-h"), "the job was not requeued"
             assert run.summary()["status"] == "interrupted"
-        output_of("scontrol", "update", f"JobId={job}", "TimeLimit=240", "StartTime=now")
+        # Slurm would wait two minutes. It refuses a start in the very second of the requeueing.
+        output_of("scontrol", "update", f"JobId={job}", "TimeLimit=240", "StartTime=now+3")
         run.expect(process)
         run.compare(on=2)
 
@@ -192,6 +193,7 @@ def _run_cases(chosen: list[str], top: Path) -> bool:
         except (AssertionError, TimeoutError, subprocess.SubprocessError) as error:
             print(f"| {name} | MISSED: {error} |\n{run.log.read_text()[-3000:]}", flush=True)
             output_of("scancel", "--partition=all")
+            wait_until(lambda: not output_of("squeue", "-h"), "this case's jobs to end")
             passed = False
     return passed
 
