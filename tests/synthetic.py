@@ -120,6 +120,15 @@ class WrongCoarseMean(Geometric):
         return self.evaluate(level, x), self.evaluate(level - 1, x) + 3 * 0.5**level
 
 
+class Aliased(Geometric):
+    """Sound, but with a wave that has one value on all points of an unfolded lattice."""
+
+    inputs = "uniform"
+
+    def evaluate(self, level, x):
+        return np.sin(2 * np.pi * 2**20 * x[:, 0]) + 0.5**level * x[:, 1]
+
+
 class Uncoupled(Geometric):
     def restrict(self, level, x):
         return x[:, ::-1]

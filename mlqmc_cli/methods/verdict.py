@@ -17,7 +17,8 @@ _SEARCH_ALONE, _SEARCH_BESIDE_OTHERS = (1024, 2**16), (256, 1024)
 # A flag is searched until its bound meets the tolerance, but not for ever: it may be a constant.
 _MOST_FOR_FLAG = 2**22
 # The consistency check is beyond chance with so many samples; and with fewer, above this value.
-_SURE_OF_COUPLING, _SURE_IF_CLEARLY_BROKEN, _CLEARLY_BROKEN = 64, 16, 2.0
+# At 64, a lattice of 8 points still failed it in one run of 70 on a sound model.
+_SURE_OF_COUPLING, _SURE_IF_CLEARLY_BROKEN, _CLEARLY_BROKEN = 256, 16, 2.0
 
 
 def confirmed(planner: Planner, assessment: Assessment) -> Decision:

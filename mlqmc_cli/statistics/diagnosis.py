@@ -23,16 +23,19 @@ _RARE, _MANY_SAMPLES = 0.01, 4096
 def consistency(below: LevelStatistics, level: LevelStatistics) -> Floats:
     """Above 1, the level below has another mean as a fine level than as a coarse one.
 
-    The variances are those of iid estimates, which also bound those of a QMC rule in practice.
+    Each error is that of iid points, or the rule's own where that is larger: a small lattice can
+    move two inputs in step.
     """
     assert level.coarse is not None
     # Few samples of a rare event may show no variance, so the two sides lend each other theirs.
     spread = np.maximum(below.fine.variance, level.coarse.variance)
-    noise = (
-        np.sqrt(spread / below.count)
-        + np.sqrt(np.maximum(level.fine.variance, spread) / level.count)
-        + np.sqrt(level.correction.variance / level.count)
+    as_iid = (
+        spread / below.count,
+        np.maximum(level.fine.variance, spread) / level.count,
+        level.correction.variance / level.count,
     )
+    own = [each.error_variance for each in (below.fine, level.fine, level.correction)]
+    noise = np.sqrt(np.fmax(as_iid, own)).sum(axis=0)
     rounding = 1e-12 * np.abs(below.fine.mean) + np.finfo(float).tiny
     with np.errstate(over="ignore"):
         return np.asarray(np.abs(below.fine.mean - level.coarse.mean) / (3 * noise + rounding))

@@ -54,3 +54,8 @@ def test_a_slowly_converging_output_is_not_judged_by_smooth_ones_beside_it(compa
 def test_a_consistency_check_that_fails_by_chance_gets_more_samples():
     cell = Cell("third mode", "iid", tight=False, bound=True)
     assert not measure(cell, [1917464423003]).unconverged  # its first 8 samples give 1.04
+
+
+def test_a_few_shifts_that_fail_the_consistency_check_by_chance_get_more_points():
+    cell = Cell("late onset", "lattice", tight=False, bound=True)
+    assert not measure(cell, [2390035295073, 2390035295083, 2390035295131]).unconverged
