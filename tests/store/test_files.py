@@ -231,10 +231,11 @@ def test_a_living_writer_on_another_node_is_refused():
         while not done.wait(0.05):
             os.utime(path)
 
-    threading.Thread(target=beat, daemon=True).start()
+    (writer := threading.Thread(target=beat, daemon=True)).start()
     with pytest.raises(InputError, match="node17"):
         lock.WriterLock(Path("run.h5"))
     done.set()
+    writer.join()
 
 
 def test_a_writer_that_was_replaced_while_suspended_steps_back():
