@@ -113,9 +113,8 @@ def test_runs_and_check_both_warn(model, words):
 
 
 def test_a_rule_that_is_worse_than_iid_points_passes_the_consistency_check():
-    tables = study("Aliased", seed=5, tolerance={"rmse": 0.01}, resources={"strategy": "serial"})
-    tables["sampler"] = {"kind": "lattice", "periodize": False}
-    report = check_study(load_study(tables), Context(fresh=True), CheckOptions(8192, factors=()))
+    loaded = serial("Aliased", {"kind": "lattice", "periodize": False}, tolerance={"rmse": 0.01})
+    report = check_study(loaded, Context(fresh=True), CheckOptions(8192, factors=()))
     assert max(level["consistency"] for level in report["levels"][1:]) < 1
 
 
