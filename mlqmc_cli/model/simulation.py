@@ -333,12 +333,18 @@ class Simulation:
     def evaluates_levels_alone(self) -> bool:
         return self._evaluate is not None
 
+    @property
+    def couples_itself(self) -> bool:
+        """Whether the model's own code answers for a pair's coarse values having the right mean."""
+        has_coupling = self._has("restrict") or self._has("evaluate_pair")
+        return self.draws_own_numbers or bool(self._source and has_coupling)
+
     def shares_inputs(self, first: int, last: int) -> bool:
         """Whether a coordinate of the point is the same input on every level."""
         if self.draws_own_numbers:
             return False
-        couples_itself = self._source and (self._has("restrict") or self._has("evaluate_pair"))
-        return not couples_itself or self.dimension(first) == self.dimension(min(first + 1, last))
+        following = min(first + 1, last)
+        return not self.couples_itself or self.dimension(first) == self.dimension(following)
 
     def sample(self, group: Group, count: int, rng: "np.random.Generator") -> list[Named]:
         return self._checked(group, as_pair(self._sample(group.level, count, rng), "sample"), count)

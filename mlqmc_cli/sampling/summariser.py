@@ -53,6 +53,7 @@ class Summariser:
             tuple(self._level(span, sampler.moments(span), grid) for span in dropped),
             refined=grid.refined_outputs([span.level for span in dropped + spans]),
             seed=self._seed,
+            self_coupled=grid.layout.width * self._simulation.couples_itself,
             auxiliary=tuple(
                 self._measured(span, expected[span.group], sampler.index.values)
                 for span in present

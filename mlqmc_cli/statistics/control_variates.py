@@ -7,6 +7,7 @@ So every corrected sample has the mean of the uncorrected one, however poor the 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -79,7 +80,10 @@ class ControlVariates:
             if fit and term:
                 up_to_last = (*fit.coarser, fit)
                 coarser = up_to_last if fit.terms else coarser
-            yield replace(level, controlled=term) if term else level
+                control = partial(_control, fit, term.variance != level.correction.variance)
+                yield replace(level, controlled=term, control=control)
+            else:
+                yield level
 
     def _fit(self, level: LevelStatistics, coarser: tuple[Fit, ...]) -> Fit | None:
         """From the level's first samples; None if there are too few, or it shows no promise."""
@@ -152,14 +156,12 @@ class ControlVariates:
         better = gains(level, term, self._steepest)
         return term.where(better, level.correction) if better.any() else None
 
-    def at(self, level: LevelStatistics, points: Coordinates) -> Floats | float:
-        """(sample, column): what was last taken from this level, at other points."""
-        fit, term = (each.get(level.group, (None, None))[1] for each in (self._fits, self._terms))
-        if not (isinstance(fit, Fit) and isinstance(term, Quantity) and level.controlled):
-            return 0.0
-        is_used = level.controlled.variance == term.variance
-        is_used &= term.variance != level.correction.variance
-        return np.asarray(is_used * _inherited((*fit.coarser, fit), points, len(term.mean))[-1])
+
+def _control(fit: Fit, is_used: Flags, points: Coordinates) -> Floats:
+    """(sample, column): what is taken from a level, at points that are none of its own."""
+    if len(points.normal) < fit.dimension:
+        return np.zeros((points.normal.shape[1], len(is_used)))
+    return np.asarray(is_used * _inherited((*fit.coarser, fit), points, len(is_used))[-1])
 
 
 def gains(level: LevelStatistics, term: Quantity, steepest: float) -> Flags:

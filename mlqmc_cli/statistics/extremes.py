@@ -4,7 +4,6 @@ They are the furthest from the centre among many random points, so they lie with
 distribution, and each stands for one in so many. They are no part of the estimate.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +13,6 @@ from mlqmc_cli.core.designs import EXTREME_INPUTS, Design, key_of
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
-from mlqmc_cli.statistics.surrogate import Coordinates
-
-Fitted = Callable[[LevelStatistics, Coordinates], Floats | float]
 
 # Beyond this, a solver has simply blown up; the cap keeps later products of squares finite.
 _LARGEST = 1e60
@@ -35,8 +31,7 @@ def extreme_design(level: LevelStatistics, count: int) -> Design | None:
     return replace(design, numbers=tuple(sorted(furthest.tolist())))
 
 
-def with_missed(statistics: RunStatistics, fitted: Fitted) -> RunStatistics:
-    """`fitted` gives a level's control variate at some points, as (sample, column)."""
+def with_missed(statistics: RunStatistics) -> RunStatistics:
     if (extremes := statistics.extremes) is None:
         return statistics
     assert extremes.coordinates is not None
@@ -47,7 +42,8 @@ def with_missed(statistics: RunStatistics, fitted: Fitted) -> RunStatistics:
     def checked(level: LevelStatistics) -> LevelStatistics:
         if not set(level.group) <= set(values):
             return level
-        left = _term_at(level, values) - np.where(level.slope, 0, fitted(level, points))
+        fitted = level.control(points) if level.control else 0.0
+        left = _term_at(level, values) - np.where(level.slope, 0, fitted)
         squares = np.minimum(np.abs(np.nan_to_num(left)), _LARGEST) ** 2
         squares *= squares > tuning.LARGER_THAN_SEEN * level.term.squared_jump
         by_their_chance = tuning.BEYOND_THE_EXTREMES * squares.sum(axis=0) / tuning.CANDIDATES

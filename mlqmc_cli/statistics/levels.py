@@ -162,6 +162,8 @@ class LevelStatistics:
     coordinates: Callable[[SampleRange], Coordinates] | None = None  # makes samples' points again
     widened: bool = False  # the errors include more than the samples' own scatter
     controlled: Quantity | None = None  # `correction` less a control variate
+    # The part of that which is a function of the points, as (sample, column).
+    control: Callable[[Coordinates], Floats] | None = None
     slope: Floats | float = 0.0  # where that is a multiple of the coarse member, the multiple
     # The variance that extreme inputs show in `term`, and that its samples lack.
     missed: Floats | float = 0.0
@@ -232,7 +234,7 @@ class LevelStatistics:
         return replace(self, correction=term, coefficients=tuple(coefficients))
 
     def uncontrolled(self) -> "LevelStatistics":
-        return replace(self, controlled=None, slope=0.0, missed=0.0)
+        return replace(self, controlled=None, control=None, slope=0.0, missed=0.0)
 
     def as_coarsest(self) -> "LevelStatistics":
         return replace(
@@ -267,6 +269,7 @@ class RunStatistics:
     extreme_counts: Counts = field(default_factory=dict)
     extremes: LevelStatistics | None = None
     seed: int = 0  # for a planner that draws at random
+    self_coupled: int = 0  # the columns of the model's own outputs, if it couples its levels itself
 
     @cached_property
     def is_ladder(self) -> bool:

@@ -73,7 +73,7 @@ class AutoEstimator(GuardedEstimator):
             if statistics.is_ladder:
                 levels = list(self._weights.applied(statistics.levels))
                 statistics = replace(statistics, levels=tuple(levels))
-        return with_missed(statistics, self._control_variates.at)
+        return with_missed(statistics)
 
     def measure(self, statistics: RunStatistics) -> GuardedAssessment:
         plain = super().measure(statistics)

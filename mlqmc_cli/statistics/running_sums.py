@@ -1,0 +1,110 @@
+"""A sharp test of the telescoping sum, for models that couple their own levels.
+
+A pair's coarse values have the mean that the sum of the levels below estimates. Giles' check
+compares means as if they came from iid points. Here they have the accuracy of the rule, and the
+fits on the levels below take most of the coarse values' variance.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.control_variates import quantity_of
+from mlqmc_cli.statistics.goal import ratio, student_over_normal
+from mlqmc_cli.statistics.guards import guard, guard_levels
+from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.weights import level_weights
+
+# In guarded standard errors. A sound model must pass on every level of every run.
+_DEVIATIONS = 5.0
+# A rule's variance is taken to fall no faster than this with its points, which is the safe side.
+_STEEPEST = 2.0
+# Models may solve in single precision, and round fine and coarse values differently.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Gap:
+    """By column: the mean of a level's coarse values, less the sum of the levels below."""
+
+    level: int
+    size: Floats
+    limit: Floats  # what chance could explain; NaN if that is unknown
+
+    @property
+    def over_limit(self) -> Floats:
+        return np.nan_to_num(ratio(np.abs(self.size), self.limit))
+
+
+def gaps(statistics: RunStatistics, columns: Ints) -> Iterator[Gap]:
+    """`columns` are outputs of the model itself."""
+    levels = statistics.levels
+    coarsest, corrections = guard_levels(statistics, _STEEPEST, None)
+    guarded = (coarsest, *corrections[len(statistics.dropped) :])
+    variances = np.array([each.error_variance for each in guarded])
+    for number, level in enumerate(levels[1:], 1):
+        below = levels[:number]
+        # Skipped samples leave two groups with different means of the level that they share.
+        if any(each.count < each.samples for each in (*below, level)):
+            return
+        total = sum(each.term.mean for each in below)[columns]
+        of_total = (level_weights(below) ** 2 * variances[:number]).sum(axis=0)[columns]
+        mean, variance = _coarse_mean(below, level, columns)
+        limit = _DEVIATIONS * np.sqrt(variance + of_total) + _ROUNDING * np.abs(total)
+        yield Gap(level.level, mean - total, limit)
+
+
+def _coarse_mean(
+    below: Sequence[LevelStatistics], level: LevelStatistics, columns: Ints
+) -> tuple[Floats, Floats]:
+    """With its error variance: from the moments, or with the fits if that is surer."""
+    assert level.coarse is not None
+    # The moments give no rule's error for the coarse values, but those of fine and correction do.
+    of_fine = _error_variance(level, level.fine, below[-1].fine.variance, below[-1].fine.squared_jump)
+    of_correction = _error_variance(level, level.correction, 0.0, 0.0)
+    mean = level.coarse.mean[columns]
+    variance = ((np.sqrt(of_fine) + np.sqrt(of_correction)) ** 2)[columns]
+    if (fitted := _less_fits(below, level, columns)) is None:
+        return mean, variance
+    left = [each.correction if np.any(each.slope) else each.term for each in below]
+    elsewhere = sum(each.variance for each in left)[columns]
+    spike = np.max([each.squared_jump for each in left], axis=0)[columns]
+    with_fits = _error_variance(fitted, fitted.correction, elsewhere, spike)
+    is_surer = with_fits < variance
+    return np.where(is_surer, fitted.correction.mean, mean), np.where(is_surer, with_fits, variance)
+
+
+def _error_variance(
+    level: LevelStatistics, quantity: Quantity, elsewhere: Floats | float, spike: Floats | float
+) -> Floats:
+    """Few samples may lack the variance, or a squared `spike`, that other levels have met."""
+    hidden = np.maximum(elsewhere - quantity.variance, 0) + spike / level.count
+    found = guard(replace(level, controlled=quantity), hidden, _STEEPEST, None)
+    student = student_over_normal(2.0, np.maximum(found.degrees_of_freedom, 2))
+    return np.asarray(found.error_variance * student**2)
+
+
+def _less_fits(
+    below: Sequence[LevelStatistics], level: LevelStatistics, columns: Ints
+) -> LevelStatistics | None:
+    """The first coarse values, less the control variates of the levels below."""
+    controls = [each.control for each in below if each.control]
+    if not controls or level.coordinates is None:
+        return None
+    most = min(tuning.MOST_SAMPLES_FITTED, tuning.MOST_VALUES_FITTED // len(level.fine.mean))
+    points = min(level.points, 2 ** (most // level.replications).bit_length() // 2)
+    span = SampleRange(level.group, 0, int(points * level.replications))
+    parts = []
+    for chunk in level.chunks():
+        parts.append(chunk.values[-1][: span.stop - chunk.span.start, columns])
+        if chunk.span.stop >= span.stop:
+            break
+    coordinates = level.coordinates(span)
+    values = np.vstack(parts) - sum(control(coordinates)[:, columns] for control in controls)
+    left = quantity_of(level, points, lambda: iter([Chunk(span, values=(values,))]))
+    return replace(level, points=points, count=span.size, correction=left)
