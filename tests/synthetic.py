@@ -120,6 +120,21 @@ class WrongCoarseMean(Geometric):
         return self.evaluate(level, x), self.evaluate(level - 1, x) + 3 * 0.5**level
 
 
+class ShiftedCoarse(Geometric):
+    """The coarse values on one level are off by `shift`, which is far below their spread."""
+
+    def __init__(self, shift, level=1):
+        super().__init__()
+        self.shift, self.level = shift, level
+
+    def evaluate(self, level, x):
+        return np.exp(x[:, 0] / 2) + np.sin(x[:, 0] * x[:, 1]) / 10 + super().evaluate(level, x)
+
+    def evaluate_pair(self, level, x):
+        shift = self.shift * (level == self.level)
+        return self.evaluate(level, x), self.evaluate(level - 1, x) + shift
+
+
 class Aliased(Geometric):
     """Sound, but with a wave that has one value on all points of an unfolded lattice."""
 

@@ -23,6 +23,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.method import on_one_ladder, uses_indices
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.statistics import diagnosis
+from mlqmc_cli.statistics.consistency import inconsistency
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.rates import Rates, complexity, fit_rates
 from mlqmc_cli.store.record import Json
@@ -57,8 +58,8 @@ def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) ->
             report = _level_report(session, loop, assessment)
             if uses_indices(session.setup.setting):
                 _add_mixed_differences(report, session, checked, options, assessment)
-            broken = diagnosis.broken_couplings(assessment.statistics, assessment.criteria.columns)
-            broken = [] if loop.setting.fidelity_names else broken
+            weak = diagnosis.weak_coupling(assessment.statistics, assessment.criteria.columns)
+            broken = (assessment.inconsistency or weak) and not loop.setting.fidelity_names
             if loaded.study.has_tolerance and not broken and not loaded.study.method.points:
                 report["runs"] = [_run_at(session, factor) for factor in options.factors]
             session.store.note(diagnostics={"check": report})
@@ -124,7 +125,9 @@ def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
     if loop.setting.fidelity_names:  # unlike models have no rates, and need not be alike
         rates = Rates()
     else:
-        findings = diagnosis.broken_couplings(statistics, columns) + findings
+        findings = diagnosis.weak_coupling(statistics, columns) + findings
+        if failure := inconsistency(statistics, columns):
+            findings.insert(0, failure.words)
         findings += _rate_findings(statistics, rates, column)
     findings += session.watch.warnings
     predicted = complexity(rates)

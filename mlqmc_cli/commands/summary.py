@@ -21,6 +21,7 @@ from mlqmc_cli.report.details import explained_parts
 from mlqmc_cli.sampling.costs import Costs
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.statistics import diagnosis, tuning
+from mlqmc_cli.statistics.consistency import consistency
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.levels import LevelStatistics
 from mlqmc_cli.statistics.rates import fitted_lambda
@@ -239,7 +240,8 @@ def remarks(assessment: Assessment, details: Json) -> tuple[list[str], list[str]
 def _of_ladder(assessment: Assessment) -> tuple[list[str], list[str]]:
     statistics = assessment.statistics
     columns = assessment.criteria.columns
-    found = diagnosis.broken_couplings(statistics, columns)
+    found = [assessment.inconsistency.words] if assessment.inconsistency else []
+    found += diagnosis.weak_coupling(statistics, columns)
     found += diagnosis.high_kurtosis(statistics, columns)
     if np.isnan(assessment.std_error).any():
         found.append(
@@ -304,7 +306,7 @@ def level_diagnostics(assessment: Assessment, costs: Costs) -> Json | None:
             "kurtosis": quantity.kurtosis[column] if quantity.variance[column] > 0 else None,
             "fine_mean": level.fine.mean[column],
             "fine_variance": level.fine.variance[column],
-            "consistency": diagnosis.consistency(below, level)[column] if below else None,
+            "consistency": consistency(below, level)[column] if below else None,
             "cost": level.cost,
             "seconds": costs.measured(level.group),
             "lambda": fitted_lambda(quantity, column),

@@ -12,6 +12,7 @@ from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
+from mlqmc_cli.statistics.consistency import Inconsistency, inconsistency
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput, least_errors
 from mlqmc_cli.statistics.goal import Criteria, Goal, ratio
 from mlqmc_cli.statistics.levels import RunStatistics
@@ -119,6 +120,12 @@ class Assessment:
     @property
     def within_tolerance(self) -> Flags:
         return np.asarray(self.criteria.size(self.error) <= self.tolerance)
+
+    @cached_property
+    def inconsistency(self) -> Inconsistency | None:
+        criteria = self.criteria
+        aim = self.error_scale if self.goal.has_tolerance else criteria.size(self.error)
+        return inconsistency(self.statistics, criteria.columns, criteria.by_column(aim))
 
     def shortfall(self) -> str:
         error = self.criteria.size(self.error)[self.worst]

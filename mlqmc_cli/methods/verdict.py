@@ -9,8 +9,10 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.predictions import another_level
 from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, next_round, unconverged
-from mlqmc_cli.statistics import diagnosis, tuning
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.consistency import Inconsistency
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput, error_in_one_sample
+from mlqmc_cli.statistics.levels import RunStatistics
 
 # A constant of unknown scale gets between so many samples: alone, and beside other outputs.
 _SEARCH_ALONE, _SEARCH_BESIDE_OTHERS = (1024, 2**16), (256, 1024)
@@ -24,8 +26,8 @@ _SURE_OF_COUPLING, _SURE_IF_CLEARLY_BROKEN, _CLEARLY_BROKEN = 256, 16, 2.0
 def confirmed(planner: Planner, assessment: Assessment) -> Decision:
     """`assessment` has the bounds on unseen events."""
     criteria = assessment.criteria
-    if finding := diagnosis.inconsistency(assessment.statistics, criteria.columns):
-        return _test_coupling(planner, assessment) or unconverged(finding)
+    if failure := assessment.inconsistency:
+        return _test_coupling(planner, assessment.statistics, failure) or unconverged(failure.words)
     if np.isnan(criteria.size(assessment.bias)).any():
         level = assessment.statistics.levels[-1].level
         return unconverged(
@@ -44,16 +46,14 @@ def confirmed(planner: Planner, assessment: Assessment) -> Decision:
     return CONVERGED
 
 
-def _test_coupling(planner: Planner, assessment: Assessment) -> Decision | None:
+def _test_coupling(
+    planner: Planner, statistics: RunStatistics, failure: Inconsistency
+) -> Decision | None:
     """Twice the samples, where a few of a skewed output may have failed the check by chance."""
-    statistics = assessment.statistics
-    failed = diagnosis.failed_consistency(statistics, assessment.criteria.columns)
     if not planner.adapts:
         return None
-    is_clear = any(values.max() > _CLEARLY_BROKEN for _, values in failed)
-    enough = _SURE_IF_CLEARLY_BROKEN if is_clear else _SURE_OF_COUPLING
-    suspects = {each for level, _ in failed for each in (level - planner.setting.step, level)}
-    few = (lv for lv in statistics.levels if lv.level in suspects and lv.count < enough)
+    enough = _SURE_IF_CLEARLY_BROKEN if failure.over_limit > _CLEARLY_BROKEN else _SURE_OF_COUPLING
+    few = (lv for lv in statistics.levels if lv.level in failure.levels and lv.count < enough)
     more = statistics.points | {lv.level: planner.allowed.up(2 * lv.points) for lv in few}
     is_affordable = 0 < planner.price(more, statistics) <= statistics.allowance
     return next_round(more, reason="testing the coupling") if is_affordable else None

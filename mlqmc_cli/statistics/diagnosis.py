@@ -1,6 +1,5 @@
-"""Giles' checks of a multilevel model, in numbers and in words."""
+"""Warnings and advice that a run's statistics give about its model."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,10 +8,9 @@ from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.levels import RunStatistics
 
 HIGH_KURTOSIS = 100.0
-_FEWEST_FOR_CONSISTENCY = 8
 _FEWEST_FOR_VARIANCE = 16
 # No discretisation is this accurate on its coarsest level, as a share of the output.
 _NO_CHANGE = 1e-8
@@ -20,60 +18,7 @@ _NO_CHANGE = 1e-8
 _RARE, _MANY_SAMPLES = 0.01, 4096
 
 
-def consistency(below: LevelStatistics, level: LevelStatistics) -> Floats:
-    """Above 1, the level below has another mean as a fine level than as a coarse one.
-
-    Each error is that of iid points, or the rule's own where that is larger: a small lattice can
-    move two inputs in step.
-    """
-    assert level.coarse is not None
-    # Few samples of a rare event may show no variance, so the two sides lend each other theirs.
-    spread = np.maximum(below.fine.variance, level.coarse.variance)
-    as_iid = (
-        spread / below.count,
-        np.maximum(level.fine.variance, spread) / level.count,
-        level.correction.variance / level.count,
-    )
-    own = [each.error_variance for each in (below.fine, level.fine, level.correction)]
-    noise = np.sqrt(np.fmax(as_iid, own)).sum(axis=0)
-    rounding = 1e-12 * np.abs(below.fine.mean) + np.finfo(float).tiny
-    with np.errstate(over="ignore"):
-        return np.asarray(np.abs(below.fine.mean - level.coarse.mean) / (3 * noise + rounding))
-
-
-def failed_consistency(statistics: RunStatistics, columns: Ints) -> list[tuple[int, Floats]]:
-    """The levels on which the check fails, with its values."""
-    pairs = [
-        (level.level, consistency(below, level)[columns])
-        for below, level in itertools.pairwise(statistics.levels if statistics.is_ladder else ())
-        if min(below.count, level.count) >= _FEWEST_FOR_CONSISTENCY
-    ]
-    # Among thousands of columns, one passes three standard errors by chance.
-    limit = max(1.0, np.sqrt(2 * np.log(len(columns)) + 9) / 3)
-    return [(level, values) for level, values in pairs if values.max() > limit]
-
-
-def inconsistency(statistics: RunStatistics, columns: Ints) -> str | None:
-    """Why the telescoping sum does not hold, if the consistency check shows that."""
-    label = statistics.layout.label
-    if failed := failed_consistency(statistics, columns):
-        level_number, values = max(failed, key=lambda pair: pair[1].max())
-        below = max(level for level in statistics.points if level < level_number)
-        return (
-            f"Broken coupling: the consistency check fails on level "
-            f"{', '.join(str(level) for level, _ in failed)} ({number(values.max())} for "
-            f"{label(columns[np.argmax(values)])}; it should be below 1). Level {below} "
-            "has another mean as a coarse level than as a fine one, so the estimate is wrong. "
-            "Check restrict, evaluate_pair or sample."
-        )
-    return None
-
-
-def broken_couplings(statistics: RunStatistics, columns: Ints) -> list[str]:
-    findings, label = (
-        list(filter(None, [inconsistency(statistics, columns)])),
-        statistics.layout.label,
-    )
+def weak_coupling(statistics: RunStatistics, columns: Ints) -> list[str]:
     last = [level for level in statistics.corrections if level.count >= _FEWEST_FOR_VARIANCE][-2:]
 
     def pooled(variance: Floats) -> Floats:
@@ -86,13 +31,13 @@ def broken_couplings(statistics: RunStatistics, columns: Ints) -> list[str]:
 
     loose = [pooled(lv.correction.variance) > 1.2 * pooled(lv.fine.variance) for lv in last]
     if len(loose) == 2 and last[-1] is statistics.corrections[-1] and (loose[0] & loose[1]).any():
-        column = columns[np.argmax(loose[0] & loose[1])]
-        findings.append(
-            f"Weak or broken coupling: on the finest levels the corrections of {label(column)} "
+        label = statistics.layout.label(columns[np.argmax(loose[0] & loose[1])])
+        return [
+            f"Weak or broken coupling: on the finest levels the corrections of {label} "
             "vary more than the output itself, so the levels save nothing. Fine and coarse must "
             "use the same random input: take all randomness from x."
-        )
-    return findings
+        ]
+    return []
 
 
 def levels_change_nothing(statistics: RunStatistics) -> list[str]:

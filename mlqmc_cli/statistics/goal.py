@@ -143,6 +143,10 @@ class Criteria:
     def tolerance(self, size_of_mean: Floats) -> Floats:
         return np.maximum(self.absolute, self.relative * np.maximum(size_of_mean, 0))
 
+    def by_column(self, by_criterion: Floats) -> Floats:
+        """For each of `columns`."""
+        return np.repeat(by_criterion, self._sizes) if self._l2 else by_criterion
+
     def of_output(self, name: str) -> slice:
         """Its criteria."""
         sizes = np.ones_like(self._sizes) if self._l2 else self._sizes

@@ -32,7 +32,6 @@ _ROUNDING = 1e-6
 class Gap:
     """By column: the mean of a level's coarse values, less the sum of the levels below."""
 
-    level: int
     size: Floats
     limit: Floats  # what chance could explain; NaN if that is unknown
 
@@ -42,11 +41,12 @@ class Gap:
 
 
 def gaps(statistics: RunStatistics, columns: Ints) -> Iterator[Gap]:
-    """`columns` are outputs of the model itself."""
+    """For each level after the coarsest. `columns` are outputs of the model itself."""
     levels = statistics.levels
     coarsest, corrections = guard_levels(statistics, _STEEPEST, None)
     guarded = (coarsest, *corrections[len(statistics.dropped) :])
     variances = np.array([each.error_variance for each in guarded])
+    deviations = np.sqrt(_DEVIATIONS**2 + 2 * np.log(len(columns)))  # the largest of so many
     for number, level in enumerate(levels[1:], 1):
         below = levels[:number]
         # Skipped samples leave two groups with different means of the level that they share.
@@ -55,8 +55,8 @@ def gaps(statistics: RunStatistics, columns: Ints) -> Iterator[Gap]:
         total = sum(each.term.mean for each in below)[columns]
         of_total = (level_weights(below) ** 2 * variances[:number]).sum(axis=0)[columns]
         mean, variance = _coarse_mean(below, level, columns)
-        limit = _DEVIATIONS * np.sqrt(variance + of_total) + _ROUNDING * np.abs(total)
-        yield Gap(level.level, mean - total, limit)
+        limit = deviations * np.sqrt(variance + of_total) + _ROUNDING * np.abs(total)
+        yield Gap(mean - total, limit)
 
 
 def _coarse_mean(
@@ -65,7 +65,8 @@ def _coarse_mean(
     """With its error variance: from the moments, or with the fits if that is surer."""
     assert level.coarse is not None
     # The moments give no rule's error for the coarse values, but those of fine and correction do.
-    of_fine = _error_variance(level, level.fine, below[-1].fine.variance, below[-1].fine.squared_jump)
+    as_fine = below[-1].fine
+    of_fine = _error_variance(level, level.fine, as_fine.variance, as_fine.squared_jump)
     of_correction = _error_variance(level, level.correction, 0.0, 0.0)
     mean = level.coarse.mean[columns]
     variance = ((np.sqrt(of_fine) + np.sqrt(of_correction)) ** 2)[columns]
