@@ -66,25 +66,27 @@ def _coarse_mean(
     assert level.coarse is not None
     # The moments give no rule's error for the coarse values, but those of fine and correction do.
     as_fine = below[-1].fine
-    of_fine = _error_variance(level, level.fine, as_fine.variance, as_fine.squared_jump)
+    of_fine = _error_variance(
+        level, level.fine, as_fine.variance - level.coarse.variance, as_fine.squared_jump
+    )
     of_correction = _error_variance(level, level.correction, 0.0, 0.0)
     mean = level.coarse.mean[columns]
     variance = ((np.sqrt(of_fine) + np.sqrt(of_correction)) ** 2)[columns]
     if (fitted := _less_fits(below, level, columns)) is None:
         return mean, variance
     left = [each.correction if np.any(each.slope) else each.term for each in below]
-    elsewhere = sum(each.variance for each in left)[columns]
+    lacking = sum(each.variance for each in left)[columns] - fitted.correction.variance
     spike = np.max([each.squared_jump for each in left], axis=0)[columns]
-    with_fits = _error_variance(fitted, fitted.correction, elsewhere, spike)
+    with_fits = _error_variance(fitted, fitted.correction, lacking, spike)
     is_surer = with_fits < variance
     return np.where(is_surer, fitted.correction.mean, mean), np.where(is_surer, with_fits, variance)
 
 
 def _error_variance(
-    level: LevelStatistics, quantity: Quantity, elsewhere: Floats | float, spike: Floats | float
+    level: LevelStatistics, quantity: Quantity, lacking: Floats | float, spike: Floats | float
 ) -> Floats:
-    """Few samples may lack the variance, or a squared `spike`, that other levels have met."""
-    hidden = np.maximum(elsewhere - quantity.variance, 0) + spike / level.count
+    """Few samples may be `lacking` variance, or a squared `spike`, that other levels have met."""
+    hidden = np.maximum(lacking, 0) + spike / level.count
     found = guard(replace(level, controlled=quantity), hidden, _STEEPEST, None)
     student = student_over_normal(2.0, np.maximum(found.degrees_of_freedom, 2))
     return np.asarray(found.error_variance * student**2)

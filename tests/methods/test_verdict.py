@@ -1,5 +1,7 @@
 """`converged` needs evidence, and the figures beside it are true."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,6 +11,7 @@ from synthetic import study
 import mlqmc_cli
 from mlqmc_cli.report.page import html_page
 from mlqmc_cli.report.stats import statistics
+from mlqmc_cli.statistics.consistency import inconsistency
 from mlqmc_cli.store.reading import RunReader
 from validation.outputs import measure_accompanied
 from validation.tolerance import Cell
@@ -31,6 +34,28 @@ def test_a_broken_coupling_is_never_converged(method):
     (step,) = steps(study("WrongCoarseMean", **tables), [1])
     assert step.assessment.within_tolerance.all()
     assert step.decision.status == "unconverged" and "Broken coupling" in step.decision.reason
+
+
+@pytest.mark.parametrize("estimator", ["auto", "plain"])
+@pytest.mark.parametrize("sampler", ["sobol", "iid"])
+def test_a_shift_far_below_the_spread_is_found_in_an_ordinary_run(estimator, sampler):
+    tables = {"method": {"estimator": estimator}, "tolerance": {"rmse": 0.002}}
+    sound, shifted = (
+        steps(study("ShiftedCoarse", sampler, {"shift": shift}, **tables), range(4))
+        for shift in (0.0, 0.1)
+    )
+    assert {step.decision.status for step in sound} == {"converged"}
+    assert all("Broken coupling" in step.decision.reason for step in shifted)
+
+
+@pytest.mark.parametrize(("rmse", "status"), [(0.002, "unconverged"), (0.05, "converged")])
+def test_a_shift_stops_a_run_only_if_it_threatens_the_tolerance(rmse, status):
+    method = {"allocation": "fixed", "points": [2**13, 2**13]}
+    tables = {"method": method, "levels": {"finest": 1}, "tolerance": {"rmse": rmse}}
+    (step,) = steps(study("ShiftedCoarse", parameters={"shift": 0.01}, **tables), [1])
+    assert step.decision.status == status
+    named = re.search(r"off by (\S+) on", inconsistency(step.statistics, np.array([0])).words)
+    assert float(named[1]) == pytest.approx(0.01, rel=0.1)
 
 
 def test_eight_samples_that_cluster_by_chance_are_no_broken_coupling():
