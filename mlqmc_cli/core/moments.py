@@ -1,5 +1,6 @@
 """Mergeable statistics of a run of samples, in memory that does not grow with their number."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Final
@@ -103,45 +104,44 @@ def moments_of(start: int, members: Sequence[Floats], replications: int) -> Mome
     return Moments(len(valid[0]), central, first, counts, means)
 
 
-def merged(a: Moments | None, b: Moments | None) -> Moments | None:
-    """Pébay's update of central moments, which does not cancel when the mean is large."""
-    if a is None or b is None:
-        return a or b
-    count = a.count + b.count
-    share_a, share_b = a.count / count, b.count / count
-    (mean_a, a2, a3, a4), (mean_b, b2, b3, b4) = a.central.swapaxes(0, 1), b.central.swapaxes(0, 1)
-    central = np.empty_like(a.central)
-    with np.errstate(over="ignore", invalid="ignore"):
-        delta = mean_b - mean_a
-        square = delta * delta
-        between = square * (count * share_a * share_b)
-        central[:, 0] = mean_a + delta * share_b
-        central[:, 1] = a2 + b2 + between
-        central[:, 2] = (
-            a3 + b3 + delta * (between * (share_a - share_b) + 3 * (share_a * b2 - share_b * a2))
-        )
-        central[:, 3] = (
-            a4
-            + b4
-            + square * (between * (1 - 3 * share_a * share_b))
-            + 6 * square * (share_a**2 * b2 + share_b**2 * a2)
-            + 4 * delta * (share_a * b3 - share_b * a3)
-        )
-    if not a.cell_counts.size:
-        return replace(a, count=count, central=central)
-    return Moments(count, central, *_merged_cells(a, b))
-
-
-def _merged_cells(a: Moments, b: Moments) -> tuple[int, Floats, Floats]:
-    first = min(a.first_octave, b.first_octave)
-    in_a, in_b = (
-        slice(part.first_octave - first, part.first_octave - first + len(part.cell_counts))
-        for part in (a, b)
+def merged(*parts: Moments | None) -> Moments | None:
+    """Each part's central sums are moved to the common mean, so a large mean does not cancel."""
+    present = [part for part in parts if part]
+    if len(present) < 2:
+        return present[0] if present else None
+    counts = np.array([part.count for part in present], float)[:, None, None]
+    means, second, third, fourth = np.array([part.central for part in present]).transpose(
+        2, 0, 1, 3
     )
-    counts = np.zeros((max(in_a.stop, in_b.stop), a.cell_counts.shape[1]))
-    means = np.zeros((len(a.cell_means), *counts.shape, a.cell_means.shape[-1]))
-    counts[in_a], means[:, in_a] = a.cell_counts, a.cell_means
-    counts[in_b] += b.cell_counts
-    share = (b.cell_counts / np.maximum(counts[in_b], 1))[..., None]
-    means[:, in_b] += share * (b.cell_means - means[:, in_b])
+    central = np.empty_like(present[0].central)
+    with np.errstate(over="ignore", invalid="ignore"):
+        from_first = means - means[0]  # a constant stays exact
+        shift = (counts / counts.sum() * from_first).sum(axis=0)
+        offsets = from_first - shift
+        squares = counts * offsets * offsets
+        central[:, 0] = means[0] + shift
+        central[:, 1] = (second + squares).sum(axis=0)
+        central[:, 2] = (third + offsets * (3 * second + squares)).sum(axis=0)
+        central[:, 3] = (fourth + offsets * (4 * third + offsets * (6 * second + squares))).sum(0)
+    count = sum(part.count for part in present)
+    if not present[0].cell_counts.size:
+        return replace(present[0], count=count, central=central)
+    return Moments(count, central, *_merged_cells(present))
+
+
+def _merged_cells(parts: Sequence[Moments]) -> tuple[int, Floats, Floats]:
+    def octaves(part: Moments) -> tuple[int, int]:
+        return part.first_octave, part.first_octave + len(part.cell_counts)
+
+    runs = [(own, list(run)) for own, run in itertools.groupby(parts, octaves)]
+    first, stop = min(own[0] for own, _ in runs), max(own[1] for own, _ in runs)
+    channels, _, replications, width = parts[0].cell_means.shape
+    counts = np.zeros((stop - first, replications))
+    means = np.zeros((channels, *counts.shape, width))
+    for (start, end), run in runs:
+        own, added = slice(start - first, end - first), np.array([part.cell_counts for part in run])
+        counts[own] += added.sum(axis=0)
+        shares = (added / np.maximum(counts[own], 1))[:, None, ..., None]
+        of_parts = np.array([part.cell_means for part in run])
+        means[:, own] += (shares * (of_parts - means[:, own])).sum(axis=0)
     return first, counts, means

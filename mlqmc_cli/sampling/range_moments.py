@@ -5,17 +5,30 @@ from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.moments import Moments, merged
 
+# Hundreds of small parts merge in about the time of a few, so they wait, up to so many numbers.
+_MOST_UNMERGED = 2**12
+
 
 class RangeMoments:
     def __init__(self, span: SampleRange, replications: int) -> None:
         self.span, self._replications = span, replications
-        self._unbroken: Moments | None = None
+        # In order: the leading points that are complete in every replication, and what follows.
+        self._whole: list[Moments] = []
+        self._begun: list[Moments] = []
         self._ahead: dict[int, tuple[int, Moments | None]] = {}
         self.reached = span.start
-        # Of the leading points that are complete in every replication.
-        self.moments: Moments | None = None
         self.points: float = 0
         self.samples = self.skipped = 0
+
+    @property
+    def moments(self) -> Moments | None:
+        """Of the leading `points`."""
+        self._merge()
+        return self._whole[0] if self._whole else None
+
+    def _merge(self) -> None:
+        if found := merged(*self._whole):
+            self._whole = [found]
 
     @property
     def has_gaps(self) -> bool:
@@ -49,7 +62,10 @@ class RangeMoments:
         self._ahead[span.start] = (span.stop, moments)
         while self.reached in self._ahead:
             self.reached, moments = self._ahead.pop(self.reached)
-            self._unbroken = merged(self._unbroken, moments)
+            self._begun += [moments] if moments else []
             points = points_in(self.reached - self.span.start, self._replications)
             if isinstance(points, int) or self.reached == self.span.stop:
-                self.moments, self.points = self._unbroken, points
+                self._whole += self._begun
+                self._begun, self.points = [], points
+            if moments and len(self._whole) * moments.central.size > _MOST_UNMERGED:
+                self._merge()

@@ -82,10 +82,10 @@ def timing_row(timing: Timing) -> tuple[Any, ...]:
 
 def timing_table(timings: Sequence[Timing], ordinary: bool) -> Any:
     if ordinary:
-        return np.array(list(map(timing_row, timings)), TIMING)
+        return np.array([(t.group[0], len(t.group) > 1, *t[1:]) for t in timings], TIMING)
     members = [",".join(map(str, timing.group)) for timing in timings]
     rows = [
-        (*timing_row(timing)[: len(TIMING.descr)], own, timing.group.key)
+        (*timing_row(timing)[: len(TIMING)], own, timing.group.key)
         for timing, own in zip(timings, members, strict=True)
     ]
     further = [("members", f"S{max(map(len, members), default=1)}"), ("design", "<i8")]
@@ -93,7 +93,7 @@ def timing_table(timings: Sequence[Timing], ordinary: bool) -> Any:
 
 
 def timing_from_row(row: Sequence[Any]) -> Timing:
-    (level, paired, *rest), further = row[: len(TIMING.descr)], list(row[len(TIMING.descr) :])
+    (level, paired, *rest), further = row[: len(TIMING)], list(row[len(TIMING) :])
     if further and isinstance(further[0], bytes):
         further[0] = further[0].split(b",")
     return Timing(group_of(level, paired, *further), *rest)

@@ -1,6 +1,8 @@
 """An index of the samples that exist, wherever they lie."""
 
 import bisect
+import itertools
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -171,9 +173,12 @@ def _best_tiling(span: SampleRange, extents: list[Extent]) -> list[Extent]:
 
 def union(spans: Iterable[SampleRange]) -> list[SampleRange]:
     found: list[SampleRange] = []
-    for span in sorted(spans):
-        if found and found[-1].group == span.group and span.start <= found[-1].stop:
-            found[-1] = span.part(found[-1].start, max(found[-1].stop, span.stop))
-        else:
-            found.append(span)
+    for group, own in itertools.groupby(sorted(spans), operator.attrgetter("group")):
+        _, first, reached = next(own)
+        for _, start, stop in own:
+            if start > reached:
+                found.append(SampleRange(group, first, reached))
+                first = start
+            reached = stop if stop > reached else reached
+        found.append(SampleRange(group, first, reached))
     return found

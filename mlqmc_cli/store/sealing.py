@@ -266,14 +266,13 @@ def _moment_groups(
         for group, points in run_format.counts_of(each).items()
     }
     # Nor where overlapping moments meet, as either may be needed to fill a range.
+    extents = [extent for extent in index if extent.span.level not in has_values]
     for edge in ("start", "stop"):
-        edges = Counter((e.span.group, getattr(e.span, edge)) for e in index)
+        edges = Counter((e.span.group, getattr(e.span, edge)) for e in extents)
         cuts |= {(members.level, number) for (members, number), count in edges.items() if count > 1}
     group: list[Extent] = []
-    for extent in index:
+    for extent in extents:
         span = extent.span
-        if span.level in has_values:
-            continue
         points, within_point = divmod(span.start, record.replications)
         cut = (span.level, span.start) in cuts or not (within_point or points & (points - 1))
         cut |= span.start == 1  # a continued run evaluates the first sample again, to compare

@@ -1,5 +1,6 @@
 """Cuts a round into batches, and keeps every worker fed."""
 
+import gc
 import math
 import time
 from collections import OrderedDict, deque
@@ -38,6 +39,9 @@ _POLL_SECONDS = 0.05
 _MOST_SENT_AT_ONCE = 256
 # With fewer workers, or a shorter wait, working ahead of the planner gains too little.
 _WORKERS_WORTH_GOING_AHEAD, _WAIT_WORTH_GOING_AHEAD = 4, 0.02
+# A full garbage collection walks the record of every batch so far, for up to seconds. Where so many
+# workers would wait for that, the objects are exempted from it after each so many replies.
+_WORKERS_WORTH_FREEZING, _REPLIES_BETWEEN_FREEZES = 256, 2**12
 
 
 class Dispatcher:
@@ -267,6 +271,10 @@ class Dispatcher:
     def _receive(self, reply: Reply) -> bool:
         """Learns from the reply's timing, and says whether all went well."""
         self.replies += 1
+        is_large = self.executor.capacity >= _WORKERS_WORTH_FREEZING
+        if is_large and self.replies % _REPLIES_BETWEEN_FREEZES == 0:
+            gc.collect()
+            gc.freeze()
         batch, outcome = self._pending.pop(reply.worker, None), reply.outcome
         self._unread.append((reply, batch))
         if batch is None:
