@@ -29,6 +29,7 @@ from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.messages import Batch, Evaluated
 from mlqmc_cli.execute.mpi.mpi_worker import Answer, Order
 from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World
+from mlqmc_cli.execute.wire import Packed
 from validation.recorded import figures
 
 GANTNER = {
@@ -64,7 +65,7 @@ def _time_messages() -> None:
     from mpi4py import MPI
 
     world, span = World(MPI), SampleRange(Group.of(1, 0), 0, 64)
-    order, answer = Order(Batch(span), range(1, 2)), Answer(1, _evaluated(None, span))
+    order, answer = Order(Batch(span), range(1, 2)), Answer(1, Packed.of(_evaluated(None, span)))
     sending, receiving, trips = [], [], []
     for _ in range(_MESSAGES):
         if world.rank == 1:
@@ -75,9 +76,10 @@ def _time_messages() -> None:
         began = time.perf_counter()
         world.mailbox.send(order, 1, TO_WORKER)
         sending.append((polled := time.perf_counter()) - began)
-        while not world.mailbox.poll(TO_COORDINATOR):
+        while not (heard := world.mailbox.poll(TO_COORDINATOR)):
             time.sleep(0)
             polled = time.perf_counter()
+        heard[1].outcome.opened()
         receiving.append(time.perf_counter() - polled)
         trips.append(time.perf_counter() - began)
     if world.rank == 0:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 from mlqmc_cli.errors import MlqmcError, error_with_code
+from mlqmc_cli.execute.wire import Packed
 
 if TYPE_CHECKING:
     from mlqmc_cli.core.chunk import Chunk, Failure
@@ -61,6 +62,16 @@ class Probe:
 
     def perform(self, evaluator: Evaluator) -> Evaluated:
         return evaluator.probe(self.span)
+
+
+@dataclass(frozen=True)
+class Relayed:
+    """A task whose outcome an MPI rank only passes on. The rank then need not load NumPy."""
+
+    task: Task
+
+    def perform(self, evaluator: Evaluator) -> Packed:
+        return Packed.of(self.task.perform(evaluator))
 
 
 @dataclass

@@ -3,7 +3,8 @@
 import pickle
 import socket
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 PIECE_BYTES = 8 * 2**20
@@ -42,6 +43,25 @@ def unpack(head: bytearray, fill: Callable[[memoryview], object]) -> Any:
         for piece in _pieces(data):
             fill(piece)
     return pickle.loads(body, buffers=large)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A message that a process can pass on without unpickling it, or importing what that needs."""
+
+    body: bytes
+    buffers: Sequence[Any]
+
+    @classmethod
+    def of(cls, message: Any) -> "Packed":
+        buffers: list[pickle.PickleBuffer] = []
+        return cls(pickle.dumps(message, protocol=5, buffer_callback=buffers.append), buffers)
+
+    def opened(self) -> Any:
+        return pickle.loads(self.body, buffers=self.buffers)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Packed, (self.body, [pickle.PickleBuffer(each) for each in self.buffers])
 
 
 def send(channel: socket.socket, message: Any) -> None:

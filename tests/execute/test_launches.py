@@ -64,6 +64,24 @@ def test_more_ranks_than_samples_and_arrays_larger_than_a_message():
         np.testing.assert_array_equal(file["levels/0/q/fine"], file["inputs/0"][()][..., ::100])
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_rank_passes_its_childs_samples_on_without_loading_numpy():
+    write_model(
+        """
+        import os, time
+        def f(level, x):
+            time.sleep(0.005 * len(x))
+            with open(f"/proc/{os.getppid()}/maps") as maps:
+                return np.full(len(x), "_multiarray" in maps.read())
+        """
+    )
+    mlqmc("run", write_study(model={"entry": "model.py:f", "dimension": 1}, **fixed(32)), ranks=3)
+    with h5py.File("runs/study.h5") as file:
+        batches, loaded = file["timings"][()], file["levels/0/q/fine"][()].ravel()
+    on_rank_0 = batches["worker"] == 0  # whose parent coordinates
+    assert (~on_rank_0).sum() > 4 and (loaded[batches["start"]] == on_rank_0).all()
+
+
 def test_a_script_with_its_own_model_gets_the_result_on_every_rank():
     toy_study()
     Path("script.py").write_text(

@@ -1,5 +1,3 @@
-import functools
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -17,11 +15,11 @@ def quantities_of(moments, points, iid):
 
 def in_pieces(fine, coarse, cuts, replications):
     edges = sorted({0, *cuts, len(fine)})
-    parts = (
+    parts = [
         moments_of(a, (fine[a:b], coarse[a:b]), replications)
         for a, b in zip(edges, edges[1:], strict=False)  # noqa: RUF007
-    )
-    return functools.reduce(merged, parts)
+    ]
+    return merged(merged(*parts[:3]), *parts[3:])
 
 
 @given(

@@ -11,6 +11,7 @@ from mlqmc_cli.execute.mpi.wakeup import WakeupSocket
 from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World, poll_interval
 from mlqmc_cli.execute.stopping import StopRequest
 from mlqmc_cli.execute.topology import Topology
+from mlqmc_cli.execute.wire import Packed
 
 _MOST_READ_AT_ONCE = 64
 
@@ -131,6 +132,7 @@ class MpiExecutor(Executor):
                 self._ready(rank - self._first_rank, message)
             else:
                 worker, outcome = message.leader - self._first_rank, message.outcome
+                outcome = outcome.opened() if isinstance(outcome, Packed) else outcome
                 self._deadlines.pop(worker, None)
                 if isinstance(outcome, Fatal):
                     outcome = Fatal.of(outcome.error, f"On MPI rank {rank}: ")

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.execute.local import worker
 from mlqmc_cli.execute.local.processes import ProcessExecutor, WorkerProcess
-from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
+from mlqmc_cli.execute.messages import Fatal, Job, Ready, Relayed, Task
 from mlqmc_cli.execute.mpi import wakeup
 from mlqmc_cli.execute.mpi.nested import JoinSample, NestedRanks, RanksStuck
 from mlqmc_cli.execute.mpi.world import (
@@ -117,7 +117,7 @@ class _MpiWorker:
     def _attend(self, child: ProcessExecutor, pause: float) -> bool:
         """Says whether the coordinator was told something, which it will soon answer."""
         if child.idle and self._order:
-            child.submit(self._order.task)
+            child.submit(Relayed(self._order.task))
             self._order = None
         if child.idle:  # waiting for the child would round the pause up to a millisecond
             time.sleep(pause)

@@ -34,6 +34,8 @@ from mlqmc_cli.execute.wire import PIECE_BYTES
 
 # What the coordinator spends on a batch, until that has been measured.
 COORDINATION_SECONDS = 2e-4
+# Replies come in bursts, so they queue well before they take all of the coordinator's time.
+_MOST_LOAD = 2 / 3
 _SHORTEST_BATCH = 0.005
 _POLL_SECONDS = 0.05
 _MOST_SENT_AT_ONCE = 256
@@ -194,13 +196,13 @@ class Dispatcher:
     @property
     def _coordinated_batch(self) -> float:
         """With shorter batches than this, workers would queue for the coordinator."""
-        return min(self.executor.capacity * self._coordination, self._longest)
+        return min(self.executor.capacity * self._coordination / _MOST_LOAD, self._longest)
 
     @property
     def _usual_batch(self) -> float:
         """Batches lengthen with the run, to keep its index small, and with the workers."""
         for_age = min(max((self._clock() - self._began) / 100, BATCH_SECONDS), 1.0)
-        return min(max(for_age, 16 * self._coordinated_batch), self._longest)
+        return min(max(for_age, 10 * self._coordinated_batch), self._longest)
 
     def _feed(self, receiver: Receiver) -> bool:
         """Says whether it broke off, so that early replies can correct the batch sizes."""
