@@ -85,7 +85,7 @@ class Corrections:
             beta = np.digitize(np.nan_to_num(self.beta[columns]), _BETA_LIMITS)
             one_sided = np.digitize(self.one_sidedness[columns], _ONE_SIDEDNESS_LIMITS)
             classes = beta * (len(_ONE_SIDEDNESS_LIMITS) + 1) + one_sided
-        return (columns[classes == each] for each in np.unique(classes))
+        return (columns[classes == each] for each in sorted(set(classes.tolist())))
 
 
 def pooled_means(means: Floats, noise: Floats, size: int) -> tuple[Floats, Floats]:

@@ -33,8 +33,9 @@ class Coordinates(NamedTuple):
     uniform: Floats
     normal: Floats
 
-    def of_samples(self, chosen: Flags | slice) -> "Coordinates":
-        return Coordinates(self.uniform[:, chosen], self.normal[:, chosen])
+    def of_samples(self, chosen: Flags) -> "Coordinates":
+        """Not by indexing, which would scatter each coordinate's values in memory."""
+        return Coordinates(*(form.compress(chosen, axis=1) for form in self))
 
 
 def hermite(z: Floats, degree: int, known: list[Floats]) -> list[Floats]:
