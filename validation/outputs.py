@@ -10,6 +10,7 @@ import math
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mlqmc_cli.commands.in_memory import run_in_memory
 from mlqmc_cli.core.environment import cores_allowed
@@ -66,6 +67,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--problems", nargs="+", choices=BY_NAME, default=list(BY_NAME))
     options = parser.parse_args()
+    threadpool_limits(1)
     cases = [
         (cell := Cell(name, sampler, False, False), companions, seeds_of(cell, options.seeds))
         for name, sampler, companions in itertools.product(options.problems, SAMPLERS, COMPANIONS)
@@ -77,7 +79,9 @@ def main():
             miss = misses_target(cell, m, options.seeds, f" with {companions} more")
             print(
                 f"{cell.problem:20} {cell.sampler:7} {companions:9} {m.rmse:5.2f} "
-                f"{m.coverage:7.1%} {m.seconds:6.1f}" + " MISSED" * miss,
+                f"{m.coverage:7.1%} {m.seconds:6.1f}"
+                + f" {m.unconverged} unconverged" * bool(m.unconverged)
+                + " MISSED" * miss,
                 flush=True,
             )
     return figures.exit_code()
