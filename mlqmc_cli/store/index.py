@@ -100,9 +100,13 @@ class SampleIndex:
 
     def _loaded(self, span: SampleRange) -> Iterator[Chunk]:
         for part, extent in self.cover(span)[0]:
-            rows = max(BLOCK_BYTES // extent.row_bytes, 1) if extent.divisible else part.size
-            for start in range(part.start, part.stop, rows):
-                yield extent.load(extent.span.part(start, min(start + rows, part.stop)))
+            own, (_, first, stop) = extent.span, part
+            rows = max(BLOCK_BYTES // extent.row_bytes, 1) if extent.divisible else stop - first
+            if part is own and stop - first <= rows:
+                yield extent.load(own)
+                continue
+            for start in range(first, stop, rows):
+                yield extent.load(own.part(start, min(start + rows, stop)))
 
     def values(self, span: SampleRange) -> Iterator[Chunk]:
         """`chunks`, with rows of NaN for every skipped sample, and small ones joined."""
@@ -132,6 +136,10 @@ def _cover(
         own = extent.span
         if own.start >= span.stop:
             break
+        if own.start == reached and own.stop <= span.stop and own.group == span.group:
+            parts.append((own, extent))  # the usual case, which a large run has by the million
+            reached = own.stop
+            continue
         start, stop = max(own.start, reached), min(own.stop, span.stop)
         if start >= stop:
             continue
