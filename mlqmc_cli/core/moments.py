@@ -110,9 +110,8 @@ def merged(*parts: Moments | None) -> Moments | None:
     if len(present) < 2:
         return present[0] if present else None
     counts = np.array([part.count for part in present], float)[:, None, None]
-    means, second, third, fourth = np.array([part.central for part in present]).transpose(
-        2, 0, 1, 3
-    )
+    stacked = np.array([part.central for part in present])
+    means, second, third, fourth = stacked.transpose(2, 0, 1, 3)  # each (part, channel, column)
     central = np.empty_like(present[0].central)
     with np.errstate(over="ignore", invalid="ignore"):
         from_first = means - means[0]  # a constant stays exact

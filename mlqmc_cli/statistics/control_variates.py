@@ -87,14 +87,12 @@ class ControlVariates:
 
     def _fit(self, level: LevelStatistics, coarser: tuple[Fit, ...]) -> Fit | None:
         """From the level's first samples; None if there are too few, or it shows no promise."""
-        correction, replications = level.correction, level.replications
         # The skipped samples are not a random few, so the rest would not give it a mean of zero.
         if level.coordinates is None or level.count < level.samples or level.widened:
             return None
-        most = min(tuning.MOST_SAMPLES_FITTED, tuning.MOST_VALUES_FITTED // len(correction.mean))
-        points = min(level.points, 2 ** (most // replications).bit_length() // 2)
-        count = int(points * replications)
-        if count < tuning.FEWEST_OF_DEAREST or not (correction.variance > 0).any():
+        points = points_to_fit(level)
+        count = int(points * level.replications)
+        if count < tuning.FEWEST_OF_DEAREST or not (level.correction.variance > 0).any():
             return None
         # Derived outputs and prolonged fields change while the samples stay the same.
         values = np.vstack([v for _, v in _corrections(level, count)])
@@ -155,6 +153,11 @@ class ControlVariates:
         term = quantity_of(level, level.points, residuals, fit.terms)
         better = gains(level, term, self._steepest)
         return term.where(better, level.correction) if better.any() else None
+
+
+def points_to_fit(level: LevelStatistics) -> float:
+    most = min(tuning.MOST_SAMPLES_FITTED, tuning.MOST_VALUES_FITTED // len(level.fine.mean))
+    return min(level.points, (1 << (most // level.replications).bit_length()) // 2)
 
 
 def _control(fit: Fit, is_used: Flags, points: Coordinates) -> Floats:

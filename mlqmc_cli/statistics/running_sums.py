@@ -14,7 +14,7 @@ from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.control_variates import quantity_of
+from mlqmc_cli.statistics.control_variates import points_to_fit, quantity_of
 from mlqmc_cli.statistics.goal import ratio, student_over_normal
 from mlqmc_cli.statistics.guards import guard, guard_levels
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
@@ -97,11 +97,10 @@ def _less_fits(
 ) -> LevelStatistics | None:
     """The first coarse values, less the control variates of the levels below."""
     controls = [each.control for each in below if each.control]
-    if not controls or level.coordinates is None:
-        return None
-    most = min(tuning.MOST_SAMPLES_FITTED, tuning.MOST_VALUES_FITTED // len(level.fine.mean))
-    points = min(level.points, 2 ** (most // level.replications).bit_length() // 2)
+    points = points_to_fit(level)
     span = SampleRange(level.group, 0, int(points * level.replications))
+    if not controls or level.coordinates is None or span.size < tuning.FEWEST_OF_DEAREST:
+        return None
     parts = []
     for chunk in level.chunks():
         parts.append(chunk.values[-1][: span.stop - chunk.span.start, columns])

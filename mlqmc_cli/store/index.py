@@ -182,8 +182,8 @@ def _best_tiling(span: SampleRange, extents: list[Extent]) -> list[Extent]:
 def union(spans: Iterable[SampleRange]) -> list[SampleRange]:
     found: list[SampleRange] = []
     for group, own in itertools.groupby(sorted(spans), operator.attrgetter("group")):
-        _, first, reached = next(own)
-        for _, start, stop in own:
+        (_, first, reached), *later = own
+        for _, start, stop in later:
             if start > reached:
                 found.append(SampleRange(group, first, reached))
                 first = start

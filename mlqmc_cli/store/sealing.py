@@ -265,8 +265,8 @@ def _moment_groups(
         for each in asked
         for group, points in run_format.counts_of(each).items()
     }
-    # Nor where overlapping moments meet, as either may be needed to fill a range.
     extents = [extent for extent in index if extent.span.level not in has_values]
+    # Nor where overlapping moments meet, as either may be needed to fill a range.
     for edge in ("start", "stop"):
         edges = Counter((e.span.group, getattr(e.span, edge)) for e in extents)
         cuts |= {(members.level, number) for (members, number), count in edges.items() if count > 1}
