@@ -52,7 +52,7 @@ def gaps(statistics: RunStatistics, columns: Ints) -> Iterator[Gap]:
         # Skipped samples leave two groups with different means of the level that they share.
         if any(each.count < each.samples for each in (*below, level)):
             return
-        total = sum(each.term.mean for each in below)[columns]
+        total = np.sum([each.term.mean[columns] for each in below], axis=0)
         of_total = (level_weights(below) ** 2 * variances[:number]).sum(axis=0)[columns]
         mean, variance = _coarse_mean(below, level, columns)
         limit = deviations * np.sqrt(variance + of_total) + _ROUNDING * np.abs(total)
@@ -75,7 +75,7 @@ def _coarse_mean(
     if (fitted := _less_fits(below, level, columns)) is None:
         return mean, variance
     left = [each.correction if np.any(each.slope) else each.term for each in below]
-    lacking = sum(each.variance for each in left)[columns] - fitted.correction.variance
+    lacking = sum(each.variance[columns] for each in left) - fitted.correction.variance
     spike = np.max([each.squared_jump for each in left], axis=0)[columns]
     with_fits = _error_variance(fitted, fitted.correction, lacking, spike)
     is_surer = with_fits < variance

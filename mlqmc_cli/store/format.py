@@ -37,6 +37,7 @@ TIMING = np.dtype(
         ("start", "<i8"),
     ]
 )
+_TIMING_FIELDS = len(TIMING.descr)
 
 
 def is_large(size: int) -> bool:
@@ -85,7 +86,7 @@ def timing_table(timings: Sequence[Timing], ordinary: bool) -> Any:
         return np.array([(t.group[0], len(t.group) > 1, *t[1:]) for t in timings], TIMING)
     members = [",".join(map(str, timing.group)) for timing in timings]
     rows = [
-        (*timing_row(timing)[: len(TIMING)], own, timing.group.key)
+        (*timing_row(timing)[:_TIMING_FIELDS], own, timing.group.key)
         for timing, own in zip(timings, members, strict=True)
     ]
     further = [("members", f"S{max(map(len, members), default=1)}"), ("design", "<i8")]
@@ -93,7 +94,7 @@ def timing_table(timings: Sequence[Timing], ordinary: bool) -> Any:
 
 
 def timing_from_row(row: Sequence[Any]) -> Timing:
-    (level, paired, *rest), further = row[: len(TIMING)], list(row[len(TIMING) :])
+    (level, paired, *rest), further = row[:_TIMING_FIELDS], list(row[_TIMING_FIELDS:])
     if further and isinstance(further[0], bytes):
         further[0] = further[0].split(b",")
     return Timing(group_of(level, paired, *further), *rest)
