@@ -90,8 +90,8 @@ def _by_sums(
         over_limit = gap.over_limit * (np.abs(gap.size) > negligible)
         if over_limit[worst := np.argmax(over_limit)] > 1:
             return Inconsistency(
-                f"Broken coupling: the consistency check fails on level {so_far[-1].level}. Its "
-                f"coarse values of {statistics.layout.label(columns[is_own][worst])} are off by "
+                f"Broken coupling: on level {so_far[-1].level}, the coarse values of "
+                f"{statistics.layout.label(columns[is_own][worst])} are off by "
                 f"{number(gap.size[worst], 2)} on average, where chance explains "
                 f"{number(gap.limit[worst], 2)}. Level {so_far[-2].level}"
                 f"{', or one below it,' * (count_below > 1)} {_CONSEQUENCE}",
