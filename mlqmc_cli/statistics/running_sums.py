@@ -16,12 +16,15 @@ from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.control_variates import points_to_fit, quantity_of
 from mlqmc_cli.statistics.goal import ratio, student_over_normal
-from mlqmc_cli.statistics.guards import guard, guard_levels
+from mlqmc_cli.statistics.guards import Guarded, guard, guard_levels
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 from mlqmc_cli.statistics.weights import level_weights
 
 # In guarded standard errors. A sound model must pass on every level of every run.
 _DEVIATIONS = 5.0
+# A few replications leave an error uncertain. Student's correction for that is taken this far out,
+# and not at the limit itself, since the guards allow for some of it.
+_STUDENT_AT = 3.0
 # A rule's variance is taken to fall no faster than this with its points, which is the safe side.
 _STEEPEST = 2.0
 # Models may solve in single precision, and round fine and coarse values differently.
@@ -45,7 +48,7 @@ def gaps(statistics: RunStatistics, columns: Ints) -> Iterator[Gap]:
     levels = statistics.levels
     coarsest, corrections = guard_levels(statistics, _STEEPEST, None)
     guarded = (coarsest, *corrections[len(statistics.dropped) :])
-    variances = np.array([each.error_variance for each in guarded])
+    variances = np.array([_with_student(each) for each in guarded])
     deviations = np.sqrt(_DEVIATIONS**2 + 2 * np.log(len(columns)))  # the largest of so many
     for number, level in enumerate(levels[1:], 1):
         below = levels[:number]
@@ -87,9 +90,12 @@ def _error_variance(
 ) -> Floats:
     """Few samples may be `lacking` variance, or a squared `spike`, that other levels have met."""
     hidden = np.maximum(lacking, 0) + spike / level.count
-    found = guard(replace(level, controlled=quantity), hidden, _STEEPEST, None)
-    student = student_over_normal(2.0, np.maximum(found.degrees_of_freedom, 2))
-    return np.asarray(found.error_variance * student**2)
+    return _with_student(guard(replace(level, controlled=quantity), hidden, _STEEPEST, None))
+
+
+def _with_student(guarded: Guarded) -> Floats:
+    factor = student_over_normal(_STUDENT_AT, np.maximum(guarded.degrees_of_freedom, 2))
+    return np.asarray(guarded.error_variance * factor**2)
 
 
 def _less_fits(
