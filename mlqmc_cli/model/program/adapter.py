@@ -29,11 +29,12 @@ from mlqmc_cli.model.files import (
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.program import dakota, file_names, placeholders
 from mlqmc_cli.model.program.decks import Decks
-from mlqmc_cli.model.program.folders import KEPT, Supplies, WorkingFolder, scratch_of, supplies_of
+from mlqmc_cli.model.program.folders import KEPT, WorkingFolder, scratch_of
 from mlqmc_cli.model.program.level_setup import LevelSetup
 from mlqmc_cli.model.program.results import Results
 from mlqmc_cli.model.program.setup_inputs import SetupInputs
 from mlqmc_cli.model.program.steps import Steps, steps_of
+from mlqmc_cli.model.program.trees import outline, supplies_of
 from mlqmc_cli.model.spec import ModelSpec
 from mlqmc_cli.points.inputs import Inputs
 
@@ -43,8 +44,11 @@ class _Level:
 
     def __init__(self, written: ModelSpec, level: int, inputs: Inputs) -> None:
         self.spec = spec = file_names.on_level(written, level)
-        self.given = self.supplies = supplies_of(spec)
+        self.given = supplies_of(spec)
         self.decks = Decks(spec, self.given.copied, inputs, [*file_names.names_in(written)])
+        self.tree = self.given.tree(self.decks.names)
+        # Files that a program may update in place. Other old results are removed.
+        self.updated = set(self.given.copied)
         self.results = Results(spec)
         made_there = (*self.decks.names, *self.results.files)
         self.command, self.setup_steps = (
@@ -165,7 +169,8 @@ class Program:
         data = {name: content_hash(path) for name, path in self.data_files.items()}
         watched = self._watch.hashes
         data |= {name: watched[name] for name in watched if name.startswith("module ")}
-        fingerprint = hashlib.sha256(repr((known, self.loaded_hashes, data)).encode()).hexdigest()
+        depends_on = (known, self.loaded_hashes, data, outline(own.tree))
+        fingerprint = hashlib.sha256(repr(depends_on).encode()).hexdigest()
         workspace = spec.workspace or Path(self._temporary.name)
         arguments = [argument for step in steps_of(own.spec.setup) for argument in step]
         scripts = list(own.setup_steps.sources.values())
@@ -179,10 +184,10 @@ class Program:
             own.setup_steps.run(folder, values, timeout=None)
             self._refuse_changed_files(own)
 
-        made = setup.supplies(lambda f: f.supply(own.given, own.decks.for_setup(values)), run)
-        own.supplies = Supplies(
-            {**own.given.copied, **made.copied}, {**own.given.linked, **made.linked}
-        )
+        changes = setup.changes(own.tree, own.decks.for_setup(values), run)
+        own.decks.follow_setup(own.tree, changes)
+        own.tree = changes.laid_over(own.tree)
+        own.updated |= set(changes.made)
         own.setup = setup
 
     def evaluate(self, level: int, x: Floats) -> Named:
@@ -204,7 +209,7 @@ class Program:
             )
         folder = WorkingFolder(scratch_of(spec), f"level{level}", own.results.files)
         try:
-            folder.supply(own.supplies, decks)
+            folder.supply(own.tree, decks, own.updated)
             self._refuse_changed_files(own)
             try:
                 own.command.run(folder, values, spec.timeout)

@@ -1,5 +1,6 @@
 """A program's input files, and whether every input will reach it as it is meant."""
 
+import filecmp
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,8 +13,10 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import SampleError
 from mlqmc_cli.model.files import files_in
 from mlqmc_cli.model.program import placeholders
+from mlqmc_cli.model.program.level_setup import Changes
 from mlqmc_cli.model.program.placeholders import Placeholder, placeholders_in
 from mlqmc_cli.model.program.steps import steps_of
+from mlqmc_cli.model.program.trees import Kind, Tree
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.points.inputs import Inputs, NamedInputs
 
@@ -38,13 +41,15 @@ class Decks:
         if self._input_file and len(self.templates) > 1:
             raise ModelKeyError("input_file", "names one file, but there are several templates")
         self.unfilled: dict[str, str] = {}  # by name in a working folder
+        self._decks_of = {name: self._targets(path) for name, path in self.templates.items()}
         for name, path in self.templates.items():
-            for target in [self._input_file] if self._input_file else self._targets(path):
+            for target in self._decks_of[name]:
                 if target in self.unfilled:
                     raise ModelKeyError(
                         "template", f"two would be written to {target}. Rename {name}"
                     )
-                self.unfilled[target] = path.read_bytes().decode("utf-8-sig", "surrogateescape")
+                self.unfilled[target] = _text_of(path)
+        self._per_sample = dict(self.unfilled)
         self.texts = {
             **{
                 key: "\n".join(word for step in steps_of(getattr(spec, key)) for word in step)
@@ -59,11 +64,14 @@ class Decks:
 
     def _targets(self, template: Path) -> list[str]:
         """One in a copied folder keeps its place there. A lone one also goes to the top."""
+        if self._input_file:
+            return [self._input_file]
         top = _without_ending(template.name)
         for name, folder in self._copied.items():
             if template.is_relative_to(folder) and template != folder:
                 inside = _without_ending((name / template.relative_to(folder)).as_posix())
-                return [inside, top] if len(self.templates) == 1 and top != name else [inside]
+                is_free = top not in self._copied or self._copied[top].is_file()
+                return [inside, top] if len(self.templates) == 1 and is_free else [inside]
         return [top]
 
     @property
@@ -77,7 +85,7 @@ class Decks:
             return {self._input_file: "".join(f"{value!r}\n" for value in values["x"])}
         return {
             name: placeholders.fill(text, values, in_deck=True)
-            for name, text in self.unfilled.items()
+            for name, text in self._per_sample.items()
         }
 
     def for_setup(self, values: Mapping[str, Any]) -> dict[str | None, str]:
@@ -87,6 +95,25 @@ class Decks:
             for name, text in self.unfilled.items()
             if not self._of_a_sample(text)
         }
+
+    def follow_setup(self, given: Tree, changes: Changes) -> None:
+        """A deck that setup got stays as setup left it. A template that it edited or copied,
+        as by cp -r 0.orig 0, is filled as it is now."""
+        made = {name: source for name, (kind, source) in changes.made.items() if kind is Kind.COPY}
+        for target, text in self.unfilled.items():
+            if not self._of_a_sample(text) and target in (*changes.made, *changes.removed):
+                del self._per_sample[target]
+        for name, path in self.templates.items():
+            if not (inputs := set(self._of_a_sample(_text_of(path)))):
+                continue
+            copies = [n for n, each in made.items() if filecmp.cmp(each, path, shallow=False)]
+            self._per_sample |= dict.fromkeys(map(_without_ending, copies), _text_of(path))
+            places = [n for n, entry in given.items() if entry.source == path]
+            for edited in (
+                _text_of(made[n]) for n in (*places, *self._decks_of[name]) if n in made
+            ):
+                if inputs.issubset(placeholders_in(edited)):
+                    self._per_sample |= dict.fromkeys(self._decks_of[name], edited)
 
     def _of_a_sample(self, text: str) -> list[Placeholder]:
         names = ("x", "dimension", *self._random)
@@ -215,6 +242,10 @@ class Decks:
                     if abs(read - value) > _ROUNDED_PARAMETER * abs(value):
                         yield f"{each.text} rounds {value:g} to {read:g}. Give it more digits."
                         break
+
+
+def _text_of(template: Path) -> str:
+    return template.read_bytes().decode("utf-8-sig", "surrogateescape")
 
 
 def _without_ending(name: str) -> str:

@@ -6,12 +6,12 @@ import os
 import shutil
 import tempfile
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 from mlqmc_cli.errors import ModelUnavailable
 from mlqmc_cli.model.program.file_names import matching
-from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
+from mlqmc_cli.model.program.trees import Tree, lay_out
+from mlqmc_cli.model.spec import ModelSpec
 
 STDIN, STDOUT, STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
 RUNNING, SETUP, KEPT = "running-", "setup-", "kept"
@@ -41,38 +41,6 @@ def reset_workspace(workspace: Path) -> None:
         (workspace / KEPT).rename(next(each for each in asides if not each.exists()))
 
 
-@dataclass(frozen=True)
-class Supplies:
-    """What is put into a working folder, by its name there."""
-
-    copied: Mapping[str, Path]
-    linked: Mapping[str, Path]
-
-    @property
-    def all(self) -> dict[str, Path]:
-        return {**self.copied, **self.linked}
-
-
-def supplies_of(spec: ModelSpec) -> Supplies:
-    found: dict[str, dict[str, Path]] = {"files": {}, "link": {}}
-    for key, paths in found.items():
-        for name in getattr(spec, key) or ():
-            path = spec.existing(key, name)
-            if paths.setdefault(path.name, path) != path or (
-                key == "link" and path.name in found["files"]
-            ):
-                raise ModelKeyError(
-                    key,
-                    f"two are called {path.name}, and one copy would replace the other. Name the "
-                    "folders that hold them",
-                )
-            if spec.workspace and spec.workspace.resolve().is_relative_to(path.resolve()):
-                raise ModelKeyError(
-                    key, f"{name} holds the run's own folder. Name only what the program needs"
-                )
-    return Supplies(found["files"], found["link"])
-
-
 def scratch_of(spec: ModelSpec) -> Path | None:
     """Looked up by each worker, since a scheduler may give each node its own."""
     if spec.scratch is None:
@@ -100,19 +68,15 @@ class WorkingFolder:
         except OSError as error:
             raise _unprepared(parent or Path(tempfile.gettempdir()), error) from None
 
-    def supply(self, supplies: Supplies, decks: Mapping[str | None, str]) -> None:
-        """`decks` are by file name; None is standard input."""
+    def supply(
+        self, tree: Tree, decks: Mapping[str | None, str], updated: Collection[str] = ()
+    ) -> None:
+        """`decks` are by file name; None is standard input. `updated` may be results too."""
         try:
-            for name, source in supplies.copied.items():
-                if source.is_dir():
-                    shutil.copytree(source, self.path / name, dirs_exist_ok=True)
-                else:
-                    shutil.copy(source, self._vacated(name))
-            for name, source in supplies.linked.items():
-                self._vacated(name).symlink_to(source.absolute())
+            lay_out(tree, self.path)
             # A result left by a trial must not pass for this sample's.
             for name in self._results:
-                if Path(name).as_posix() not in supplies.copied:
+                if Path(name).as_posix() not in updated or self._own(name).is_symlink():
                     self._own(name).unlink(missing_ok=True)
             for deck, text in decks.items():
                 self._vacated(deck or STDIN).write_bytes(text.encode("utf-8", "surrogateescape"))
@@ -126,7 +90,10 @@ class WorkingFolder:
     def _own(self, name: str) -> Path:
         """Its path, unless that leads through a link to what all samples share."""
         for parent in Path(name).parents[:-1]:
-            if (self.path / parent).is_symlink():
+            path = self.path / parent
+            if path.is_symlink() and not Path(os.path.realpath(path)).is_relative_to(
+                self.path.resolve()
+            ):
                 raise ModelUnavailable(
                     f"{name} would be written into {parent}, which all samples share. List that "
                     "folder under model.files, not model.link."
@@ -145,7 +112,12 @@ class WorkingFolder:
         self.steps.append(words)
         for name in (STDOUT, STDERR) if position else ():
             with contextlib.suppress(OSError):
-                (self.path / name).rename(self.path / name.replace(".", f"-{position}."))
+                (self.path / name).rename(self.path / _log(name, position))
+
+    def log_names(self) -> list[str]:
+        """Of all the steps that have begun."""
+        earlier = range(1, len(self.steps))
+        return [STDOUT, STDERR, *(_log(name, n) for n in earlier for name in (STDOUT, STDERR))]
 
     def result(self, name: str) -> Path:
         """Raises OSError if the program did not write it."""
@@ -194,6 +166,10 @@ class WorkingFolder:
 
     def remove(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
+
+
+def _log(name: str, step: int) -> str:
+    return name.replace(".", f"-{step}.")
 
 
 def _unprepared(parent: Path, error: OSError) -> ModelUnavailable:

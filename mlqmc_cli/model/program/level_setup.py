@@ -1,23 +1,42 @@
 """`model.setup`: steps that run once a level, and whose files every sample of the level gets."""
 
 import contextlib
+import filecmp
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.model.program.folders import SETUP, Supplies, WorkingFolder
+from mlqmc_cli.model.program.folders import SETUP, WorkingFolder
 from mlqmc_cli.model.program.setup_inputs import SetupInputs
+from mlqmc_cli.model.program.trees import Entry, Kind, Tree, link_between, listing
 
 # From this size on, copying a file for each sample would take a millisecond or more.
 LINKED_BYTES = 2**20
-# A date in the past, in nanoseconds. A file that has it after the steps was not written by them.
-_UNTOUCHED = 10**18
 _FILES = "files"  # within a level's folder, beside the logs of its steps
 _INPUTS = "inputs.json"  # the same: hashes of what the steps may have read
+_REMOVED = "removed.json"  # the same: what the steps were given, and deleted
+
+Run = Callable[[WorkingFolder], None]
+
+
+@dataclass(frozen=True)
+class Changes:
+    """How the steps left their folder, against how they found it."""
+
+    made: Tree  # new or changed
+    removed: frozenset[str]
+
+    def laid_over(self, given: Tree) -> Tree:
+        tree = {name: entry for name, entry in given.items() if name not in self.removed}
+        for name, (kind, source) in self.made.items():
+            is_new = name not in given or given[name].kind is not Kind.COPY
+            is_shared = kind is Kind.COPY and is_new and source.stat().st_size >= LINKED_BYTES
+            tree[name] = Entry(Kind.LINK if is_shared else kind, source)
+        return dict(sorted(tree.items()))
 
 
 class LevelSetup:
@@ -26,24 +45,21 @@ class LevelSetup:
     def __init__(self, workspace: Path, level: int, fingerprint: str, inputs: SetupInputs) -> None:
         """`fingerprint` is a hash of all that the steps are known to depend on."""
         self._workspace, self._level, self._inputs = workspace, level, inputs
-        self._path = workspace / f"{SETUP}level{level}-{fingerprint[:12]}"
-        self._stamps: dict[Path, tuple[int, int]] = {}
+        self._path = workspace.absolute() / f"{SETUP}level{level}-{fingerprint[:12]}"
+        self._stamps: dict[Path, tuple[int, ...]] = {}
 
-    def supplies(
-        self, supply: Callable[[WorkingFolder], None], run: Callable[[WorkingFolder], None]
-    ) -> Supplies:
+    def changes(self, given: Tree, decks: Mapping[str | None, str], run: Run) -> Changes:
         """Runs the steps, unless a worker has done so or is doing so."""
         if not self._path.exists():
             with self._lock():
                 if not self._path.exists():
-                    self._make(supply, run)
-        root = self._path / _FILES
-        copied, linked = dict[str, Path](), dict[str, Path]()
-        for path in _leaves(root):
-            is_large = path.is_symlink() or (path.is_file() and path.stat().st_size >= LINKED_BYTES)
-            (linked if is_large else copied)[path.relative_to(root).as_posix()] = path
-        self._stamps = {path: _stamp(path) for path in linked.values()}
-        return Supplies(copied, linked)
+                    self._make(given, decks, run)
+        removed = json.loads((self._path / _REMOVED).read_text())
+        changes = Changes(listing(self._path / _FILES), frozenset(removed))
+        for name, (kind, source) in changes.laid_over(given).items():
+            if name in changes.made and kind is Kind.LINK and source.is_absolute():
+                self._stamps[source] = _stamp(source)
+        return changes
 
     @contextlib.contextmanager
     def _lock(self) -> Iterator[None]:
@@ -62,16 +78,13 @@ class LevelSetup:
                 fcntl.flock(file, fcntl.LOCK_EX)
             yield
 
-    def _make(
-        self, supply: Callable[[WorkingFolder], None], run: Callable[[WorkingFolder], None]
-    ) -> None:
+    def _make(self, given: Tree, decks: Mapping[str | None, str], run: Run) -> None:
         folder = WorkingFolder(self._workspace, f"setup-level{self._level}")
         result = WorkingFolder(self._workspace, f"setup-level{self._level}")
         try:
-            supply(folder)
-            given = [path for path in _leaves(folder.path) if path.is_symlink() or path.is_file()]
-            for path in given:
-                os.utime(path, ns=(_UNTOUCHED, _UNTOUCHED), follow_symlinks=False)
+            folder.supply(given, decks)
+            found = listing(folder.path)
+            stamps = {name: _stamp(folder.path / name) for name in found}
             self._refuse_other_inputs()
             before = self._inputs.hashes(self._workspace)
             run(folder)
@@ -79,12 +92,23 @@ class LevelSetup:
             record: dict[str, object] = {"inputs": asdict(self._inputs), "hashes": after}
             record["written"] = _differing(before, after)
             (result.path / _INPUTS).write_text(json.dumps(record))
-            # Each sample gets what was given by itself, so only new and changed files stay.
-            for path in given:
-                if _stamp(path)[1] == _UNTOUCHED:
-                    path.unlink()
-            for log in [*folder.path.glob("stdout*.txt"), *folder.path.glob("stderr*.txt")]:
-                log.rename(result.path / log.name)
+            for log in folder.log_names():
+                with contextlib.suppress(FileNotFoundError):
+                    (folder.path / log).rename(result.path / log)
+            left = listing(folder.path)
+            (result.path / _REMOVED).write_text(json.dumps([n for n in found if n not in left]))
+            # Samples get the rest from the study, which may have moved by the next launch.
+            unchanged = {
+                name
+                for name, entry in left.items()
+                if entry == found.get(name)
+                and _is_unchanged(entry, stamps[name], decks.get(name, given.get(name)))
+            }
+            for name, (kind, _) in left.items():
+                if name in unchanged:
+                    (folder.path / name).unlink()
+                elif kind is Kind.LINK:
+                    _make_movable(folder.path, name)
             folder.move_to(result.path / _FILES)
             try:
                 result.path.rename(self._path)
@@ -142,16 +166,34 @@ def _differing(before: dict[str, str], after: dict[str, str]) -> list[str]:
     return [name for name in before | after if before.get(name) != after.get(name)]
 
 
-def _leaves(folder: Path) -> Iterator[Path]:
-    """Its files, links and empty folders. No link is followed."""
-    for entry in sorted(folder.iterdir()):
-        inner = [] if entry.is_symlink() or not entry.is_dir() else list(_leaves(entry))
-        yield from inner or [entry]
+def _is_unchanged(entry: Entry, stamp: tuple[int, ...], original: Entry | str | None) -> bool:
+    """Contents are compared too, since a step may write within one tick of the file's clock."""
+    if entry.kind is not Kind.COPY:
+        return entry.kind is Kind.LINK
+    if original is None or _stamp(entry.source) != stamp:
+        return False
+    if isinstance(original, str):
+        return entry.source.read_bytes().decode("utf-8", "surrogateescape") == original
+    return filecmp.cmp(entry.source, original.source, shallow=False)
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    try:
-        status = path.lstat()
-    except OSError:
-        return (-1, -1)
-    return status.st_size, status.st_mtime_ns
+def _make_movable(folder: Path, name: str) -> None:
+    """Makes a link relative if it stays within the folder, and absolute if it leads out."""
+    link, root = folder / name, folder.resolve()
+    target = Path(os.path.normpath((root / name).parent / link.readlink()))
+    text = target
+    for spelling in (root, folder.absolute()):
+        if target.is_relative_to(spelling):
+            text = link_between(name, str(target.relative_to(spelling))).source
+    # Written without "..", a path may end elsewhere if it passed through another link.
+    if os.path.realpath(target) == os.path.realpath(link):
+        link.unlink()
+        link.symlink_to(text)
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    """Empty for all but a file."""
+    if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises without permission
+        return ()
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_mode

@@ -61,10 +61,11 @@ class Steps:
         return argument if self._placed.get(top) == folder / top else str(path)
 
     def _check_executable(self, name: str, may_be_built: bool) -> None:
-        if "/" in name and (copied := self._placed.get(name.removeprefix("./").partition("/")[0])):
-            name = str(copied.parent / name)
-        if placeholders.placeholders_in(name) or (may_be_built and name.startswith("./")):
+        is_in_folder = "/" in name and not name.startswith("/")
+        if placeholders.placeholders_in(name) or (may_be_built and is_in_folder):
             return
+        if is_in_folder and (copied := self._placed.get(name.removeprefix("./").partition("/")[0])):
+            name = str(copied.parent / name)
         if shutil.which(name) or "PATH" in (self._spec.env or {}):
             return
         if Path(name).is_file():
