@@ -12,10 +12,11 @@ import pytest
 from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.program import dakota
+from mlqmc_cli.model.program.data_files import SelectionError
 from mlqmc_cli.model.program.formats import Place, formatted
 from mlqmc_cli.model.program.printout import Printout
 from mlqmc_cli.model.program.results import Results
-from mlqmc_cli.model.program.selection import ResultFile, SelectionError, select
+from mlqmc_cli.model.program.selection import ResultFile, select
 from mlqmc_cli.model.spec import ModelSpec
 
 pytestmark = pytest.mark.usefixtures("folder")

@@ -12,9 +12,10 @@ from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.program import dakota
+from mlqmc_cli.model.program.data_files import SelectionError
 from mlqmc_cli.model.program.folders import STDOUT, WorkingFolder
 from mlqmc_cli.model.program.printout import Printout, compiled, decoded
-from mlqmc_cli.model.program.selection import ResultFile, SelectionError, condensed, select
+from mlqmc_cli.model.program.selection import ResultFile, condensed, select
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 
 

@@ -14,14 +14,20 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.tabular import Ambiguous, Column, Table, is_summary
 from mlqmc_cli.core.text_files import decode, parse_number, without_typography
-from mlqmc_cli.core.wording import byte_size, suggest
+from mlqmc_cli.core.wording import byte_size
+from mlqmc_cli.model.program.data_files import (
+    CLASSIC_NETCDF,
+    SelectionError,
+    at_path,
+    from_hdf5,
+    from_netcdf,
+    is_hdf5,
+)
 from mlqmc_cli.model.program.printout import decoded
 from mlqmc_cli.model.program.tables import program_table
 
 # A solver prints its last time to about six digits, so a grid may end this far beyond it.
 _PRINTED_ROUNDING = 1e-6
-# What netCDF puts where no number was written, unless an attribute names another value.
-_NETCDF_FILL = 9.969209968386869e36
 _REDUCTIONS: dict[str, Callable[[Floats], Any]] = {
     "max": np.max,
     "min": np.min,
@@ -30,10 +36,6 @@ _REDUCTIONS: dict[str, Callable[[Floats], Any]] = {
     "rms": lambda values: np.sqrt(np.mean(values**2)),
     "sum": np.sum,
 }
-
-
-class SelectionError(ValueError):
-    """The file does not hold what the study asks for."""
 
 
 class ResultFile:
@@ -50,7 +52,7 @@ class ResultFile:
 
     @property
     def is_binary(self) -> bool:
-        return self.is_array or self._start.startswith((b"\x89HDF", b"PK\3\4"))
+        return self.is_array or self._start.startswith((b"\x89HDF", b"PK\3\4", *CLASSIC_NETCDF))
 
     @functools.cached_property
     def text(self) -> str:
@@ -69,54 +71,20 @@ class ResultFile:
             if self.is_array:
                 return np.load(self._path, allow_pickle=False)
             assert key is not None
-            if self._start.startswith(b"\x89HDF"):
-                import h5py
-
-                with h5py.File(self._path, "r", locking=False) as file:
-                    if not isinstance(found := _at_path(file, key), h5py.Dataset):
-                        raise SelectionError(f"'{key}' is a group. Name a dataset in it")
-                    return _unpacked(found[()], found.attrs)
-            if self.is_binary:
+            if self._start.startswith(CLASSIC_NETCDF):
+                return from_netcdf(self._path, key)
+            if self._start.startswith(b"PK\3\4"):
                 with np.load(self._path, allow_pickle=False) as arrays:
-                    return _at_path(arrays, key)
-            return _at_path(json.loads(self.text), key)
+                    return at_path(arrays, key)
+            if is_hdf5(self._path):
+                return from_hdf5(self._path, key)
+            return at_path(json.loads(self.text), key)
         except json.JSONDecodeError as error:
             raise SelectionError(f"line {error.lineno} is not JSON: {error.msg}") from None
         except SelectionError:
             raise
         except (OSError, ValueError, EOFError, zipfile.BadZipFile, RecursionError) as error:
             raise SelectionError(f"it cannot be read: {error}") from None
-
-
-def _unpacked(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """netCDF files are HDF5 files whose attributes mark missing values and scale the others."""
-    if np.asarray(values).dtype.kind not in "iuf":
-        return values
-    missing = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
-    is_missing = np.isin(values, np.hstack([_NETCDF_FILL, *missing]))
-    scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
-    return np.where(is_missing, np.nan, values).astype(float) * np.squeeze(scale) + np.squeeze(
-        offset
-    )
-
-
-def _at_path(node: Any, path: str) -> Any:
-    """`a.b[2].c` or `a/b`. A name may hold dots itself, so the longest one that exists is taken."""
-    rest = path.lstrip("./")
-    while rest:
-        if (index := re.match(r"\[(-?\d+)\]", rest)) and not hasattr(node, "keys"):
-            if not (isinstance(node, list) and -len(node) <= int(index[1]) < len(node)):
-                raise SelectionError(f"'{path}' has no entry {index[0]}")
-            node, rest = node[int(index[1])], rest[index.end() :].lstrip("./")
-            continue
-        ends = [each.start() for each in re.finditer(r"[./\[]|$", rest) if each.start()]
-        names = list(node.keys()) if hasattr(node, "keys") else []
-        if (end := next((e for e in reversed(ends) if rest[:e] in names), None)) is None:
-            raise SelectionError(
-                f"there is no '{rest[: ends[0]]}'. {suggest(rest[: ends[0]], names[:50])}"
-            )
-        node, rest = node[rest[:end]], rest[end:].lstrip("./")
-    return node
 
 
 def select(file: ResultFile, table: Mapping[str, Any], decimal_mark: str | None) -> Floats:
