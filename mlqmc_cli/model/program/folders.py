@@ -11,6 +11,7 @@ from pathlib import Path
 from mlqmc_cli.errors import ModelUnavailable
 from mlqmc_cli.model.program.file_names import matching
 from mlqmc_cli.model.program.trees import Tree, lay_out
+from mlqmc_cli.model.program.wildcards import WildcardResults
 from mlqmc_cli.model.spec import ModelSpec
 
 STDIN, STDOUT, STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
@@ -83,6 +84,7 @@ class WorkingFolder:
             # The program may update a file in place. Its date shows whether it did.
             for result in filter(Path.exists, map(self._own, self._results)):
                 os.utime(result, ns=(0, 0))
+            self._wildcards = WildcardResults(self.path, self._results)
         except OSError as error:
             raise _unprepared(self.path.parent, error) from None
         self.stdin = self.path / STDIN if None in decks else None
@@ -121,6 +123,7 @@ class WorkingFolder:
 
     def result(self, name: str) -> Path:
         """Raises OSError if the program did not write it."""
+        name = self._wildcards.last(name)
         if (path := self.path / name).stat().st_mtime_ns == 0:
             raise OSError(0, "it is still the file that was put there beforehand")
         self._last_read = name
@@ -128,7 +131,8 @@ class WorkingFolder:
 
     def logs(self, with_results: bool) -> list[bytes]:
         found = []
-        for name in dict.fromkeys((STDOUT, STDERR, *(self._results if with_results else ()))):
+        results = (each for name in self._results for each in self._wildcards.written(name))
+        for name in dict.fromkeys((STDOUT, STDERR, *(results if with_results else ()))):
             with contextlib.suppress(OSError), (self.path / name).open("rb") as file:
                 start = file.read(_SNIFFED_BYTES)
                 if not start.startswith((b"\x89HDF", b"\x93NUMPY", b"PK\3\4")):
