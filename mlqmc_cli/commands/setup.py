@@ -28,6 +28,7 @@ from mlqmc_cli.statistics.rates import Rates
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.rules import NO_MODEL
 from mlqmc_cli.study.schema import ModelTable, SolverTable, Study
+from mlqmc_cli.study.stated_levels import has_several_levels
 
 _DEFAULT_RETRIES = 2
 
@@ -107,6 +108,7 @@ def load_model(
         workspace=workspace,
         timeout=study.failures.timeout,
         first_level=study.first_level,
+        several_levels=has_several_levels(study),
         offline=offline,
         model_object=model_object or object_of(loaded),
         **vars(table) | _solver_keys(table) | {"fidelities": fidelities},

@@ -47,6 +47,7 @@ class ModelSpec:
     command: list[str] | list[list[str]] | None = None
     setup: list[str] | list[list[str]] | None = None
     interface: str | None = None
+    level_variable: bool | None = None
     link: list[str] | None = None
     keep: list[str] | None = None
     scratch: str | None = None
@@ -67,6 +68,7 @@ class ModelSpec:
     # From the rest of the study, for a program.
     workspace: Path | None = None
     timeout: float | None = None
+    several_levels: bool | None = None  # None: the study does not say
     cores: tuple[int, ...] = (1,)  # by level; the last entry holds beyond
 
     model_object: "ModelObject | None" = None  # what `entry` stands for, if given from Python

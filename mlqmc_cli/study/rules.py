@@ -85,6 +85,8 @@ def _solver(model: ModelTable) -> Problems:
     )
     if says_where and model.gives("output_pattern"):
         yield "model.output_pattern", "does not go with [model.outputs]. Give each its pattern"
+    if model.gives("level_variable") and not model.interface:
+        yield "model.level_variable", "applies to a model with interface. Use {level}"
     if model.interface:
         for name in filter(model.gives, ("output_pattern", "decimal_mark")):
             yield f"model.{name}", "does not apply to Dakota's results file. Remove it"

@@ -90,6 +90,9 @@ class SolverTable(Table):
     interface: Annotated[Literal["dakota", "dakota-aprepro"], v.Choice] | None = key(
         None, "With command: exchange Dakota's parameters and results files with it."
     )
+    level_variable: v.Flag | None = key(
+        None, "With interface: the parameters file holds level. Default: if the driver needs it."
+    )
     link: v.Paths | None = key(
         None, "With command: large files and folders that it only reads. They are not copied."
     )
