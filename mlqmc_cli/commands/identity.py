@@ -29,7 +29,10 @@ _DIGITS_IN_NAME = 10
 _BY_LEVEL = ("model.dimension", "model.config")
 # These decide which of a program's results count, so a change need not touch a stored sample.
 _CRITERIA = ("accept_exit_codes", "failure_pattern", "decimal_mark")
-_COMPARED_APART = ("watched", "pools", *(f"model.{key}" for key in ("sources", *_CRITERIA)))
+_COMPARED_APART = (
+    *("watched", "pools"),
+    *(f"model.{key}" for key in ("sources", "corrected_inputs", *_CRITERIA)),
+)
 
 
 def _entry(pool: WorkerPool) -> Json:
@@ -145,6 +148,12 @@ def require_same(
         advice, accept = _START_OVER_IN_PYTHON, "accept_model_change=True"
     otherwise = f"continue with {accept}. Otherwise {advice[0].lower()}{advice[1:]}"
     differences = list(_differences(before, now))
+    corrected = [set(each["model"].get("corrected_inputs", ())) for each in (before, now)]
+    if not differences:
+        differences = [
+            f"an earlier mlqmc drew wrong values for model.{key}, so this run's results are wrong"
+            for key in sorted(corrected[1] - corrected[0])
+        ]
     if mixed := record.progress.get("mixed"):
         differences.append(f"it may hold samples of two models already: {mixed}")
     sources = [name for name in changed_files(record, now, files) if not is_bundled_source(name)]

@@ -69,7 +69,7 @@ class Fidelities:
         for position, (part, level) in enumerate(zip(self.parts, self.levels, strict=True)):
             with _blamed_on(position):
                 found += part.review(level, level)
-        return found
+        return list(dict.fromkeys(found))
 
     def evaluate(self, level: int, x: Floats) -> Named:
         part, own = self.parts[level], self.levels[level]
@@ -117,7 +117,7 @@ class FidelitiesProvenance(Provenance):
 
     def identity(self) -> dict[str, Any]:
         parts = [part.identity() for part in self._parts]
-        keys = ("inputs", "input_order", "correlations")
+        keys = ("inputs", "input_order", "correlations", "corrected_inputs")
         shared = {key: parts[0][key] for key in keys if key in parts[0]}
         own = [{k: v for k, v in each.items() if k not in (*keys, "sources")} for each in parts]
         return shared | {

@@ -60,6 +60,7 @@ class Provenance:
                 if isinstance(self._inputs, NamedInputs)
                 else {"inputs": _lower_case(self._spec.inputs or "uniform")}
             ),
+            **({"corrected_inputs": corrected} if (corrected := self._inputs.corrected) else {}),
             **({"per_level": self._spec.per_level} if self._spec.per_level else {}),
             **({"results_version": version} if version != 1 else {}),  # older runs record none
             **({"axes": self._spec.axes} if self._spec.axes else {}),

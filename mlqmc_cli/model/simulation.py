@@ -169,13 +169,13 @@ class Simulation:
         return self._check_labels.seen()
 
     def review(self, first: int, last: int) -> list[str]:
-        """Warnings about how the inputs of these levels reach a program."""
+        """Warnings about the inputs, and how those of these levels reach a program."""
         if self.spec.fidelities:
             return list(self.model.review())
         if not self.spec.command:
-            return []
+            return self.inputs.warnings
         x = self.inputs.typical(self.dimension(first))
-        return list(self.model.review(first, x, several_levels=last > first))
+        return [*self.inputs.warnings, *self.model.review(first, x, several_levels=last > first)]
 
     def check_parameters(self, changes: Mapping[str, Any]) -> None:
         """Their names only: constructing a pool's model may need that pool's hardware."""

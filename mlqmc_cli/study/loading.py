@@ -155,7 +155,13 @@ def _plain(value: Any, origin: Origin, depth: int = 0) -> Any:
         value = _as_table(value, origin)
     if isinstance(value, Mapping):
         if _is_distribution(frozen := value.get("distribution")):  # with a unit or bounds beside it
-            value = {**value, **_as_table(frozen, origin)}
+            own = _as_table(frozen, origin)
+            if twice := sorted(own.keys() & value.keys() - {"distribution"}):
+                raise InputError(
+                    f"{origin.label}: '{twice[0]}' is given both in the frozen "
+                    f"{own['distribution']} and beside it. Keep one."
+                )
+            value = {**value, **own}
         return {str(key): _plain(item, origin, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item, origin, depth + 1) for item in value]

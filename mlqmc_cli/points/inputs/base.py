@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.points.inputs.distribution import INSIDE, Marginal
 from mlqmc_cli.points.spec import PointStream
 
 _TYPICAL_SHAPE = (64, 1024)
@@ -30,7 +31,7 @@ class _OnePoint:
 
     def uniform(self, start: int, stop: int) -> Floats:
         chances = [math.erfc(-each / math.sqrt(2)) / 2 for each in self.scores]
-        return np.tile(np.clip(chances, 2.0**-1000, 1 - 2.0**-53), (stop - start, 1))
+        return np.tile(np.clip(chances, *INSIDE), (stop - start, 1))
 
     def normal(self, start: int, stop: int) -> Floats:
         return np.tile(self.scores, (stop - start, 1))
@@ -44,6 +45,21 @@ class Inputs(ABC):
     @abstractmethod
     def draw(self, stream: PointStream, start: int, stop: int) -> Floats:
         """A row for each sample, and a column for each of the stream's coordinates."""
+
+    @property
+    @abstractmethod
+    def marginals(self) -> dict[str, Marginal]:
+        """By their keys under [model]."""
+
+    @property
+    def warnings(self) -> list[str]:
+        marginals = self.marginals.items()
+        return [f"model.{key}: {text}." for key, each in marginals for text in each.warnings]
+
+    @property
+    def corrected(self) -> list[str]:
+        """The keys of the inputs for which an earlier release drew wrong values."""
+        return [key for key, each in self.marginals.items() if each.corrected]
 
     def typical(self, dimension: int) -> Floats:
         """A few rows of the first inputs, drawn without a point set, to check a study with."""

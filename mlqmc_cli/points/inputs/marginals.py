@@ -1,16 +1,23 @@
 """The distribution of one input, from its parameters as engineers or SciPy state them."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.wording import suggest
+from mlqmc_cli.points.inputs.distribution import (
+    ONLY_NORMAL,
+    DistributionError,
+    Marginal,
+    from_scipy,
+)
+from mlqmc_cli.points.inputs.truncation import truncated
 
-ONLY_NORMAL = "of the multivariate distributions, only the normal works"
 _SCIPY_NAMES = {
     "normal": "norm",
     "gaussian": "norm",
@@ -27,26 +34,22 @@ _OTHER_KINDS = ("integer", "choice", "constant", "data")
 _WEIBULL_SHAPES = (0.1, 2e4)
 
 
-class DistributionError(ValueError):
-    """The caller knows which input it is about."""
-
-
-@dataclass(frozen=True)
-class Marginal:
-    """Its parameters may be arrays, with an entry for each coordinate of a vector."""
-
-    quantile: Callable[[Floats], Floats]
-    from_normal: Callable[[Floats], Floats] | None = None  # the same, where that is simpler
-    moments: Callable[[], tuple[Any, Any]] | None = None  # the mean and the standard deviation
-    bounds: tuple[Any, Any] = (-math.inf, math.inf)
-    whole: bool = False  # whether all its values are whole numbers
-    size: int | None = None
-
-
 def plain_name(name: object) -> str:
     name = str(name).strip().lower()
     joined = name.replace("-", "").replace("_", "").replace(" ", "")
     return _SCIPY_NAMES.get(joined, joined if joined in _BY_BOUNDS else name)
+
+
+def with_plain_keys(given: Mapping[Any, Any]) -> dict[str, Any]:
+    """In lower case, except those of one letter: SciPy has both n and N."""
+    table: dict[str, Any] = {}
+    for written, value in given.items():
+        key = str(written).strip()
+        key = re.sub(r"[\s-]+", "_", key.lower()) if len(key) > 1 else key
+        if key in table:
+            raise DistributionError(f"'{key}' is given twice, in two spellings. Keep one")
+        table[key] = value
+    return table
 
 
 def marginal_of(name: str, given: Mapping[str, Any]) -> Marginal:
@@ -58,23 +61,43 @@ def marginal_of(name: str, given: Mapping[str, Any]) -> Marginal:
     size = next((value.size for value in table.values() if value.ndim), None)
     if "low" in table and "high" in table and np.any(table["low"] >= table["high"]):
         raise DistributionError("low must be below high")
-    if family == "uniform" and not {"loc", "scale"} & set(table):
+    has_moments = bool({"mean", "std", "cov"} & set(table))
+    is_placed = bool({"loc", "scale"} & set(table))
+    if family == "uniform" and not (is_placed or has_moments):
         return _uniform(name, table, size)
-    if family == "norm" and not {"mean", "std", "cov", "loc", "scale"} & set(table):
-        table |= {"mean": np.zeros(()), "std": np.ones(())}
-    if family in _BY_BOUNDS and not {"loc", "scale", "a", "b", "c"} & set(table):
+    is_scipys = family != "integer" and (is_placed or bool({"a", "b", "c"} & set(table)))
+    if family in _BY_BOUNDS and family != "uniform" and not is_scipys:
         return from_scipy(_by_bounds(name, family, table))
-    takes_bounds = family == "randint"
-    limits: dict[str, Floats] = {
-        key: table.pop(key) for key in ("low", "high") if key in table and not takes_bounds
-    }
-    if family in _BY_MOMENTS and {"mean", "std", "cov"} & set(table):
+    keys = () if family == "randint" else ("low", "high")  # there they are SciPy's parameters
+    limits = {key: table.pop(key) for key in keys if key in table}
+    if family == "norm" and not table:
+        table, has_moments = {"mean": np.zeros(()), "std": np.ones(())}, True
+    ends = _range_of_beta(limits) if family == "beta" and not is_placed else ()
+    if family in _BY_MOMENTS and has_moments:
         mean, std = _mean_and_std(name, table)
+        if family == "uniform" and not limits:
+            reach = math.sqrt(3) * std
+            return _uniform(name, {"low": mean - reach, "high": mean + reach}, size)
         if family in ("norm", "lognorm") and not limits:
             return _normal_or_lognormal(family, mean, std, size)
-        table = _BY_MOMENTS[family](mean, std, limits)
+        table = _BY_MOMENTS[family](mean, std, *ends)
+    if ends:
+        frozen = _frozen(name, family, table | {"loc": ends[0], "scale": ends[1] - ends[0]})
+        # Beside shapes, an earlier release took this range for a truncation.
+        return replace(from_scipy(frozen), corrected=not has_moments)
     frozen = _frozen(name, family, table)
-    return _truncated(frozen, limits, size) if limits else from_scipy(frozen)
+    return truncated(frozen, limits) if limits else from_scipy(frozen)
+
+
+def _range_of_beta(limits: Mapping[str, Floats]) -> tuple[Floats, ...]:
+    """Low and high, if they reach beyond [0, 1] and so cannot be a truncation."""
+    low, high = (
+        np.where(np.isfinite(bound := limits.get(key, end)), bound, end)
+        for key, end in (("low", 0.0), ("high", 1.0))
+    )
+    if np.any(low >= high):
+        raise DistributionError("for a range other than 0 to 1, give beta both low and high")
+    return (low, high) if np.any(low < 0) or np.any(high > 1) else ()
 
 
 def _numbers(name: str, key: str, value: Any) -> Floats:
@@ -133,9 +156,6 @@ def _mean_and_std(name: str, table: Mapping[str, Floats]) -> tuple[Floats, Float
 
 
 def _uniform(name: str, table: dict[str, Floats], size: int | None) -> Marginal:
-    if {"mean", "std", "cov"} & set(table):
-        mean, std = _mean_and_std(name, table)
-        table = {"low": mean - math.sqrt(3) * std, "high": mean + math.sqrt(3) * std}
     table = table or {"low": np.zeros(()), "high": np.ones(())}
     require_keys(name, table, ["low", "high"])
     low, width = table["low"], table["high"] - table["low"]
@@ -151,7 +171,7 @@ def _uniform(name: str, table: dict[str, Floats], size: int | None) -> Marginal:
 
 def _normal_or_lognormal(family: str, mean: Floats, std: Floats, size: int | None) -> Marginal:
     """Without SciPy, whose import would take each worker longer than many runs do."""
-    shape = _lognormal(mean, std, {}) if family == "lognorm" else {}
+    shape = _lognormal(mean, std) if family == "lognorm" else {}
 
     def from_normal(z: Floats) -> Floats:
         return shape["scale"] * np.exp(shape["s"] * z) if shape else mean + std * z
@@ -183,12 +203,12 @@ def _by_bounds(name: str, family: str, table: dict[str, Floats]) -> Any:
     return stats.triang((table["mode"] - low) / (high - low), low, high - low)
 
 
-def _lognormal(mean: Floats, std: Floats, limits: dict[str, Floats]) -> dict[str, Floats]:
+def _lognormal(mean: Floats, std: Floats) -> dict[str, Floats]:
     variance = np.log1p((std / mean) ** 2)
     return {"s": np.sqrt(variance), "scale": mean * np.exp(-variance / 2)}
 
 
-def _weibull(mean: Floats, std: Floats, limits: dict[str, Floats]) -> dict[str, Floats]:
+def _weibull(mean: Floats, std: Floats) -> dict[str, Floats]:
     """The shape c solves Gamma(1 + 2/c) / Gamma(1 + 1/c)^2 = 1 + cov^2."""
     from scipy import optimize, special
 
@@ -204,33 +224,28 @@ def _weibull(mean: Floats, std: Floats, limits: dict[str, Floats]) -> dict[str, 
     return {"c": c, "scale": mean / special.gamma(1 + 1 / c)}
 
 
-def _gumbel(mean: Floats, std: Floats, limits: dict[str, Floats]) -> dict[str, Floats]:
+def _gumbel(mean: Floats, std: Floats) -> dict[str, Floats]:
     scale = std * math.sqrt(6) / math.pi
     return {"loc": mean - np.euler_gamma * scale, "scale": scale}
 
 
-def _beta(mean: Floats, std: Floats, limits: dict[str, Floats]) -> dict[str, Floats]:
-    """Bounds that reach beyond [0, 1] cannot be a truncation, and so are its range."""
-    low, high = limits.get("low", np.zeros(())), limits.get("high", np.ones(()))
-    if np.any(low < 0) or np.any(high > 1):
-        limits.clear()
-    else:
-        low, high = np.zeros(()), np.ones(())
+def _beta(mean: Floats, std: Floats, low: Any = 0.0, high: Any = 1.0) -> dict[str, Floats]:
     if np.any(mean <= low) or np.any(mean >= high):
         raise DistributionError("the mean of beta must lie between 0 and 1, or low and high")
     most = np.sqrt((mean - low) * (high - mean))
     if np.any(std >= most):
         raise DistributionError(f"with this mean, beta needs a std below {np.min(most):.4g}")
     total, share = (most / std) ** 2 - 1, (mean - low) / (high - low)
-    return {"a": share * total, "b": (1 - share) * total, "loc": low, "scale": high - low}
+    return {"a": share * total, "b": (1 - share) * total}
 
 
-_BY_MOMENTS: dict[str, Callable[[Floats, Floats, dict[str, Floats]], dict[str, Floats]]] = {
-    "norm": lambda mean, std, limits: {"loc": mean, "scale": std},
+_BY_MOMENTS: dict[str, Callable[..., dict[str, Floats]]] = {
+    "uniform": lambda mean, std: {"loc": mean - math.sqrt(3) * std, "scale": math.sqrt(12) * std},
+    "norm": lambda mean, std: {"loc": mean, "scale": std},
     "lognorm": _lognormal,
     "weibull_min": _weibull,
     "gumbel_r": _gumbel,
-    "gamma": lambda mean, std, limits: {"a": (mean / std) ** 2, "scale": std**2 / mean},
+    "gamma": lambda mean, std: {"a": (mean / std) ** 2, "scale": std**2 / mean},
     "beta": _beta,
 }
 
@@ -243,6 +258,8 @@ def _frozen(name: str, family: str, table: Mapping[str, Floats]) -> Any:
         for key, each in vars(stats).items()
         if isinstance(each, stats.rv_continuous | stats.rv_discrete)
     }
+    if family in _OTHER_KINDS:
+        raise DistributionError(f"{name} needs an input with a name, such as [model.inputs.load]")
     if family not in families:
         if hasattr(getattr(stats, family, None), "rvs"):
             raise DistributionError(f"{name} cannot be used: {ONLY_NORMAL}")
@@ -255,68 +272,6 @@ def _frozen(name: str, family: str, table: Mapping[str, Floats]) -> Any:
     optional = ["loc", "scale"] if isinstance(found, stats.rv_continuous) else ["loc"]
     require_keys(name, table, shapes, optional)
     return found(**table)
-
-
-def from_scipy(frozen: Any) -> Marginal:
-    """Of anything with a quantile function."""
-    quantile = getattr(frozen, "ppf", None) or getattr(frozen, "icdf", None)
-    if quantile is None:
-        raise DistributionError(
-            ONLY_NORMAL
-            if hasattr(frozen, "rvs")
-            else f'expected "uniform", "normal" or a scipy.stats distribution, not {frozen!r}'
-        )
-    try:
-        median = np.asarray(quantile(0.5), dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DistributionError(f"the distribution cannot be used: {error}") from None
-    if not np.isfinite(median).all():
-        raise DistributionError("a distribution's parameters are outside their valid range")
-    return Marginal(
-        lambda u: np.asarray(quantile(u), dtype=float),
-        moments=(lambda: (frozen.mean(), frozen.std())) if hasattr(frozen, "std") else None,
-        bounds=frozen.support() if hasattr(frozen, "support") else (-math.inf, math.inf),
-        whole=_is_discrete(frozen) and not np.any(median % 1),
-        size=median.size if median.ndim else None,
-    )
-
-
-def _is_discrete(frozen: Any) -> bool:
-    return hasattr(getattr(frozen, "dist", None), "pmf")
-
-
-def _truncated(frozen: Any, limits: Mapping[str, Floats], size: int | None) -> Marginal:
-    whole = from_scipy(frozen)
-    low = np.maximum(limits.get("low", -math.inf), whole.bounds[0])
-    high = np.minimum(limits.get("high", math.inf), whole.bounds[1])
-    if whole.whole:
-        low, high = np.ceil(low), np.floor(high)
-    below = low - 1 if whole.whole else low
-    # In the upper tail, only the survival function keeps its digits.
-    is_upper = bool(np.all(frozen.cdf(below) > 0.5))
-    share, inverse = (frozen.sf, frozen.isf) if is_upper else (frozen.cdf, frozen.ppf)
-    first, last = share(below), share(high)
-    if not np.all((low <= high) & (first != last)):
-        raise DistributionError(
-            "it has no values between low and high. They are in the input's own units"
-        )
-    return Marginal(
-        lambda u: np.clip(inverse(first + u * (last - first)), low, high),
-        bounds=(low, high),
-        whole=whole.whole,
-        size=size,
-    )
-
-
-def discrete(values: Floats, weights: Floats) -> Marginal:
-    """One of `values`, which are in the order in which the unit interval passes through them."""
-    shares = weights / weights.sum()
-    edges, mean = np.cumsum(shares)[:-1], shares @ values
-    return Marginal(
-        lambda u: values[np.searchsorted(edges, u, side="right")],
-        moments=lambda: (mean, math.sqrt(shares @ (values - mean) ** 2)),
-        bounds=(values[shares > 0].min(), values[shares > 0].max()),
-    )
 
 
 def as_table(frozen: Any) -> dict[str, Any] | None:

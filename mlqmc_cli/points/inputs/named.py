@@ -13,12 +13,9 @@ from mlqmc_cli.core import limits
 from mlqmc_cli.errors import ModelKeyError
 from mlqmc_cli.points.inputs.base import Inputs
 from mlqmc_cli.points.inputs.copula import copula_of
-from mlqmc_cli.points.inputs.marginals import DistributionError
+from mlqmc_cli.points.inputs.distribution import INSIDE, DistributionError, Marginal
 from mlqmc_cli.points.inputs.variables import Variable, variable_of
 from mlqmc_cli.points.spec import PointStream
-
-# A quantile function may be infinite at 0 and 1, to which far normal scores round.
-_INSIDE = (2.0**-1000, 1 - 2.0**-53)
 
 
 def are_named(description: Any) -> bool:
@@ -78,6 +75,10 @@ class NamedInputs(Inputs):
         """A coarse level may take only the leading entries of a last vector."""
         return max([self.random[-1].start, *self._correlated]) + 1
 
+    @property
+    def marginals(self) -> dict[str, Marginal]:
+        return {f"inputs.{each.name}": each.marginal for each in self.variables if each.marginal}
+
     def _is_from_normal(self, variable: Variable) -> bool:
         assert variable.marginal is not None
         is_correlated = any(each in variable.coordinates for each in self._correlated)
@@ -103,7 +104,7 @@ class NamedInputs(Inputs):
             else:
                 from scipy.special import ndtr
 
-                values = marginal.quantile(ndtr(points).clip(*_INSIDE))
+                values = marginal.quantile(ndtr(points).clip(*INSIDE))
             x[:, own.start : own.stop] = values[:, :taken]
         return x
 

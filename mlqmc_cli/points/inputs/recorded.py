@@ -39,6 +39,7 @@ def record_of(inputs: Inputs, points: PointSpec, dimensions: Mapping[int, int]) 
         "dimensions": dimensions,
         "points": dataclasses.asdict(points),
         "point_file_hash": _hash(points.file),
+        "corrected": inputs.corrected,
     }
     return dict(jsonable(record))
 
@@ -80,6 +81,11 @@ class RecordedInputs:
             values = weights["values"] and tuple(weights["values"])
             points["weights"] = Weights(**weights | {"values": values})
         self.inputs = inputs_from(record["distributions"], record["correlations"])
+        if wrong := sorted({*self.inputs.corrected} - {*record.get("corrected", ())}):
+            raise InputError(
+                f"An earlier mlqmc drew wrong values for model.{wrong[0]} in this run, so its "
+                "results are wrong too. Run the study again with --fresh."
+            )
         self.points = PointSpec(**points)
         self.dimensions = {int(level): size for level, size in record["dimensions"].items()}
         self._streams: dict[Group, PointStream] = {}

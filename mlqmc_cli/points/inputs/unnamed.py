@@ -10,15 +10,18 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.errors import ModelKeyError
 from mlqmc_cli.points.inputs.base import Inputs
 from mlqmc_cli.points.inputs.copula import ROUNDING, square_root
-from mlqmc_cli.points.inputs.marginals import (
+from mlqmc_cli.points.inputs.distribution import (
     ONLY_NORMAL,
     DistributionError,
     Marginal,
-    as_table,
     from_scipy,
+)
+from mlqmc_cli.points.inputs.marginals import (
+    as_table,
     marginal_of,
     plain_name,
     require_keys,
+    with_plain_keys,
 )
 from mlqmc_cli.points.spec import PointStream
 
@@ -30,6 +33,7 @@ class _Block:
     transform: Callable[[Floats], Floats]
     from_normal: bool = False
     width: int | None = None  # None: each coordinate is transformed by itself
+    marginal: Marginal | None = None
 
 
 class UnnamedInputs(Inputs):
@@ -45,6 +49,14 @@ class UnnamedInputs(Inputs):
         self.unbounded = any(block.from_normal for block in self._blocks)
         tables = list(map(_as_json, items))
         self.description = None if None in tables else tables if listed else tables[0]
+
+    @property
+    def marginals(self) -> dict[str, Marginal]:
+        return {
+            f"inputs[{position}]" if len(self._blocks) > 1 else "inputs": block.marginal
+            for position, block in enumerate(self._blocks)
+            if block.marginal
+        }
 
     def draw(self, stream: PointStream, start: int, stop: int) -> Floats:
         if self.dimension is None:
@@ -82,9 +94,7 @@ def _block(item: Any) -> _Block:
         return _correlated_normal(item.mean, item.cov)
     if not isinstance(item, str | Mapping):
         return _independent(from_scipy(item))
-    given = {"distribution": item} if isinstance(item, str) else item
-    keys = (str(key).strip() for key in given)
-    table = {k.lower() if len(k) > 1 else k: v for k, v in zip(keys, given.values(), strict=True)}
+    table = with_plain_keys({"distribution": item} if isinstance(item, str) else item)
     if not (name := str(table.pop("distribution", "")).strip().lower()):
         raise DistributionError('a table needs its name: { distribution = "lognorm", s = 1 }')
     if plain_name(name) in ("uniform", "norm") and not table:
@@ -97,7 +107,7 @@ def _block(item: Any) -> _Block:
 
 def _independent(marginal: Marginal) -> _Block:
     transform = marginal.from_normal or marginal.quantile
-    return _Block(transform, marginal.from_normal is not None, marginal.size)
+    return _Block(transform, marginal.from_normal is not None, marginal.size, marginal)
 
 
 def _correlated_normal(mean: Any, covariance: Any) -> _Block:

@@ -1,6 +1,5 @@
 """One named input, from its table in the study."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,15 +10,13 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.tabular import TableError, read_table
+from mlqmc_cli.points.inputs.distribution import DistributionError, Marginal, discrete, from_scipy
 from mlqmc_cli.points.inputs.marginals import (
-    DistributionError,
-    Marginal,
     as_table,
-    discrete,
-    from_scipy,
     marginal_of,
     plain_name,
     require_keys,
+    with_plain_keys,
 )
 from mlqmc_cli.points.inputs.whole_numbers import WholeNumbers
 
@@ -110,7 +107,7 @@ def variable_of(name: str, given: Any, folder: Path) -> Variable:
     elif not isinstance(given, Mapping):
         marginal = from_scipy(given)
         return Variable(name, as_table(given), marginal=marginal, size=marginal.size)
-    table = {_plain_key(key): value for key, value in given.items()}
+    table = with_plain_keys(given)
     unit, size = table.pop("unit", ""), table.pop("size", None)
     if not isinstance(unit, str):
         raise DistributionError(f"unit must be text in quotes, not {unit!r}")
@@ -140,12 +137,6 @@ def variable_of(name: str, given: Any, folder: Path) -> Variable:
         raise DistributionError(f"size is {size}, but its parameters have {marginal.size} entries")
     table = {"distribution": kind, **table} | ({"size": size} if size else {})
     return Variable(name, table, unit, marginal, size or marginal.size, choices=choices)
-
-
-def _plain_key(key: object) -> str:
-    """SciPy has parameters that differ only in letter case, all of one letter."""
-    key = str(key).strip()
-    return re.sub(r"[\s-]+", "_", key.lower()) if len(key) > 1 else key
 
 
 def _choice(table: Mapping[str, Any]) -> tuple[Marginal, tuple[str, ...]]:
