@@ -9,8 +9,9 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.mesh import Mesh, interpolation
+from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.core.interpolation import interpolation
+from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.core.wording import printable
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store.record import Json, Record
@@ -62,13 +63,16 @@ def write_vtu(meshes: Mapping[str, Mesh], outputs: Json, file: BinaryIO) -> None
     mesh = next(iter(meshes.values()))
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0")
     root.attrib |= {"byte_order": "LittleEndian", "header_type": "UInt64"}
-    count, (cells, corners) = len(mesh.points), mesh.cells.shape
+    # A cell that the mesh repeats is written once, unless each copy has a value of its own.
+    kept = slice(None) if any(each.per_cell for each in meshes.values()) else mesh.distinct_cells
+    simplices = _with_positive_volumes(mesh.points, mesh.cells[kept])
+    count, (cells, corners) = len(mesh.points), simplices.shape
     piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece")
     piece.attrib |= {"NumberOfPoints": str(count), "NumberOfCells": str(cells)}
     in_space = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
     _add_array(SubElement(piece, "Points"), "Points", in_space.astype("<f8"))
     topology = SubElement(piece, "Cells")
-    _add_array(topology, "connectivity", mesh.cells.ravel().astype("<i8"))
+    _add_array(topology, "connectivity", simplices.ravel().astype("<i8"))
     _add_array(topology, "offsets", corners * np.arange(1, cells + 1, dtype="<i8"))
     _add_array(topology, "types", np.full(cells, _VTK_CELL_TYPES[corners], "u1"))
     at_points, in_cells = SubElement(piece, "PointData"), SubElement(piece, "CellData")
@@ -81,6 +85,14 @@ def write_vtu(meshes: Mapping[str, Mesh], outputs: Json, file: BinaryIO) -> None
             else:
                 _add_array(at_points, f"{name} {label}{unit}", rows)
     ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)
+
+
+def _with_positive_volumes(points: Floats, cells: Ints) -> Ints:
+    """ParaView's integrals count a tetrahedron that is inside out as negative."""
+    if cells.shape[1] < 4:
+        return cells
+    is_inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    return np.where(is_inverted[:, None], cells[:, [0, 2, 1, 3]], cells)
 
 
 def _figures(parts: Json) -> dict[str, Floats]:

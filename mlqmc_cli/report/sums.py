@@ -8,7 +8,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.groups import SampleRange, difference
-from mlqmc_cli.core.mesh import interpolated
+from mlqmc_cli.core.interpolation import interpolated
 from mlqmc_cli.report.alignment import Alignment
 from mlqmc_cli.store.index import SampleIndex
 

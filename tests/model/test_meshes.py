@@ -12,8 +12,9 @@ from scipy.spatial.distance import cdist
 from support import ROOT
 
 import mlqmc_cli
-from mlqmc_cli.core.mesh import Mesh, interpolation
-from mlqmc_cli.model.meshes import as_mesh
+from mlqmc_cli.core.interpolation import interpolation
+from mlqmc_cli.core.mesh import Mesh
+from mlqmc_cli.model.mesh_forms import as_mesh
 from mlqmc_cli.report.export import Request, export_run
 from mlqmc_cli.store.reading import RunReader
 
@@ -60,7 +61,7 @@ def test_a_field_on_unrelated_meshes_has_its_mean_and_spread_from_all_levels(dim
     points, cells = scattered(2, dimensions)
     written, shape = export(result, "mean.vtu"), slope(points)
     np.testing.assert_array_equal(written.points[:, :dimensions], points)
-    np.testing.assert_array_equal(written.cells[0].data, cells)
+    np.testing.assert_array_equal(np.sort(written.cells[0].data), np.sort(cells))
     # The finest level's 8 samples alone would miss the spread by about a quarter.
     truth = {"mean": 2, "std": 0.5, "quantile 0.95": stats.norm(2, 0.5).ppf(0.95)}
     for label, value in truth.items():

@@ -55,7 +55,9 @@ def _flat(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
 
 def _in_space(axes: Axes, mesh: Mesh, values: Floats, colours: str) -> Any:
     """The surface, from the back to the front."""
-    (faces, cells), seen = _surface(mesh.cells), mesh.points @ _VIEW.T
+    distinct, seen = mesh.distinct_cells, mesh.points @ _VIEW.T
+    faces, owners = _surface(mesh.cells[distinct])
+    cells = distinct[owners]
     on_faces = values[mesh.entry_of_cell][cells] if mesh.per_cell else values[faces].mean(axis=1)
     order = np.argsort(seen[faces, 2].mean(axis=1))
     axes.set_axis_off()
