@@ -9,7 +9,7 @@ import re
 import shlex
 import sys
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +29,13 @@ from mlqmc_cli.model.files import (
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.program import dakota, file_names, placeholders
 from mlqmc_cli.model.program.decks import Decks
+from mlqmc_cli.model.program.drivers import Drivers, as_drivers
 from mlqmc_cli.model.program.folders import KEPT, WorkingFolder, scratch_of
 from mlqmc_cli.model.program.level_setup import LevelSetup
 from mlqmc_cli.model.program.results import Results
 from mlqmc_cli.model.program.setup_inputs import SetupInputs
 from mlqmc_cli.model.program.steps import Steps, steps_of
+from mlqmc_cli.model.program.telling import Telling
 from mlqmc_cli.model.program.trees import outline, supplies_of
 from mlqmc_cli.model.spec import ModelSpec
 from mlqmc_cli.points.inputs import Inputs
@@ -42,7 +44,7 @@ from mlqmc_cli.points.inputs import Inputs
 class _Level:
     """A level's files and commands, whose names may depend on it."""
 
-    def __init__(self, written: ModelSpec, level: int, inputs: Inputs) -> None:
+    def __init__(self, written: ModelSpec, level: int, inputs: Inputs, tags: list[str]) -> None:
         self.spec = spec = file_names.on_level(written, level)
         self.given = supplies_of(spec)
         self.decks = Decks(spec, self.given.copied, inputs, [*file_names.names_in(written)])
@@ -50,12 +52,24 @@ class _Level:
         # Files that a program may update in place. Other old results are removed.
         self.updated = set(self.given.copied)
         self.results = Results(spec)
-        made_there = (*self.decks.names, *self.results.files)
+        self.drivers = Drivers(spec, tags) if spec.interface else None
+        self.result_files = [*self.results.files, *(self.drivers.parts if self.drivers else ())]
+        made_there = (*self.decks.names, *self.result_files)
         self.command, self.setup_steps = (
             Steps(key, steps_of(getattr(spec, key)), spec, self.given.all, made_there)
             for key in ("command", "setup")
         )
         self.setup: LevelSetup | None = None  # once it has run
+
+    def run(self, folder: WorkingFolder, values: dict[str, Any]) -> None:
+        if not self.drivers:
+            self.command.run(folder, values, self.spec.timeout)
+            return
+        try:
+            self.command.run(folder, values, self.spec.timeout, self.drivers.environment)
+        except SampleError as error:
+            raise self.drivers.explained(error, folder) from None
+        self.drivers.combine(folder)
 
 
 @dataclass(frozen=True)
@@ -69,9 +83,10 @@ class Program:
     vectorized = False
 
     def __init__(self, spec: ModelSpec, inputs: Inputs) -> None:
-        self._written, self._spec, self._inputs = spec, _with_interface(spec), inputs
+        self._written, self._inputs = spec, inputs
+        self._spec, tags = as_drivers(spec)
         self._sources, self.max_level = file_names.files_by_level(self._spec)
-        self._level = functools.cache(lambda level: _Level(self._spec, level, inputs))
+        self._level = functools.cache(lambda level: _Level(self._spec, level, inputs, tags))
         first = min([spec.first_level, *(count - 1 for count in spec.listed_levels)])
         self._first = self._level(first)
         self.further_sources: dict[str, Path] = {}
@@ -93,6 +108,10 @@ class Program:
         )
         self.sample_name = "sample"
         self._evaluations = itertools.count(1)
+        modules = [p for name, p in self.further_sources.items() if name.startswith("module ")]
+        self._telling = Telling(spec, self._first.decks, [*self._sources.values(), *modules])
+        if self._telling.has_one_level:
+            self.max_level = 0
 
     @property
     def loaded_hashes(self) -> dict[str, str]:
@@ -140,7 +159,7 @@ class Program:
         }
 
     def review(self, level: int, x: Floats, several_levels: bool) -> list[str]:
-        return self._level(level).decks.review(x, several_levels)
+        return [*self._level(level).decks.review(x), *self._telling.warnings(several_levels)]
 
     def decks_of(self, level: int) -> Decks:
         return self._level(level).decks
@@ -201,18 +220,21 @@ class Program:
         decks = own.decks.filled(values)
         if spec.interface:
             variables = (named or {"x": values["x"]}) | file_names.level_values(spec, level)
+            if not self._telling.as_variable:
+                del variables["level"]
             decks[own.spec.input_file] = dakota.parameters_text(
                 variables,
                 list(spec.outputs or ()),
                 next(self._evaluations),
                 spec.interface != "dakota",
             )
-        folder = WorkingFolder(scratch_of(spec), f"level{level}", own.results.files)
+        folder = WorkingFolder(scratch_of(spec), f"level{level}", own.result_files)
         try:
-            folder.supply(own.tree, decks, own.updated)
+            # Dakota removes old results, so a driver may append to its file.
+            folder.supply(own.tree, decks, () if own.drivers else own.updated)
             self._refuse_changed_files(own)
             try:
-                own.command.run(folder, values, spec.timeout)
+                own.run(folder, values)
             finally:
                 self._refuse_changed_files(own)
             trial = Trial(own.results.read(folder), folder.steps, decks)
@@ -241,17 +263,6 @@ class Program:
                 "Undo that and run again, or start over with --fresh. If the program itself writes "
                 "there, delete the file, so that each sample makes its own."
             )
-
-
-def _with_interface(spec: ModelSpec) -> ModelSpec:
-    """Dakota gives each of a study's programs the names of its two files as last arguments."""
-    if not spec.interface:
-        return spec
-    files = [spec.input_file or dakota.PARAMETERS, spec.output_file or dakota.RESULTS]
-    steps = steps_of(spec.command)
-    if not any(name in step for step in steps for name in files):
-        steps = [step + files for step in steps]
-    return replace(spec, command=steps, input_file=files[0], output_file=files[1])
 
 
 def _is_code(path: Path) -> bool:

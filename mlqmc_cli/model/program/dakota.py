@@ -50,19 +50,45 @@ def parameters_text(
     return "".join(lines)
 
 
-def read_results(text: str, responses: Sequence[str]) -> Named:
-    """Values in the order of `responses`, each perhaps followed by a label."""
+def combined(parts: Mapping[str, str], responses: Sequence[str]) -> str:
+    """The results of several drivers, by file name, as one results file.
+
+    Dakota adds them. Where no driver gives all responses, each is taken to give the next ones.
+    """
+    if all(len(_values_in(text)[0]) < len(responses) for text in parts.values()):
+        return "\n".join(map(_without_derivatives, parts.values()))
+    terms = []
+    for name, text in parts.items():
+        try:
+            terms.append(read_results(text, responses))
+        except SampleError as error:
+            raise SampleError(error.kind, f"{name}: {error}") from None
+    return "".join(f"{sum(float(term[name]) for term in terms)!r}\n" for name in responses)
+
+
+def _without_derivatives(text: str) -> str:
+    return re.sub(r"(?<!\S)\[.*", "", text, flags=re.DOTALL)
+
+
+def _values_in(text: str) -> tuple[list[float], dict[int, str]]:
+    """And the labels, by the position of their values."""
     if text.lstrip().lower().startswith("fail"):
         raise SampleError("exit", f"The driver reported a failure: {text.strip()[:200]}")
     values: list[float] = []
     labels: dict[int, str] = {}
-    for word in re.sub(r"(?<!\S)\[.*", "", text, flags=re.DOTALL).split():  # gradients follow
+    for word in _without_derivatives(text).split():
         if (number := parse_number(word)) is not None:
             values.append(number)
         elif not values or len(values) - 1 in labels or not re.match(r"[^\W\d]", word):
             raise SampleError("shape", f"The results file holds {word[:60]!r}, not a number.")
         else:
             labels[len(values) - 1] = word
+    return values, labels
+
+
+def read_results(text: str, responses: Sequence[str]) -> Named:
+    """Values in the order of `responses`, each perhaps followed by a label."""
+    values, labels = _values_in(text)
     if len(values) != len(responses):
         raise SampleError(
             "shape",

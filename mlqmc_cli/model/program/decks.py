@@ -25,6 +25,8 @@ OWN_NAMES = ("x", "level", "dimension", "cores", "folder", "python")
 _LARGEST_DECK = 2**20
 # Rounding by this share of an input's spread adds 1% to its variance; of a parameter, 1% to it.
 _COARSE_ROUNDING, _ROUNDED_PARAMETER = 0.1, 0.01
+# 8.3e needs 9 columns. It may mean one of Nastran's fields, or no field at all.
+_NARROW_EXPONENT = re.compile(r"(?m)(?:^|[^=, ]) *(?<!\\)(\{[\w\[\]]+:[<>+]*8(?:\.[3-9])?[eE]\})")
 
 
 class Decks:
@@ -50,6 +52,7 @@ class Decks:
                     )
                 self.unfilled[target] = _text_of(path)
         self._per_sample = dict(self.unfilled)
+        self._mixed_lists = [n for n, each in (spec.per_level or {}).items() if _is_mixed(each)]
         self.texts = {
             **{
                 key: "\n".join(word for step in steps_of(getattr(spec, key)) for word in step)
@@ -79,19 +82,30 @@ class Decks:
         """Of the files that are written for each sample."""
         return list(dict.fromkeys([*self.unfilled, *filter(None, [self._spec.input_file])]))
 
+    @property
+    def placeholder_names(self) -> set[str]:
+        """Of those in the templates, the steps, the environment and the names of files."""
+        return {each.name for each in self._used}
+
+    @property
+    def input_names(self) -> list[str]:
+        return [*self._random, *self.constants]
+
     def filled(self, values: Mapping[str, Any]) -> dict[str | None, str]:
         """By file name; None is standard input."""
         if not (self.unfilled or self._spec.interface):
             return {self._input_file: "".join(f"{value!r}\n" for value in values["x"])}
-        return {
-            name: placeholders.fill(text, values, in_deck=True)
-            for name, text in self._per_sample.items()
-        }
+        return {name: self._fill(text, values) for name, text in self._per_sample.items()}
+
+    def _fill(self, text: str, values: Mapping[str, Any]) -> str:
+        """The 1 of a list such as [1, 0.5] is a real number like the rest."""
+        reals = {name: float(values[name]) for name in self._mixed_lists}
+        return placeholders.fill(text, {**values, **reals}, in_deck=True)
 
     def for_setup(self, values: Mapping[str, Any]) -> dict[str | None, str]:
         """Those that are the same for all samples of a level."""
         return {
-            name: placeholders.fill(text, values, in_deck=True)
+            name: self._fill(text, values)
             for name, text in self.unfilled.items()
             if not self._of_a_sample(text)
         }
@@ -120,7 +134,7 @@ class Decks:
         return [each for each in placeholders_in(text) if each.name in names]
 
     def _check_names(self) -> None:
-        spec, used = self._spec, {each.name for each in self._used}
+        spec, used = self._spec, self.placeholder_names
         fixed = {
             **{name: f"parameters.{name}" for name in spec.parameters},
             **{name: f"per_level.{name}" for name in spec.per_level or ()},
@@ -162,13 +176,18 @@ class Decks:
         own = own if position is None else own[position : position + 1]
         return range(own.start, min(own.stop, width))
 
-    def review(self, x: Floats, several_levels: bool) -> list[str]:
+    def review(self, x: Floats) -> list[str]:
         """Warnings, given some typical inputs. Raises where an input would surely be lost."""
         inputs = {each: self._columns(each, x.shape[1]) for each in self._used}
         inputs = {each: own for each, own in inputs.items() if each.name in ("x", *self._random)}
         positions = {each.position for each in inputs if each.name == "x"}
         self._refuse_unfilled_files(positions)
         found = [*self._rounded_inputs(x, inputs), *self._rounded_parameters()]
+        found += [
+            f"{each} may be wider than its 8 columns, and shift the rest of the line. If columns "
+            "matter, use a wider field or 8.4g; otherwise leave the width out."
+            for each in dict.fromkeys(_NARROW_EXPONENT.findall(self.texts["template"]))
+        ]
         written = {column for own in inputs.values() for column in own}
         is_by_placeholder = self.unfilled or any(each.name != "x" for each in inputs)
         if is_by_placeholder and not self._spec.interface and len(written) < x.shape[1]:
@@ -182,13 +201,6 @@ class Decks:
             found.append(
                 "The template has {x}, which becomes all the inputs, as well as single ones. "
                 f"{placeholders.KEEPING_BRACES}: \\{{x}}."
-            )
-        by_level = {"level", "dimension", "cores", *(self._spec.per_level or ())}
-        tells_level = self._spec.interface or by_level & {each.name for each in self._used}
-        if several_levels and not tells_level and not isinstance(self._spec.dimension, list):
-            found.append(
-                "Neither the command nor a template has {level}, so all levels are the same and "
-                "the error leaves the discretisation out. Use {level}, or set levels.finest = 0."
             )
         return found
 
@@ -242,6 +254,11 @@ class Decks:
                     if abs(read - value) > _ROUNDED_PARAMETER * abs(value):
                         yield f"{each.text} rounds {value:g} to {read:g}. Give it more digits."
                         break
+
+
+def _is_mixed(per_level: Any) -> bool:
+    listed = per_level if isinstance(per_level, list) else per_level.get("values", ())
+    return set(map(type, listed)) == {int, float}
 
 
 def _text_of(template: Path) -> str:

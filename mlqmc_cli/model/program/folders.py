@@ -121,6 +121,14 @@ class WorkingFolder:
         earlier = range(1, len(self.steps))
         return [STDOUT, STDERR, *(_log(name, n) for n in earlier for name in (STDOUT, STDERR))]
 
+    def errors_of(self, position: int) -> bytes:
+        """What a step that has ended wrote to standard error."""
+        name = STDERR if position == len(self.steps) - 1 else _log(STDERR, position + 1)
+        return path.read_bytes() if (path := self.path / name).is_file() else b""
+
+    def has_written(self, name: str) -> bool:
+        return (path := self.path / name).exists() and path.stat().st_mtime_ns != 0
+
     def result(self, name: str) -> Path:
         """Raises OSError if the program did not write it."""
         name = self._wildcards.last(name)

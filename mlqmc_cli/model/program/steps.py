@@ -5,7 +5,7 @@ import re
 import shlex
 import shutil
 import signal
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,9 @@ from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 
 # The default failure_pattern: a line that begins with FATAL, unless it counts 0 such errors.
 _FATAL = r"^[^\w\n]*(FOAM )?FATAL\b(?!.*\b0\s*$)"
+
+# Further variables, given a step's position, its folder and its PATH.
+StepEnvironment = Callable[[int, Path, str], dict[str, str]]
 
 
 def steps_of(command: list[str] | list[list[str]] | None) -> list[list[str]]:
@@ -61,6 +64,9 @@ class Steps:
         return argument if self._placed.get(top) == folder / top else str(path)
 
     def _check_executable(self, name: str, may_be_built: bool) -> None:
+        if self._key == "command" and self._spec.interface and "/" not in name:
+            # Dakota puts the working folder on PATH.
+            name = f"./{name}" if name in self._placed or self._spec.setup else name
         is_in_folder = "/" in name and not name.startswith("/")
         if placeholders.placeholders_in(name) or (may_be_built and is_in_folder):
             return
@@ -81,7 +87,13 @@ class Steps:
         plain = (word for word in words if "/" not in word)
         return {f"{word} on PATH": Path(path) for word in plain if (path := shutil.which(word))}
 
-    def run(self, folder: WorkingFolder, values: Mapping[str, Any], timeout: float | None) -> None:
+    def run(
+        self,
+        folder: WorkingFolder,
+        values: Mapping[str, Any],
+        timeout: float | None,
+        of_step: StepEnvironment | None = None,
+    ) -> None:
         """Raises SampleError at the first step that fails. Each step has the whole timeout."""
         further = {n: placeholders.fill(text, values) for n, text in (self._spec.env or {}).items()}
         for position, step in enumerate(self.located):
@@ -92,7 +104,11 @@ class Steps:
             label = f"Step {position + 1} of {count}" if count > 1 else "Command"
             folder.begin_step(f"{label}: {shlex.join(command)[:1000]}", position)
             stdin = folder.stdin if position == 0 else None
-            code = run_program(command, folder.path, stdin, self._environment | further, timeout)
+            environment = self._environment | further
+            if of_step:
+                path = environment.get("PATH", os.defpath)
+                environment |= of_step(position, folder.path.absolute(), path)
+            code = run_program(command, folder.path, stdin, environment, timeout)
             self._refuse_failure(code, folder, is_last=position == count - 1)
 
     @staticmethod
