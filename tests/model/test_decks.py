@@ -1,7 +1,10 @@
 """What a program reads and writes is what was meant."""
 
+import contextlib
+import itertools
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +46,41 @@ def test_a_number_in_a_deck_fits_twenty_columns_and_has_a_decimal_point(value):
     )
 
 
+def fields():
+    """Widths, texts and values, for real numbers in many formats that can hold them."""
+    values = (0.0, 3.0, -200.0, 1e-5, -2e-7, 2e11, 1e16, 1e-120, 1234567.0, 0.015625)
+    styles = ("", ".4", ".17", "g", ".4G", "n", "f", ".0f", "e", ".0e", ".3E")
+    for flag, width, style, value in itertools.product("<>+0", (9, 10, 16, 24), styles, values):
+        with contextlib.suppress(SampleError):
+            text = fill(f"{{v:{flag}{width}{style}}}", {"v": value}, in_deck=True)
+            yield width, text, float(format(value, style))
+
+
+def test_a_real_number_fills_its_field_and_has_a_decimal_point():
+    found = list(fields())
+    assert len(found) > 1500
+    for width, text, value in found:
+        assert len(text) == width and "." in text
+        assert float(text) == pytest.approx(value, rel=5e-4, abs=0)
+
+
+@pytest.mark.skipif(not shutil.which("gfortran"), reason="gfortran is not installed")
+def test_fortran_reads_each_field_as_it_was_meant():
+    Path("read.f90").write_text(
+        "real(8) :: a\ndo\nread(*, '(E24.3)', end=1) a\nprint *, a\nend do\n1 end\n"
+    )
+    subprocess.run(["gfortran", "-o", "read", "read.f90"], check=True)
+    _, texts, values = zip(*fields(), strict=True)
+    read = subprocess.check_output(["./read"], input="\n".join(texts) + "\n", text=True)
+    assert list(map(float, read.split())) == pytest.approx(values, rel=5e-4, abs=0)
+
+
+def test_a_whole_entry_of_a_list_of_real_numbers_has_a_decimal_point():
+    deck = "{h:5}|{n:5}|{x[0]}"
+    per_level = {"h": [1, 0.5], "n": [1, 2]}
+    assert mean(run("grep -c '^  1.0|    1|' deck", deck, per_level=per_level)) == 1
+
+
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
 def test_calculix_reads_a_small_number_whole():
     corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
@@ -71,6 +109,8 @@ def test_calculix_reads_a_small_number_whole():
         ("{x[0]:8.3f}|", 1234567.8, "1234568.|"),
         ("{x[0]:10.4e}|", -1.23456e-5, "-1.235e-05|"),
         ("{x[0]:08.3f}|", -1234.5678, "-1234.57|"),
+        ("{x[0]:5g}|E={x[0]:9.4g}|{x[0]:g}", 2e11, "2.e11|E=2.000e+11|2.0e+11"),
+        ("{x[0]:8.0f}|{x[0]:3g}|{x[0]:.0f}|{x[0]:g}", 3, "      3.|3.0|3|3"),
         ("{x[0]:1.3e}", 5.0, "5.000e+00"),
         ("load = {x[0]:5.2f}", 123456.789, "load = 123456.79"),
         ("{x[0]:d} {x[0]:4d}", 3.0, "3    3"),
@@ -132,6 +172,7 @@ def test_a_deck_that_would_lose_an_input_is_refused(deck, model, says):
     [
         ("{x[0]}", {"dimension": 3}, "never sees x[1] and 1 more"),
         ("{x[0]} # {x}", {}, "has {x}, which becomes all the inputs"),
+        ("{x[0]:8.3e}", {}, "may be wider than its 8 columns"),
         ("{x[0]:.0f}", {}, "so coarsely that its distribution changes"),
         ("{x[0]} {nu:.3f}", {"parameters": {"nu": 1e-5}}, "rounds 1e-05 to 0"),
         ("{x[0]}", {"finest": 1}, "all levels are the same"),

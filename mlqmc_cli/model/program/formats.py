@@ -45,10 +45,13 @@ def formatted(value: Any, style: str | None, place: Place) -> str:
     while len(text.strip()) > _LONGEST_FIELD and "e" in text.lower() and digits > _FEWEST_DIGITS:
         digits -= 1
         text = format(value, f"{parts['head']}{parts['width'] or ''}.{digits}{parts['kind'] or ''}")
+    if "." not in text and _is_real(value, parts):
+        # Fortran's fixed formats scale a number that has no decimal point.
+        if int(parts["width"] or 0) > 1:
+            pointed = _with_point(parts) + parts[0].removeprefix(parts["head"])
+            return formatted(value, pointed, place)
+        return re.sub("[eE]", r".0\g<0>", text)
     if place is not Place.DELIMITED and parts["width"]:
-        if "." not in text and value % 1 and parts["kind"] in ("g", "G"):
-            # Fortran's fixed formats scale a number that has no decimal point.
-            text = format(value, _with_point(parts) + parts[0].removeprefix(parts["head"]))
         return _within_width(value, text, parts, place)
     return text
 
@@ -64,10 +67,21 @@ def _for_any_solver(value: float) -> str:
     return text.replace("e", ".0e") if "." not in text else text
 
 
+def _is_real(value: float, style: re.Match[str]) -> bool:
+    """Whether the style writes it as a real number, not as a whole one or as text."""
+    kinds = (*"eEfFgG", *(("n", None) if isinstance(value, float) else ()))
+    return style["kind"] in kinds and math.isfinite(value)
+
+
 def _with_point(style: re.Match[str]) -> str:
     """The style's flags, and the one that keeps a decimal point."""
     head = style["head"]
     return head if "#" in head else re.sub(r"0?$", r"#\g<0>", head, count=1)
+
+
+def _short_exponent(text: str) -> str:
+    """2.100e+11 as 2.1e11, and 1.5e-05 as 1.5e-5."""
+    return re.sub(r"(\.\d*?)0*([eE])\+?(-?)0?", r"\1\2\3", text)
 
 
 def _within_width(value: float, text: str, style: re.Match[str], place: Place) -> str:
@@ -77,7 +91,8 @@ def _within_width(value: float, text: str, style: re.Match[str], place: Place) -
     shortest = (
         len(format(1.0, f".{_FEWEST_DIGITS - 1}e")) if kind in ("e", "E") else _FEWEST_DIGITS + 1
     )
-    has_no_room = width == 1 or width < min(shortest, len(format(type(value)(1), style[0])))
+    one = format(type(value)(1), style[0].replace("#", ""))
+    has_no_room = width == 1 or width < min(shortest, len(one))
     if len(text) <= width or (has_no_room and place is not Place.ADJOINING):
         return text
     for digits in reversed(range(int(style["digits"] or 6)) if kind != "d" else ()):
@@ -86,6 +101,8 @@ def _within_width(value: float, text: str, style: re.Match[str], place: Place) -
             if math.isclose(float(shorter), value, rel_tol=5 * 10.0**-_FEWEST_DIGITS):
                 return shorter
             break
+    if len(tight := _short_exponent(text)) <= width:
+        return tight.rjust(width)
     raise ValueError(
         f"{text.strip()} does not fit its width of {width}, and would shift the rest of the line. "
         "Widen the field, use an exponent, or leave the width out if columns do not matter"
