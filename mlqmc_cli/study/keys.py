@@ -1,13 +1,12 @@
 """Keys as people write them, matched to the schema's; and `--set KEY=VALUE`."""
 
-import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args, get_origin
 
 from mlqmc_cli.core.wording import nearest, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.study.schema import Study, Table
-from mlqmc_cli.study.text import plain_key
+from mlqmc_cli.study.text import loads, plain_key, too_deep
 
 Problem = tuple[str, str]
 
@@ -95,8 +94,10 @@ def parse_setting(setting: str) -> dict[str, Any]:
     if not separator or not all(parts) or not text.strip():
         raise InputError(f"--set {setting}: expected KEY=VALUE, such as tolerance.rmse=1e-3.")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
+        value = loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError) as error:
+        if text.lstrip()[0] in "[{" and isinstance(error, RecursionError):
+            raise too_deep(f"--set {dotted[:80]}") from None
         if text.lstrip()[0] in "[{\"'":
             raise InputError(f"--set {setting}: the value is not valid TOML.") from None
         value = text.strip()

@@ -28,6 +28,21 @@ _HINTS = (
     (r"^\s*(;|//)", "Start a comment with #."),
 )
 
+# tomllib takes time and memory quadratic in the parts of a dotted key, so these are counted first.
+# A closing quote is optional and nothing backtracks, so that invalid text is scanned once too.
+_KEY_PART = r"""(?: [\w-]++ | "(?:[^"\\\n]|\\.)*+"?+ | '[^'\n]*+'?+ )"""
+_FURTHER_PART = rf"(?: [ \t]*+ \. [ \t]*+ {_KEY_PART} )"
+_SHORT_KEYS_ONLY = re.compile(
+    rf"""(?:
+        "{{3}} (?: [^"\\] | \\[\s\S] | "(?!"") )*+ "{{0,5}}+    # text on several lines
+      | '{{3}} (?: [^'] | '(?!'') )*+ '{{0,5}}+
+      | \#.*+
+      | {_KEY_PART} {_FURTHER_PART}{{0,{limits.NESTING - 1}}}+ (?!{_FURTHER_PART})  # or a value
+      | [^\w"'\#-]++
+    )*+""",
+    re.VERBOSE,
+)
+
 
 def read_text(path: Path) -> str:
     try:
@@ -53,9 +68,16 @@ def read_text(path: Path) -> str:
     return text
 
 
+def loads(text: str) -> dict[str, Any]:
+    """As tomllib's, but a key with too many parts raises RecursionError, as deep brackets do."""
+    if not _SHORT_KEYS_ONLY.fullmatch(text):
+        raise RecursionError
+    return tomllib.loads(text)
+
+
 def parse_toml(text: str, source: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return loads(text)
     except RecursionError:
         raise too_deep(source) from None
     except ValueError as error:

@@ -15,6 +15,7 @@ from mlqmc_cli.core import limits
 from mlqmc_cli.study.keys import all_keys
 from mlqmc_cli.study.loading import load_study
 from mlqmc_cli.study.schema import SolverTable
+from mlqmc_cli.study.text import parse_toml
 from mlqmc_cli.study.writing import json_schema, to_toml
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -119,6 +120,31 @@ def test_what_is_wrong_or_ambiguous_gets_its_line_and_cause(clean, written, says
 def test_limits_are_enforced_at_once(extra):
     with pytest.raises(InputError, match="limit of"):
         loaded(CLEAN + extra)
+
+
+@pytest.mark.parametrize("part", ["a.", '"a" . ', "'#'\t.", '"\\"".'])
+@pytest.mark.parametrize(
+    "form",
+    ["{}b = 1", "[{}b]", "[[{}b]]", 'a = ["""\n\'""""", {{ {}b = 1 }}]', "a = {{ {}b = 1 }}"],
+)
+def test_deep_dotted_keys_are_refused_before_they_are_parsed(form, part, monkeypatch):
+    monkeypatch.delattr("tomllib.loads")
+    with pytest.raises(InputError, match="nest deeper than the limit of 16"):
+        loaded(CLEAN + form.format(part * 50_000))
+
+
+@pytest.mark.parametrize("form", ["model.parameters.{}b=1", "model.parameters={{ {}b = 1 }}"])
+def test_deep_dotted_keys_are_refused_in_a_setting(form):
+    with pytest.raises(InputError, match="nest deeper than the limit of 16"):
+        loaded(CLEAN, form.format("a." * 50_000))
+
+
+@in_one_folder
+@given(st.lists(st.sampled_from([*"\"'\\#\n =", '"""', "'''", "a." * 20]), max_size=8).map("".join))
+def test_dots_in_text_and_comments_are_not_keys(text):
+    document = {text: [text, 1.5], "deepest": text}
+    written = tomli_w.dumps(document, multiline_strings=True) + f"# {text!r}"
+    assert parse_toml(written, "study") == document
 
 
 @pytest.mark.parametrize("setting", ["levels.max=41", "model.dimension=1e9", "seed=1e19"])
