@@ -128,7 +128,8 @@ def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
         findings = diagnosis.weak_coupling(statistics, columns) + findings
         if failure := inconsistency(statistics, columns):
             findings.insert(0, failure.words)
-        findings += _rate_findings(statistics, rates, column)
+        diverging = list(diagnosis.diverging(statistics, loop.setting.pooled).values())
+        findings += diverging or _rate_findings(statistics, rates, column)
     findings += session.watch.warnings
     predicted = complexity(rates)
     single_level = None

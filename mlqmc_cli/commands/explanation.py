@@ -1,5 +1,6 @@
-"""What the estimator used and saved, and how rare an event it could have missed."""
+"""What the estimator used and saved, and what its error leaves out."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,11 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto import rare_events
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
-from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics import diagnosis, tuning
 from mlqmc_cli.statistics.weights import level_weights
 from mlqmc_cli.store.record import Json
+
+_OUTPUTS_NAMED = 4
 
 
 def _levels(numbers: list[int]) -> str:
@@ -98,4 +101,46 @@ def blind_spot(assessment: Assessment) -> Json:
         f"event{where} could have been missed if its chance is below {number(100 * chance, 2)}%."
         + far
         + advice,
+    }
+
+
+def mesh_error(assessment: Assessment, units: Mapping[str, str]) -> Json:
+    """For a study that aims at one level's mean: how far that may be from the exact solution's."""
+    level, ladder = assessment.setting.last, assessment.ladder
+    words = (
+        f"The answer is the mean on level {level} (levels.finest), so the error leaves out the "
+        "mesh error."
+    )
+    sizes = _suggested_bias(ladder) if ladder else {}
+    if not sizes:
+        return {"level": level, "outputs": {}, "words": f"{words} These samples cannot show it."}
+    bound = assessment.criteria.names
+    shown = sorted(sizes, key=lambda name: (sizes[name] is not None, name not in bound))
+    parts = [
+        f"no limit for {name}"
+        if sizes[name] is None
+        else f"about {number(sizes[name], 2)} {units.get(name, '')}".strip() + f" for {name}"
+        for name in shown[:_OUTPUTS_NAMED]
+    ]
+    words += f" The levels suggest {', '.join(parts)}."
+    if ladder and len(ladder.statistics.corrections) == 1:
+        words += " That is the change between the two levels; a third would show its rate."
+    return {"level": level, "outputs": sizes, "words": words}
+
+
+def _suggested_bias(assessment: Assessment) -> dict[str, float | None]:
+    """Of each output's worst entry; None where it diverges. Empty with a single level."""
+    statistics = assessment.statistics
+    if not statistics.corrections:
+        return {}
+    sizes = np.abs(statistics.corrections[-1].term.mean)
+    if len(statistics.corrections) > 1:
+        unlimited = replace(assessment.setting, exact_levels=False)
+        if (tail := GuardedEstimator(unlimited).measure(statistics).tail) is None:
+            return {}
+        sizes = tail.rms[0]
+    diverging = diagnosis.diverging(statistics)
+    return {
+        name: None if name in diverging else float(sizes[own].max())
+        for name, own in statistics.layout.columns.items()
     }

@@ -21,12 +21,13 @@ from mlqmc_cli.core.groups import Group, SampleRange, telescoping
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, read_table
 from mlqmc_cli.core.wording import counted
-from mlqmc_cli.errors import InputError
+from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 from mlqmc_cli.points.inputs import are_named, inputs_from
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Listener
+from mlqmc_cli.sampling.receiver import too_many_failures
 from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import LevelsTable
@@ -63,6 +64,7 @@ def import_runs(
         cost = model.get("cost") or _measured_cost(table, costs, [g.level for g in groups])
     except TableError as error:
         raise InputError(f"{path}: {error}{'.' * (str(error)[-1] not in '.?')}") from None
+    _enforce_failure_policy(loaded, path, failed, len(samples) + failed)
     notes = [
         f"{counted(failed, 'sample')} in {path.name} failed and were left out. This can bias the "
         "estimate, by an amount that the error does not include."
@@ -107,6 +109,21 @@ def _samples(table: Table, columns: ResultColumns) -> tuple[Samples, int]:
     if not (sound := {name: each for name, each in samples.items() if name not in failed}):
         raise TableError("no sample has all its results")
     return sound, len(failed)
+
+
+def _enforce_failure_policy(loaded: LoadedStudy, path: Path, failed: int, samples: int) -> None:
+    """A study without [failures] gets a warning instead, since nothing can be run again here."""
+    failures = loaded.study.failures
+    if not failed or "failures" not in loaded.study.model_fields_set:
+        return
+    if failures.policy != "skip":
+        raise MlqmcError(
+            f"{path}: {failed:,} of {samples:,} samples failed, and failures.policy is "
+            f'"{failures.policy}". Fill in their results, or leave them out with policy = "skip" '
+            "and a max_fraction."
+        )
+    if failed > (failures.max_fraction or 0) * samples:
+        raise MlqmcError(f"{path}: {too_many_failures(failed, samples, failures.max_fraction)}")
 
 
 def _numbers(table: Table, name: str) -> Iterator[tuple[Row, float]]:

@@ -2,12 +2,13 @@
 
 import json
 import shlex
+from dataclasses import replace
 
 from mlqmc_cli import points as point_sets
-from mlqmc_cli.commands import explanation
+from mlqmc_cli.commands import explanation, ignored_level
 from mlqmc_cli.commands import summary as summaries
 from mlqmc_cli.commands.monitor import Monitor
-from mlqmc_cli.commands.session import Context, Session, open_session
+from mlqmc_cli.commands.session import Context, Session, given_levels, open_session
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.indices import plain_level
@@ -25,7 +26,7 @@ from mlqmc_cli.sampling.loop import Loop, Step
 from mlqmc_cli.sampling.receiver import SampleFailed, too_many_failures
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.store.format import counts_of, round_entry
-from mlqmc_cli.store.record import Json
+from mlqmc_cli.store.record import Json, rounds_with
 from mlqmc_cli.store.writing import StorageError
 from mlqmc_cli.study.loading import LoadedStudy
 
@@ -74,6 +75,7 @@ class Run(Monitor):
     def complete(self) -> Result:
         opening = self._opening()
         try:
+            opening = self._with_levels_compared(opening)
             step = self._loop.run(opening)
             self._refuse_too_many_failures(step.statistics)
         except Interrupted as cause:
@@ -113,30 +115,48 @@ class Run(Monitor):
         self._store.note(
             study=self.session.study_as_run(),
             summary={**record.summary, "status": "running", "reason": ""},
-            progress={"aim": aim, "open_round": _round(opening), "only_checked": False},
+            progress={"aim": aim, "open_round": self._round(opening), "only_checked": False},
         )
         return opening
+
+    def _with_levels_compared(self, opening: Decision) -> Decision:
+        """Goes on with one level, if the first samples show that a program ignores the level."""
+        if not (first := ignored_level.first_samples(self.session)):
+            return opening
+        assert opening.counts is not None
+        self._loop.take_first(first, opening.counts)
+        if not ignored_level.is_ignored(self.session, self._loop.sampler.spans(first)):
+            return opening
+        self._setup = self.session.setup = ignored_level.on_coarsest_level(self._setup)
+        self._observer.warn(self._setup.notes[-1])
+        self._loop = self.session.loop(self)
+        self._loop.sampler.rounds.insert(0, first)  # so that their cost is counted
+        last = self._setup.setting.last
+        return replace(opening, counts={g: n for g, n in opening.counts.items() if g.level <= last})
 
     def checkpoint_made(self, loop: Loop) -> None:
         self._store.note(**self._snapshot("running", ""))
 
     def round_finished(self, loop: Loop, step: Step) -> None:
-        change, rounds = self._change("running", "", step.assessment), self._store.record.rounds
+        change = self._change("running", "", step.assessment)
+        rounds = rounds_with(given_levels(self._setup.loaded), self._store.record.rounds)
         if not rounds or counts_of(rounds[-1]) != step.statistics.counts:
             summary = change["summary"]
-            entry = (
-                round_entry(step.statistics.counts)
-                | {"reason": step.asked.reason}
-                | summary["worst"]
-            )
-            change["rounds"] = [
-                entry | {"cost": summary["total_cost"], "seconds": summary["seconds"]}
-            ]
-        change["progress"]["open_round"] = _round(step.decision)
+            entry = self._round(replace(step.asked, counts=step.statistics.counts)) or {}
+            totals = {"cost": summary["total_cost"], "seconds": summary["seconds"]}
+            change["rounds"] = [entry | summary["worst"] | totals]
+        change["progress"]["open_round"] = self._round(step.decision)
         self._store.note_designs(step.decision.counts or ())
         self._store.note(**change)
         super().round_finished(loop, step)
         self.session.watch.round_finished(self.session.recheck(loop))
+
+    def _round(self, decision: Decision) -> Json | None:
+        """As the run file holds it."""
+        if not decision.counts:
+            return None
+        given = given_levels(self._setup.loaded)
+        return round_entry(decision.counts) | {"reason": decision.reason, "given": given}
 
     def _refuse_too_many_failures(self, statistics: RunStatistics) -> None:
         samples = sum(level.samples for level in statistics.levels + statistics.auxiliary)
@@ -198,9 +218,17 @@ class Run(Monitor):
                         summary["estimator"]["words"] = ""
                     if assessment.is_ladder_bound or "sobol" in details or ladder.goal.rarest:
                         summary["blind_spot"] = explanation.blind_spot(ladder)
+                if self._aims_at_one_mesh:
+                    summary["mesh_error"] = explanation.mesh_error(assessment, record.units)
         if status != "running":
             summary["warnings"] += self._warnings(summary, findings)
         return change
+
+    @property
+    def _aims_at_one_mesh(self) -> bool:
+        study, simulation = self._setup.loaded.study, self.session.evaluator.simulation
+        has_meshes = simulation.has_levels and not study.fidelity_names
+        return has_meshes and study.levels.finest is not None
 
     def _warnings(self, summary: Json, findings: list[str]) -> list[str]:
         found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
@@ -281,10 +309,6 @@ class Run(Monitor):
             message, result = f"{message}\n{further}", self._unsaved(summary)
         kind = RunRefused if isinstance(error, InputError) else RunFailed
         return kind(message, error.exit_code, result)
-
-
-def _round(decision: Decision) -> Json | None:
-    return round_entry(decision.counts) | {"reason": decision.reason} if decision.counts else None
 
 
 def _samples_by_pool(

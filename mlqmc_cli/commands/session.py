@@ -48,7 +48,7 @@ from mlqmc_cli.points.inputs.recorded import record_of
 from mlqmc_cli.sampling.loop import Listener, Loop
 from mlqmc_cli.sampling.model_watch import ModelFiles, ModelWatch
 from mlqmc_cli.sampling.recheck import Findings, Recheck
-from mlqmc_cli.store.record import Json
+from mlqmc_cli.store.record import Json, rounds_with, step_in
 from mlqmc_cli.store.writing import RunStore
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.writing import to_toml
@@ -80,7 +80,8 @@ class Session:
         """With the run's history; or for `other`, from the start but with the stored samples."""
         setup, record = other or self.setup, self.store.record
         pools = numbered(pools_of(setup.loaded), record.identity)
-        rounds = [] if other else list(map(self.counts_of, record.rounds))
+        entries = [] if other else rounds_with(given_levels(setup.loaded), record.rounds)
+        rounds = list(map(self.counts_of, entries))
         seconds = 0.0 if other else record.progress.get("sampling_seconds", 0.0)
         return Loop(
             setup.loaded.study,
@@ -100,9 +101,11 @@ class Session:
         return {g: n for g, n in counts.items() if last is None or plain_level(g.level) <= last}
 
     def stored_counts(self, loop: Loop) -> Counts:
-        """What the earlier launches left."""
-        latest = self.store.record.latest_round
-        return loop.sampler.stored_counts(self.counts_of(latest)) if latest else {}
+        """What the earlier launches left to go on from."""
+        entry = self.store.record.latest_round_with(given_levels(self.setup.loaded))
+        if not entry or entry.get("given", {}).get("coarsest", 0) > loop.setting.coarsest:
+            return {}  # a planner would take the missing levels for ones that it had dropped
+        return loop.sampler.stored_counts(self.counts_of(entry))
 
     def recheck(self, loop: Loop | None = None) -> Recheck:
         receiver = (loop or self.loop(Listener())).sampler.receiver
@@ -123,6 +126,15 @@ class Session:
     def study_as_run(self) -> str:
         loaded = self.setup.loaded
         return to_toml({**loaded.study.as_written(), "name": loaded.name, "seed": self.seed})
+
+
+def given_levels(loaded: LoadedStudy) -> Json:
+    """The choices that a run otherwise makes once and keeps.
+
+    Each round records them, so that one launch's `--set` does not pass for the run's own choice.
+    """
+    levels = loaded.study.as_written().get("levels", {})
+    return {key: levels[key] for key in ("coarsest", "step") if levels.get(key, "auto") != "auto"}
 
 
 @contextlib.contextmanager
@@ -149,7 +161,8 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         with contextlib.chdir(start):
             store, identity = _open_store(setup, simulation, files, topology, path, context)
         stack.callback(store.close)
-        if (step := store.record.step) not in (None, setup.setting.step):
+        step = step_in(store.record.latest_round_with(given_levels(loaded)))
+        if step not in (None, setup.setting.step):
             setup = setup_for(loaded, simulation, context.method, step)
         if simulation.spec.runs_programs:
             stack.callback(tidy_workspace, workspace_of(start / path))

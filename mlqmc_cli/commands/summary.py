@@ -59,6 +59,7 @@ def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> J
         "split": None,
         "estimator": None,
         "blind_spot": None,
+        "mesh_error": None,
     }
 
 
@@ -254,6 +255,10 @@ def _of_ladder(assessment: Assessment) -> tuple[list[str], list[str]]:
         # With a tolerance that it seems to meet, this is the reason why the run is unconverged.
         if not (assessment.goal.has_tolerance and assessment.within_tolerance.all()):
             found += filter(None, [growing_corrections(assessment)])
+    # The bias of an output that the tolerance binds is judged, and refined, by the planner.
+    judged = () if assessment.setting.exact_levels else assessment.criteria.names
+    diverging = diagnosis.diverging(statistics, assessment.setting.pooled)
+    found += [words for name, words in diverging.items() if name not in judged]
     found += diagnosis.no_variation(
         [c for c in assessment.constants if c.name in assessment.criteria.names]
     )

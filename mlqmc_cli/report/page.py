@@ -115,6 +115,7 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
         provisional=status in ("failed", "interrupted", "running"),
         answers=_answers(stats) if outputs else [],
         meaning=text.error_meaning(stats["tolerance"]),
+        mesh_error=text.mesh_error_line(stats),
         facts=list(_facts(stats)),
         warnings=list(dict.fromkeys(warnings)),
         advice=stats.get("advice") or [],

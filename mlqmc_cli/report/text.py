@@ -157,6 +157,10 @@ def _error_line(summary: Json) -> str:
     return line
 
 
+def mesh_error_line(summary: Json) -> str:
+    return str((summary.get("mesh_error") or {}).get("words", ""))
+
+
 def cost_in_words(summary: Json) -> str:
     if summary["cost_unit"] == "seconds":
         return f"{duration(summary['total_cost'])} of model time"
@@ -186,6 +190,7 @@ def explanations(summary: Json) -> list[str]:
 def closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
     if summary["outputs"] and summary["status"] != "planned":
         yield _error_line(summary)
+        yield mesh_error_line(summary)
     no_bias = 0 if summary["tolerance"]["confidence"] is None else 1
     if (split := summary["split"]) and split["theta"] != no_bias:
         yield f"With theta = {split['theta']:.2g}, {split['words']}."

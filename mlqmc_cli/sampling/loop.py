@@ -1,5 +1,6 @@
 """The one loop: a planner asks for counts, the samples are taken, an estimator assesses them."""
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -101,16 +102,21 @@ class Loop:
         return self.step
 
     def take(self, counts: Counts, work_ahead: bool = False, on_budget: bool = True) -> Assessment:
-        def tick() -> None:
-            self._listener.tick(self)
-            if on_budget and self.sampler.receiver.expected:  # reading stored samples is free
-                self.budget.check()
-
+        tick = functools.partial(self._tick, on_budget)
         self.sampler.take(counts, tick, self._outlook if work_ahead else dict)
         self._listener.samples_taken(self)
         assessment = self.assess()
         assert assessment is not None
         return assessment
+
+    def take_first(self, part: Counts, whole: Counts) -> None:
+        """Takes a part of the coming round before the rest, which only idle workers begin."""
+        self.sampler.fetch(part, functools.partial(self._tick, True), lambda: whole)
+
+    def _tick(self, on_budget: bool) -> None:
+        self._listener.tick(self)
+        if on_budget and self.sampler.receiver.expected:  # reading stored samples is free
+            self.budget.check()
 
     def assess(self) -> Assessment | None:
         """Of the whole points so far, if the first groups have some."""

@@ -53,8 +53,8 @@ class SampleCollector:
                 tick()
         return found
 
-    def take(self, counts: Counts, tick: Callable[[], None], outlook: Callable[[], Counts]) -> None:
-        """`tick` may raise to end the round. Idle workers go ahead to the counts of `outlook`."""
+    def fetch(self, counts: Counts, tick: Callable[[], None], ahead: Callable[[], Counts]) -> None:
+        """`tick` may raise to end it early. Idle workers go on to the counts of `ahead`."""
         if len({group.fine_alone for group in counts}) < len(counts):
             raise ValueError(f"groups with one finest level share their points: {list(counts)}")
         self.receiver.store.note_designs(counts)
@@ -62,7 +62,12 @@ class SampleCollector:
         expected = {span.group: self.moments(span, tick) for span in self.spans(counts)}
         self.receiver.expected = expected
         gaps = [gap for moments in expected.values() for gap in moments.missing()]
-        self._dispatcher.run(gaps, self.receiver, tick, lambda: self._gaps_beyond(outlook()))
+        self._dispatcher.run(gaps, self.receiver, tick, lambda: self._gaps_beyond(ahead()))
+
+    def take(self, counts: Counts, tick: Callable[[], None], ahead: Callable[[], Counts]) -> None:
+        """`fetch`, as a round that the run may end on."""
+        self.fetch(counts, tick, ahead)
+        expected = self.receiver.expected
         if self.present_counts() != counts:
             raise MlqmcError(
                 f"A round asked for the points {counts} and got {self.present_counts()}. This is "

@@ -6,14 +6,22 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.wording import number
+from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.levels import Quantity, RunStatistics
+from mlqmc_cli.statistics.output_bias import pooled_means
 
 HIGH_KURTOSIS = 100.0
 _FEWEST_FOR_VARIANCE = 16
-# No discretisation is this accurate on its coarsest level, as a share of the output.
+# No discretisation is this accurate on its coarsest level, as a share of the output's spread.
 _NO_CHANGE = 1e-8
+# Corrections below this share of it may be an iterative solver's noise, which never falls.
+_SOLVER_NOISE = 1e-4
+# Both are at least this share of the output's size, for its rounding.
+_ROUNDING = 1e-14
+# The slowest order that is usual. Noise must rule it out before an output is said to diverge.
+_SLOWEST_ORDER = 0.5
 # Importance sampling would pay for a flag below this chance, in a run of so many samples.
 _RARE, _MANY_SAMPLES = 0.01, 4096
 
@@ -45,7 +53,7 @@ def levels_change_nothing(statistics: RunStatistics) -> list[str]:
     squares = [level.correction.mean**2 + level.correction.variance for level in corrections]
     if not (squares and first.variance.any()) or np.isnan(squares).any():
         return []
-    if (np.sqrt(squares) > _NO_CHANGE * np.hypot(first.mean, np.sqrt(first.variance))).any():
+    if (np.sqrt(squares) > _negligible(first, _NO_CHANGE)).any():
         return []
     return [
         f"No output changes from level {corrections[0].group[-1]} to level "
@@ -53,6 +61,39 @@ def levels_change_nothing(statistics: RunStatistics) -> list[str]:
         "discretisation error, that is not in the error: check that the level reaches the solver, "
         "or raise levels.coarsest to where the meshes differ."
     ]
+
+
+def _negligible(output: Quantity, share: float) -> Floats:
+    """By column. An offset says nothing of accuracy, so the mean counts only for a constant."""
+    scale = np.where(output.variance > 0, np.sqrt(output.variance), np.abs(output.mean))
+    return np.maximum(share * scale, _ROUNDING * np.abs(output.mean))
+
+
+def diverging(statistics: RunStatistics, pooled: int = 1) -> dict[str, str]:
+    """A warning for each output whose last corrections do not fall. An array is judged whole."""
+    corrections = statistics.corrections
+    if len(corrections) < 2 * pooled:
+        return {}
+    means = np.array([level.term.mean for level in corrections])
+    noise = np.sqrt(np.nan_to_num([level.term.error_variance for level in corrections]))
+    means, noise = (each[-3:] for each in pooled_means(means, noise, pooled))
+    negligible = _negligible(statistics.levels[0].fine, _SOLVER_NOISE)
+    flat, slowest = 2 ** -(np.array([tuning.FLAT_RATE, _SLOWEST_ORDER]) * (len(means) - 1))
+    found = {}
+    for name, own in statistics.layout.columns.items():
+        sizes, margins, least = (
+            np.sqrt(np.mean(each[..., own] ** 2, axis=-1))
+            for each in (means, 2 * noise, negligible)
+        )
+        is_flat = sizes[-1] > max(flat * sizes[:-1].max(), least)
+        if is_flat and sizes[-1] - margins[-1] > slowest * (sizes + margins)[:-1].max():
+            found[name] = (
+                f"The corrections of {name} do not decay (the last are "
+                f"{', '.join(number(size, 2) for size in sizes)}), so it does not converge on "
+                "these levels, and its value depends on the mesh. Look for a singularity, such as "
+                "a sharp corner or a point load, or use finer levels."
+            )
+    return found
 
 
 def high_kurtosis(statistics: RunStatistics, columns: Ints) -> list[str]:

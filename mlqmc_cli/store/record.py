@@ -1,5 +1,6 @@
 """Everything in a run file besides the samples. docs/run-file.md describes each field."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -20,6 +21,17 @@ def meshes_key(level: int) -> str:
 def design_key(group: Group) -> str:
     """In `diagnostics`, which holds each design once."""
     return f"design {group.key}"
+
+
+def rounds_with(given: Json, entries: Iterable[Json]) -> list[Json]:
+    """Those whose study gave these keys of [levels]. Older releases did not record them."""
+    return [entry for entry in entries if entry.get("given", given) == given]
+
+
+def step_in(entry: Json | None) -> int | None:
+    """From one level to the next in a stored round, if that has a correction."""
+    levels = list(map(int, (entry or {}).get("points", ())))
+    return levels[-1] - levels[-2] if len(levels) > 1 else None
 
 
 @dataclass
@@ -82,11 +94,14 @@ class Record:
         """The one that was under way, or else the last."""
         return self.progress.get("open_round") or (self.rounds[-1] if self.rounds else None)
 
+    def latest_round_with(self, given: Json) -> Json | None:
+        """The latest whose study gave these keys of [levels], or else the latest of all."""
+        entries = filter(None, [*self.rounds, self.progress.get("open_round")])
+        return next(reversed(rounds_with(given, entries)), self.latest_round)
+
     @property
     def step(self) -> int | None:
-        """From one level to the next in the latest round, if that has a correction."""
-        levels = list(map(int, (self.latest_round or {}).get("points", ())))
-        return levels[-1] - levels[-2] if len(levels) > 1 else None
+        return step_in(self.latest_round)
 
     def apply(self, change: Json) -> None:
         """Lists are appended to, `progress` and `diagnostics` updated, the rest replaced."""

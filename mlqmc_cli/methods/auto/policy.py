@@ -39,6 +39,11 @@ def _points_of_dearest(setting: Setting) -> float:
     is_for_means = not (setting.derived or setting.axis_ends)
     if not (setting.fits and is_for_means) or setting.warmup or setting.bayesian:
         return math.inf
+    return points_for_fewest(setting)
+
+
+def points_for_fewest(setting: Setting) -> float:
+    """The points per replication that give the fewest samples that any level may have."""
     points = tuning.FEWEST_OF_DEAREST / setting.replications
     can_halve = points <= HALF_A_POINT and setting.replications % 2 == 0
     return HALF_A_POINT if can_halve else setting.allowed.up(points)

@@ -1,0 +1,62 @@
+"""Notices in its first runs that a program gives the same results on every level.
+
+Corrections that vanish are otherwise suspected of hiding rare jumps, and the search for those takes
+thousands of runs. A program is dear, and far likelier to have missed the level.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.commands.session import Session
+from mlqmc_cli.commands.setup import Setup
+from mlqmc_cli.core.groups import Counts, SampleRange, telescoping
+from mlqmc_cli.methods.auto.policy import points_for_fewest
+from mlqmc_cli.methods.method import METHODS
+
+# The first two meshes may be the same, where a solver has a least size.
+_LEVELS_COMPARED = 3
+
+
+def first_samples(session: Session) -> Counts:
+    """The part of the warm-up that decides. Empty unless the run chooses a program's levels."""
+    setup, spec = session.setup, session.evaluator.simulation.spec
+    setting = setup.setting
+    chooses_levels = setup.planner.adapts and not setting.exact_levels
+    can_compare = setting.keeps_samples and setting.allowed.extensible
+    if not (spec.runs_programs and not spec.offline and chooses_levels and can_compare):
+        return {}
+    levels = setting.ladder[:_LEVELS_COMPARED]
+    counts = telescoping(dict.fromkeys(levels, points_for_fewest(setting)))
+    warm_up = setup.planner.start({})
+    is_part_of_warm_up = all(count <= warm_up.get(group, 0) for group, count in counts.items())
+    return counts if len(counts) > 1 and is_part_of_warm_up else {}
+
+
+def is_ignored(session: Session, first: list[SampleRange]) -> bool:
+    """Whether no stored sample differs between its levels, though every output varies freely."""
+    index = session.store.index
+    layout, *finer = (index.layouts.get(span.level) for span in first)
+    if layout is None or any(each != layout for each in finer):
+        return False
+    pairs = (span for group in index.groups if len(group) > 1 for span in index.held(group))
+    for chunk in (chunk for span in pairs for chunk in index.chunks(span)):
+        if chunk.values and not np.array_equal(chunk.values[0], chunk.values[-1], equal_nan=True):
+            return False
+    # A flag, a count or a clipped value may agree between meshes by chance.
+    values = np.vstack([chunk.values[0] for span in first for chunk in index.values(span)])
+    gaps = np.diff(np.sort(values, axis=0), axis=0).min(axis=0)
+    return all((gaps[own] > 0).any() for own in layout.columns.values())
+
+
+def on_coarsest_level(setup: Setup) -> Setup:
+    first, *_, last = setup.setting.ladder[:_LEVELS_COMPARED]
+    setting = replace(setup.setting, last=first, exact_levels=True, positions=(), pooled=1)
+    note = (
+        f"The program gave exactly the same results on levels {first} to {last}, so it seems to "
+        f"ignore the level, and only level {first} is used. Any mesh error is left out of the "
+        "error. If the program has a mesh, check that the level reaches it, or raise "
+        f"levels.coarsest to where the meshes differ. If not, set model.max_level = {first}."
+    )
+    method = METHODS[setup.loaded.study.method.allocation](setting)
+    return replace(setup, method=method, notes=(*setup.notes, note))
