@@ -19,8 +19,8 @@ import numpy as np
 from mlqmc_models.options import AsianOption
 from threadpoolctl import threadpool_limits
 
-from mlqmc_cli.commands.in_memory import run_in_memory
-from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
+from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.core.environment import THREAD_VARIABLES
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.points import PointSpec, open_stream

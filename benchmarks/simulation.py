@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.identity import numbered
-from mlqmc_cli.commands.resources import topology_on_ranks
-from mlqmc_cli.commands.run import Run
-from mlqmc_cli.commands.session import open_session
+from mlqmc_cli.commands.running.run import Run
+from mlqmc_cli.commands.running.session import open_session
+from mlqmc_cli.commands.setting_up.identity import numbered
+from mlqmc_cli.commands.setting_up.resources import topology_on_ranks
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor

@@ -44,7 +44,7 @@ def run(
     finished samples are kept either way. Under mpiexec, call it on every rank.
     """
     from mlqmc_cli.cli.in_python import call
-    from mlqmc_cli.commands.run import run_study
+    from mlqmc_cli.commands.running.run import run_study
     from mlqmc_cli.report.results import RunResult
 
     def work(loaded: LoadedStudy, context: Context) -> RunResult:
@@ -66,7 +66,7 @@ def plan(
     A later run reuses the warm-up.
     """
     from mlqmc_cli.cli.in_python import call, require_count
-    from mlqmc_cli.commands.plan import plan_study
+    from mlqmc_cli.commands.planning.plan import plan_study
     from mlqmc_cli.core import limits
     from mlqmc_cli.report.results import RunResult
 
@@ -93,7 +93,7 @@ def check(
     With `runs`, also run at 16 to 2 times the tolerance. A later run reuses the samples.
     """
     from mlqmc_cli.cli.in_python import call, require_count
-    from mlqmc_cli.commands.check import CheckOptions, check_study
+    from mlqmc_cli.commands.checking.check import CheckOptions, check_study
     from mlqmc_cli.report.results import CheckResult
 
     require_count("samples", samples, 8)

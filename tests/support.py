@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 import tomli_w
 
-from mlqmc_cli.commands.in_memory import run_in_memory
-from mlqmc_cli.commands.setup import load_model, with_default_sampler
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
+from mlqmc_cli.commands.setting_up.setup import load_model, with_default_sampler
 from mlqmc_cli.study.loading import load_study
 from validation import solvers
 

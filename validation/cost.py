@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlqmc_cli.commands.in_memory import run_in_memory
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
 from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME
 from validation.recorded import figures

@@ -12,8 +12,8 @@ from matplotlib.figure import SubFigure
 from mlqmc_models.parametric_integral import ParametricIntegral
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands.in_memory import run_in_memory
-from mlqmc_cli.commands.setup import load_model, setup_for
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
+from mlqmc_cli.commands.setting_up.setup import load_model, setup_for
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.report.destination import writing

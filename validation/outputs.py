@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mlqmc_cli.commands.in_memory import run_in_memory
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
 from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.study.loading import load_study

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.study.loading import load_study
 from validation import solvers, solvers_held_out
 

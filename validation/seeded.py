@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mlqmc_cli.commands.in_memory import run_in_memory
-from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
+from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.study.loading import load_study
 
 LEAST_COVERAGE = 0.92

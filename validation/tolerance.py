@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mlqmc_cli.commands.in_memory import run_in_memory
-from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
+from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME

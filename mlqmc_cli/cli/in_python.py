@@ -12,8 +12,8 @@ from typing import Any, TypeVar, cast
 
 from mlqmc_cli.cli.progress import ProgressPrinter, progress_line
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.launch import join_world
 from mlqmc_cli.commands.progress import Progress
+from mlqmc_cli.commands.setting_up.launch import join_world
 from mlqmc_cli.core.warning import MlqmcWarning
 from mlqmc_cli.core.wording import printable
 from mlqmc_cli.errors import InputError, MlqmcError, error_with_code

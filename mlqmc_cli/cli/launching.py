@@ -12,7 +12,7 @@ import typer
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.cli.progress import ProgressPrinter
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.launch import join_world
+from mlqmc_cli.commands.setting_up.launch import join_world
 from mlqmc_cli.core.environment import cores_allowed, gc_paused
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.local.processes import HAS_WORKERS, WorkerProcess
@@ -104,7 +104,7 @@ def _coordinate(invocation: Invocation, work: Work, stop: StopRequest, world: Wo
     try:
         with gc_paused():
             loaded = _load(invocation)
-            import mlqmc_cli.commands.session  # noqa: F401
+            import mlqmc_cli.commands.running.session  # noqa: F401
         outcome = work(loaded, context)
     except MlqmcError as error:
         printer.close()

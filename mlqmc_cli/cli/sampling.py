@@ -68,7 +68,7 @@ def run(
     from mlqmc_cli.cli.launching import Invocation, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
-        from mlqmc_cli.commands.run import run_study
+        from mlqmc_cli.commands.running.run import run_study
 
         return _outcome_of(run_study(loaded, context), loaded)
 
@@ -95,7 +95,7 @@ def plan(
     from mlqmc_cli.cli.launching import Invocation, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
-        from mlqmc_cli.commands.plan import plan_study
+        from mlqmc_cli.commands.planning.plan import plan_study
 
         return _outcome_of(plan_study(loaded, context, ranks), loaded)
 
@@ -129,7 +129,7 @@ def check(
     from mlqmc_cli.cli.launching import Invocation, Outcome, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
-        from mlqmc_cli.commands.check import CheckOptions, check_study
+        from mlqmc_cli.commands.checking.check import CheckOptions, check_study
         from mlqmc_cli.report.checks import check_text
 
         options = CheckOptions(samples, finest, factors=CheckOptions.factors if runs else ())
@@ -175,7 +175,7 @@ def verify(
     from mlqmc_cli.cli.launching import Invocation, Outcome, launch
 
     def work(loaded: LoadedStudy, context: Context) -> Outcome:
-        from mlqmc_cli.commands.verify import VerifyOptions, verify_study
+        from mlqmc_cli.commands.checking.verify import VerifyOptions, verify_study
         from mlqmc_cli.report.checks import verify_text
 
         report = verify_study(loaded, context, VerifyOptions(runs, _references(reference or [])))
@@ -209,7 +209,7 @@ def replay(
 
     import numpy as np
 
-    from mlqmc_cli.commands import replay as replaying
+    from mlqmc_cli.commands.checking import replay as replaying
 
     faulthandler.enable()
     if not debug:

@@ -30,7 +30,7 @@ def try_sample(
     as_json: AsJson = False,
 ) -> None:
     """Evaluate the model once, at the median inputs, and show what went in and came out."""
-    from mlqmc_cli.commands.try_model import try_study
+    from mlqmc_cli.commands.checking.try_model import try_study
     from mlqmc_cli.study.loading import load_study
 
     terminal.reserve_stdout()
@@ -147,7 +147,7 @@ def ask(
     as_json: AsJson = False,
 ) -> None:
     """Write the evaluations that the run needs next, for a solver that mlqmc cannot start."""
-    from mlqmc_cli.commands import ask_tell
+    from mlqmc_cli.commands.exchanging import ask_tell
     from mlqmc_cli.study.loading import load_study
 
     if as_json and not output:
@@ -177,7 +177,7 @@ def tell(
     as_json: AsJson = False,
 ) -> None:
     """Take the results of evaluations that `mlqmc ask` wrote."""
-    from mlqmc_cli.commands import ask_tell
+    from mlqmc_cli.commands.exchanging import ask_tell
     from mlqmc_cli.study.loading import load_study
 
     terminal.reserve_stdout()
@@ -210,7 +210,7 @@ def import_table(
     as_json: AsJson = False,
 ) -> None:
     """Assess earlier independent runs, and say how many more the tolerance needs."""
-    from mlqmc_cli.commands.importing import import_runs
+    from mlqmc_cli.commands.exchanging.importing import import_runs
     from mlqmc_cli.study.loading import load_study
 
     loaded = load_study(study, settings or [])

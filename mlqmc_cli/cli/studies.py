@@ -80,7 +80,7 @@ def validate(
     terminal.reserve_stdout()
     loaded, notes, inputs = load_study(study, settings or []), [], []
     if model:
-        from mlqmc_cli.commands.setup import load_model, setup_for, with_default_sampler
+        from mlqmc_cli.commands.setting_up.setup import load_model, setup_for, with_default_sampler
         from mlqmc_cli.points.inputs import NamedInputs
 
         table = loaded.study.model

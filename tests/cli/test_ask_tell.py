@@ -12,9 +12,9 @@ from support import mlqmc, mlqmc_json, write_model, write_study
 
 import mlqmc_cli
 from mlqmc_cli import InputError
-from mlqmc_cli.commands import ask_tell
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.importing import import_runs
+from mlqmc_cli.commands.exchanging import ask_tell
+from mlqmc_cli.commands.exchanging.importing import import_runs
 from mlqmc_cli.study.loading import load_study
 
 pytestmark = pytest.mark.usefixtures("folder")

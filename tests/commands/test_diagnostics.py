@@ -8,10 +8,10 @@ from support import ROOT, counts, estimate_from_file, mlqmc, mlqmc_json, write_m
 from synthetic import study
 
 import mlqmc_cli
-from mlqmc_cli.commands.check import CheckOptions, check_study
-from mlqmc_cli.commands.plan import plan_study
-from mlqmc_cli.commands.session import Context
-from mlqmc_cli.commands.verify import VerifyOptions, verify_study
+from mlqmc_cli.commands.checking.check import CheckOptions, check_study
+from mlqmc_cli.commands.checking.verify import VerifyOptions, verify_study
+from mlqmc_cli.commands.planning.plan import plan_study
+from mlqmc_cli.commands.running.session import Context
 from mlqmc_cli.report.checks import check_text
 from mlqmc_cli.report.text import summary_text
 from mlqmc_cli.study.loading import load_study

@@ -24,7 +24,7 @@ from support import ROOT, mlqmc, mlqmc_json, write_study
 
 import mlqmc_cli
 from mlqmc_cli import run
-from mlqmc_cli.commands.run_file_access import scaled_tolerance
+from mlqmc_cli.commands.running.run_file_access import scaled_tolerance
 from mlqmc_cli.study import rules
 from mlqmc_cli.study.loading import load_study
 from mlqmc_cli.study.schema import Study

@@ -20,7 +20,7 @@ from fixtures.runs import (
 )
 from support import MLQMC, ROOT, estimate_from_file, mlqmc, mlqmc_json, write_model, write_study
 
-from mlqmc_cli.commands.setup import job_for, load_model
+from mlqmc_cli.commands.setting_up.setup import job_for, load_model
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.wire import PIECE_BYTES

@@ -19,8 +19,8 @@ from fixtures.runs import (
 from support import ROOT, mlqmc, mlqmc_json, write_model, write_study
 
 from mlqmc_cli import InputError
-from mlqmc_cli.commands.resources import topology_on_ranks
-from mlqmc_cli.commands.setup import setup_for
+from mlqmc_cli.commands.setting_up.resources import topology_on_ranks
+from mlqmc_cli.commands.setting_up.setup import setup_for
 from mlqmc_cli.study.loading import load_study
 
 pytestmark = pytest.mark.usefixtures("folder")

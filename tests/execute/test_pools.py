@@ -14,7 +14,7 @@ from support import ROOT, mlqmc, mlqmc_json, write_model, write_study
 
 from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.plan import plan_study
+from mlqmc_cli.commands.planning.plan import plan_study
 from mlqmc_cli.execute.scheduling.pool_balance import makespan
 from mlqmc_cli.study.loading import load_study
 

@@ -16,7 +16,7 @@ from fixtures.runs import fixed, started, summary_of, toy_study, wait_until
 from support import MLQMC, launcher_is_open_mpi, mlqmc, write_model, write_study
 
 from mlqmc_cli import InputError
-from mlqmc_cli.commands.launch import _describe, join_world
+from mlqmc_cli.commands.setting_up.launch import _describe, join_world
 from mlqmc_cli.core import environment
 from mlqmc_cli.core.environment import Launch
 from mlqmc_cli.core.process_tree import kill_tree

@@ -18,7 +18,7 @@ from benchmarks.scaling import measured_wires
 from benchmarks.simulation import simulate
 from mlqmc_cli import MlqmcError
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.plan import plan_study
+from mlqmc_cli.commands.planning.plan import plan_study
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.execute.mpi.world import poll_interval
 from mlqmc_cli.execute.scheduling.backlog import Backlog

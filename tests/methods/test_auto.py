@@ -6,8 +6,8 @@ from support import steps
 from synthetic import Field, study
 
 from mlqmc_cli import InputError
-from mlqmc_cli.commands.in_memory import run_in_memory
-from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.checking.in_memory import run_in_memory
+from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.study.loading import load_study
 
 both = pytest.mark.parametrize("sampler", ["iid", "sobol"])

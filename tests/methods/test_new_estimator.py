@@ -17,7 +17,7 @@ from support import mlqmc, mlqmc_json, write_study
 
 from mlqmc_cli import MlqmcError
 from mlqmc_cli.cli.in_python import call
-from mlqmc_cli.commands.run import run_study
+from mlqmc_cli.commands.running.run import run_study
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.method import Method

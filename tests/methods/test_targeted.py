@@ -144,8 +144,8 @@ def test_a_rare_event_repeats_on_any_workers_resumes_and_reports(folder):
 
 
 def test_ask_and_tell_follow_a_proposal(folder):
-    from mlqmc_cli.commands.ask_tell import ask, tell
     from mlqmc_cli.commands.context import Context
+    from mlqmc_cli.commands.exchanging.ask_tell import ask, tell
     from mlqmc_cli.study.loading import load_study
 
     given = beam(levels={"finest": 1})

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mlqmc_cli.commands.setup import load_model, setup_for
+from mlqmc_cli.commands.setting_up.setup import load_model, setup_for
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.study.loading import load_study
 

@@ -14,7 +14,7 @@ from scipy import stats
 from support import mlqmc, mlqmc_json, write_model, write_study
 
 from mlqmc_cli import InputError, MlqmcError
-from mlqmc_cli.commands.replay import Address, replay
+from mlqmc_cli.commands.checking.replay import Address, replay
 from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.points.inputs import inputs_from
 from mlqmc_cli.report.export import Request, export_run

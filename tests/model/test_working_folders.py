@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlqmc_cli import InputError, MlqmcError
-from mlqmc_cli.commands.setup import load_model
+from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.study.loading import load_study
 
 pytestmark = pytest.mark.usefixtures("folder")

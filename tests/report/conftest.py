@@ -12,10 +12,10 @@ from support import write_model
 
 import mlqmc_cli
 from mlqmc_cli.cli.main import main
-from mlqmc_cli.commands.check import CheckOptions, check_study
-from mlqmc_cli.commands.plan import plan_study
-from mlqmc_cli.commands.session import Context
-from mlqmc_cli.commands.verify import VerifyOptions, verify_study
+from mlqmc_cli.commands.checking.check import CheckOptions, check_study
+from mlqmc_cli.commands.checking.verify import VerifyOptions, verify_study
+from mlqmc_cli.commands.planning.plan import plan_study
+from mlqmc_cli.commands.running.session import Context
 from mlqmc_cli.execute.stopping import StopRequest
 from mlqmc_cli.study.loading import load_study
 

@@ -279,7 +279,7 @@ def test_a_run_continues_on_the_levels_that_its_model_still_has():
 
 
 def test_verify_repeats_its_runs_for_another_version_or_another_result(monkeypatch):
-    from mlqmc_cli.commands import verify
+    from mlqmc_cli.commands.checking import verify
     from mlqmc_cli.commands.context import Context
     from mlqmc_cli.study.loading import load_study
 

@@ -26,7 +26,7 @@ from support import estimate_from_file, launcher_is_open_mpi, mlqmc, mlqmc_json
 import mlqmc_cli
 from mlqmc_cli import InputError
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.plan import plan_study
+from mlqmc_cli.commands.planning.plan import plan_study
 from mlqmc_cli.execute.stopping import Interrupted, StopRequest
 from mlqmc_cli.study.loading import load_study
 from validation.kills import LAUNCHES, kills

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlqmc_cli.commands import summary as summaries
-from mlqmc_cli.commands.monitor import Monitor
-from mlqmc_cli.commands.run_file_access import (
+from mlqmc_cli.commands.running.monitor import Monitor
+from mlqmc_cli.commands.running.run_file_access import (
     mark_as_only_checked,
     scaled_tolerance,
     sealed_afterwards,
 )
-from mlqmc_cli.commands.session import Context, Session, open_session
-from mlqmc_cli.commands.setup import setup_for
+from mlqmc_cli.commands.running.session import Context, Session, open_session
+from mlqmc_cli.commands.setting_up.setup import setup_for
+from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.groups import telescoping
 from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
@@ -69,7 +69,7 @@ def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) ->
 def _add_mixed_differences(
     report: Json, session: Session, checked: LoadedStudy, options: CheckOptions, ladder: Assessment
 ) -> None:
-    from mlqmc_cli.commands.check_axes import mixed_differences
+    from mlqmc_cli.commands.checking.check_axes import mixed_differences
 
     setup = setup_for(checked, session.evaluator.simulation)
     loop = session.loop(Monitor(session, f"{checked.name}, mixed differences"), setup)

@@ -5,7 +5,7 @@ import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mlqmc_cli.commands.setup import job_for, load_model, setup_for, with_default_sampler
+from mlqmc_cli.commands.setting_up.setup import job_for, load_model, setup_for, with_default_sampler
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError

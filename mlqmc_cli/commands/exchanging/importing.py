@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.commands.exchanging.result_rows import ResultColumns
 from mlqmc_cli.commands.progress import Observer
-from mlqmc_cli.commands.result_rows import ResultColumns
-from mlqmc_cli.commands.run import Run
-from mlqmc_cli.commands.session import Context, Session, open_session
-from mlqmc_cli.commands.setup import setup_for
+from mlqmc_cli.commands.running.run import Run
+from mlqmc_cli.commands.running.session import Context, Session, open_session
+from mlqmc_cli.commands.setting_up.setup import setup_for
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange, telescoping

@@ -2,7 +2,7 @@
 
 import shutil
 
-from mlqmc_cli.commands.setup import load_model, setup_for
+from mlqmc_cli.commands.setting_up.setup import load_model, setup_for
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError, MlqmcError, SampleError

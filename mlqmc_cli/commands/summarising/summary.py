@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands.setup import Setup
+from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import Group, difference
 from mlqmc_cli.core.indices import index_of, is_index

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mlqmc_cli.commands.requests import Requests
-from mlqmc_cli.commands.run import Run
-from mlqmc_cli.commands.session import Context, Session, open_session
-from mlqmc_cli.commands.telling import Teller, Told
+from mlqmc_cli.commands.exchanging.requests import Requests
+from mlqmc_cli.commands.exchanging.telling import Teller, Told
+from mlqmc_cli.commands.running.run import Run
+from mlqmc_cli.commands.running.session import Context, Session, open_session
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.errors import InputError

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.setup import Setup
+from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.environment import cores_allowed, user_sets_threads
 from mlqmc_cli.errors import InputError

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.commands.session import Session
-from mlqmc_cli.commands.setup import Setup
+from mlqmc_cli.commands.running.session import Session
+from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.groups import Counts, SampleRange, telescoping
 from mlqmc_cli.methods.auto.policy import points_for_fewest
 from mlqmc_cli.methods.method import METHODS

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands.in_memory import Trial
+from mlqmc_cli.commands.checking.in_memory import Trial
 from mlqmc_cli.commands.progress import Progress
-from mlqmc_cli.commands.run import planner_inputs
-from mlqmc_cli.commands.run_file_access import (
+from mlqmc_cli.commands.running.run import planner_inputs
+from mlqmc_cli.commands.running.run_file_access import (
     mark_as_only_checked,
     scaled_tolerance,
     sealed_afterwards,
 )
-from mlqmc_cli.commands.session import Context, Session, open_session
+from mlqmc_cli.commands.running.session import Context, Session, open_session
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.mesh import Mesh
@@ -119,7 +119,7 @@ def _pools_for_whole_runs(session: Session) -> Sequence[WorkerPool]:
 
 def _own_code() -> str:
     """Another version's runs say nothing about this one, whether or not its number differs."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(" ".join(map(file_hash, files)).encode()).hexdigest()
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from mlqmc_cli.commands.setup import job_for, setup_for
-from mlqmc_cli.commands.summary import answer
+from mlqmc_cli.commands.setting_up.setup import job_for, setup_for
+from mlqmc_cli.commands.summarising.summary import answer
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.local.processes import ProcessExecutor

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mlqmc_cli.commands.context import Context
-from mlqmc_cli.commands.identity import (
+from mlqmc_cli.commands.setting_up.identity import (
     START_OVER,
     changed_files,
     identity_of,
@@ -19,8 +19,8 @@ from mlqmc_cli.commands.identity import (
     require_same,
     run_path,
 )
-from mlqmc_cli.commands.resources import open_executor, pools_of, topology_for
-from mlqmc_cli.commands.setup import (
+from mlqmc_cli.commands.setting_up.resources import open_executor, pools_of, topology_for
+from mlqmc_cli.commands.setting_up.setup import (
     Setup,
     job_for,
     load_model,
@@ -29,7 +29,7 @@ from mlqmc_cli.commands.setup import (
     setup_for,
     with_default_sampler,
 )
-from mlqmc_cli.commands.summary import blank_summary
+from mlqmc_cli.commands.summarising.summary import blank_summary
 from mlqmc_cli.core.environment import default_seed
 from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.core.indices import plain_level

@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from mlqmc_cli.commands.run import DRAIN_SECONDS, replay_advice
-from mlqmc_cli.commands.session import Session
+from mlqmc_cli.commands.running.run import DRAIN_SECONDS, replay_advice
+from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.stopping import Interrupted
 from mlqmc_cli.sampling.budget import OutOfTime

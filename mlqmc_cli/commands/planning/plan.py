@@ -7,15 +7,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands import summary as summaries
-from mlqmc_cli.commands.monitor import Monitor, disk_warning
-from mlqmc_cli.commands.plan_from_estimates import plan_from_covariance, plan_without_model
-from mlqmc_cli.commands.plan_summary import plan_summary
-from mlqmc_cli.commands.resources import planned_topology
-from mlqmc_cli.commands.run_file_access import sealed_afterwards
-from mlqmc_cli.commands.session import Context, Session, open_session
-from mlqmc_cli.commands.setup import setup_for
-from mlqmc_cli.commands.wall_time import Speeds
+from mlqmc_cli.commands.planning.plan_from_estimates import plan_from_covariance, plan_without_model
+from mlqmc_cli.commands.planning.plan_summary import plan_summary
+from mlqmc_cli.commands.planning.wall_time import Speeds
+from mlqmc_cli.commands.running.monitor import Monitor, disk_warning
+from mlqmc_cli.commands.running.run_file_access import sealed_afterwards
+from mlqmc_cli.commands.running.session import Context, Session, open_session
+from mlqmc_cli.commands.setting_up.resources import planned_topology
+from mlqmc_cli.commands.setting_up.setup import setup_for
+from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescoping
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.topology import Topology

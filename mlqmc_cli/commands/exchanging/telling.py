@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands.requests import Request, Requests
-from mlqmc_cli.commands.result_rows import ResultColumns
-from mlqmc_cli.commands.session import Session
+from mlqmc_cli.commands.exchanging.requests import Request, Requests
+from mlqmc_cli.commands.exchanging.result_rows import ResultColumns
+from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.core.chunk import Chunk, Failure, joined
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.layout import Layout

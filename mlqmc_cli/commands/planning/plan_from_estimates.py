@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands.plan_summary import plan_summary
-from mlqmc_cli.commands.resources import as_asked
-from mlqmc_cli.commands.setup import Setup
-from mlqmc_cli.commands.wall_time import Speeds
+from mlqmc_cli.commands.planning.plan_summary import plan_summary
+from mlqmc_cli.commands.planning.wall_time import Speeds
+from mlqmc_cli.commands.setting_up.resources import as_asked
+from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.scheduling import pool_balance
 from mlqmc_cli.execute.topology import Topology

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli import points
-from mlqmc_cli.commands.combinations import for_combinations
-from mlqmc_cli.commands.usable_levels import (
+from mlqmc_cli.commands.setting_up.combinations import for_combinations
+from mlqmc_cli.commands.setting_up.usable_levels import (
     with_positions,
     with_step,
     within_dimension,

@@ -5,10 +5,11 @@ import shlex
 from dataclasses import replace
 
 from mlqmc_cli import points as point_sets
-from mlqmc_cli.commands import explanation, ignored_level
-from mlqmc_cli.commands import summary as summaries
-from mlqmc_cli.commands.monitor import Monitor
-from mlqmc_cli.commands.session import Context, Session, given_levels, open_session
+from mlqmc_cli.commands.running import ignored_level
+from mlqmc_cli.commands.running.monitor import Monitor
+from mlqmc_cli.commands.running.session import Context, Session, given_levels, open_session
+from mlqmc_cli.commands.summarising import explanation
+from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.indices import plain_level

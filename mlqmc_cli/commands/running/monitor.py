@@ -5,7 +5,7 @@ import time
 from collections import Counter
 
 from mlqmc_cli.commands.progress import Progress
-from mlqmc_cli.commands.session import Session
+from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.wording import byte_size

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
-from mlqmc_cli.commands import summary as summaries
-from mlqmc_cli.commands.setup import Setup
-from mlqmc_cli.commands.wall_time import Speeds, schedule
+from mlqmc_cli.commands.planning.wall_time import Speeds, schedule
+from mlqmc_cli.commands.setting_up.setup import Setup
+from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.methods.planner import Forecast

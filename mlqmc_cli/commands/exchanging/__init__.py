@@ -1,0 +1,1 @@
+"""`mlqmc ask`, `tell` and `import`: samples that are evaluated elsewhere."""

@@ -1,0 +1,1 @@
+"""`mlqmc plan`: what a run would cost."""

@@ -1,0 +1,1 @@
+"""`mlqmc run`, and the session that every command which samples works in."""

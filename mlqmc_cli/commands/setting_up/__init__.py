@@ -1,0 +1,1 @@
+"""From a study to what a run needs: its model, levels, method, identity and workers."""
