@@ -26,9 +26,10 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.execute.evaluator import Evaluator
-from mlqmc_cli.execute.messages import Batch, Evaluated
+from mlqmc_cli.execute.messages import Evaluated
 from mlqmc_cli.execute.mpi.mpi_worker import Answer, Order
 from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World
+from mlqmc_cli.execute.tasks import Batch
 from mlqmc_cli.execute.wire import Packed
 from validation.recorded import figures
 

@@ -16,9 +16,10 @@ from mlqmc_cli.commands.setting_up.resources import topology_on_ranks
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
-from mlqmc_cli.execute.messages import Evaluated, Ready, Reply, Task
+from mlqmc_cli.execute.messages import Evaluated, Ready, Reply
 from mlqmc_cli.execute.mpi.world import poll_interval
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.tasks import Task
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.study.loading import load_study
 

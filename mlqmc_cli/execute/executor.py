@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from mlqmc_cli.execute.messages import Ready, Reply, Task
+from mlqmc_cli.execute.messages import Ready, Reply
+from mlqmc_cli.execute.tasks import Task
 
 
 class Executor(ABC):

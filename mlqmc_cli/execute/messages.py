@@ -1,19 +1,16 @@
-"""What passes between the coordinator and its workers."""
+"""The job that a worker starts with, and the replies that it sends."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.errors import MlqmcError, error_with_code
-from mlqmc_cli.execute.wire import Packed
 
 if TYPE_CHECKING:
     from mlqmc_cli.core.chunk import Chunk, Failure
     from mlqmc_cli.core.groups import Group, SampleRange
-    from mlqmc_cli.execute.evaluator import Evaluator
     from mlqmc_cli.model.spec import ModelSpec
     from mlqmc_cli.points.spec import PointSpec
 
@@ -38,40 +35,6 @@ class Job:
     def skips(self, group: Group) -> bool:
         """Whether a sample that fails is left out. No answer waits for an extreme input."""
         return self.skip_failed or group.is_extreme
-
-
-class Task(Protocol):
-    def perform(self, evaluator: Evaluator) -> Any: ...
-
-
-@dataclass(frozen=True)
-class Batch:
-    span: SampleRange
-    # Samples that prove slower than expected must not keep finished ones from the disk.
-    most_seconds: float = math.inf
-
-    def perform(self, evaluator: Evaluator) -> Evaluated:
-        return evaluator.evaluate(self.span, self.most_seconds)
-
-
-@dataclass(frozen=True)
-class Probe:
-    """One sample that every pool evaluates, to compare their speeds and their results."""
-
-    span: SampleRange
-
-    def perform(self, evaluator: Evaluator) -> Evaluated:
-        return evaluator.probe(self.span)
-
-
-@dataclass(frozen=True)
-class Relayed:
-    """A task whose outcome an MPI rank only passes on. The rank then need not load NumPy."""
-
-    task: Task
-
-    def perform(self, evaluator: Evaluator) -> Packed:
-        return Packed.of(self.task.perform(evaluator))
 
 
 @dataclass

@@ -5,19 +5,39 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.objects import OBJECT_LOCATION
+from mlqmc_cli.model.meshes import OutputMeshes
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.provenance import Provenance
 from mlqmc_cli.model.spec import Fidelity, ModelKeyError, ModelSpec
+from mlqmc_cli.points.inputs import Inputs
 
-if TYPE_CHECKING:
-    from mlqmc_cli.model.simulation import Simulation
+
+class Part(Protocol):
+    """What is used of each fidelity's own `Simulation`."""
+
+    spec: ModelSpec
+    model: Any
+    inputs: Inputs
+    meshes: OutputMeshes
+    provenance: Provenance
+    max_level: int | None
+    vectorized: bool
+    draws_own_numbers: bool
+
+    @property
+    def declares_cost(self) -> bool: ...
+    def cost(self, group: Group) -> float: ...
+    def dimension(self, level: int) -> int: ...
+    def review(self, first: int, last: int) -> list[str]: ...
+    def set_up(self, group: Group) -> None: ...
+    def evaluate(self, group: Group, x: Floats) -> list[Named]: ...
 
 
 @contextmanager
@@ -33,9 +53,9 @@ def _blamed_on(position: int) -> Iterator[None]:
 
 
 class Fidelities:
-    def __init__(self, spec: ModelSpec, load: "Callable[[ModelSpec], Simulation]") -> None:
+    def __init__(self, spec: ModelSpec, load: Callable[[ModelSpec], Part]) -> None:
         self.names = [each.name for each in spec.fidelities]
-        self.parts: list[Simulation] = []
+        self.parts: list[Part] = []
         self.levels: list[int] = []  # at which each is evaluated
         for position, each in enumerate(spec.fidelities):
             with _blamed_on(position):
@@ -89,7 +109,7 @@ def _spec_of(fidelity: Fidelity, position: int, spec: ModelSpec) -> ModelSpec:
     return own
 
 
-def _level_of(fidelity: Fidelity, position: int, part: "Simulation") -> int:
+def _level_of(fidelity: Fidelity, position: int, part: Part) -> int:
     last = part.max_level
     if fidelity.level is None:
         return position if last is None else min(position, last)
@@ -98,7 +118,7 @@ def _level_of(fidelity: Fidelity, position: int, part: "Simulation") -> int:
     return fidelity.level
 
 
-def _refuse_unlike(part: "Simulation", first: "Simulation", name: str) -> None:
+def _refuse_unlike(part: Part, first: Part, name: str) -> None:
     if part.draws_own_numbers:
         raise ModelKeyError("entry", "draws its own random numbers, so it cannot share inputs")
     if part.meshes:

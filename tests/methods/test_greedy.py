@@ -6,7 +6,7 @@ import pytest
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.core.groups import by_level, telescoping
 from mlqmc_cli.core.layout import Layout
-from mlqmc_cli.methods.method import METHODS
+from mlqmc_cli.methods.catalogue import METHODS
 from mlqmc_cli.methods.published.greedy import by_projected_variance, variance_at
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.goal import Goal

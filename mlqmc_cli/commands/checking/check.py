@@ -20,7 +20,7 @@ from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.method import on_one_ladder, uses_indices
+from mlqmc_cli.methods.catalogue import on_one_ladder, uses_indices
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.statistics import diagnosis
 from mlqmc_cli.statistics.consistency import inconsistency

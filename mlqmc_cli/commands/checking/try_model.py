@@ -7,7 +7,7 @@ from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError, MlqmcError, SampleError
 from mlqmc_cli.execute.evaluator import blaming_the_sample
-from mlqmc_cli.model.fidelities import Fidelities
+from mlqmc_cli.model.fidelities import Fidelities, Part
 from mlqmc_cli.model.program.adapter import Program
 from mlqmc_cli.model.program.folders import STDIN
 from mlqmc_cli.store.record import Json
@@ -38,7 +38,8 @@ def try_study(loaded: LoadedStudy, level: int | None) -> Json:
         "decks": {},
         "warnings": list(setup.notes),
     }
-    solver, own_level = simulation, level
+    solver: Part = simulation
+    own_level = level
     if isinstance(fidelities := simulation.model, Fidelities):
         solver, own_level = fidelities.parts[level], fidelities.levels[level]
         document |= {"fidelities": fidelities.names, "per_level": solver.spec.values_on(own_level)}

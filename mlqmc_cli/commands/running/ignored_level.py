@@ -12,7 +12,7 @@ from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.groups import Counts, SampleRange, telescoping
 from mlqmc_cli.methods.auto.policy import points_for_fewest
-from mlqmc_cli.methods.method import METHODS
+from mlqmc_cli.methods.catalogue import METHODS
 
 # The first two meshes may be the same, where a solver has a least size.
 _LEVELS_COMPARED = 3

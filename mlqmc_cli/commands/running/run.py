@@ -4,7 +4,6 @@ import json
 import shlex
 from dataclasses import replace
 
-from mlqmc_cli import points as point_sets
 from mlqmc_cli.commands.running import ignored_level
 from mlqmc_cli.commands.running.monitor import Monitor
 from mlqmc_cli.commands.running.session import Context, Session, given_levels, open_session
@@ -20,6 +19,7 @@ from mlqmc_cli.execute.stopping import Interrupted
 from mlqmc_cli.execute.topology import DEFAULT_POOL
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision
+from mlqmc_cli.points.capacity import limits
 from mlqmc_cli.report.text import replay_command
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.budget import OutOfTime
@@ -268,7 +268,7 @@ class Run(Monitor):
         spec, simulation = self.session.evaluator.job.points, self.session.evaluator.simulation
         if not spec.padding:
             return []
-        most = point_sets.limits(spec).dimension
+        most = limits(spec).dimension
         padded = [
             lv["level"] for lv in summary["levels"] if simulation.dimension(lv["level"]) > most
         ]

@@ -14,8 +14,9 @@ from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.local import worker
 from mlqmc_cli.execute.local.processes import HAS_WORKERS, ProcessExecutor
-from mlqmc_cli.execute.messages import Job, Task
+from mlqmc_cli.execute.messages import Job
 from mlqmc_cli.execute.mpi.coordinator import MpiExecutor
+from mlqmc_cli.execute.tasks import Task
 from mlqmc_cli.execute.topology import Topology, WorkerPool
 from mlqmc_cli.model.server import SLOTS_VARIABLE, Server, turns_in_queue
 from mlqmc_cli.model.simulation import Simulation

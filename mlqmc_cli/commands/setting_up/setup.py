@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mlqmc_cli import points
 from mlqmc_cli.commands.setting_up.combinations import for_combinations
 from mlqmc_cli.commands.setting_up.usable_levels import (
     with_positions,
@@ -16,12 +15,14 @@ from mlqmc_cli.commands.setting_up.usable_levels import (
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.messages import Job
-from mlqmc_cli.methods.method import METHODS, Method, MethodFactory
+from mlqmc_cli.methods.catalogue import METHODS
+from mlqmc_cli.methods.method import Method, MethodFactory
 from mlqmc_cli.methods.planner import Planner
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.objects import ModelObject
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.spec import Fidelity, ModelKeyError, ModelSpec
+from mlqmc_cli.points.capacity import check_spec, limits
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
@@ -214,8 +215,8 @@ def setup_for(
     """`factory` makes a method in place of the one that the study names."""
     study, spec = loaded.study, loaded.point_spec(0)
     try:
-        points.check_spec(spec)
-        capacity = points.limits(spec)
+        check_spec(spec)
+        capacity = limits(spec)
     except InputError as error:
         raise loaded.error("sampler.file" if spec.file else "sampler", str(error)) from None
     preset = study.method.allocation in ("fixed", "apriori")

@@ -13,8 +13,8 @@ from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.methods.catalogue import uses_indices
 from mlqmc_cli.methods.growth import growing_corrections
-from mlqmc_cli.methods.method import uses_indices
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.report.details import explained_parts

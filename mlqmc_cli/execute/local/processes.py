@@ -19,8 +19,9 @@ from mlqmc_cli.core.process_tree import kill_group, kill_tree
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.local.worker import IN_MODEL
-from mlqmc_cli.execute.messages import Fatal, Job, Lost, Ready, Reply, Task
+from mlqmc_cli.execute.messages import Fatal, Job, Lost, Ready, Reply
 from mlqmc_cli.execute.stopping import STOP_SIGNALS
+from mlqmc_cli.execute.tasks import Task
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.execute.wire import receive, send
 

@@ -20,8 +20,9 @@ from typing import TYPE_CHECKING, Any
 from mlqmc_cli.core.environment import gc_paused
 from mlqmc_cli.core.process_tree import kill_tree
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.execute.messages import Fatal, Job, Ready, Task
+from mlqmc_cli.execute.messages import Fatal, Job, Ready
 from mlqmc_cli.execute.stopping import STOP_SIGNALS, StopRequest, take_signals
+from mlqmc_cli.execute.tasks import Task
 from mlqmc_cli.execute.wire import receive, send
 
 if TYPE_CHECKING:

@@ -5,11 +5,12 @@ import time
 
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.local.processes import ProcessExecutor, WorkerProcess
-from mlqmc_cli.execute.messages import Batch, Fatal, Job, Lost, Ready, Reply, Task
+from mlqmc_cli.execute.messages import Fatal, Job, Lost, Ready, Reply
 from mlqmc_cli.execute.mpi.mpi_worker import Assignment, Order, StopSignal, serve
 from mlqmc_cli.execute.mpi.wakeup import WakeupSocket
 from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World, poll_interval
 from mlqmc_cli.execute.stopping import StopRequest
+from mlqmc_cli.execute.tasks import Batch, Task
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.execute.wire import Packed
 

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.execute.local import worker
 from mlqmc_cli.execute.local.processes import ProcessExecutor, WorkerProcess
-from mlqmc_cli.execute.messages import Fatal, Job, Ready, Relayed, Task
+from mlqmc_cli.execute.messages import Fatal, Job, Ready
 from mlqmc_cli.execute.mpi import wakeup
 from mlqmc_cli.execute.mpi.nested import JoinSample, NestedRanks, RanksStuck
 from mlqmc_cli.execute.mpi.world import (
@@ -29,6 +29,7 @@ from mlqmc_cli.execute.mpi.world import (
     poll_interval,
 )
 from mlqmc_cli.execute.stopping import Interrupted, StopRequest
+from mlqmc_cli.execute.tasks import Relayed, Task
 
 if TYPE_CHECKING:
     from mlqmc_cli.core.groups import SampleRange

@@ -12,7 +12,7 @@ from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
-from mlqmc_cli.execute.messages import Batch, Evaluated, Lost, Probe, Reply
+from mlqmc_cli.execute.messages import Evaluated, Lost, Reply
 from mlqmc_cli.execute.scheduling.backlog import Backlog
 from mlqmc_cli.execute.scheduling.pools import PoolStrategy
 from mlqmc_cli.execute.scheduling.replies import (
@@ -28,6 +28,7 @@ from mlqmc_cli.execute.scheduling.strategies import (
     Placement,
     SchedulerView,
 )
+from mlqmc_cli.execute.tasks import Batch, Probe
 from mlqmc_cli.execute.throughput import BATCH_SECONDS, Throughputs
 from mlqmc_cli.execute.topology import Topology, WorkerPool
 from mlqmc_cli.execute.wire import PIECE_BYTES

@@ -9,9 +9,10 @@ from mlqmc_cli.core.chunk import Chunk, Failure, Timing
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.execute.evaluator import Evaluator, describe_failure
-from mlqmc_cli.execute.messages import Evaluated, Fatal, Lost, Probe, Reply
+from mlqmc_cli.execute.messages import Evaluated, Fatal, Lost, Reply
 from mlqmc_cli.execute.scheduling.backlog import Backlog
 from mlqmc_cli.execute.stopping import Interrupted, Signalled
+from mlqmc_cli.execute.tasks import Probe
 from mlqmc_cli.execute.topology import WorkerPool
 
 _SUSPECT_GROUPS = 16
