@@ -11,6 +11,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.layout import DEFAULT_NAME, Layout
 from mlqmc_cli.core.moments import Moments, moments_of
+from mlqmc_cli.core.resolutions import encoded
 
 
 class Timing(NamedTuple):
@@ -77,7 +78,7 @@ class Chunk:
         """To some of its members. Moments alone can be narrowed only to the first."""
         if group == (own := self.span.group):
             return self
-        values = tuple(self.values[own.index(level)] for level in group) if self.values else ()
+        values = tuple(self.values[own.index(each)] for each in group) if self.values else ()
         moments = self.moments.fine_alone() if self.moments and len(group) == 1 else None
         return Chunk(self.span._replace(group=group), self.layout, values, self.inputs, moments)
 
@@ -116,11 +117,11 @@ class Failure:
     def as_json(self, replications: int) -> dict[str, Any]:
         index, replication = divmod(self.number, replications)
         return {
-            "level": self.group.level,
+            "level": encoded(self.group.resolution),
             "replication": replication,
             "index": index,
             "paired": len(self.group) > 1,
-            "group": list(self.group),
+            "group": list(map(encoded, self.group)),
             **({"design": self.group.key} if self.group.key else {}),
             **({"serves": self.group.serves} if self.group.serves else {}),
             **{key: getattr(self, key) for key in ("pool", "kind", "outcome", "message", "input")},

@@ -1,25 +1,25 @@
 """What a sample is: a group of evaluations that share one random point.
 
 A group's samples are numbered point by point: number = index * replications + replication.
-The seed, that number, and the group's finest level or its design determine the point.
+The seed, that number, and the group's finest member or its design determine the point.
 """
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from mlqmc_cli.core.designs import EXTREME_INPUTS, Design
-from mlqmc_cli.core.indices import is_index
+from mlqmc_cli.core.resolutions import Resolution, encoded, plain_level
 
 
-class Group(tuple[int, ...]):
-    """The levels that are evaluated at one point, finest first."""
+class Group(tuple[Resolution, ...]):
+    """The resolutions that are evaluated at one point, finest first."""
 
     __slots__ = ()
     key = 0  # of its design, if it has one
 
     @classmethod
-    def of(cls, *levels: int) -> "Group":
-        return Group(levels)
+    def of(cls, *members: Resolution) -> "Group":
+        return Group(members)
 
     @property
     def design(self) -> Design | None:
@@ -29,13 +29,28 @@ class Group(tuple[int, ...]):
         return DesignedGroup(self, design.key, design)
 
     @property
-    def level(self) -> int:
+    def resolution(self) -> Resolution:
+        """Of its finest member."""
         return self[0]
+
+    @property
+    def level(self) -> int:
+        """The plain level of its finest member. Several indices have the same one."""
+        return plain_level(self[0])
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The plain level of each member."""
+        return tuple(map(plain_level, self))
+
+    @property
+    def has_indices(self) -> bool:
+        return isinstance(self[0], tuple)
 
     @property
     def stream(self) -> int:
         """Groups with the same one have the same points."""
-        return self.key or self.level
+        return self.key or encoded(self.resolution)
 
     @property
     def serves(self) -> str:
@@ -48,7 +63,7 @@ class Group(tuple[int, ...]):
 
     @property
     def fine_alone(self) -> "Group":
-        return Group.of(self.level)
+        return Group.of(self.resolution)
 
     @property
     def is_neighbouring(self) -> bool:
@@ -58,16 +73,22 @@ class Group(tuple[int, ...]):
     @property
     def is_ordinary(self) -> bool:
         """One of the groups of multilevel Monte Carlo."""
-        return self.is_neighbouring and not (self.key or is_index(self.level))
+        return self.is_neighbouring and not self.key
 
     @property
     def member_names(self) -> tuple[str, ...]:
         """As the run file and exports call them."""
-        return ("fine", *(f"level{level}" for level in self[1:-1]), "coarse")[: len(self)]
+        return ("fine", *(f"level{encoded(each)}" for each in self[1:-1]), "coarse")[: len(self)]
 
     def contains(self, other: "Group") -> bool:
         """Whether its samples serve as those of `other` too."""
-        return (self.level, self.key) == (other.level, other.key) and set(other) <= set(self)
+        return (self[0], self.key) == (other[0], other.key) and set(other) <= set(self)
+
+    def __lt__(self, other: Any) -> bool:
+        return _order(self) < _order(other)
+
+    def __gt__(self, other: Any) -> bool:
+        return _order(self) > _order(other)
 
 
 class DesignedGroup(Group):
@@ -76,9 +97,9 @@ class DesignedGroup(Group):
     _design: Design | None
 
     def __new__(
-        cls, levels: Iterable[int], key: int, design: Design | None = None
+        cls, members: Iterable[Resolution], key: int, design: Design | None = None
     ) -> "DesignedGroup":
-        group = super().__new__(cls, levels)
+        group = super().__new__(cls, members)
         group.key, group._design = key, design
         return group
 
@@ -102,15 +123,10 @@ class DesignedGroup(Group):
     def __ne__(self, other: object) -> bool:
         return not self == other
 
-    def __lt__(self, other: Any) -> bool:
-        return _order(self) < _order(other)
 
-    def __gt__(self, other: Any) -> bool:
-        return _order(self) > _order(other)
-
-
-def _order(group: Group) -> tuple[tuple[int, ...], int]:
-    return tuple(group), group.key
+def _order(group: Group) -> tuple[bool, tuple[Resolution, ...], int]:
+    """Levels come before indices, which they cannot be compared with."""
+    return group.has_indices, tuple(group), group.key
 
 
 # Points per replication: a whole number, or else HALF_A_POINT.
@@ -130,12 +146,12 @@ def difference(group: Group) -> tuple[float, ...]:
 
 def by_level(counts: Counts) -> dict[int, float]:
     """Of the groups that have their finest level's own points."""
-    return {g.level: count for g, count in counts.items() if not (g.key or is_index(g.level))}
+    return {g.level: count for g, count in counts.items() if not (g.key or g.has_indices)}
 
 
 def is_ladder(groups: Iterable[Group]) -> bool:
     """Whether each group has its own plain level, as in a telescoping sum."""
-    return not any(group.key or is_index(group.level) for group in groups)
+    return not any(group.key or group.has_indices for group in groups)
 
 
 class SampleRange(NamedTuple):
@@ -148,6 +164,10 @@ class SampleRange(NamedTuple):
     @property
     def level(self) -> int:
         return self.group.level
+
+    @property
+    def resolution(self) -> Resolution:
+        return self.group.resolution
 
     @property
     def size(self) -> int:

@@ -16,6 +16,7 @@ from mlqmc_cli.core.counts import call_size
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.resolutions import Resolution, encoded
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.execute.messages import Evaluated, Fatal, Job
 from mlqmc_cli.model.labels import ShapeError
@@ -84,7 +85,7 @@ class Evaluator:
         keep_freed_memory()
         self.job = job
         self.simulation = simulation or Simulation(job.model)
-        self._levels: dict[int, _Level] = {}
+        self._levels: dict[Resolution, _Level] = {}
         self._stream = functools.lru_cache(_OPEN_STREAMS)(self._open_stream)
         # Told which samples are in the model (or an empty range), so a crash has an address.
         self.announce: Callable[[int, int], None] = lambda start, stop: None
@@ -92,7 +93,7 @@ class Evaluator:
         self.around_model: Callable[[SampleRange], contextlib.AbstractContextManager[object]]
         self.around_model = contextlib.nullcontext
 
-    def _level(self, level: int) -> _Level:
+    def _level(self, level: Resolution) -> _Level:
         if level not in self._levels:
             dimension = self.simulation.dimension(level)
             rows, most = (
@@ -104,10 +105,10 @@ class Evaluator:
         return self._levels[level]
 
     def _open_stream(self, group: Group) -> PointStream:
-        return stream_of(self.job.points, group, self._level(group.level).dimension)
+        return stream_of(self.job.points, group, self._level(group.resolution).dimension)
 
     def inputs(self, span: SampleRange) -> Floats | None:
-        state = self._level(span.level)
+        state = self._level(span.resolution)
         if not state.dimension:
             return None
         if state.drawn:
@@ -118,7 +119,7 @@ class Evaluator:
         return self.simulation.inputs.draw(stream, span.start, span.stop)
 
     def evaluate(self, span: SampleRange, most_seconds: float = math.inf) -> Evaluated:
-        state = self._level(span.level)
+        state = self._level(span.resolution)
         if state.dimension:
             self._stream(span.group.fine_alone)  # opening it is no part of a sample's time
         if self.job.points.kind == "iid":
@@ -195,7 +196,7 @@ class Evaluator:
     def call_model(self, span: SampleRange, x: Floats | None) -> list[Named]:
         if x is not None:
             index, replication = divmod(span.start, self.job.points.replications)
-            address = f"level{span.level}-index{index}-replication{replication}"
+            address = f"level{encoded(span.resolution)}-index{index}-replication{replication}"
             address += f"-design{span.group.key}" * bool(span.group.key)
             self.simulation.name_sample(f"seed{self.job.points.seed}/{address}")
             return self.simulation.evaluate(span.group, x)
@@ -215,7 +216,7 @@ class Evaluator:
                 self.simulation.assist_sample(span.level, call.size, rng)
 
     def _compute(self, span: SampleRange) -> Chunk:
-        state = self._level(span.level)
+        state = self._level(span.resolution)
         x = self.inputs(span)
         kept = x.copy() if x is not None and self.job.keep_inputs else None
         self.announce(span.start, span.stop)

@@ -85,7 +85,7 @@ class Throughputs:
 
 def known_or_inferred(group: Group, known: Callable[[Group], float | None]) -> float | None:
     """The cost of a level that was never evaluated alone is its pair's, less the level below."""
-    if (cost := known(group)) or len(group) > 1:
+    if (cost := known(group)) or len(group) > 1 or group.has_indices:
         return cost
     pair = known(Group.of(group.level, group.level - 1))
     return pair and max(pair - (known_or_inferred(Group.of(group.level - 1), known) or 0), pair / 2)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.execute.messages import Job
 from mlqmc_cli.execute.throughput import known_or_inferred
 
@@ -25,7 +24,7 @@ class WorkerPool:
     cost: Sequence[float] | None = None  # worker-seconds of a correction, from the first level on
 
     def allows(self, level: int) -> bool:
-        return self.levels is None or plain_level(level) in self.levels
+        return self.levels is None or level in self.levels
 
     def declared_seconds(self, group: Group, first_level: int) -> float | None:
         """Beyond its end, the list goes on growing as it last did."""
@@ -58,7 +57,7 @@ class Topology:
 
     def position(self, level: int, listed: Sequence[int]) -> int:
         """A list's last entry holds for all finer levels."""
-        return min(max(plain_level(level) - self.first_level, 0), len(listed) - 1)
+        return min(max(level - self.first_level, 0), len(listed) - 1)
 
     def cores(self, level: int) -> int:
         return self.cores_per_sample[self.position(level, self.cores_per_sample)]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mlqmc_cli.core.indices import MOST_AXES, Index, index_of, is_index
+from mlqmc_cli.core.resolutions import MOST_AXES, Index, Resolution
 from mlqmc_cli.errors import ModelKeyError
 
 
@@ -31,7 +31,7 @@ class Axes:
         """The plain level at which every axis has ended."""
         return None if None in self.ends else max(end or 0 for end in self.ends)
 
-    def index(self, level: int) -> Index:
-        if is_index(level):
-            return index_of(level)
+    def index(self, level: Resolution) -> Index:
+        if isinstance(level, tuple):
+            return level
         return tuple(level if end is None else min(level, end) for end in self.ends)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.core.resolutions import Resolution, encoded
+
 
 class ShapeError(Exception):
     """The model returned something other than numbers for each sample."""
@@ -75,7 +77,7 @@ class LabelCheck:
     def __init__(self) -> None:
         self._first: dict[tuple[Any, ...], Any] = {}
 
-    def __call__(self, level: int, name: str, value: Any, batched: bool) -> None:
+    def __call__(self, level: Resolution, name: str, value: Any, batched: bool) -> None:
         if type(value) is np.ndarray:
             return
         if batched and isinstance(value, list | tuple):
@@ -85,7 +87,9 @@ class LabelCheck:
         for kind, labels in self._meanings(name, value, batched):
             # Numbers, such as those of nodes, may differ from mesh to mesh. Words may not.
             words = all(isinstance(label, str) for label in labels)
-            first = self._first.setdefault((name, kind, len(labels), words or str(level)), labels)
+            first = self._first.setdefault(
+                (name, kind, len(labels), words or str(encoded(level))), labels
+            )
             if first != labels and str(first) != str(labels):  # NaN is a label too
                 raise ShapeError(
                     f"the {kind} of output '{name}' were {_shown(first)} and are now "

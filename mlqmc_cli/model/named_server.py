@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.model.outputs import Named
 from mlqmc_cli.model.server import Server
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
@@ -12,7 +13,7 @@ from mlqmc_cli.points.inputs import NamedInputs
 
 
 class ServerWithLevels(Server):
-    def _config(self, level: int) -> dict[str, Any]:
+    def _config(self, level: Resolution) -> dict[str, Any]:
         return super()._config(level) | self._spec.values_on(level)
 
 
@@ -29,7 +30,7 @@ class NamedServer(ServerWithLevels):
     def _vector(self, x: Floats) -> Floats:
         return np.hstack(list(self._inputs.by_name(x).values())).astype(float)
 
-    def dimension(self, level: int) -> int:
+    def dimension(self, level: Resolution) -> int:
         inputs, wanted = self._inputs, super().dimension(level)
         given = len(self._vector(inputs.median(inputs.dimension)[0]))
         taken = inputs.dimension - (given - wanted)
@@ -44,5 +45,5 @@ class NamedServer(ServerWithLevels):
     def restrict(self, level: int, x: Floats) -> Floats:
         return x[: self.dimension(level - 1)]
 
-    def evaluate(self, level: int, x: Floats) -> Named:
+    def evaluate(self, level: Resolution, x: Floats) -> Named:
         return super().evaluate(level, self._vector(x))

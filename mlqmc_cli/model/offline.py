@@ -3,6 +3,7 @@
 from typing import Any
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.errors import ModelUnavailable
 from mlqmc_cli.model.outputs import Named
 
@@ -13,5 +14,5 @@ class Offline:
     def identity(self) -> dict[str, Any]:
         return {"name": "a solver that is run elsewhere", "sources": {}}
 
-    def evaluate(self, level: int, x: Floats) -> Named:
+    def evaluate(self, level: Resolution, x: Floats) -> Named:
         raise ModelUnavailable("The study names no solver. Use `mlqmc ask` and `mlqmc tell`.")

@@ -8,12 +8,13 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.layout import DEFAULT_NAME
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.model.labels import LabelCheck, ShapeError, by_name, unmasked
 
 Named = dict[str, Floats]
 
 
-def named_arrays(returned: Any, count: int | None, level: int, check: LabelCheck) -> Named:
+def named_arrays(returned: Any, count: int | None, level: Resolution, check: LabelCheck) -> Named:
     """Copies, since a model may reuse its buffers. `count` is None for a single point."""
     outputs = by_name(returned, batched=count is not None)
     if outputs is None:

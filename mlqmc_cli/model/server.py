@@ -17,6 +17,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.layout import DEFAULT_NAME
+from mlqmc_cli.core.resolutions import Resolution, plain_level
 from mlqmc_cli.core.wording import counted, suggest
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.model.outputs import Named
@@ -117,13 +118,15 @@ class Server:
             "model.retries."
         )
 
-    def _config(self, level: int) -> dict[str, Any]:
+    def _config(self, level: Resolution) -> dict[str, Any]:
         config = self._spec.config
         given = {"level": self._spec.as_given(level)}
-        own = config[level] if isinstance(config, list) else {**given, **(config or {})}
+        own = (
+            config[plain_level(level)] if isinstance(config, list) else {**given, **(config or {})}
+        )
         return dict(jsonable({**own, **self._spec.parameters}))
 
-    def _input_sizes(self, level: int) -> list[int]:
+    def _input_sizes(self, level: Resolution) -> list[int]:
         config = self._config(level)
         if (text := json.dumps(config)) not in self._sizes:
             reply = self._request("InputSizes", config=config)
@@ -141,10 +144,10 @@ class Server:
         """Not the address: a server may come back on another node."""
         return {"name": self._name, "config": self._spec.config, "sources": {}}
 
-    def dimension(self, level: int) -> int:
+    def dimension(self, level: Resolution) -> int:
         return sum(self._input_sizes(level))
 
-    def _vectors(self, level: int, x: Floats) -> list[Floats]:
+    def _vectors(self, level: Resolution, x: Floats) -> list[Floats]:
         return np.split(x, np.cumsum(self._input_sizes(level))[:-1])
 
     def restrict(self, level: int, x: Floats) -> Floats:
@@ -154,7 +157,7 @@ class Server:
             raise SampleError("shape", f"Level {level - 1} takes more inputs than level {level}.")
         return np.concatenate([vector[:size] for vector, size in zip(vectors, sizes, strict=False)])
 
-    def evaluate(self, level: int, x: Floats) -> Named:
+    def evaluate(self, level: Resolution, x: Floats) -> Named:
         vectors = [vector.tolist() for vector in self._vectors(level, x)]
         reply = self._request("Evaluate", input=vectors, config=self._config(level))
         outputs = _document(reply).get("output")

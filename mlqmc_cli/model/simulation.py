@@ -12,7 +12,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.core.indices import is_index
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.model.axes import Axes
 from mlqmc_cli.model.calling import evaluation, function_parameters, instantiate, is_function
@@ -122,7 +122,7 @@ class Simulation:
             if np.ndim(given):
                 raise ModelKeyError(key, "a list by level does not apply to a model with axes")
 
-    def as_given(self, level: int) -> Any:
+    def as_given(self, level: Resolution) -> Resolution:
         """A level as the model knows it."""
         return self.axes.index(level) if self.axes else level
 
@@ -185,7 +185,7 @@ class Simulation:
         elif is_function(target):
             function_parameters(self.model, self.spec, given)
 
-    def dimension(self, level: int) -> int:
+    def dimension(self, level: Resolution) -> int:
         if self.draws_own_numbers:
             return 0
         value = self._per_level("dimension", self._dimension, level)
@@ -215,7 +215,7 @@ class Simulation:
 
     def cost(self, group: Group) -> float:
         """The declared cost of one sample."""
-        level, is_pair = group.level, len(group) > 1 and group.is_neighbouring
+        level, is_pair = group.resolution, len(group) > 1 and group.is_neighbouring
         if self._has("pair_cost") and (self._cost is None or (is_pair and self.spec.cost is None)):
             terms = [self._per_level("pair_cost", self.model.pair_cost, level)]
         else:
@@ -227,7 +227,7 @@ class Simulation:
                 )
         return float(sum(terms))
 
-    def _per_level(self, member: str, given: Any, level: int) -> Any:
+    def _per_level(self, member: str, given: Any, level: Resolution) -> Any:
         if not callable(given):
             return given[level] if np.ndim(given) else given
         level = self.as_given(level) if self._source else level
@@ -243,7 +243,7 @@ class Simulation:
 
     def set_up(self, group: Group) -> None:
         """Does what these levels need once, which is no part of a sample's cost."""
-        self.prolong.set_up(group[-1], group.level)
+        self.prolong.set_up(group.levels[-1], group.level)
         for level in group if self.spec.setup or self.spec.fidelities else ():
             self.model.set_up(level)
 
@@ -270,14 +270,14 @@ class Simulation:
         for level, own in self.member_inputs(group, x).items():
             yield self._evaluate(level, own)
 
-    def member_inputs(self, group: Group, x: Floats) -> dict[int, Floats]:
-        """By level. `x` is one point, unless the model is vectorized."""
-        if is_index(group.level):
+    def member_inputs(self, group: Group, x: Floats) -> dict[Resolution, Floats]:
+        """`x` is one point, unless the model is vectorized."""
+        if group.has_indices:
             return {level: x[..., : self.dimension(level)].copy() for level in group}
         inputs = {group.level: x}
-        for level in range(group.level, group[-1], -1):
+        for level in range(group.level, group.levels[-1], -1):
             inputs[level - 1] = self._coarse_input(level, inputs[level])
-        return {level: inputs[level] for level in group}
+        return {level: inputs[level] for level in group.levels}
 
     def _checked(self, group: Group, returned: Iterable[Any], count: int | None) -> list[Named]:
         fine, *coarser = (
@@ -287,7 +287,7 @@ class Simulation:
         members = [fine]
         if self.meshes:
             self.meshes.check(group.level, fine)
-        for level, outputs in zip(group[1:], coarser, strict=True):
+        for level, outputs in zip(group.levels[1:], coarser, strict=True):
             # A model that returns both members at once may have prolonged the coarse one itself.
             at_once = self.draws_own_numbers or self._uses_pair(group)
             if not (at_once and shapes(outputs) == shapes(fine)):

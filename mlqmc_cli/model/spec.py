@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mlqmc_cli.core.indices import Index
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.errors import ModelKeyError
 from mlqmc_cli.model.axes import Axes
 
@@ -95,14 +95,15 @@ class ModelSpec:
             for each in lists
         ]
 
-    def as_given(self, level: int) -> int | list[int]:
+    def as_given(self, level: Resolution) -> int | list[int]:
         """A level as a program or a server gets it."""
-        return list(Axes.of(self.axes, *self.axis_ends).index(level)) if self.axes else level
+        given = Axes.of(self.axes, *self.axis_ends).index(level) if self.axes else level
+        return list(given) if isinstance(given, tuple) else given
 
-    def values_on(self, level: int | Index) -> dict[str, Any]:
+    def values_on(self, level: Resolution) -> dict[str, Any]:
         """Of `per_level`. Whole numbers stay whole, as counts of cells and steps must."""
         values: dict[str, Any] = {}
-        index: Any = self.as_given(level) if isinstance(level, int) and self.per_level else level
+        index: Any = self.as_given(level) if self.per_level else level
         for name, given in (self.per_level or {}).items():
             own = index[given["axis"]] if self.axes else index
             listed = given if isinstance(given, list) else given.get("values")

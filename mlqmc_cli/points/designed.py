@@ -20,7 +20,7 @@ _BLOCK_VALUES = 2**18
 def stream_of(spec: PointSpec, group: Group, dimension: int) -> PointStream:
     if (design := group.design) is None:
         assert not group.key, "the group's design was not looked up"
-        return open_stream(spec, group.level, dimension)
+        return open_stream(spec, group.stream, dimension)
     stream: PointStream
     if design.proposal:
         stream = _Proposed(spec, design.stream, design.proposal)

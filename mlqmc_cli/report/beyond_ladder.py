@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.core.indices import is_index, sums_below
+from mlqmc_cli.core.resolutions import as_index, sums_below
 from mlqmc_cli.methods.fidelities.weights import blue_weights
 from mlqmc_cli.report.alignment import Alignment
 from mlqmc_cli.report.sums import AlignedSamples, OutputSamples
@@ -18,7 +18,7 @@ _NOISE = 0.03
 
 
 def aligned(samples: OutputSamples, entries: int) -> OutputSamples:
-    return (_of_indices if is_index(samples.spans[0].level) else _of_fidelities)(samples, entries)
+    return (_of_indices if samples.spans[0].group.has_indices else _of_fidelities)(samples, entries)
 
 
 def _of_indices(samples: OutputSamples, entries: int) -> OutputSamples:
@@ -27,8 +27,9 @@ def _of_indices(samples: OutputSamples, entries: int) -> OutputSamples:
     leading = samples.leading(slice(0, entries))
     for span, signs, members in zip(samples.spans, samples.coefficients, leading, strict=True):
         spreads = np.std(members, axis=1)
-        means[span.level] = np.dot(signs, np.mean(members, axis=1))
-        logs[span.level] = np.dot(signs, np.log(np.where(spreads.all(axis=0), spreads, 1)))
+        index = as_index(span.resolution)
+        means[index] = np.dot(signs, np.mean(members, axis=1))
+        logs[index] = np.dot(signs, np.log(np.where(spreads.all(axis=0), spreads, 1)))
     mean, log, moves = sum(means.values()), sum(logs.values()), ~has_atoms(leading[0][0])
     maps, own_logs = {}, sums_below(logs)
     for level, own_mean in sums_below(means).items():
@@ -51,7 +52,9 @@ def _of_fidelities(samples: OutputSamples, entries: int) -> OutputSamples:
     spread = scaled[0].std(axis=0)
     scaled = (scaled / np.where(spread > 0, spread, 1))[::-1].reshape(len(models), -1)
     covariance = scaled @ scaled.T / scaled.shape[1] + _NOISE * np.eye(len(models))
-    groups = [tuple(model - models[-1] for model in span.group) for span in samples.spans]
+    groups = [
+        tuple(model - models.levels[-1] for model in span.group.levels) for span in samples.spans
+    ]
     of_means = [
         covariance[np.ix_(group, group)] / span.size
         for group, span in zip(groups, samples.spans, strict=True)

@@ -15,6 +15,7 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.core.jsonable import to_json
+from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
@@ -75,7 +76,7 @@ class SampleTable:
         if self.recorded is None:
             yield from self.reader.index.chunks(span)
             return
-        step = max(_TEXT_VALUES // self.recorded.dimension(span.level), 1)
+        step = max(_TEXT_VALUES // self.recorded.dimension(span.resolution), 1)
         has_outputs = self.reader.record.identity["output"]["samples"]
         for start in range(span.start, span.stop, step):
             part = span.part(start, min(start + step, span.stop))
@@ -133,7 +134,7 @@ class SampleTable:
         file.write(b"{" + f'"units": {to_json(units)}, '.encode() * bool(units) + b'"levels": [')
         for position, (span, columns) in enumerate(self.levels):
             head = {
-                "level": span.level,
+                "level": encoded(span.resolution),
                 "first_index": span.start // replications,
                 "replications": shape_of(span.size, replications)[1],
             }
@@ -206,27 +207,27 @@ def _sample_table(
     spans = [span for span in record.spans if span.level in index.layouts]
     if not spans:
         raise InputError("This run has no samples to export yet. Run the study first.")
-    if level not in (None, *(span.level for span in spans)):
-        have = ", ".join(str(span.level) for span in spans)
+    if level not in (None, *(numbers := [encoded(span.resolution) for span in spans])):
+        have = ", ".join(map(str, numbers))
         raise InputError(f"--level {level}: this run has samples on these levels: {have}.")
     names = chosen_outputs(outputs, index.layouts[spans[0].level].names)
 
     def columns(span: SampleRange) -> Iterator[Column]:
         if inputs:
             width = (
-                recorded.dimension(span.level)
+                recorded.dimension(span.resolution)
                 if recorded
-                else index.input_widths.get(span.level, 0)
+                else index.input_widths.get(span.resolution, 0)
             )
             yield from _input_columns(record.inputs.get("variables", ()), width)
         for name in names if kept["samples"] else ():
             shape, unit = dict(index.layouts[span.level])[name], record.units.get(name)
-            for side, level in zip(span.group.member_names, span.group, strict=True):
-                label = None if is_ladder([span.group]) else f"level{level}"
+            for side, member in zip(span.group.member_names, span.group, strict=True):
+                label = None if is_ladder([span.group]) else f"level{encoded(member)}"
                 yield Column(name, side, shape, unit, label=label)
 
-    levels = [(span, list(columns(span))) for span in spans if level in (None, span.level)]
-    return SampleTable(reader, levels, recorded)
+    chosen = (span for span in spans if level in (None, encoded(span.resolution)))
+    return SampleTable(reader, [(span, list(columns(span))) for span in chosen], recorded)
 
 
 def _write_csv(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:

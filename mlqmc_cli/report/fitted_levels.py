@@ -52,7 +52,7 @@ def extrapolated(samples: OutputSamples, mean: Floats, added: Floats) -> OutputS
     stretch = last.stretch ** (multiple * moves)
     shift = moves * (mean + added - stretch * mean)
     by_level = {
-        span.level: replace(
+        span.resolution: replace(
             each, shift=shift + stretch * each.shift, stretch=stretch * each.stretch
         )
         for span, each in zip(samples.spans, maps, strict=True)
@@ -103,7 +103,7 @@ def with_fits(record: Record, samples: OutputSamples, entries: int) -> OutputSam
         return None
     source, dimensions = (
         CoordinateSource(recorded.points),
-        [recorded.dimension(s.level) for s in spans],
+        [recorded.dimension(s.resolution) for s in spans],
     )
     fits = _fits(source, dimensions, spans, values, replications)
     held = {}

@@ -118,7 +118,7 @@ def _to_a_tolerance(summary: Json, output: str) -> Json:
 def _groups(
     record: Record, recorded: RecordedInputs, named: Mapping[str, Sequence[str]], notes: list[str]
 ) -> Groups:
-    dimension = max(recorded.dimension(span.level) for span in record.spans)
+    dimension = max(recorded.dimension(span.resolution) for span in record.spans)
     if dimension > MOST_COORDINATES:
         notes.append(f"Only the first {MOST_COORDINATES} of {dimension:,} inputs are fitted.")
     if record.inputs["correlations"]:
@@ -140,13 +140,13 @@ def _levels(
             ]
         )
         kept = ~np.isnan(values)
-        yield source.of(recorded.dimension(span.level), first).of_samples(kept), values[kept]
+        yield source.of(recorded.dimension(span.resolution), first).of_samples(kept), values[kept]
 
 
 def _main_effects(
     record: Record, recorded: RecordedInputs, expansion: Expansion, ranked: Groups, mean: float
 ) -> Iterator[tuple[str, Json]]:
-    stream, count = _Quantiles(recorded.dimension(record.spans[-1].level)), len(_CHANCES)
+    stream, count = _Quantiles(recorded.dimension(record.spans[-1].resolution)), len(_CHANCES)
     points = Coordinates(stream.uniform(0, count).T, stream.normal(0, count).T)
     x = recorded.inputs.draw(stream, 0, count)
     choices = {each["name"]: each["choices"] for each in record.inputs["variables"]}

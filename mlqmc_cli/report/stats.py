@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.indices import is_index
 from mlqmc_cli.core.wording import counted, number, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.alignment import alignments
@@ -114,7 +113,7 @@ def _of_output(
     samples = replace(samples, to_finest=to_finest)
     antithetic = record.diagnostics.get("antithetic")
     found, is_fitted, count = {}, False, max(span.size for span in spans)
-    if is_beyond_ladder := bool(spans[0].group.key or is_index(spans[0].level)):
+    if is_beyond_ladder := bool(spans[0].group.key or spans[0].group.has_indices):
         from mlqmc_cli.report.beyond_ladder import aligned
 
         found = measure(aligned(samples, len(centre)))

@@ -9,6 +9,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.groups import SampleRange, difference
 from mlqmc_cli.core.interpolation import interpolated
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.report.alignment import Alignment
 from mlqmc_cli.store.index import SampleIndex
 
@@ -158,7 +159,7 @@ class OutputSamples:
 class AlignedSamples(OutputSamples):
     """Each level's values mapped before anything is summed, the powers too."""
 
-    maps: Mapping[int, Alignment] = field(default_factory=dict)  # by level
+    maps: Mapping[Resolution, Alignment] = field(default_factory=dict)
     grid: Floats | None = None  # by entry, the step to round to, or 0
 
     def _rows(self, span: SampleRange, block: slice) -> Iterator[tuple[Ints, list[Floats]]]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
 from mlqmc_cli.report.details import detail_tables, explained_parts
 from mlqmc_cli.report.tables import paragraph, sections, table
@@ -269,7 +268,7 @@ def diagnostics_table(diagnostics: Json, width: int = 80) -> str:
 
 def _levels_of(entry: Json) -> str:
     """Of a round."""
-    levels = [plain_level(level) for group in counts_of(entry) for level in group[:1]]
+    levels = [group.level for group in counts_of(entry)]
     return f"{min(levels)}-{max(levels)}"
 
 

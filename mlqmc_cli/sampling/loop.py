@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlqmc_cli.core.groups import Counts, SampleRange, is_ladder, telescoping
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
@@ -137,10 +136,10 @@ class Loop:
             for name in (name for name, own in columns.items() if is_lost[own].any()):
                 if self.method.planner.adapts and (goal.for_all_outputs or goal.names(name)):
                     raise MlqmcError(
-                        f"Some values of {name} on level {level.level} are so large that their "
-                        "squares overflow. If the solver diverges there, raise levels.coarsest or "
-                        "make it report a failure; otherwise rescale the output. All samples are "
-                        "kept."
+                        f"Some values of {name} on level {level.group.resolution} are so large "
+                        "that their squares overflow. If the solver diverges there, raise "
+                        "levels.coarsest or make it report a failure; otherwise rescale the "
+                        "output. All samples are kept."
                     )
                 found = True
         return found
@@ -166,8 +165,8 @@ class Loop:
         """The solver runs of the same rounds, for each level from 0 on."""
         runs: Counter[int] = Counter()
         for group, count in distinct_samples(self._spans(further)):
-            for level in group:
-                runs[plain_level(level)] += count
+            for level in group.levels:
+                runs[level] += count
         return [runs[level] for level in range(max(runs, default=-1) + 1)]
 
     def _spans(self, further: Counts) -> list[SampleRange]:

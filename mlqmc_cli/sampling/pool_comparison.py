@@ -19,7 +19,7 @@ class PoolComparison:
         if isinstance(found, str):
             return {
                 pool: (
-                    f"Pool '{pool}' failed on a sample of level {span.level} that all pools "
+                    f"Pool '{pool}' failed on a sample of level {span.resolution} that all pools "
                     f"evaluate: {found.strip().splitlines()[-1]}"
                 )
             }
@@ -28,9 +28,9 @@ class PoolComparison:
             return {}
         return {
             " and ".join(sorted((pool, other))): (
-                f"Pools '{other}' and '{pool}' disagree on the same input: on level {span.level}, "
-                f"{difference}. The estimate mixes both, and its error does not include their "
-                "difference."
+                f"Pools '{other}' and '{pool}' disagree on the same input: on level "
+                f"{span.resolution}, {difference}. The estimate mixes both, and its error does not "
+                "include their difference."
             )
         }
 

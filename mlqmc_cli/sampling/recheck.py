@@ -12,7 +12,6 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk, Timing
 from mlqmc_cli.core.groups import Group, SampleRange
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.scheduling.replies import Receiver
@@ -154,7 +153,7 @@ class Recheck:
         return {
             index.held(group)[0]: (setting.cost or self._seconds)(group)
             for group in index.groups
-            if group.level in index.layouts and plain_level(group.level) <= setting.last
+            if group.level in index.layouts and group.level <= setting.last
         }
 
     def _stored_cost(self, costs: dict[SampleRange, float]) -> float:

@@ -77,7 +77,7 @@ class SampleCollector:
             are_too_few = each.samples - each.skipped < max(2, each.samples / 4)
             if each.skipped and are_too_few and not group.is_extreme:
                 raise MlqmcError(
-                    f"{each.skipped:,} of the {each.samples:,} samples on level {group.level} "
+                    f"{each.skipped:,} of the {each.samples:,} samples on level {group.resolution} "
                     "failed, which leaves too few to go on. `mlqmc report failures` lists them."
                 )
         self.index.totals = {each.span: each.moments for each in expected.values() if each.moments}

@@ -79,7 +79,7 @@ class Summariser:
         spans: list[SampleRange] = []
         while coarsest in last_used and coarsest > self._setting.coarsest:
             spans.insert(0, self._sampler.span(*last_used[coarsest]))
-            coarsest = spans[0].group[-1]
+            coarsest = spans[0].group.levels[-1]
         return spans
 
     def _level(self, span: SampleRange, found: RangeMoments, grid: Prolongation) -> LevelStatistics:
@@ -99,7 +99,7 @@ class Summariser:
         level = LevelStatistics.of(
             span.group, found.moments, found.points, self._setting.iid, chunks
         )
-        if not (dimension := self._simulation.dimension(span.level)):
+        if not (dimension := self._simulation.dimension(span.resolution)):
             return level
         return replace(level, coordinates=functools.partial(self._coordinates.of, dimension))
 

@@ -15,8 +15,8 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, difference
-from mlqmc_cli.core.indices import is_index, sums_below
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.resolutions import Resolution, as_index, sums_below
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
@@ -136,7 +136,7 @@ class _Samples:
         )
         return self.combine(found)
 
-    def of(self, f: Callable[[Floats, int], Floats]) -> RunStatistics:
+    def of(self, f: Callable[[Floats, Resolution], Floats]) -> RunStatistics:
         """Of a function of a member's outputs and its level."""
 
         def mapped(level: LevelStatistics) -> LevelStatistics:
@@ -147,23 +147,25 @@ class _Samples:
 
     def offsets(
         self, change: Callable[[LevelStatistics], Floats | float]
-    ) -> dict[int, Floats | float]:
+    ) -> dict[Resolution, Floats | float]:
         """By level, a statistic less that of the finest, from its `change` in each correction."""
-        found: dict[int, Floats | float] = defaultdict(float)
+        found: dict[Resolution, Floats | float] = defaultdict(float)
         for level in reversed(self.statistics.corrections if self.statistics.is_ladder else ()):
             found[level.group[-1]] = found[level.level] - change(level)
         return found
 
-    def mean_offsets(self) -> dict[int, Floats | float]:
+    def mean_offsets(self) -> dict[Resolution, Floats | float]:
         """By level or index, its mean less the estimate."""
         levels, own = self.statistics.levels, self.own
-        if not is_index(levels[0].level):
+        if not levels[0].group.has_indices:
             return self.offsets(lambda level: level.term.mean[own])
-        sums = sums_below({level.level: level.term.mean[own] for level in levels})
+        sums = sums_below({as_index(lv.group.resolution): lv.term.mean[own] for lv in levels})
         return {index: each - self.statistics.estimate[own] for index, each in sums.items()}
 
 
-def _each_member(f: Callable[[Floats, int], Floats], group: Group, members: Members) -> Members:
+def _each_member(
+    f: Callable[[Floats, Resolution], Floats], group: Group, members: Members
+) -> Members:
     return tuple(map(f, members, group))
 
 
@@ -244,7 +246,7 @@ def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistic
     found = quantile(statistics, own.start, probability, offsets)
     value, is_below = found.value, np.less if found.is_strict else np.less_equal
 
-    def influence(y: Floats, level: int) -> Floats:
+    def influence(y: Floats, level: Resolution) -> Floats:
         excess, on_level = y[:, own] - offsets[level] - value, value + offsets[level]
         if statistic == "quantile":
             return np.asarray(on_level + found.slope * (found.below - is_below(excess, 0)))

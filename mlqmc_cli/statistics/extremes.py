@@ -37,7 +37,7 @@ def with_missed(statistics: RunStatistics) -> RunStatistics:
     assert extremes.coordinates is not None
     points = extremes.coordinates(SampleRange(extremes.group, 0, extremes.samples))
     members = zip(*(chunk.values for chunk in extremes.chunks()), strict=True)
-    values = dict(zip(extremes.group, map(np.vstack, members), strict=True))
+    values = dict(zip(extremes.group.levels, map(np.vstack, members), strict=True))
 
     def checked(level: LevelStatistics) -> LevelStatistics:
         if not set(level.group) <= set(values):
@@ -56,7 +56,7 @@ def with_missed(statistics: RunStatistics) -> RunStatistics:
 
 def _term_at(level: LevelStatistics, values: dict[int, Floats]) -> Floats:
     """Less its mean, and less the multiple of the coarse member."""
-    fine, coarse = values[level.level], values[level.group[-1]]
+    fine, coarse = values[level.level], values[level.group.levels[-1]]
     if level.coarse is None:
         return fine - level.term.mean
     mean = np.where(level.slope, level.correction.mean, level.term.mean)

@@ -300,7 +300,7 @@ class RunStatistics:
     @property
     def step(self) -> int:
         """The levels that the last correction spans."""
-        last = self.all_levels[-1].group
+        last = self.all_levels[-1].group.levels
         return max(last[0] - last[-1], 1) if self.is_ladder else 1
 
     def unstable(self, level: LevelStatistics) -> Flags:

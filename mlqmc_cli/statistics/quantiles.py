@@ -7,12 +7,13 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.groups import difference
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 # The knots are the first so many values of each level, and those furthest out in the tail.
 _KNOTS = 2048
 
-Offsets = Mapping[int, Floats | float]  # by level
+Offsets = Mapping[Resolution, Floats | float]
 
 
 class Quantile(NamedTuple):

@@ -14,6 +14,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.groups import Counts, DesignedGroup, Group, SampleRange, by_level, telescoping
 from mlqmc_cli.core.moments import Moments
+from mlqmc_cli.core.resolutions import decoded, encoded
 
 FORMAT = "mlqmc-run"
 NEWEST_VERSION = 2
@@ -50,22 +51,26 @@ def group_of(
     """Without the design itself, which the record has."""
     if members is None:
         members = (level, level - 1) if paired else (level,)
-    levels = map(int, members)
-    return DesignedGroup(levels, int(design)) if design else Group(levels)
+    found = (decoded(int(each)) for each in members)
+    return DesignedGroup(found, int(design)) if design else Group(found)
+
+
+def _members(group: Group) -> list[int]:
+    return list(map(encoded, group))
 
 
 def _further(group: Group) -> list[Any]:
-    return [] if group.is_ordinary else [list(group), group.key]
+    return [] if group.is_ordinary else [_members(group), group.key]
 
 
 def group_name(group: Group) -> str:
     """Under /levels, and in exports."""
-    return "-".join(map(str, group)) if group.key else str(group.level)
+    return "-".join(map(str, _members(group) if group.key else _members(group)[:1]))
 
 
 def span_row(span: SampleRange) -> list[Any]:
     group = span.group
-    return [group.level, len(group) > 1, span.start, span.stop, *_further(group)]
+    return [encoded(group.resolution), len(group) > 1, span.start, span.stop, *_further(group)]
 
 
 def span_from_row(row: Sequence[Any]) -> SampleRange:
@@ -78,13 +83,14 @@ def span_in(attributes: Mapping[str, Any]) -> SampleRange:
 
 
 def timing_row(timing: Timing) -> tuple[Any, ...]:
-    return (timing.group.level, len(timing.group) > 1, *timing[1:], *_further(timing.group))
+    group = timing.group
+    return (encoded(group.resolution), len(group) > 1, *timing[1:], *_further(group))
 
 
 def timing_table(timings: Sequence[Timing], ordinary: bool) -> Any:
     if ordinary:
         return np.array([(t.group[0], len(t.group) > 1, *t[1:]) for t in timings], TIMING)
-    members = [",".join(map(str, timing.group)) for timing in timings]
+    members = [",".join(map(str, _members(timing.group))) for timing in timings]
     rows = [
         (*timing_row(timing)[:_TIMING_FIELDS], own, timing.group.key)
         for timing, own in zip(timings, members, strict=True)
@@ -105,7 +111,8 @@ def round_entry(counts: Counts) -> dict[str, Any]:
     points = by_level(counts)
     if counts == telescoping(points):
         return {"points": points}
-    return {"points": points, "groups": [[list(g), g.key, count] for g, count in counts.items()]}
+    groups = [[_members(group), group.key, count] for group, count in counts.items()]
+    return {"points": points, "groups": groups}
 
 
 def counts_of(entry: Mapping[str, Any]) -> Counts:

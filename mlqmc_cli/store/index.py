@@ -11,6 +11,7 @@ from mlqmc_cli.core.chunk import Chunk, joined
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.moments import Moments
+from mlqmc_cli.core.resolutions import Resolution
 
 BLOCK_BYTES = 4 * 2**20
 _CHUNK_OVERHEAD = 1024
@@ -40,8 +41,8 @@ def void_extent(span: SampleRange) -> Extent:
 class SampleIndex:
     def __init__(self) -> None:
         self._extents: dict[Group, list[Extent]] = defaultdict(list)
-        self.layouts: dict[int, Layout] = {}
-        self.input_widths: dict[int, int] = {}  # by level, where inputs are kept
+        self.layouts: dict[int, Layout] = {}  # by plain level: all indices have the same outputs
+        self.input_widths: dict[Resolution, int] = {}  # where inputs are kept
         # The moments of ranges that are complete, which spare a later launch reading them.
         self.totals: dict[SampleRange, Moments] = {}
 
@@ -51,7 +52,7 @@ class SampleIndex:
         if extent.layout:
             self.layouts.setdefault(span.level, extent.layout)
         if extent.input_width:
-            self.input_widths[span.level] = extent.input_width
+            self.input_widths[span.resolution] = extent.input_width
 
     @property
     def groups(self) -> list[Group]:

@@ -208,7 +208,7 @@ def _datasets(
         for name, shape in index.layouts[span.level]
         for member, side in enumerate(span.group.member_names)
     }
-    width = index.input_widths.get(span.level)
+    width = index.input_widths.get(span.resolution)
     return _Datasets(found, dataset(*inputs_place, (*lead, width)) if width else None, len(lead))
 
 
@@ -261,7 +261,7 @@ def _moment_groups(
     """Adjacent moments to merge. Not across a count that a later run may ask for."""
     asked = [*record.rounds, record.progress.get("open_round") or {"points": {}}]
     cuts = {
-        (group.level, points * record.replications)
+        (group.resolution, points * record.replications)
         for each in asked
         for group, points in run_format.counts_of(each).items()
     }
@@ -269,12 +269,12 @@ def _moment_groups(
     # Nor where overlapping moments meet, as either may be needed to fill a range.
     for edge in ("start", "stop"):
         edges = Counter((e.span.group, getattr(e.span, edge)) for e in extents)
-        cuts |= {(members.level, number) for (members, number), count in edges.items() if count > 1}
+        cuts |= {(members.resolution, at) for (members, at), count in edges.items() if count > 1}
     group: list[Extent] = []
     for extent in extents:
         span = extent.span
         points, within_point = divmod(span.start, record.replications)
-        cut = (span.level, span.start) in cuts or not (within_point or points & (points - 1))
+        cut = (span.resolution, span.start) in cuts or not (within_point or points & (points - 1))
         cut |= span.start == 1  # a continued run evaluates the first sample again, to compare
         previous = group[-1].span if group else None
         if previous and (cut or (previous.group, previous.stop) != (span.group, span.start)):

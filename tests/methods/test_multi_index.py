@@ -11,7 +11,8 @@ from support import mlqmc, mlqmc_json, steps, write_study
 from synthetic import study as synthetic
 
 import mlqmc_cli
-from mlqmc_cli.core.indices import index_of
+from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.store.format import span_from_row, span_row
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -75,7 +76,7 @@ def test_a_cheap_solver_takes_the_diagonal():
 def test_finite_axes_aim_at_their_ends():
     (step,) = steps(study("multi-index", 2e-3, {"max_level": [1, 3]}), [2])
     assert step.assessment.estimate[0] == pytest.approx((1 + 1 / 8) * (1 - 1 / 192), abs=6e-3)
-    assert np.max([index_of(level.level) for level in step.statistics.levels], axis=0)[0] == 1
+    assert max(level.group.resolution[0] for level in step.statistics.levels) == 1
 
 
 def test_an_axis_that_does_not_converge_is_named():
@@ -159,7 +160,8 @@ def test_half_precision_takes_most_samples_and_the_price_is_right():
     (step,) = steps(given | {"tolerance": {"rmse": 0.02}}, [0])
     assert step.assessment.estimate[0] == pytest.approx(10.450583572186, abs=0.06)
     half, double = (
-        sum(lv.samples for lv in step.statistics.levels if lv.level % 10 == k) for k in (0, 1)
+        sum(lv.samples for lv in step.statistics.levels if lv.group.resolution[1] == k)
+        for k in (0, 1)
     )
     assert half > 5 * double
 
@@ -203,3 +205,10 @@ def test_a_continued_unbiased_run_keeps_its_draw():
     assert first["unbiased"] == again["unbiased"]
     assert first["outputs"]["q"] == pytest.approx(again["outputs"]["q"])
     assert first["stored_samples"] == again["stored_samples"]
+
+
+def test_indices_keep_their_addresses_and_sort_after_levels():
+    index, level = Group.of((2, 0, 11), (2, 0, 10)), Group.of(12, 11)
+    assert (index.stream, index.level, level.stream) == (1020011, 11, 12)
+    assert span_from_row(span_row(SampleRange(index, 0, 8))).group == index
+    assert not index.is_ordinary and sorted([index, level]) == [level, index]

@@ -16,7 +16,6 @@ from mlqmc_cli.commands.running.session import Context, Session, open_session
 from mlqmc_cli.commands.setting_up.setup import setup_for
 from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.groups import telescoping
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.assessment import Assessment
@@ -172,7 +171,7 @@ def _run_at(session: Session, factor: float) -> Json:
         raise
     answer, samples = summaries.answer(step.assessment), Counter[int]()
     for level in step.statistics.levels:
-        samples[plain_level(level.level)] += level.samples
+        samples[level.level] += level.samples
     return {
         **answer["worst"],
         "status": step.decision.status,

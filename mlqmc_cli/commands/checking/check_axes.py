@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 
-from mlqmc_cli.core.indices import index_of
 from mlqmc_cli.methods.multi_index.grid import Grid, step
 from mlqmc_cli.methods.terms import fewest_points
 from mlqmc_cli.sampling.loop import Loop
@@ -20,7 +19,7 @@ def mixed_differences(loop: Loop, samples: int | None, column: int) -> Json:
     """`loop` has a method for indices."""
     grid, points = Grid.of(loop.setting), fewest_points(loop.setting, samples or _SAMPLES)
     taken = loop.take({grid.group(index): points for index in grid.up_to(_TOTAL)})
-    levels = {grid.index(level.level): level for level in taken.statistics.levels}
+    levels = {grid.index(level.group.resolution): level for level in taken.statistics.levels}
     sizes = {
         index: float(np.hypot(lv.correction.mean[column], lv.correction.variance[column] ** 0.5))
         for index, lv in levels.items()
@@ -42,7 +41,7 @@ def mixed_differences(loop: Loop, samples: int | None, column: int) -> Json:
             )
     rows = [
         {
-            "index": index_of(level.level),
+            "index": level.group.resolution,
             "samples": level.samples,
             "mean": level.correction.mean[column],
             "variance": level.correction.variance[column],

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mlqmc_cli.commands.setting_up.setup import job_for, load_model, setup_for, with_default_sampler
 from mlqmc_cli.core.groups import Group, SampleRange
-from mlqmc_cli.core.indices import plain_level
+from mlqmc_cli.core.resolutions import decoded, plain_level
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.model.labels import ShapeError
@@ -69,11 +69,14 @@ def replay(
     setting = setup_for(loaded, simulation).setting
     if address.replication >= setting.replications:
         raise InputError(f"--replication: this run has 0 to {setting.replications - 1}.")
-    if not setting.coarsest <= plain_level(address.level) <= setting.last:
+    resolution = decoded(address.level)
+    if not setting.coarsest <= plain_level(resolution) <= setting.last:
         raise InputError(f"--level: this run has {setting.coarsest} to {setting.last}.")
-    used = (span.group for span in record.spans if span.level == address.level)
-    below = [level for level in setting.ladder if level < address.level]
-    group = next(used, Group.of(address.level, *below[-1:]))
+    used = (span.group for span in record.spans if span.resolution == resolution)
+    below = [
+        level for level in setting.ladder if isinstance(resolution, int) and level < resolution
+    ]
+    group = next(used, Group.of(resolution, *below[-1:]))
     if failure:
         group = record.with_design(
             group_of(address.level, failure["paired"], failure.get("group"), failure.get("design"))

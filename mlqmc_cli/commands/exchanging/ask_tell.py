@@ -10,6 +10,7 @@ from mlqmc_cli.commands.exchanging.telling import Teller, Told
 from mlqmc_cli.commands.running.run import Run
 from mlqmc_cli.commands.running.session import Context, Session, open_session
 from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.scheduling.offline import OfflineDispatcher
@@ -68,10 +69,10 @@ def _offline_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]
 def _needed(run: _OfflineRun, teller: Teller) -> dict[int, int]:
     needed: dict[int, int] = {}
     for span in run.missing:
-        for level in span.group:
+        for level in map(encoded, span.group):
             needed[level] = needed.get(level, 0) + span.size
     for request in teller.done_within(run.missing):
-        needed[request.level] -= 1
+        needed[encoded(request.resolution)] -= 1
     return {level: count for level, count in sorted(needed.items()) if count}
 
 

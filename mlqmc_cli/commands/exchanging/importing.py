@@ -253,7 +253,7 @@ def _store(
     model = identity["model"] | {"name": "a table of earlier runs"}
     session.store.note(diagnostics={"inputs": None}, identity=identity | {"model": model})
     for group, names in groups.items():
-        values = tuple(np.array([samples[name][level] for name in names]) for level in group)
+        values = tuple(np.array([samples[name][level] for name in names]) for level in group.levels)
         session.store.keep(Chunk(SampleRange(group, 0, len(names)), layout, values))
 
 

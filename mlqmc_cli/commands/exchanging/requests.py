@@ -10,6 +10,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.resolutions import Resolution, decoded, encoded
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.model.fidelities import Fidelities
 from mlqmc_cli.store.record import Json
@@ -23,10 +24,10 @@ class Request(NamedTuple):
 
     stream: int  # of the sample's group
     number: int
-    level: int
+    resolution: Resolution
 
     def is_in(self, span: SampleRange) -> bool:
-        is_in_group = span.group.stream == self.stream and self.level in span.group
+        is_in_group = span.group.stream == self.stream and self.resolution in span.group
         return is_in_group and span.start <= self.number < span.stop
 
 
@@ -40,17 +41,18 @@ class Requests:
 
     def id_of(self, request: Request) -> str:
         """Its checksum tells it from a mistyped id, and from one of a run with other inputs."""
-        address = "s{}_{}_{}".format(*request)
+        address = f"s{request.stream}_{request.number}_{encoded(request.resolution)}"
         return f"{address}_{zlib.crc32((self._run + address).encode()) % 16**6:06x}"
 
     def parse(self, text: str) -> Request | None:
-        match = _ID.fullmatch(text)
-        request = Request(*map(int, match.groups()[:3])) if match else None
-        return request if request and self.id_of(request) == text.lower() else None
+        if not (match := _ID.fullmatch(text)):
+            return None
+        request = Request(int(match[1]), int(match[2]), decoded(int(match[3])))
+        return request if self.id_of(request) == text.lower() else None
 
     def x_of(self, span: SampleRange) -> Iterator[tuple[Request, Floats]]:
         simulation = self._simulation
-        step = max(_BLOCK_VALUES // simulation.dimension(span.level), 1)
+        step = max(_BLOCK_VALUES // simulation.dimension(span.resolution), 1)
         for start in range(span.start, span.stop, step):
             x = self._evaluator.inputs(span.part(start, min(start + step, span.stop)))
             assert x is not None
@@ -59,11 +61,12 @@ class Requests:
                 for level, own in simulation.member_inputs(span.group, given).items():
                     yield Request(span.group.stream, number, level), np.ravel(own)
 
-    def cells_of(self, level: int, x: Floats) -> dict[str, Any]:
+    def cells_of(self, level: Resolution, x: Floats) -> dict[str, Any]:
         """All that the solver needs, by column."""
         simulation, cells = self._simulation, dict[str, Any]()
         named = simulation.inputs.by_name(x) or {"x": x}
-        if isinstance(fidelities := simulation.model, Fidelities):
+        given: dict[str, Any]
+        if isinstance(fidelities := simulation.model, Fidelities) and isinstance(level, int):
             own, at = fidelities.parts[level].spec, fidelities.levels[level]
             given = {"fidelity": fidelities.names[level], "level": at, **own.values_on(at)}
             given |= {k: v for k, v in own.parameters.items() if isinstance(v, int | float | str)}
@@ -77,7 +80,7 @@ class Requests:
                 cells[name] = value
         return cells
 
-    def columns(self, levels: Iterable[int]) -> list[str]:
+    def columns(self, levels: Iterable[Resolution]) -> list[str]:
         simulation = self._simulation
         medians = ((lv, simulation.inputs.median(simulation.dimension(lv))[0]) for lv in levels)
         rows = sorted((self.cells_of(*each) for each in medians), key=len, reverse=True)
@@ -91,5 +94,5 @@ class Requests:
         yield ["id", *columns, *outputs]
         for request, x in (each for span in spans for each in self.x_of(span)):
             if request not in done:
-                name, cells = self.id_of(request), self.cells_of(request.level, x)
+                name, cells = self.id_of(request), self.cells_of(request.resolution, x)
                 yield [name, *(cells.get(each) for each in columns), *[None] * len(outputs)]

@@ -70,7 +70,7 @@ class Teller:
             request
             for request in self.waiting
             for span in filter(request.is_in, spans)
-            if any(request._replace(level=level) not in self.waiting for level in span.group)
+            if any(request._replace(resolution=each) not in self.waiting for each in span.group)
         }
 
     def holds_nothing_new(self, table: Table) -> bool:
@@ -138,7 +138,9 @@ class Teller:
         """Sorting only some columns of a sheet gives results to the wrong ids."""
         if not echoed:
             return
-        cells = self._requests.cells_of(request.level, dict(self._requests.x_of(sample))[request])
+        cells = self._requests.cells_of(
+            request.resolution, dict(self._requests.x_of(sample))[request]
+        )
         for name, position in echoed.items():
             asked, cell = cells.get(name), row.cells[position]
             if not cell or isinstance(asked, bool) or not isinstance(asked, int | float):
@@ -155,7 +157,7 @@ class Teller:
         """NaN for a sample that was skipped."""
         for chunk in self._store.index.reusable(sample):
             return (
-                chunk.values[sample.group.index(request.level)][0]
+                chunk.values[sample.group.index(request.resolution)][0]
                 if chunk.values
                 else np.array(np.nan)
             )

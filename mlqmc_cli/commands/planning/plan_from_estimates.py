@@ -28,7 +28,7 @@ def plan_from_covariance(setup: Setup) -> Result:
     ]
     covariance, cost = np.array(study.estimates.covariance), np.array(listed)
     forecast, details = forecast_from_covariance(setup.setting, covariance, cost, study.budget.cost)
-    costs = {group: float(cost[list(group)].sum()) for group in forecast.counts}
+    costs = {group: float(cost[list(group.levels)].sum()) for group in forecast.counts}
     summary = plan_summary(setup, study.seed, forecast, costs, None)
     summary |= {"fidelities": details, "reason": "Planned from [estimates], for iid points."}
     return Result(jsonable(summary), None)

@@ -9,7 +9,6 @@ from mlqmc_cli.commands.planning.wall_time import Speeds, schedule
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.methods.planner import Forecast
 from mlqmc_cli.store.record import Json
 
@@ -31,8 +30,8 @@ def plan_summary(
     ]
     runs: Counter[int] = Counter()
     for group, count in forecast.counts.items():
-        for level in group:
-            runs[plain_level(level)] += int(replications * count)
+        for level in group.levels:
+            runs[level] += int(replications * count)
     summary = summaries.with_levels(summary, levels) | {
         "total_cost": sum(level["samples"] * level["cost"] for level in levels),
         "evaluations": [runs[level] for level in range(max(runs) + 1)],

@@ -7,7 +7,6 @@ from collections import Counter
 from mlqmc_cli.commands.progress import Progress
 from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.core.groups import SampleRange
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.wording import byte_size
 from mlqmc_cli.sampling.loop import Listener, Loop, Step
 from mlqmc_cli.statistics.derived import extended_layout
@@ -57,8 +56,8 @@ class Monitor(Listener):
         sampler, expected = loop.sampler, loop.sampler.receiver.expected
         done, wanted = Counter[int](), Counter[int]()
         for span in sampler.spans(sampler.asked):
-            done[plain_level(span.level)] += expected[span.group].samples if expected else 0
-            wanted[plain_level(span.level)] += span.size
+            done[span.level] += expected[span.group].samples if expected else 0
+            wanted[span.level] += span.size
         levels = [(level, done[level], wanted[level]) for level in sorted(wanted)]
         times = (self.session.seconds, _seconds_left(loop, between_rounds=milestone))
         progress = Progress(self._activity, levels, *times)
@@ -106,7 +105,7 @@ def disk_warning(session: Session, spans: list[SampleRange], growth: float = 1.0
     for span in spans:
         if layout := store.index.layouts.get(span.level):
             width = layout.width
-        inputs = session.evaluator.simulation.dimension(span.level) if output.inputs else 0
+        inputs = session.evaluator.simulation.dimension(span.resolution) if output.inputs else 0
         wanted += 8 * span.size * (width * len(span.group) + inputs)
     # Sealing copies the journal into the run file before it frees the journal.
     needed = 2 * growth * wanted - sealed_bytes(store.index)

@@ -11,7 +11,6 @@ from mlqmc_cli.commands.summarising import explanation
 from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.groups import SampleRange
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError, MlqmcError
@@ -98,7 +97,7 @@ class Run(Monitor):
     def _opening(self) -> Decision:
         record, aim, loop = self._store.record, planner_inputs(self._setup.loaded), self._loop
         latest = record.latest_round if record.progress.get("aim") == aim else None
-        if latest and all(plain_level(g.level) <= loop.setting.last for g in counts_of(latest)):
+        if latest and all(g.level <= loop.setting.last for g in counts_of(latest)):
             opening = Decision(record.counts_of(latest), reason=latest["reason"])
         else:
             stored = self.session.stored_counts(loop)
@@ -261,17 +260,16 @@ class Run(Monitor):
                 f"{receiver.lost_batches[0]} Its samples were evaluated again, without fault."
             )
         found += self._store.record.diagnostics.get("pools", {}).values()
-        found += self._padding_note(summary) + self.session.watch.warnings + self.warnings
+        found += self._padding_note() + self.session.watch.warnings + self.warnings
         return list(dict.fromkeys(found))
 
-    def _padding_note(self, summary: Json) -> list[str]:
+    def _padding_note(self) -> list[str]:
         spec, simulation = self.session.evaluator.job.points, self.session.evaluator.simulation
         if not spec.padding:
             return []
         most = limits(spec).dimension
-        padded = [
-            lv["level"] for lv in summary["levels"] if simulation.dimension(lv["level"]) > most
-        ]
+        used = (group.resolution for group in self._loop.sampler.asked if not group.serves)
+        padded = [each for each in used if simulation.dimension(each) > most]
         if not padded:
             return []
         return [

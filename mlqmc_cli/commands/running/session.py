@@ -32,7 +32,6 @@ from mlqmc_cli.commands.setting_up.setup import (
 from mlqmc_cli.commands.summarising.summary import blank_summary
 from mlqmc_cli.core.environment import default_seed
 from mlqmc_cli.core.groups import Counts
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
@@ -98,7 +97,7 @@ class Session:
         """Of a stored round, less any levels that the model has since lost."""
         last = self.evaluator.simulation.max_level
         counts = self.store.record.counts_of(entry)
-        return {g: n for g, n in counts.items() if last is None or plain_level(g.level) <= last}
+        return {g: n for g, n in counts.items() if last is None or g.level <= last}
 
     def stored_counts(self, loop: Loop) -> Counts:
         """What the earlier launches left to go on from."""

@@ -8,7 +8,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import Group, difference
-from mlqmc_cli.core.indices import index_of, is_index
+from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
@@ -75,14 +75,14 @@ def _tolerance(goal: Goal) -> Json:
 def level_entry(group: Group, count: float, setting: Setting, cost: float | None) -> Json:
     points, replications = shape_of(int(count * setting.replications), setting.replications)
     further: Json = {}
-    if is_index(group.level):
-        further = {"index": index_of(group.level)}
+    if group.has_indices:
+        further = {"index": group.resolution}
     elif group.serves:
         further = {"serves": group.serves}
     elif group.key:
-        further = {"models": [setting.fidelity_names[lv - setting.coarsest] for lv in group]}
+        further = {"models": [setting.fidelity_names[lv - setting.coarsest] for lv in group.levels]}
     return {
-        "level": group.level,
+        "level": encoded(group.resolution),
         **further,
         "points": points,
         "replications": replications,

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable
 from mlqmc_cli.core.chunk import Chunk, Timing
 from mlqmc_cli.core.counts import call_size
 from mlqmc_cli.core.groups import Group, SampleRange
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.messages import Evaluated, Lost, Reply
@@ -186,9 +185,7 @@ class Dispatcher:
 
     def _weight(self, group: Group) -> float:
         simulation = self.evaluator.simulation
-        return (
-            simulation.cost(group) if simulation.declares_cost else 2.0 ** plain_level(group.level)
-        )
+        return simulation.cost(group) if simulation.declares_cost else 2.0**group.level
 
     def _learn_coordination(self, seconds: float, batches: int) -> None:
         each = min(seconds / batches, 4 * self._coordination)  # a stall is not the rule
@@ -260,7 +257,7 @@ class Dispatcher:
         )
         layout = receiver.layout(whole.level)
         values = (layout.width if layout else 1) * len(whole.group)
-        values += simulation.dimension(whole.level) if self.job.keep_inputs else 0
+        values += simulation.dimension(whole.resolution) if self.job.keep_inputs else 0
         stop = min(whole.start + min(size, max(PIECE_BYTES // (8 * values), 1)), whole.stop)
         # End on a whole point, or on a whole call of a model that draws its own numbers.
         unit = call_size(stop) if simulation.draws_own_numbers else self.job.points.replications

@@ -7,7 +7,6 @@ from collections import deque
 import numpy as np
 
 from mlqmc_cli.core.groups import Group, SampleRange
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.scheduling.backlog import Backlog
 from mlqmc_cli.execute.scheduling.pool_balance import whole_split
@@ -96,7 +95,7 @@ class PoolStrategy(DynamicStrategy):
             pool
             for pool in self._pools
             if pool.allows(level)
-            and plain_level(level) <= self._max_levels[pool.name]
+            and level <= self._max_levels[pool.name]
             and cores <= len(pool.workers)
         ]
         if not able:

@@ -102,7 +102,7 @@ class Covariances:
     def of_mean(self, position: int) -> Floats:
         """Of a group's mean, as (fold left out, column, member, member)."""
         level, blocks = self._levels[position], self._scatters[position].blocks
-        covariance, freedom = self.of_samples(level.group, slice(None), slice(None))
+        covariance, freedom = self.of_samples(level.group.levels, slice(None), slice(None))
         size = 1.0
         if blocks:
             scale = self.scale[:, list(level.group)]

@@ -1,6 +1,6 @@
 """The reference's mean from all models' samples, each weighted by a fit to the other samples."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -36,12 +36,12 @@ def model_costs(setting: Setting, statistics: RunStatistics) -> Floats:
     alone = {level.level: level.cost for level in statistics.levels if len(level.group) == 1}
     rest = max(pilot.cost - sum(alone.values()), pilot.cost / 10)
     unknown = max(len(pilot.group) - len(alone), 1)
-    return np.array([alone.get(model, rest / unknown) for model in pilot.group[::-1]])
+    return np.array([alone.get(model, rest / unknown) for model in pilot.group.levels[::-1]])
 
 
-def positions(group: Sequence[int], setting: Setting) -> Models:
+def positions(group: Group, setting: Setting) -> Models:
     """A group's levels, counted from the first in use."""
-    return tuple(level - setting.coarsest for level in group)
+    return tuple(level - setting.coarsest for level in group.levels)
 
 
 def _renumbered(level: LevelStatistics, setting: Setting) -> LevelStatistics:
@@ -91,7 +91,7 @@ class FidelityEstimator(Estimator):
             statistics.levels, levels, by_fold, common, strict=True
         ):
             term = _term(own, weights, covariances.centre, is_first=not combined)
-            freedom = covariances.of_samples(own.group, -1, slice(1))[1]
+            freedom = covariances.of_samples(own.group.levels, -1, slice(1))[1]
             shared = _SAMPLES_PER_WEIGHT_FOR_DOUBLING * (len(own.group) - 1) / freedom
             term = term.plus_noise(term, np.minimum(shared, 1))
             combined.append(replace(level.combined(plain.tolist()), controlled=term))
@@ -101,7 +101,7 @@ class FidelityEstimator(Estimator):
         self, levels: list[LevelStatistics], covariances: Covariances
     ) -> tuple[list[Floats], list[Floats]]:
         """By group: as (fold, column, member), and one set for all samples and columns."""
-        groups, column = [level.group for level in levels], leading_column(covariances)
+        groups, column = [level.group.levels for level in levels], leading_column(covariances)
         if self.setting.estimator == "mfmc":
             counts = [level.count for level in levels]
             chain = sampled_chain(groups, counts, covariances.whole[column])
@@ -109,7 +109,9 @@ class FidelityEstimator(Estimator):
             weights = mfmc_weights(groups, counts, chain, pilot)
             return weights, [each[-1, column] for each in weights]
         own = slice(column, column + 1)
-        as_if_iid = [covariances.of_samples(lv.group, -1, own)[0][0] / lv.count for lv in levels]
+        as_if_iid = [
+            covariances.of_samples(lv.group.levels, -1, own)[0][0] / lv.count for lv in levels
+        ]
         of_means = [covariances.of_mean(position) for position in range(len(levels))]
         return (
             blue_weights(groups, of_means, covariances.scale),

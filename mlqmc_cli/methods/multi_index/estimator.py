@@ -9,7 +9,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.core.indices import Index, index_of
+from mlqmc_cli.core.resolutions import Index
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.groupwise import GroupwiseAssessment, blind_spot, measured
 from mlqmc_cli.methods.multi_index.grid import Grid, Trend, step
@@ -59,7 +59,7 @@ class IndexAssessment(GroupwiseAssessment):
 
     @cached_property
     def by_index(self) -> dict[Index, LevelStatistics]:
-        return {self.grid.index(level.level): level for level in self.statistics.levels}
+        return {self.grid.index(level.group.resolution): level for level in self.statistics.levels}
 
     @cached_property
     def _means(self) -> dict[Index, tuple[Floats, Floats]]:
@@ -156,7 +156,7 @@ class IndexAssessment(GroupwiseAssessment):
         return None
 
     def details(self) -> dict[str, Any]:
-        reached = np.max([index_of(level.level) for level in self.statistics.levels], axis=0)
+        reached = np.max([level.group.resolution for level in self.statistics.levels], axis=0)
         words = (
             f"The estimate sums {len(self.by_index)} mixed differences, up to the levels "
             f"{', '.join(map(str, reached))} along the axes."
@@ -198,8 +198,8 @@ class IndexEstimator(Estimator):
     def _unseen_variance(self, statistics: RunStatistics) -> list[Floats]:
         """The indices below foretell a variance, which counts until the samples outweigh it."""
         grid = self._grid
-        terms = {grid.index(level.level): level.term for level in statistics.levels}
-        counts = {grid.index(level.level): level.count for level in statistics.levels}
+        terms = {grid.index(level.group.resolution): level.term for level in statistics.levels}
+        counts = {grid.index(level.group.resolution): level.count for level in statistics.levels}
         variances = {index: term.variance for index, term in terms.items()}
         kurtosis = {index: term.kurtosis for index, term in terms.items()}
         ratios = np.clip(Trend.of(variances, grid, _NOISY_SPAN).later, _LEAST_VARIANCE_RATIO, 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.core.indices import Index, index_of, level_of
+from mlqmc_cli.core.resolutions import Index, Resolution, as_index
 from mlqmc_cli.methods.setting import Setting
 
 # A ratio that no pair of indices shows yet.
@@ -73,18 +73,18 @@ class Grid:
             0 if is_short else each for each, is_short in zip(index, self.short, strict=True)
         )
 
-    def index(self, level: int) -> Index:
-        return tuple(each - own for each, own in zip(index_of(level), self.base, strict=True))
+    def index(self, member: Resolution) -> Index:
+        return tuple(each - own for each, own in zip(as_index(member), self.base, strict=True))
 
     def group(self, index: Index) -> Group:
         """The corners of its mixed difference."""
         sides = [(each, each - 1) if each else (0,) for each in index]
         corners = (np.add(corner, self.base) for corner in itertools.product(*sides))
-        return Group(level_of(tuple(corner)) for corner in corners)
+        return Group(tuple(corner.tolist()) for corner in corners)
 
     def signs(self, group: Group) -> list[float]:
-        top = sum(index_of(group.level))
-        return [(-1.0) ** (top - sum(index_of(level))) for level in group]
+        top = sum(as_index(group.resolution))
+        return [(-1.0) ** (top - sum(as_index(member))) for member in group]
 
     def up_to(self, total: int) -> list[Index]:
         """Those whose levels add up to at most `total`, the coarsest first."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.core.indices import Index
+from mlqmc_cli.core.resolutions import Index
 from mlqmc_cli.methods.multi_index.estimator import IndexAssessment, remainder
 from mlqmc_cli.methods.multi_index.grid import Trend, step
 from mlqmc_cli.methods.terms import QMC_DECAY, Counting, Term, fewest_points

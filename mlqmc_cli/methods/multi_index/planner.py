@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlqmc_cli.core.groups import Counts, Group, is_ladder
-from mlqmc_cli.core.indices import Index, is_index
+from mlqmc_cli.core.resolutions import Index
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.estimator import AutoEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
@@ -63,9 +63,9 @@ class IndexPlanner(GroupwisePlanner):
             return self._ladder.resume(stored)
         counts, grid = self.start({}), self._grid
         for group, points in stored.items():
-            index = grid.index(group.level) if is_index(group.level) else None
+            index = grid.index(group.resolution) if group.has_indices else None
             if index and all(0 <= a <= end for a, end in zip(index, grid.ends, strict=True)):
-                have = {grid.index(each.level) for each in counts}
+                have = {grid.index(each.resolution) for each in counts}
                 for each in grid.whole(grid.missing_below(grid.on_long_axes(index), have)):
                     counts.setdefault(grid.group(each), fewest_points(self.setting))
                 counts[grid.group(index)] = max(counts[grid.group(index)], points)

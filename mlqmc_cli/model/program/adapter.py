@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.resolutions import Resolution, encoded, plain_level
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.code import imported_files
 from mlqmc_cli.model.files import (
@@ -44,7 +44,9 @@ from mlqmc_cli.points.inputs import Inputs
 class _Level:
     """A level's files and commands, whose names may depend on it."""
 
-    def __init__(self, written: ModelSpec, level: int, inputs: Inputs, tags: list[str]) -> None:
+    def __init__(
+        self, written: ModelSpec, level: Resolution, inputs: Inputs, tags: list[str]
+    ) -> None:
         self.spec = spec = file_names.on_level(written, level)
         self.given = supplies_of(spec)
         self.decks = Decks(spec, self.given.copied, inputs, [*file_names.names_in(written)])
@@ -158,13 +160,13 @@ class Program:
             **{key: value for key, value in newer.items() if value},
         }
 
-    def review(self, level: int, x: Floats, several_levels: bool) -> list[str]:
+    def review(self, level: Resolution, x: Floats, several_levels: bool) -> list[str]:
         return [*self._level(level).decks.review(x), *self._telling.warnings(several_levels)]
 
-    def decks_of(self, level: int) -> Decks:
+    def decks_of(self, level: Resolution) -> Decks:
         return self._level(level).decks
 
-    def _level_values(self, level: int) -> dict[str, Any]:
+    def _level_values(self, level: Resolution) -> dict[str, Any]:
         spec = self._spec
         return {
             **file_names.level_values(spec, level),
@@ -178,7 +180,7 @@ class Program:
     def _temporary(self) -> "tempfile.TemporaryDirectory[str]":
         return tempfile.TemporaryDirectory(prefix="mlqmc-")
 
-    def set_up(self, level: int) -> None:
+    def set_up(self, level: Resolution) -> None:
         own, spec = self._level(level), self._spec
         if own.setup or not spec.setup:
             return
@@ -197,7 +199,7 @@ class Program:
             scripts += imported_files(script, script.parent)
         scripts += [path for name, path in own.given.all.items() if name.lower() == "makefile"]
         inputs = SetupInputs.of(arguments, scripts, spec.folder, workspace)
-        setup = LevelSetup(workspace, level, fingerprint, inputs)
+        setup = LevelSetup(workspace, encoded(level), fingerprint, inputs)
 
         def run(folder: WorkingFolder) -> None:
             own.setup_steps.run(folder, values, timeout=None)
@@ -209,10 +211,10 @@ class Program:
         own.updated |= set(changes.made)
         own.setup = setup
 
-    def evaluate(self, level: int, x: Floats) -> Named:
+    def evaluate(self, level: Resolution, x: Floats) -> Named:
         return self.attempt(level, x).outputs
 
-    def attempt(self, level: int, x: Floats, keep_as: Path | None = None) -> Trial:
+    def attempt(self, level: Resolution, x: Floats, keep_as: Path | None = None) -> Trial:
         self.set_up(level)
         own, spec = self._level(level), self._spec
         named = jsonable(self._inputs.by_name(x))
@@ -228,7 +230,7 @@ class Program:
                 next(self._evaluations),
                 spec.interface != "dakota",
             )
-        folder = WorkingFolder(scratch_of(spec), f"level{level}", own.result_files)
+        folder = WorkingFolder(scratch_of(spec), f"level{encoded(level)}", own.result_files)
         try:
             # Dakota removes old results, so a driver may append to its file.
             folder.supply(own.tree, decks, () if own.drivers else own.updated)
@@ -241,7 +243,7 @@ class Program:
             if keep_as:
                 folder.move_to(keep_as)
             elif own.spec.keep and spec.workspace:
-                target = spec.workspace / KEPT / self.sample_name / f"level{level}"
+                target = spec.workspace / KEPT / self.sample_name / f"level{encoded(level)}"
                 folder.keep_files(own.spec.keep, target)
             return trial
         except SampleError as error:

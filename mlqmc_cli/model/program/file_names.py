@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.core import limits
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.errors import SampleError
 from mlqmc_cli.model.program.placeholders import fill, placeholders_in
 from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
@@ -14,7 +15,7 @@ from mlqmc_cli.model.spec import ModelKeyError, ModelSpec
 _GIVEN = ("template", "files", "link")  # the keys that name files which must exist
 
 
-def level_values(spec: ModelSpec, level: int) -> dict[str, Any]:
+def level_values(spec: ModelSpec, level: Resolution) -> dict[str, Any]:
     """The placeholders that a file's name may hold."""
     return {**spec.parameters, **spec.values_on(level), "level": spec.as_given(level)}
 
@@ -26,7 +27,7 @@ def names_in(spec: ModelSpec) -> Iterator[str]:
     yield from filter(None, (spec.input_file, spec.output_file, *outputs))
 
 
-def on_level(spec: ModelSpec, level: int) -> ModelSpec:
+def on_level(spec: ModelSpec, level: Resolution) -> ModelSpec:
     """With the names of its files as they are on this level."""
     values = level_values(spec, level)
 

@@ -9,6 +9,7 @@ from typing import Any
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points import PointSpec, PointStream, Weights
 from mlqmc_cli.points.designed import stream_of
@@ -87,10 +88,12 @@ class RecordedInputs:
                 "results are wrong too. Run the study again with --fresh."
             )
         self.points = PointSpec(**points)
-        self.dimensions = {int(level): size for level, size in record["dimensions"].items()}
+        self.dimensions: dict[Resolution, int] = {
+            int(level): size for level, size in record["dimensions"].items()
+        }
         self._streams: dict[Group, PointStream] = {}
 
-    def dimension(self, level: int) -> int:
+    def dimension(self, level: Resolution) -> int:
         if level not in self.dimensions and len(set(self.dimensions.values())) > 1:
             raise InputError(
                 "This model's number of inputs depends on the index, which a run file does not "
@@ -101,5 +104,5 @@ class RecordedInputs:
     def draw(self, span: SampleRange) -> Floats:
         """The x of these samples."""
         if (group := span.group.fine_alone) not in self._streams:
-            self._streams[group] = stream_of(self.points, group, self.dimension(span.level))
+            self._streams[group] = stream_of(self.points, group, self.dimension(span.resolution))
         return self.inputs.draw(self._streams[group], span.start, span.stop)

@@ -10,7 +10,6 @@ from matplotlib.patches import Patch
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Timing
-from mlqmc_cli.core.indices import plain_level
 from mlqmc_cli.report.plots.canvas import (
     BLUE,
     GREEN,
@@ -130,9 +129,7 @@ def pool_spans(record: Record) -> tuple[dict[str, list[tuple[int, float, float]]
         shift = ends[-1] - min(timing.began for timing in timings)
         for timing in timings:
             name, start = pools[timing.pool]["name"], timing.began + shift
-            slices[name] += [
-                (plain_level(timing.group.level), start, start + timing.seconds)
-            ] * timing.cores
+            slices[name] += [(timing.group.level, start, start + timing.seconds)] * timing.cores
         ends.append(max(timing.began + shift + timing.seconds for timing in timings))
     return dict(slices), ends[1:]
 
@@ -148,7 +145,7 @@ def workers_plot(record: Record) -> Plot:
     )
     edges = np.linspace(0, ends[-1], _TIME_BINS + 1)
     times = edges / (size or 1)
-    colours = level_colours(sorted({plain_level(timing.group.level) for timing in record.timings}))
+    colours = level_colours(sorted({timing.group.level for timing in record.timings}))
 
     def draw(figure: SubFigure) -> None:
         panels = figure.subplots(len(slices), sharex=True, squeeze=False)[:, 0]
