@@ -5,7 +5,7 @@ TESTS ?= -n auto --maxprocesses 4 --dist worksteal
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test test-versions lint validate validate-quick bench vectors clean
+.PHONY: install demo test test-versions lint validate validate-cluster bench vectors clean
 
 install: $(INSTALLED)
 
@@ -43,12 +43,16 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# SEEDS=100 gives every row of the studies that many seeds.
 validate: $(INSTALLED)
+	$(BIN)/python -m validation $(if $(SEEDS),--seeds $(SEEDS))
+	CONTRACT=full $(BIN)/python -m pytest -q $(TESTS) tests/methods/test_contract.py
 	HISTORIES=400 $(BIN)/python -m pytest -q tests/store/test_histories.py
-	$(BIN)/python -m validation
+	$(BIN)/python -m validation.kills 40
 
-validate-quick: $(INSTALLED)
-	$(BIN)/python -m validation --quick
+# This takes root, Slurm and two MPIs; docs/clusters.md lists the packages.
+validate-cluster: $(INSTALLED)
+	$(BIN)/python -m validation.cluster
 
 bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet -e '.[bench]'

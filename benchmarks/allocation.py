@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
+from benchmarks.recorded import figures
 from mlqmc_cli.methods.fidelities.optimum import optima, variance_times_budget
-from validation.recorded import figures
 
 MODELS, BLUEST_SECONDS = 10, 5.5
 

@@ -19,6 +19,7 @@ import numpy as np
 from mlqmc_models.options import AsianOption
 from threadpoolctl import threadpool_limits
 
+from benchmarks.recorded import figures
 from mlqmc_cli.commands.checking.in_memory import run_in_memory
 from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.core.environment import THREAD_VARIABLES
@@ -29,7 +30,6 @@ from mlqmc_cli.statistics.bayes.likelihood import Kernel, negative_log_likelihoo
 from mlqmc_cli.statistics.bayes.outputs import Fits
 from mlqmc_cli.statistics.bayes.warm_starts import EVERY_DOUBLING
 from mlqmc_cli.study.loading import load_study
-from validation.recorded import figures
 
 ENVIRONMENT = Path(__file__).parent.parent / "build" / "mlqmcpy"
 LEVELS, BUDGET, EXACT = 8, 2**19, 5.551417808076

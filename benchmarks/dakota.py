@@ -16,9 +16,9 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from benchmarks.recorded import figures
 from validation.problems import BY_NAME
-from validation.recorded import figures
-from validation.tolerance import Cell, measure
+from validation.rows import measure
 
 PROBLEMS = ("bracket", "contact", "forty inputs")
 SEEDS, STEPS, MOST_COST_OVER_OURS = 20, (0, 1, 2, 4, 8, 16, 32, 64), 30
@@ -98,7 +98,7 @@ def dakotas_best(name, most_cost):
 def main():
     print("| Model | Tool | Error over tolerance | Cost | Solver runs |\n" + "|---" * 5 + "|")
     for name in PROBLEMS:
-        ours = measure(Cell(name, "sobol", tight=True, bound=False), range(SEEDS))
+        ours = measure(BY_NAME[name].row(tight=True), range(SEEDS))
         theirs = dakotas_best(name, MOST_COST_OVER_OURS * ours.cost)
         for tool, row in (("mlqmc", (ours.rmse, ours.cost, ours.solver_runs)), ("Dakota", theirs)):
             print(f"| {name} | {tool} | {row[0]:.2f} | {row[1]:.2g} | {row[2]:,.0f} |", flush=True)

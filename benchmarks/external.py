@@ -18,7 +18,7 @@ import numpy as np
 
 import mlqmc_cli
 from benchmarks.figures import spread
-from validation.recorded import figures
+from benchmarks.recorded import figures
 
 SAMPLES, FEW, ROUNDS, TARGET_MS = 500, 8, 7, 3.0
 COMMAND = ["cp", "deck.csv", "result.csv"]

@@ -26,7 +26,7 @@ from mlqmc_models.darcy import FlowCell
 from threadpoolctl import threadpool_limits
 
 from benchmarks.figures import spread
-from validation.recorded import figures
+from benchmarks.recorded import figures
 
 TARGETS = {"hypre": 8, "pyamg": 15}
 ONE_WAY_SWEEPS = {

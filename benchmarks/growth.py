@@ -9,8 +9,8 @@ from pathlib import Path
 
 import tomli_w
 
+from benchmarks.recorded import figures
 from benchmarks.usage import Usage, usage_of
-from validation.recorded import figures
 
 MOST_TIME, MOST_MEGABYTES = 12, 1000
 _MODEL = """

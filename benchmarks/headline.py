@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.recorded import figures
 from benchmarks.whole_runs import MLQMC, timed
-from validation.recorded import figures
 
 LADDER = (1.6e-3, 8e-4, 4e-4, 2e-4, 1e-4)
 PAPER_MINUTES = 21

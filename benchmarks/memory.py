@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.recorded import figures
 from benchmarks.usage import Usage, usage_of
-from validation.recorded import figures
 
 SIZES = (10**7, 10**8)
 MOST_GROWTH, MOST_MEGABYTES = 1.5, 500

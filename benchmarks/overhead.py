@@ -16,8 +16,8 @@ import h5py
 import numpy as np
 
 from benchmarks.figures import spread
+from benchmarks.recorded import figures
 from benchmarks.whole_runs import MLQMC, timed
-from validation.recorded import figures
 
 SAMPLES, DIMENSION, ROUNDS = 10**7, 8, 11
 TARGETS = {"normal": 1.3, "uniform": 1.15}

@@ -21,8 +21,8 @@ import numpy as np
 import tomli_w
 
 from benchmarks.figures import spread
+from benchmarks.recorded import figures
 from mlqmc_cli.cli.studies import bundled_studies
-from validation.recorded import figures
 
 _MPIEXEC = shutil.which("mpiexec") or str(Path(sys.executable).with_name("mpiexec"))
 _RANKS, _ROUNDS = 32, 5

@@ -23,12 +23,12 @@ from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 from benchmarks.figures import spread
+from benchmarks.recorded import figures
 from mlqmc_cli.core.moment_kernels import central_moments
 from mlqmc_cli.core.moments import moments_of
 from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.points.kernels import digital, lattice, normal, pcg
 from mlqmc_cli.points.spec import Kind
-from validation.recorded import figures
 
 # Opens a generator, untimed, and returns its function from (start, stop) to points.
 Contender = Callable[[], Callable[[int, int], object]]

@@ -16,8 +16,8 @@ import numpy as np
 import tomli_w
 
 from benchmarks.figures import spread
+from benchmarks.recorded import figures
 from benchmarks.whole_runs import timed
-from validation.recorded import figures
 
 RELEASE, ROOT = "35474b2", Path(__file__).resolve().parents[1]
 SEEDS = 3

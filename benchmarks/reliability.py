@@ -5,9 +5,9 @@ import argparse
 import numpy as np
 import openturns as ot
 
+from benchmarks.recorded import figures
 from validation import rare_events, reliability_models
-from validation.recorded import figures
-from validation.seeded import accuracy, final_steps
+from validation.rows import measure
 
 PROBLEMS = ("FourBranches", "HundredInputs", "OneInAMillion")
 SAMPLES_A_STEP, BLOCK = 10_000, 1000
@@ -38,8 +38,8 @@ def main():
     print("| Problem | Our runs | Our error | OpenTURNS' runs | Its error | Scaled to 10% |")
     for name in PROBLEMS:
         model = getattr(reliability_models, name)()
-        steps = final_steps(rare_events.study_of(name), seeds)
-        error, _, runs = accuracy(steps, "p", model.exact, model.exact)
+        ours = measure(rare_events.probability_row(name), seeds)
+        error, runs = ours.rmse * ours.row.rmse / model.exact, ours.cost
         estimates, calls = np.transpose([subset_simulation(model, seed) for seed in seeds])
         theirs = np.sqrt(np.mean((estimates / model.exact - 1) ** 2))
         scaled = calls.mean() * (theirs / 0.1) ** 2

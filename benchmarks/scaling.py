@@ -21,6 +21,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.recorded import figures
 from benchmarks.simulation import Wires, simulate
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange
@@ -31,7 +32,6 @@ from mlqmc_cli.execute.mpi.mpi_worker import Answer, Order
 from mlqmc_cli.execute.mpi.world import TO_COORDINATOR, TO_WORKER, World
 from mlqmc_cli.execute.tasks import Batch
 from mlqmc_cli.execute.wire import Packed
-from validation.recorded import figures
 
 GANTNER = {
     6: (1, 1),

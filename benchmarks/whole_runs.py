@@ -17,7 +17,7 @@ import numpy as np
 from mlqmc_models.options import AsianOption
 
 from benchmarks.figures import spread
-from validation.recorded import figures
+from benchmarks.recorded import figures
 
 MLQMC = str(Path(sys.executable).parent / "mlqmc")
 EXACT = AsianOption().exact

@@ -1,4 +1,4 @@
-"""Long statistical studies: `make validate`, or `python -m validation.<name>` for one."""
+"""Problems with known answers, and the studies of `make validate`: `python -m validation -h`."""
 
 from mlqmc_cli.core.environment import default_to_one_thread
 

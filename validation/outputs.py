@@ -4,23 +4,23 @@ Those take most of the sampling error, and their corrections vanish at second or
 own output is judged: beside one companion, and as the first entry of an array of many.
 """
 
-import argparse
-import itertools
 import math
-from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from mlqmc_cli.commands.checking.in_memory import run_in_memory
-from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.core.groups import Group
-from mlqmc_cli.study.loading import load_study
 from validation.problems import BY_NAME
-from validation.recorded import figures
-from validation.tolerance import Cell, judge, misses_target, seeds_of
 
-SAMPLERS, COMPANIONS = ("sobol", "iid"), (1, 24)
+# Problems whose bias falls slowly or unevenly, and about the coarse samples each takes alone.
+COARSE_SAMPLES = {
+    "survival": {"sobol": 256, "iid": 1622},
+    "exit time": {"sobol": 256, "iid": 970},
+    "late onset": {"sobol": 256, "iid": 579},
+    "adaptive steps": {"sobol": 512, "iid": 308},
+    "crack": {"sobol": 256, "iid": 64},
+    "snap": {"sobol": 256, "iid": 64},
+}
 
 
 def pair(level):
@@ -52,40 +52,18 @@ class Accompanied:
         return np.column_stack([own, others])
 
 
-def measure_accompanied(cell, companions, seeds, **tables):
+def accompanied(name, sampler, companions, **tables):
     """The companions need twice the coarse samples that the problem takes alone."""
-    problem = BY_NAME[cell.problem]
-    alone, _ = run_in_memory(load_study(cell.study()), problem.simulation, seed=0)
-    spread = cell.tolerance * math.sqrt(2 * alone.statistics.levels[0].samples)
-    parameters = {"problem": cell.problem, "companions": companions, "spread": spread}
+    row = BY_NAME[name].row(sampler, label=f"beside {companions}", **tables)
+    spread = row.rmse * math.sqrt(2 * COARSE_SAMPLES[name][sampler])
+    parameters = {"problem": name, "companions": companions, "spread": spread}
     model = {"entry": "validation.outputs:Accompanied", "parameters": parameters}
-    return judge(cell, cell.study(**tables) | {"model": model}, seeds)
+    return replace(row, study=row.study | {"model": model})
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--problems", nargs="+", choices=BY_NAME, default=list(BY_NAME))
-    options = parser.parse_args()
-    threadpool_limits(1)
-    cases = [
-        (cell := Cell(name, sampler, False, False), companions, seeds_of(cell, options.seeds))
-        for name, sampler, companions in itertools.product(options.problems, SAMPLERS, COMPANIONS)
+def rows():
+    return [
+        accompanied(name, sampler, companions)
+        for name in COARSE_SAMPLES
+        for sampler, companions in (("sobol", 24), ("iid", 1))
     ]
-    print("problem              points companions  RMSE  covers  CPU s")
-    with ProcessPoolExecutor(cores_allowed()) as pool:
-        results = pool.map(measure_accompanied, *zip(*cases, strict=True))
-        for (cell, companions, _), m in zip(cases, results, strict=True):
-            miss = misses_target(cell, m, options.seeds, f" with {companions} more")
-            print(
-                f"{cell.problem:20} {cell.sampler:7} {companions:9} {m.rmse:5.2f} "
-                f"{m.coverage:7.1%} {m.seconds:6.1f}"
-                + f" {m.unconverged} unconverged" * bool(m.unconverged)
-                + " MISSED" * miss,
-                flush=True,
-            )
-    return figures.exit_code()
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

@@ -1,22 +1,26 @@
-"""Sobol' indices from a run's samples: their true errors beside SciPy's, and their coverage."""
+"""Sobol' indices with closed forms: to a tolerance, and from the samples of a finished run."""
 
-import argparse
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
 
 import mlqmc_cli
 from mlqmc_cli.report.sensitivity import INDICES, sensitivity
 from mlqmc_cli.store.reading import RunReader
-from validation.recorded import figures
-from validation.seeded import accuracy, final_steps
+from validation.rows import Z_95, Outcome, Row
 
-LEAST_COVERAGE = 0.9
 _A = np.array([0, 1, 4.5, 9, 99, 99, 99, 99])
-_PARTS = 1 / (3 * (1 + _A) ** 2)
-_ISHIGAMI = [[0.313905, 0.442411, 0], [0.557589, 0.442411, 0.243684]]
+_G_PARTS = 1 / (3 * (1 + _A) ** 2)
+_G_PRODUCT = np.prod(1 + _G_PARTS)
+# The variances that Ishigami's function has from a alone, from b alone, and from a with c.
+_V_A, _V_B, _V_AC = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * 8 / 225
+
+# First-order indices, then total ones.
+ISHIGAMI = np.array([[_V_A, _V_B, 0], [_V_A + _V_AC, _V_B, _V_AC]]) / (_V_A + _V_B + _V_AC)
+G_FUNCTION = np.array([_G_PARTS, _G_PARTS * _G_PRODUCT / (1 + _G_PARTS)]) / (_G_PRODUCT - 1)
+STEP = np.tile([0.21, 1 / 12], (2, 1)) / (0.21 + 1 / 12)
+CHECKERS = [[0, 0, 0.25], [0.75, 0.75, 0.25]]
 
 
 def ishigami(level, x):
@@ -46,108 +50,58 @@ def checkers(level, x):
     return (np.floor(40 * x[:, 0]) + np.floor(30 * x[:, 1])) % 2 + x[:, 2]
 
 
-# name: (the rmse asked for, the most evaluations, the levels). The first two have SciPy's accuracy.
-DRIVEN = {
-    "ishigami": (0.0084, 512, 1),
-    "g_function": (0.0085, 5120, 1),
-    "ishigami_in_the_limit": (0.005, np.inf, 12),
-    "step": (0.005, np.inf, 1),
-    "checkers": (0.02, np.inf, 1),
-}
-# name: (points on each level, first-order and total indices, SciPy's base samples or None)
-PROBLEMS = {
-    "ishigami": ([64], _ISHIGAMI, 1024),
-    "g_function": (
-        [512],
-        np.array([_PARTS, _PARTS * np.prod(1 + _PARTS) / (1 + _PARTS)]) / (np.prod(1 + _PARTS) - 1),
-        1024,
-    ),
-    "ishigami_on_levels": ([64, 8, 4, 1], _ISHIGAMI, None),
-    "step": ([64], np.tile([0.21, 1 / 12], (2, 1)) / (0.21 + 1 / 12), None),
-}
+class ReportRow(Row):
+    """`report sensitivity` on a run with fixed counts. Its `rmse` is a target, not a tolerance."""
+
+    def outcomes(self, seeds, most_cost):
+        for seed in seeds:
+            with tempfile.TemporaryDirectory() as folder:
+                output = {"path": str(Path(folder) / "run.h5")}
+                run = mlqmc_cli.run(self.study | {"seed": seed, "output": output})
+                with RunReader(run.path) as reader:
+                    q = sensitivity(reader)["outputs"]["q"]
+                levels = run.summary()["levels"]
+            values, errors = (
+                np.ravel([[*q[key + suffix].values()] for key in INDICES])
+                for suffix in ("", "_std_error")
+            )
+            runs = sum(each["samples"] * (1 + bool(each["level"])) for each in levels)
+            misses = values - np.ravel(self.exact)
+            yield Outcome(misses.tolist(), (Z_95 * errors).tolist(), runs, runs, run.status)
 
 
-def ours(name, points, dimension, seed):
-    """The indices and their standard errors."""
-    with tempfile.TemporaryDirectory() as folder:
-        study = {
-            "seed": seed,
-            "model": {"entry": f"validation.sensitivity:{name}", "dimension": dimension},
-            "method": {"allocation": "fixed", "points": points},
-            "levels": {"finest": len(points) - 1},
-            "resources": {"strategy": "serial"},
-            "output": {"path": str(Path(folder) / "run.h5")},
-        }
-        with RunReader(mlqmc_cli.run(study).path) as reader:
-            q = sensitivity(reader)["outputs"]["q"]
-    return [[[*q[key + suffix].values()] for key in INDICES] for suffix in ("", "_std_error")]
+def _model(function, exact, levels):
+    entry = f"validation.sensitivity:{function.__name__}"
+    return {"entry": entry, "dimension": len(exact[0]), "cost": [4.0**k for k in range(levels)]}
 
 
-def to_a_tolerance(name, exact, seeds):
-    """With statistic = "sobol"."""
-    tolerance, most_runs, levels = DRIVEN[name]
+def to_a_tolerance(function, exact, rmse, levels=1):
     study = {
-        "model": {"entry": f"validation.sensitivity:{name}", "dimension": len(exact[0])},
+        "model": _model(function, exact, levels),
         "derived": {"indices": {"statistic": "sobol"}},
-        "tolerance": {"rmse": tolerance},
+        "tolerance": {"rmse": rmse},
     }
-    study["model"]["cost"] = [4.0**level for level in range(levels)]
-    steps = final_steps(study, seeds)
-    for step in steps:  # the exact values have six digits
-        step.assessment.error[:] += 1e-6
-    rmse, coverage, _ = accuracy(steps, "indices", exact, tolerance)
-    runs = np.median(
-        [8 * sum(len(group) * n for group, n in step.statistics.counts.items()) for step in steps]
-    )
-    unconverged = sum(step.decision.status != "converged" for step in steps)
-    print(f"| {name} | {tolerance} | {runs:,.0f} | {rmse:.2f} | {coverage:.0%} | {unconverged} |")
-    label = f"Indices of {name} to a tolerance"
-    figures.at_most(f"{label}: RMSE", rmse, 1.1, 0.3, True)
-    figures.at_least(f"{label}: coverage", coverage, LEAST_COVERAGE, 0.1, True)
-    figures.at_most(f"{label}: evaluations", runs, most_runs, noise=1.2)
+    return Row(function.__name__.replace("_", " "), study, exact, rmse, "indices")
 
 
-def scipys(name, samples, dimension, seed):
-    found = stats.sobol_indices(
-        func=lambda x: globals()[name](0, x.T),
-        n=samples,
-        dists=[stats.uniform()] * dimension,
-        rng=seed,
-    )
-    return found.first_order, found.total_order
+def reported(function, exact, rmse, points):
+    study = {
+        "model": _model(function, exact, len(points)),
+        "method": {"allocation": "fixed", "points": points},
+        "levels": {"finest": len(points) - 1},
+        "resources": {"strategy": "serial"},
+    }
+    return ReportRow(function.__name__.replace("_", " ") + ", reported", study, exact, rmse)
 
 
-def worst_rmse(values, exact):
-    return np.sqrt(np.mean((np.array(values) - exact) ** 2, axis=0)).max()
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
-    seeds = range(parser.parse_args().seeds)
-    print(
-        "| Problem | Evaluations | Worst RMSE | Coverage | SciPy's evaluations | Its worst RMSE |"
-    )
-    print("|---" * 6 + "|")
-    for name, (points, exact, samples) in PROBLEMS.items():
-        size = len(exact[0])
-        values, errors = np.swapaxes([ours(name, points, size, seed) for seed in seeds], 0, 1)
-        # The exact values have six digits.
-        coverage = (np.abs(values - exact) <= 1.96 * errors + 1e-6).mean(axis=0).min()
-        figures.at_least(f"Indices of {name}: coverage", coverage, LEAST_COVERAGE, 0.1, True)
-        runs, rmse, beside = 8 * (2 * sum(points) - points[0]), worst_rmse(values, exact), "|"
-        if samples:
-            theirs = worst_rmse([scipys(name, samples, size, seed) for seed in seeds], exact)
-            figures.at_most(f"Indices of {name}: RMSE over SciPy's", rmse / theirs, 1, 0.3, True)
-            beside = f"{samples * (size + 2):,} | {theirs:.2g}"
-        print(f"| {name} | {runs:,} | {rmse:.2g} | {coverage:.0%} | {beside} |", flush=True)
-    print("\n| Problem | rmse | Evaluations | Worst RMSE over it | Coverage | Unconverged |")
-    known = {name: exact for name, (_, exact, _) in PROBLEMS.items()}
-    known |= {"ishigami_in_the_limit": _ISHIGAMI, "checkers": [[0, 0, 0.25], [0.75, 0.75, 0.25]]}
-    for name in DRIVEN:
-        to_a_tolerance(name, known[name], seeds)
-    return figures.exit_code()
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())
+def rows():
+    """0.0084 and 0.0085 are about what SciPy reaches, with 5,120 and 10,240 evaluations."""
+    return [
+        to_a_tolerance(ishigami, ISHIGAMI, 0.0084),
+        to_a_tolerance(g_function, G_FUNCTION, 0.0085),
+        to_a_tolerance(ishigami_in_the_limit, ISHIGAMI, 0.005, levels=12),
+        to_a_tolerance(step, STEP, 0.005),
+        to_a_tolerance(checkers, CHECKERS, 0.02),
+        reported(ishigami_on_levels, ISHIGAMI, 0.0084, [64, 8, 4, 1]),
+        reported(step, STEP, 0.02, [64]),
+    ]

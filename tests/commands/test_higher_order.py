@@ -10,7 +10,7 @@ from mlqmc_models.inversion import BayesianInversion
 from support import counts, estimate_from_file, mlqmc, steps, write_model
 
 import mlqmc_cli
-from validation.gantner import sampling_rate
+from benchmarks.gantner import sampling_rate
 
 INTEGRAL = 0.324438920945
 COUNTING = f"""

@@ -1,8 +1,8 @@
-"""`make validate` and `make bench` go on where they stopped."""
+"""`make bench` goes on where it stopped."""
 
 from pathlib import Path
 
-from validation.__main__ import run_all
+from benchmarks.__main__ import run_all
 
 STUDY = """
 import pathlib, sys

@@ -1,8 +1,8 @@
-"""`make validate` and `make bench` fail on a regression, and only then."""
+"""`make bench` fails on a regression, and only then."""
 
 import pytest
 
-from validation.recorded import Figures
+from benchmarks.recorded import Figures
 
 
 @pytest.mark.parametrize(

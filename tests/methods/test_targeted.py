@@ -15,9 +15,9 @@ from mlqmc_cli.points.designed import stream_of
 from mlqmc_cli.report.sensitivity import sensitivity
 from mlqmc_cli.statistics.failure_regions import log_ratio
 from mlqmc_cli.store.reading import RunReader
-from validation import rare_events, reliability_models
+from validation import rare_events
 from validation import sensitivity as indices
-from validation.seeded import accuracy
+from validation.rows import Row, measure
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -68,10 +68,9 @@ def test_chosen_samples_are_the_same_points_on_every_level():
 
 @pytest.mark.parametrize("name", [*rare_events.MOST_RUNS, "HiddenMode", "TwoSides"])
 def test_a_rare_probability_is_met_in_few_runs(name):
-    exact = getattr(reliability_models, name).exact
-    runs = steps(rare_events.study_of(name), range(5))
-    rmse, _, cost = accuracy(runs, "p", exact, 0.1 * exact)
-    assert rmse < 1.3 and cost <= min(rare_events.MOST_RUNS.get(name, 5000), 5000)
+    found = measure(rare_events.probability_row(name), range(5))
+    assert found.rmse * found.row.rmse < 0.13 * found.row.exact
+    assert np.median(found.of_each("cost")) <= min(rare_events.MOST_RUNS.get(name, 5000), 5000)
 
 
 def test_all_four_branches_are_found():
@@ -175,7 +174,7 @@ def sobol(name, dimension, tolerance, levels=1):
     }
 
 
-ISHIGAMI = indices.PROBLEMS["ishigami"][1]
+ISHIGAMI = indices.ISHIGAMI
 
 
 @pytest.mark.parametrize(
@@ -187,8 +186,8 @@ ISHIGAMI = indices.PROBLEMS["ishigami"][1]
     ],
 )
 def test_sobol_indices_meet_their_tolerance(study, exact, most):
-    rmse, _, cost = accuracy(steps(study, range(3)), "s", exact, study["tolerance"]["rmse"])
-    assert rmse < 1.3 and cost <= most
+    found = measure(Row("indices", study, exact, study["tolerance"]["rmse"], "s"), range(3))
+    assert found.rmse < 1.3 and np.median(found.of_each("cost")) <= most
 
 
 def test_rough_models_get_indices_in_the_report_with_correlated_inputs_as_one():

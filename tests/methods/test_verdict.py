@@ -13,8 +13,8 @@ from mlqmc_cli.report.page import html_page
 from mlqmc_cli.report.stats import statistics
 from mlqmc_cli.statistics.consistency import inconsistency
 from mlqmc_cli.store.reading import RunReader
-from validation.outputs import measure_accompanied
-from validation.tolerance import Cell
+from validation.outputs import accompanied
+from validation.rows import measure
 
 pytestmark = pytest.mark.usefixtures("folder")
 ALLOCATIONS = [{"allocation": name} for name in ("auto", "formula", "greedy")]
@@ -60,8 +60,7 @@ def test_a_shift_stops_a_run_only_if_it_threatens_the_tolerance(rmse, status):
 
 def test_eight_samples_that_cluster_by_chance_are_no_broken_coupling():
     """With this seed, the two finest levels' first samples of one output lie at opposite ends."""
-    cell = Cell("adaptive steps", "iid", tight=False, bound=False)
-    assert not measure_accompanied(cell, 24, [3813137935002]).unconverged
+    assert not measure(accompanied("adaptive steps", "iid", 24), [3813137935002]).unfinished
 
 
 @pytest.mark.parametrize(("levels", "status"), [({}, "unconverged"), ({"finest": 0}, "converged")])

@@ -15,7 +15,9 @@ from mlqmc_cli.store.writing import MemoryStore
 from mlqmc_cli.study.loading import LoadedStudy
 
 
-def run_in_memory(loaded: LoadedStudy, simulation: Simulation, seed: int) -> tuple[Step, Loop]:
+def run_in_memory(
+    loaded: LoadedStudy, simulation: Simulation, seed: int, listener: Listener | None = None
+) -> tuple[Step, Loop]:
     """The last step, and the loop, which knows the rounds that led to it."""
     study, setup = loaded.study, setup_for(loaded, simulation)
     setup.refuse_unaffordable(setup.opening_cost())
@@ -26,7 +28,7 @@ def run_in_memory(loaded: LoadedStudy, simulation: Simulation, seed: int) -> tup
     executor = ProcessExecutor(job, 1, inline=lambda task: task.perform(evaluator))
     try:
         dispatcher = Dispatcher(executor, evaluator, longest_batch=10.0)
-        loop = Loop(study, setup.method, MemoryStore(), dispatcher, Listener())
+        loop = Loop(study, setup.method, MemoryStore(), dispatcher, listener or Listener())
         return loop.run(), loop
     finally:
         executor.close()

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import SubFigure
 from mlqmc_models.parametric_integral import ParametricIntegral
 
+from benchmarks.recorded import figures
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.checking.in_memory import run_in_memory
 from mlqmc_cli.commands.setting_up.setup import load_model, setup_for
@@ -19,9 +20,8 @@ from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.report.destination import writing
 from mlqmc_cli.report.plots import canvas
 from mlqmc_cli.study.loading import load_study
-from validation.recorded import figures
 
-PICTURES = Path("runs/validation")
+PICTURES = Path("runs/gantner")
 ORDERS = {"van-der-corput": 1, "trapezoidal": 2, "simpson": 4}
 FINEST_LEVELS, FIRST_FITTED = range(9), 2
 GAIN_AT = 1e-5
