@@ -1,56 +1,49 @@
 """Tables of text, as spreadsheets and solvers save them: read rightly, or refused with the line."""
 
-import csv
 import functools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from mlqmc_cli.core import limits
-from mlqmc_cli.core.text_files import FINITE, NOT_FINITE, decode, parse_number, without_typography
+from mlqmc_cli.core.table_lines import (
+    BEGINS_AS_NUMBER,
+    COMMA_THOUSANDS,
+    COMMENT_MARKS,
+    WITH_COMMA,
+    Ambiguous,
+    Records,
+    fits,
+    is_marked,
+    is_number,
+    lines_of,
+    resembles_row,
+    split,
+    trimmed,
+    without_mark,
+)
+from mlqmc_cli.core.table_lines import Row as Row
+from mlqmc_cli.core.table_lines import TableError as TableError
+from mlqmc_cli.core.text_files import decode, parse_number, without_typography
 from mlqmc_cli.core.wording import byte_size, suggest
 
 # In the order of trying: a comma may also be a decimal mark, and a space part of a name.
-_SEPARATORS = (";", "\t", "|", ",", " ")
-_COMMENT_MARKS = "#%!"
+SEPARATORS = (";", "\t", "|", ",", " ")
 _UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
-_WORD = re.compile(r'"[^"]*"|[^\s"]\S*(?: (?:\[[^\[\]]*\]|\([^()]*\))(?!\S))?')
-_NEEDS_CARE = re.compile(r"""["'|\[(]""")
-_RULE = re.compile(r"[\s\-=_+|:;,\"]*")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|median|mittelwert):?", re.I)
 _STATISTIC = re.compile(r"(sub-?)?totals?\b.*|(min|max)(imum)?:?|avg:?|std:?|rms:?", re.I)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)")
-_WITH_COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([. ]\d{3})+),\d+([eEdD][+-]?\d+)?")
-_COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _POINT_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SPACE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d*)?")
-BEGINS_AS_NUMBER = re.compile(r"[+-]?\.?\d")
 _USUAL_UNIT = re.compile(r"[nu\u00b5mckMG]?(m|s|g|N|Pa|K|W|J|V|A|Hz)|rad|deg|bar|psi|min")
-_ANY_NUMBER = re.compile(
-    "|".join([FINITE, NOT_FINITE, _WITH_COMMA.pattern, _COMMA_THOUSANDS.pattern, r"\*{3,}"]), re.I
-)
 
 Column = str | int  # a name, or a position from 0; from the end if negative
 
 
-class TableError(ValueError):
-    """Says the line and the cause; the caller adds the file."""
-
-
-class Ambiguous(TableError):
-    """Only the user can say how it is to be read."""
-
-
 class AmbiguousNumber(Ambiguous):
     """Only the user can say which decimal mark is meant."""
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 @dataclass
@@ -79,7 +72,7 @@ class Table:
     def require_rows(self) -> None:
         if not self.rows:
             raise TableError("the table has no rows")
-        as_one = (_WITH_COMMA.fullmatch(",".join(row.cells)) for row in self.rows)
+        as_one = (WITH_COMMA.fullmatch(",".join(row.cells)) for row in self.rows)
         if self.separator == "," and not (self.names or self.decimal_mark) and all(as_one):
             raise AmbiguousNumber(
                 f"line {self.rows[0].line} may be one number with a decimal comma, or two numbers"
@@ -102,6 +95,8 @@ class Table:
         """In brackets, after the column's name or below it."""
         position = self.position(column)
         name = self.names[position] if self.names else ""
+        if energyplus := re.search(r" \[([^\[\]]*)\]\(\w[\w ]*\)$", name):  # Heat [J](Monthly)
+            return energyplus[1] or None
         is_part_of_name = name == column and re.search(r"\S\([^()]*\)$", name)  # as in v(out)
         unit = "" if is_part_of_name else name.removeprefix(without_unit(name))
         below = self.units_row[position] if position < len(self.units_row) else ""
@@ -127,8 +122,8 @@ class Table:
             return value
         if _SPACE_THOUSANDS.fullmatch(word):
             word = word.replace(" ", "")
-        is_grouped = _COMMA_THOUSANDS.fullmatch(word)
-        if is_grouped or _WITH_COMMA.fullmatch(word):
+        is_grouped = COMMA_THOUSANDS.fullmatch(word)
+        if is_grouped or WITH_COMMA.fullmatch(word):
             if self._mark is None:
                 raise AmbiguousNumber(
                     f"line {row.line}: {cell!r} may have a decimal comma or grouped thousands. "
@@ -136,7 +131,7 @@ class Table:
                 )
             if self._mark == ",":
                 word = (
-                    word.replace(".", "").replace(",", ".") if _WITH_COMMA.fullmatch(word) else word
+                    word.replace(".", "").replace(",", ".") if WITH_COMMA.fullmatch(word) else word
                 )
             elif is_grouped:
                 word = word.replace(",", "")
@@ -159,9 +154,9 @@ class Table:
         if self.decimal_mark:
             return self.decimal_mark
         cells = {cell for row in self.rows for cell in row.cells if "," in cell}
-        if any(_WITH_COMMA.fullmatch(c) and not _COMMA_THOUSANDS.fullmatch(c) for c in cells):
+        if any(WITH_COMMA.fullmatch(c) and not COMMA_THOUSANDS.fullmatch(c) for c in cells):
             return ","
-        grouped = filter(_COMMA_THOUSANDS.fullmatch, cells)
+        grouped = filter(COMMA_THOUSANDS.fullmatch, cells)
         return "." if any("." in cell or cell.count(",") > 1 for cell in grouped) else None
 
 
@@ -207,11 +202,12 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
         text = "\0"
     if "\0" in text:
         raise TableError("is not text in a known encoding. Save it as CSV in UTF-8")
-    table, below = locate(lines_of(without_typography(text)), wanted, decimal_mark)
-    width = len(table.names)
-    for row in records(below, table.separator):
+    lines = lines_of(without_typography(text))
+    first, separator, names = locate(lines, wanted, decimal_mark)
+    table = Table(names, [], decimal_mark, separator)
+    width = len(names or trimmed(split(lines[first].cells[0], separator)))
+    for row in Records(lines[first:], separator, width):
         cells = trimmed(row.cells)
-        width = width or len(cells)
         if not cells or cells == table.names:
             continue
         if not table.rows and all(_UNIT.fullmatch(cell) for cell in cells if cell):
@@ -231,115 +227,89 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
     return table
 
 
-def lines_of(text: str) -> list[Row]:
-    """Each as one cell, without those that are empty or only a rule."""
-    numbered = enumerate(text.split("\n"), start=1)
-    return [Row(number, [line]) for number, line in numbered if not _RULE.fullmatch(line)]
-
-
-def locate(
-    lines: list[Row], wanted: Sequence[Column], decimal_mark: str | None
-) -> tuple[Table, list[Row]]:
-    """A table without its rows yet, and the lines from its first row on.
-
-    It is the one whose header has the `wanted` names, or else the first block of numbers.
-    """
-    if names := [column for column in wanted if isinstance(column, str)]:
-        first, separator, header = _find_header(lines, names)
-    else:
-        first, separator, header = *_find_numbers(lines, decimal_mark), []
-        _refuse_row_above(lines[max(first - 1, 0) : first + 1], separator)
-    return Table(header, [], decimal_mark, separator), lines[first:]
-
-
-def _refuse_row_above(lines: list[Row], separator: str) -> None:
-    """The first line of numbers alone may be the second row, if the first has a gap or a label."""
-    if lines[0].line + 1 != lines[-1].line or comment_in(lines[0].cells[0]):
-        return
-    above, first = (split(row.cells[0], separator) for row in lines)
-    if separator == " ":  # a title has words and numbers too, but not mostly numbers
-        numbered = [BEGINS_AS_NUMBER.match(cell) is not None for cell in above]
-        is_like_a_row = numbered[0] and 2 * sum(numbered) > len(above)
-    else:
-        is_like_a_row = len(above) == len(first) and above[0] != "" and any(map(is_number, above))
-    if is_like_a_row:
-        raise Ambiguous(
-            f"line {lines[0].line} may be a header, or a row that holds more than numbers. Name "
-            "the column as a header does; in a program's output, `after` passes over the line"
-        )
-
-
 def is_summary(cells: list[str]) -> bool:
     """Whether a program's row is labelled as a total, or as another statistic of those above."""
     label = next(filter(None, cells), "")
     return bool(_SUMMARY.fullmatch(label) or _STATISTIC.fullmatch(label))
 
 
-def comment_in(line: str) -> str | None:
-    is_comment = line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line)
-    return line.lstrip().lstrip(f"{_COMMENT_MARKS} ") if is_comment else None
+class Start(NamedTuple):
+    """Where a table begins among some lines."""
+
+    first: int  # the position of the line below its header, or of its first row
+    separator: str
+    names: list[str]
 
 
-def split(line: str, separator: str) -> list[str]:
-    if not _NEEDS_CARE.search(line):
-        return (
-            line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
-        )
-    if separator == " ":
-        cells = [word.strip('"') for word in _WORD.findall(line)]
+def locate(lines: list[Row], wanted: Sequence[Column], decimal_mark: str | None) -> Start:
+    """The table whose header has the `wanted` names, or else the first block of numbers."""
+    if names := [column for column in wanted if isinstance(column, str)]:
+        return _find_header(lines, names)
+    if not (start := first_numbers(lines, decimal_mark)):
+        raise TableError("no line holds numbers alone. If the rows hold text too, name the column")
+    refuse_row_above(lines, start)
+    return start
+
+
+def refuse_row_above(lines: list[Row], start: Start) -> None:
+    """What seems the first row may be the second, if the first has a gap or a label."""
+    if start.first == 0:
+        return
+    (number, (line,)), (_, (next_line,)) = lines[start.first - 1 : start.first + 1]
+    above, first = split(line, start.separator), split(next_line, start.separator)
+    if is_marked(line):
+        is_label = above[0].lstrip(COMMENT_MARKS)[:1].strip() and not above[0][1:].islower()
+        is_like_a_row = bool(is_label) and resembles_row(above, len(trimmed(first)))
+    elif number + 1 != lines[start.first].line:
+        return
+    elif start.separator == " ":  # a title has words and numbers too, but not mostly numbers
+        numbered = [BEGINS_AS_NUMBER.match(cell) is not None for cell in above]
+        is_like_a_row = numbered[0] and 2 * sum(numbered) > len(above)
     else:
-        line = line.strip().strip("|") if separator == "|" else line
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            cells = [line]
-    return [_unwrapped(cell.strip()) for cell in cells]
+        is_like_a_row = len(above) == len(first) and above[0] != "" and any(map(is_number, above))
+    if is_like_a_row:
+        raise Ambiguous(
+            f"line {number} may be a header, or a row that holds more than numbers. Name "
+            "the column as a header does; in a program's output, `after` passes over the line"
+        )
 
 
-def _unwrapped(cell: str) -> str:
-    """Spreadsheets mark text with a leading apostrophe, or as ="text"."""
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
+def header_at(lines: list[Row], position: int, names: list[str]) -> Start | None:
+    """If this line has all the names."""
+    line = without_mark(lines[position].cells[0])
+    if not all(_folded(name) in _folded(line.replace('""', '"')) for name in names):
+        return None
+    # A table of one column shows no separator, and a comma in it is a decimal mark.
+    for separator in [*(each for each in SEPARATORS if each in line), ";"]:
+        header = trimmed(split(line, separator))
+        if all(positions_of(name, header) for name in names):
+            return Start(
+                position + 1, ";" if separator == " " and len(header) == 1 else separator, header
+            )
+    return None
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    count = len(cells)
-    while count and not cells[count - 1]:
-        count -= 1
-    return cells[:count]
-
-
-def is_number(cell: str) -> bool:
-    """In any notation, Fortran's stars for an overflow included."""
-    return _ANY_NUMBER.fullmatch(cell) is not None
-
-
-def _find_header(lines: list[Row], names: list[str]) -> tuple[int, str, list[str]]:
+def has_rows(lines: list[Row], start: Start) -> bool:
     """A title may mention a column too, so a header counts only if rows of its width follow."""
+    first, separator, header = start
+    below = [split(row.cells[0], separator) for row in lines[first : first + 3]]
+    fitting = [fits(cells, len(header)) for cells in below]
+    has_numbers = [any(map(is_number, cells)) for cells in below]
+    is_title = below and not has_numbers[0] and not fitting[0]
+    return not is_title and any(map(bool.__and__, fitting, has_numbers))
+
+
+def _find_header(lines: list[Row], names: list[str]) -> Start:
     candidates, seen = [], []
-    for position, (_, (line,)) in enumerate(lines):
-        line = comment_in(line) or line
-        if not all(_folded(name) in _folded(line.replace('""', '"')) for name in names):
-            continue
-        # A table of one column shows no separator, and a comma in it is a decimal mark.
-        for separator in [*(each for each in _SEPARATORS if each in line), ";"]:
-            header = trimmed(split(line, separator))
-            if all(positions_of(name, header) for name in names):
-                if separator == " " and len(header) == 1:
-                    separator = ";"
-                candidates.append((position + 1, separator, header))
-                below = [
-                    split(row.cells[0], separator) for row in lines[position + 1 : position + 4]
-                ]
-                fits = [len(trimmed(cells)) <= len(header) <= len(cells) for cells in below]
-                has_numbers = [any(map(is_number, cells)) for cells in below]
-                is_title = below and not has_numbers[0] and not fits[0]
-                if not is_title and any(map(bool.__and__, fits, has_numbers)):
-                    return candidates[-1]
-                break
+    for position in range(len(lines)):
+        if start := header_at(lines, position, names):
+            if has_rows(lines, start):
+                return start
+            candidates.append(start)
     if candidates:
-        return max(candidates, key=lambda each: each[1] != " ")
+        return max(candidates, key=lambda each: each.separator != " ")
     for _, (line,) in lines[:20]:
-        seen += [cell for each in _SEPARATORS for cell in split(line.lstrip(_COMMENT_MARKS), each)]
+        seen += [cell for each in SEPARATORS for cell in split(line.lstrip(COMMENT_MARKS), each)]
     seen = [word for word in dict.fromkeys(seen) if word and not is_number(word)]
     missing = next((name for name in names if not positions_of(name, seen)), None)
     if missing is None:
@@ -348,30 +318,16 @@ def _find_header(lines: list[Row], names: list[str]) -> tuple[int, str, list[str
     raise TableError(f"no column is called '{missing}'" + f". {hint}" * hint.startswith("Did"))
 
 
-def _find_numbers(lines: list[Row], decimal_mark: str | None) -> tuple[int, str]:
+def first_numbers(lines: list[Row], decimal_mark: str | None) -> Start | None:
+    """The first line that holds numbers alone, or numbers and empty cells."""
     for position, (_, (line,)) in enumerate(lines):
-        for separator in _SEPARATORS:
+        for separator in SEPARATORS:
             if separator != " " and (separator not in line or separator == decimal_mark):
                 continue
-            if (cells := trimmed(split(line, separator))) and all(map(is_number, cells)):
+            cells = trimmed(split(line, separator))
+            # Between tabs, an empty cell may be padding.
+            filled = cells if separator == "\t" else [*cells[:1], *filter(None, cells)]
+            if cells and all(map(is_number, filled)):
                 # Some programs pad with spaces and tabs alike.
-                return position, " " if separator == "\t" and all(cells) else separator
-    raise TableError("no line holds numbers alone. If the rows hold text too, name the column")
-
-
-def records(lines: list[Row], separator: str) -> Iterator[Row]:
-    """A quoted cell may go on over several lines. A comment has no cells."""
-    pending: Row | None = None
-    for number, (line,) in lines:
-        if pending:
-            number, line, pending = pending.line, f"{pending.cells[0]} {line}", None
-        elif comment_in(line) is not None:
-            yield Row(number, [])
-            continue
-        opens_quote = line.count('"') % 2 and re.search(f'(^|{re.escape(separator)})"', line)
-        if separator != " " and opens_quote:
-            pending = Row(number, [line])
-        else:
-            yield Row(number, split(line, separator))
-    if pending:
-        raise TableError(f"line {pending.line}: a quotation mark is never closed")
+                return Start(position, " " if separator == "\t" and all(cells) else separator, [])
+    return None

@@ -20,6 +20,7 @@ _SAMPLER_KEYS = {
     "padding": ("sobol", "lattice", "halton", "ipl", "net"),
 }
 _OF_ANY_OUTPUT = {"unit", "mesh", "per_cell"}  # the other keys say where a program writes it
+_OF_TEXT_TABLES = {"where", "after", "before", "join_pages", "skip_empty"}
 _MODEL_KEYS = {
     "entry": ("vectorized", "batch_size"),
     "command": (
@@ -106,10 +107,10 @@ def _output(model: ModelTable, output: ModelOutputTable) -> Problems:
         for key in set(given) - {"pattern", "file", "row", "reduce"}:
             yield key, "does not go with pattern. Keep one"
     elif "key" in given:
-        for key in {"where", "after", "before"} & set(given):
+        for key in _OF_TEXT_TABLES & set(given):
             yield key, "applies to a table of text, not to key"
     elif "column" not in given:
-        for key in {"where", "after", "before", "against", "at"} & set(given):
+        for key in {*_OF_TEXT_TABLES, "against", "at"} & set(given):
             yield key, "needs a column"
     if len(picks := [key for key in ("row", "reduce", "at") if key in given]) > 1:
         yield picks[1], f"does not go with {picks[0]}. Keep one"

@@ -47,6 +47,10 @@ class ModelOutputTable(Table):
     before: str | None = key(
         None, 'The table ends above the next line with this text; with "", where the file does.'
     )
+    join_pages: v.Flag | None = key(
+        None, "Whether blocks of rows that are in doubt are pages of one table."
+    )
+    skip_empty: v.Flag | None = key(None, "Pass over the rows in which the column is empty.")
     reduce: (
         Annotated[Literal["max", "min", "max_abs", "mean", "rms", "sum", "integral"], v.Choice]
         | None

@@ -171,6 +171,8 @@ TITLED = "disp\n1 1\n2 2\nPAGE 2\ndisp\n3 9\n"
         ("disp\n1 1\n2 2\nPAGE 2\n3 9\n", AFTER, 9),
         ("disp\n1 1\n2 2\n\nPAGE 2\nforces\n1 9\n", AFTER, 2),
         ("disp\n1 1\n2 2\n\nforces\n7 9\n", AFTER, 2),
+        (TITLED, AFTER | {"reduce": "sum"}, 12),
+        ("1,9.5,,4\n2,2.5,3,4\n", MAX, 9.5),
         ("Job\n" + TITLED, MAX | {"after": "Job"}, 9),
         ("# t u\n1 1\n# restarted\n2 9\n# t u\n3 2\n# end\n", NAMED, 9),
         ("0,1\n0.1,0.002\n0.2,0.004\n", MAX | {"column": "1"}, 0.004),
@@ -199,11 +201,10 @@ def test_a_table_has_all_its_rows_and_no_others(content, table, expected):
         ("n u\n1 1\n2 2\n# reactions\n# n force\n1 100\n", NAMED, "line 4 interrupts"),
         ("disp\nn u\n1 1\nforces\nn u\n1 100\n", NAMED, "line 4 interrupts"),
         ("disp\n1 1\n2 2\nWARNING: slow\n3 9\n", AFTER, "line 4 interrupts"),
-        (TITLED, AFTER, "may go on from the page before"),
         ("0,1\n0.1,0.002\n0.2,0.004\n", MAX, "pandas"),
         ("1,9.5,\n2,2.5,\n", MAX | {"before": "END"}, "no line below"),
         ("t,u [m]\n1,2\n", NAMED | {"unit": "mm"}, "is in m, but the study has it in mm"),
-        ("1,9.5,,4\n2,2.5,3,4\n", MAX, "line 1 may be a header"),
+        ("1,9.5,x,4\n2,2.5,3,4\n", MAX, "line 1 may be a header"),
     ],
 )
 def test_a_table_whose_rows_are_in_doubt_is_refused(content, table, says):
@@ -232,7 +233,7 @@ def test_a_number_in_a_deck_keeps_its_exponent_and_its_point():
     small = -1.5455741011405463e-06
     assert float(formatted(small, ">8", Place.DELIMITED)[:20]) == pytest.approx(small, rel=1e-12)
     assert formatted(410884.8, "8g", Place.COLUMNS) == " 410885."
-    assert formatted(12.0, "4g", Place.COLUMNS) == "  12"  # may be a count
+    assert formatted(12.0, "4g", Place.COLUMNS) == "12.0"
 
 
 def test_a_reduction_does_not_pass_over_a_diverged_value():

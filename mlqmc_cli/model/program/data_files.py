@@ -100,7 +100,7 @@ def _variable(path: Path, content: Any, key: str) -> Any:
                 values = np.ma.masked_where(_is_invalid(variable), values)
         except RuntimeError:
             raise SelectionError(f"'{key}' is cut short or damaged") from None
-    return values.astype(float).filled(np.nan)
+    return np.ma.filled(values.astype(float), np.nan)
 
 
 def _members(group: Any) -> dict[str, Any]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.layout import DEFAULT_NAME
-from mlqmc_cli.core.tabular import Ambiguous, AmbiguousNumber, TableError
+from mlqmc_cli.core.table_lines import Ambiguous
+from mlqmc_cli.core.tabular import AmbiguousNumber, TableError
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.model.outputs import Named

@@ -5,6 +5,7 @@ import json
 import re
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
-from mlqmc_cli.core.tabular import Ambiguous, Column, Table, is_summary
+from mlqmc_cli.core.table_lines import Ambiguous, Row, TableError
+from mlqmc_cli.core.tabular import Column, Table, is_summary
 from mlqmc_cli.core.text_files import decode, parse_number, without_typography
 from mlqmc_cli.core.wording import byte_size
 from mlqmc_cli.model.program.data_files import (
@@ -24,6 +26,7 @@ from mlqmc_cli.model.program.data_files import (
     is_hdf5,
 )
 from mlqmc_cli.model.program.printout import decoded
+from mlqmc_cli.model.program.table_rows import Extent
 from mlqmc_cli.model.program.tables import program_table
 
 # A solver prints its last time to about six digits, so a grid may end this far beyond it.
@@ -100,9 +103,8 @@ def select(file: ResultFile, table: Mapping[str, Any], decimal_mark: str | None)
         assert column is not None
         found = _table(file.text, table, decimal_mark)
         if "row" in table:  # the other rows need not be numbers
-            position = found.position(column)
-            return np.array(found.number(_row_of(found.rows, table["row"]), position))
-        values = np.array(found.numbers(column))
+            return np.array(_cells(found, [_row_of(found.rows, table["row"])], column)[0])
+        values = np.array(_cells(found, found.rows, column))
         times = None if against is None else np.array(found.numbers(against))
         if "where" in table and len(values) == 1 and against is None:
             values = values.reshape(())
@@ -152,7 +154,8 @@ def _table(text: str, table: Mapping[str, Any], decimal_mark: str | None) -> Tab
         for name, value in table.get("where", {}).items()
     }
     wanted = [table["column"], *([table["against"]] if "against" in table else []), *where]
-    found = program_table(text, wanted, decimal_mark, table.get("after"), table.get("before"))
+    extent = Extent(**{key.name: table[key.name] for key in fields(Extent) if key.name in table})
+    found, earlier_page = program_table(text, wanted, decimal_mark, extent)
     if found.may_begin_with_header and table.get("row", 0) >= 0 and "before" not in table:
         raise Ambiguous(
             f"line {found.rows[0].line} may be a row, or the header that pandas gives to columns "
@@ -161,6 +164,8 @@ def _table(text: str, table: Mapping[str, Any], decimal_mark: str | None) -> Tab
         )
     if table.get("reduce") != "integral":
         found.require_unit(table["column"], table.get("unit"))
+    if extent.skip_empty:
+        _pass_over_empty(found, [table["column"], *where])
     for column, value in where.items():
         position = found.position(column)
         if isinstance(value, str) and parse_number(value) is None:
@@ -169,6 +174,9 @@ def _table(text: str, table: Mapping[str, Any], decimal_mark: str | None) -> Tab
             found.rows = [r for r in found.rows if found.number(r, position) == float(value)]
         if not found.rows:
             raise SelectionError(f"no row has {value!r} in column {column!r}")
+    is_one_match = where and len(found.rows) == 1 and "reduce" not in table
+    if earlier_page and not (is_one_match or table.get("row", 0) < 0):
+        raise earlier_page
     totals = [row for row in found.rows if is_summary(row.cells)]
     if "reduce" in table and 0 < len(totals) < len(found.rows) and table.get("before") != "":
         label = next(filter(None, totals[0].cells))
@@ -177,6 +185,25 @@ def _table(text: str, table: Mapping[str, Any], decimal_mark: str | None) -> Tab
             'the table there, or before = "" if every row counts'
         )
     return found
+
+
+def _cells(table: Table, rows: list[Row], column: Column) -> list[float]:
+    position = table.position(column)
+    for row in rows:
+        if not row.cells[position]:
+            raise TableError(
+                f"line {row.line}: column {column!r} is empty. If only some rows have a value "
+                "there, set skip_empty = true"
+            )
+    return [table.number(row, position) for row in rows]
+
+
+def _pass_over_empty(table: Table, columns: list[Column]) -> None:
+    for column in columns:
+        position = table.position(column)
+        table.rows = [row for row in table.rows if row.cells[position]]
+        if not table.rows:
+            raise SelectionError(f"column {column!r} is empty in every row")
 
 
 def _of_curve(times: Floats, values: Floats, table: Mapping[str, Any]) -> Floats:

@@ -1,244 +1,126 @@
-"""Which lines of a program's output make up one table, among logs, pages and other tables."""
+"""One table from a program's output: between which lines it lies, with all of its pages."""
 
-import enum
+import contextlib
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
-from mlqmc_cli.core.tabular import (
-    BEGINS_AS_NUMBER,
-    Ambiguous,
-    Column,
-    Row,
-    Table,
-    TableError,
-    comment_in,
-    is_number,
-    is_summary,
-    lines_of,
-    locate,
-    records,
-    split,
-    trimmed,
-)
-from mlqmc_cli.core.text_files import parse_number
+from mlqmc_cli.core.table_lines import Ambiguous, Row, TableError, lines_of
+from mlqmc_cli.core.tabular import Column, Table, locate
+from mlqmc_cli.model.program.columns import Columns, form_of
+from mlqmc_cli.model.program.counted_columns import counted_columns, two_tables
+from mlqmc_cli.model.program.named_columns import named_columns
+from mlqmc_cli.model.program.pages import PAGE_MARK, Listing, without_carriage_control
+from mlqmc_cli.model.program.table_rows import SAY_THE_PAGES, Extent, RowReader
 
 # CalculiX marks the row of a node that has a local coordinate system.
 _LOCAL_MARK = re.compile(r"(?m)(?<=E[+-]\d\d) L *$")
-_NO_VALUE = re.compile(r"n/a|none|null|fail(ed)?|error|diverged", re.I)
-_PAGE = re.compile(r"\b(page|seite)\W{0,20}\d+\b|\(cont(inued|\.|'d)?\)|^\W*continued\W*$", re.I)
-_SAY_THE_END = (
-    'Set `before` to some text in the first line below the table, or to "" if the table ends '
-    "with the file"
-)
-
-
-class _Kind(enum.Enum):
-    ROW = enum.auto()
-    DOUBTFUL = enum.auto()  # a row with a label, or else a line of the log
-    TEXT = enum.auto()
-
-
-class _Order(enum.Enum):
-    """What the first column does across a gap."""
-
-    CONTINUES = enum.auto()
-    RESTARTS = enum.auto()
-    UNKNOWN = enum.auto()
+# Fortran leaves no space before a negative number that fills its field.
+_FUSED = re.compile(r"(E[+-]\d{2,3})(?=-\d*\.\d)")
 
 
 def program_table(
-    text: str,
-    wanted: Sequence[Column],
-    decimal_mark: str | None,
-    after: str | None,
-    before: str | None,
-) -> Table:
-    """The table below the last line with `after`, and above the next line with `before`."""
-    text = _LOCAL_MARK.sub("", text)
-    lines, start = lines_of(text), 0
-    if after is not None:
-        if (found := text.rfind(after)) < 0:
-            raise TableError(f"no line holds the text {after!r}")
-        start = text.count("\n", 0, found) + 1
-    table, below = locate([each for each in lines if each.line > start], wanted, decimal_mark)
-    top = below[0].line if below else start
-    if before:
-        texts = enumerate(text.split("\n"), start=1)
-        ends = (number for number, line in texts if number > (start or top) and before in line)
-        if (end := next(ends, None)) is None:
-            raise TableError(f"no line below the table holds the text {before!r}")
-        below = [each for each in below if each.line < end]
-    reader = _Reader(table, lines, has_start=after is not None, has_end=before is not None)
-    reader.read(records(below, table.separator))
-    table.require_rows()
-    if after is not None and after in text[:found]:
-        reader.refuse_earlier_page()
-    return table
+    text: str, wanted: Sequence[Column], decimal_mark: str | None, extent: Extent
+) -> tuple[Table, Ambiguous | None]:
+    """All pages of the table below the last line with `after`, and above the next with `before`.
 
+    If there may be an earlier page, also the error to raise should its rows matter.
+    """
+    titles, ends = (_lines_with(text, part) for part in (extent.after, extent.before))
+    if extent.after and not titles:
+        raise TableError(f"no line holds the text {extent.after!r}")
+    # Columns that are counted are those that the user sees, a carriage control among them.
+    text = without_carriage_control(_LOCAL_MARK.sub("", text), in_rows_too=not _counted(wanted))
+    text = _FUSED.sub(r"\1 ", text)
+    lines, title = lines_of(text), max(titles, default=0)
+    end = _next(ends, title) if titles else None
+    columns, searched = _find(_between(lines, title, end), title, wanted, decimal_mark)
+    if columns.first == len(searched):
+        raise TableError("the table has no rows")
+    top = searched[columns.first].line
+    if not (end := _next(ends, top)) and extent.before:
+        raise TableError(f"no line below the table holds the text {extent.before!r}")
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or _NO_VALUE.fullmatch(cell) is not None
-
-
-def _is_numbered(cells: list[str]) -> bool:
-    """Even a garbled number counts."""
-    return BEGINS_AS_NUMBER.match(cells[0]) is not None or is_number(cells[0])
-
-
-def _order(rows: list[Row], following: list[str]) -> _Order:
-    keys = [row.cells[0] for row in rows]
-    is_unique = len(set(keys)) == len(keys)
-    numbers = [n for key in (*keys, following[0]) if (n := parse_number(key)) is not None]
-    if len(following) == 1:
-        return _Order.UNKNOWN
-    if is_unique and following[0] == keys[0]:
-        return _Order.RESTARTS
-    if len(numbers) <= len(keys) or any(a > b for a, b in itertools.pairwise(numbers[:-1])):
-        return _Order.UNKNOWN
-    is_rising = numbers[-1] > numbers[-2] or (numbers[-1] == numbers[-2] and not is_unique)
-    return _Order.CONTINUES if is_rising else _Order.RESTARTS
-
-
-class _Reader:
-    def __init__(self, table: Table, lines: list[Row], has_start: bool, has_end: bool) -> None:
-        self._table, self._has_start, self._has_end = table, has_start, has_end
-        self._lines = {number: line for number, (line,) in lines}
-        self._width, self._by_spaces = len(table.names), table.separator == " "
-
-    def read(self, found: Iterable[Row]) -> None:
-        table, gap, doubtful = self._table, list[Row](), None
-        for row in found:
-            self._width = self._width or len(trimmed(row.cells))
-            kind = self._kind(row, table.rows[-1] if table.rows else None, bool(gap))
-            if kind is _Kind.TEXT:
-                gap.append(row)
-                continue
-            if gap and not table.rows:
-                self._refuse_lost_first_row(gap[-1], row)
-                table.units_row = gap[0].cells if len(gap[0].cells) == self._width else ()
-            elif gap and not self._goes_on(gap, row):
-                break
-            if len(row.cells) < self._width or len(trimmed(row.cells)) > self._width:
-                raise table.wrong_width(row, self._width, self._hint(row))
-            table.rows.append(Row(row.line, row.cells[: self._width]))
-            is_like_last = doubtful and not _is_numbered(row.cells)
-            gap, doubtful = (
-                [],
-                (doubtful or row) if kind is _Kind.DOUBTFUL or is_like_last else None,
+    listing, pages, doubt = Listing(text, columns, searched), dict[int, int](), None
+    if len(titles) > 1 and extent.join_pages is not False:
+        pages, earlier = listing.earlier_pages(titles, join=bool(extent.join_pages))
+        if earlier:
+            doubt = Ambiguous(
+                f"the table below line {min(pages)} may go on from that below line {earlier}. "
+                f"{SAY_THE_PAGES}"
             )
-        if doubtful and not self._has_end:
-            raise Ambiguous(
-                f"line {doubtful.line} may be a row of the table, or text below it. {_SAY_THE_END}"
-            )
+    if len(pages) > 1:
+        top = listing.below_header(*min(pages.items()))
 
-    def _hint(self, row: Row) -> str:
-        is_text = not _is_numbered(row.cells)
-        return ". If it is no row, set `before` to some of its text" * is_text
+    def rows_above(end: int | None, extent: Extent) -> Table:
+        table = Table(columns.names, [], decimal_mark, columns.separator)
+        RowReader(table, columns, listing, extent, pages).read(_between(lines, top, end))
+        table.require_rows()
+        return table
 
-    def _is_page_break(self, row: Row) -> bool:
-        is_row = len(row.cells) >= self._width and not self._by_spaces and self._width > 1
-        is_row |= len(row.cells) == self._width and _is_numbered(row.cells)
-        return not is_row and _PAGE.search(self._lines[row.line]) is not None
-
-    def _kind(self, row: Row, last: Row | None, after_gap: bool) -> _Kind:
-        """A row of the wrong width is a row all the same, and is refused as one."""
-        cells = row.cells
-        if not cells or trimmed(cells) == self._table.names or self._is_page_break(row):
-            return _Kind.TEXT
-        if _is_numbered(cells):
-            return _Kind.ROW
-        fits = len(trimmed(cells)) <= self._width <= len(cells)
-        has_value = any(map(_is_value, cells[1:]))
-        if last is None:
-            return _Kind.ROW if fits and has_value else _Kind.TEXT
-        among_numbered = _is_numbered(last.cells)
-        is_remark = cells[0].endswith((":", "=")) and not last.cells[0].endswith((":", "="))
-        if is_remark or (is_summary(cells) and (among_numbered or not fits)):
-            return _Kind.TEXT
-        is_apart = after_gap or row.line > last.line + 1
-        if not fits:
-            is_broken = not (among_numbered or is_apart) and self._is_broken_row(cells, last)
-            return _Kind.ROW if is_broken else _Kind.TEXT
-        # A line of a log rarely has the table's separators, but often has its number of words.
-        if not self._by_spaces:
-            if self._width == 1 or not (has_value or not any(cells[1:])):
-                return _Kind.TEXT
-            is_usual = cells[0] or not all(each.cells[0] for each in self._table.rows)
-            return _Kind.ROW if is_usual else _Kind.DOUBTFUL  # a total may have no label
-        has_words = any(
-            own in ":=" or (own.strip(":=").isalpha() and not _is_value(own))
-            for own, above in zip(cells[1:], last.cells[1:], strict=True)
-            if is_number(above)
+    table = whole = rows_above(end, extent)
+    if end and PAGE_MARK.search(listing.lines[end]) and extent.join_pages is not False:
+        with contextlib.suppress(TableError):
+            whole = rows_above(None, replace(extent, before=None))
+    if len(whole.rows) > len(table.rows):
+        raise Ambiguous(
+            f"the table goes on below the page break in line {end}. Remove `before` to read all "
+            "its pages, or set join_pages = false"
         )
-        is_log = has_words and (among_numbered or is_apart)
-        if is_log or not has_value or (among_numbered and is_apart and not self._has_end):
-            return _Kind.TEXT
-        return _Kind.DOUBTFUL if among_numbered or has_words else _Kind.ROW
+    if _counted(wanted) and not titles:
+        _refuse_second_table(table, _between(lines, top, end), _counted(wanted))
+    return table, doubt
 
-    def _is_broken_row(self, cells: list[str], whole: Row) -> bool:
-        """Like `whole`, but cut short, or with a separator in its label."""
-        own, usual = ([is_number(cell) for cell in each] for each in (trimmed(cells), whole.cells))
-        if not any(own):
-            return cells[0] == whole.cells[0] or (len(cells) > 1 and not self._by_spaces)
-        is_sentence = any(cell.endswith((":", "=")) for cell in cells)
-        return not is_sentence and (own == usual[: len(own)] or own[-len(usual) :] == usual)
 
-    def _refuse_lost_first_row(self, above: Row, first: Row) -> None:
-        is_next = above.line + 1 == first.line and any(map(is_number, above.cells))
-        if is_next and not _is_numbered(first.cells) and self._is_broken_row(above.cells, first):
-            raise self._table.wrong_width(above, self._width)
+def _refuse_second_table(table: Table, lines: list[Row], wanted: list[int]) -> None:
+    """Rows that hold text, with no title or name to find them by, may be a part of the log."""
+    first, last = table.rows[0], table.rows[-1]
+    if all(form := form_of(first.cells)):
+        return
+    for above, row in itertools.pairwise(table.rows):
+        if row.line > above.line + 1 and form_of(row.cells) != form:
+            raise two_tables(first.line, row.line)
+    rest = _between(lines, last.line + 1, None)
+    if other := counted_columns(rest, wanted, table.decimal_mark):
+        raise two_tables(first.line, rest[other.first].line)
 
-    def _heading(self) -> list[int]:
-        """The numbers of the lines of text just above the first row, from the nearest."""
-        above = (number for number in reversed(self._lines) if number < self._table.rows[0].line)
-        return list(itertools.takewhile(lambda number: not self._holds_numbers(number), above))
 
-    def _cells(self, number: int) -> list[str]:
-        line = self._lines[number]
-        return trimmed(split(comment_in(line) or line, self._table.separator))
+def _counted(wanted: Sequence[Column]) -> list[int]:
+    """The columns' positions, or none if any has a name."""
+    positions = [column for column in wanted if isinstance(column, int)]
+    return positions if len(positions) == len(wanted) else []
 
-    def _holds_numbers(self, number: int) -> bool:
-        return all(map(is_number, self._cells(number)))
 
-    def _goes_on(self, gap: list[Row], row: Row) -> bool:
-        """Whether `row`, below these lines of text, is the table's. Raises if that is unclear."""
-        table = self._table
-        gap = [each for each in gap if each.cells or not self._holds_numbers(each.line)]
-        breaks = [e for e in gap if self._is_page_break(e) or self._cells(e.line) == table.names]
-        repeated = {self._lines[number].strip() for number in self._heading()} if breaks else ()
-        rest = [e for e in gap if e not in breaks and self._lines[e.line].strip() not in repeated]
-        in_comments = not any(each.cells for each in rest)
-        if not gap or (self._has_end and in_comments):
-            return True
-        fits = len(trimmed(row.cells)) <= self._width <= len(row.cells)
-        order = _order(table.rows, row.cells) if fits else _Order.RESTARTS
-        is_apart = gap[0].line > table.rows[-1].line + 1
-        if not rest and (order is not _Order.RESTARTS or not fits):
-            return True
-        if rest and self._has_start and not self._has_end:
-            is_title = not in_comments and (is_apart or order is _Order.UNKNOWN)
-            if is_title or order is _Order.RESTARTS:
-                return False
-        elif in_comments and len(rest) == 1 and order is _Order.CONTINUES and not is_apart:
-            return True  # a remark, such as "# restarted"
-        advice = (
-            "If the file holds several tables, set `after` to some text above the one that is "
-            "meant, and `before` to some text below it"
-        )
-        advice += '. If it holds one, set before = ""' * in_comments
-        line = (rest or gap)[0].line
-        raise TableError(f"line {line} interrupts the table, and more rows follow. {advice}")
+def _find(
+    lines: list[Row], title: int, wanted: Sequence[Column], decimal_mark: str | None
+) -> tuple[Columns, list[Row]]:
+    """The columns of the first table below the line `title`, and the lines they were found in."""
+    below = _between(lines, title + 1, None)
+    if positions := _counted(wanted):
+        columns = counted_columns(below, positions, decimal_mark, is_titled=title > 0)
+    else:
+        columns = named_columns(below, wanted)
+        if not columns and title and (columns := named_columns(lines, wanted)):
+            return columns, lines  # the title is the header itself
+    if not columns:
+        start = locate(below, wanted, decimal_mark)  # says what is amiss, or else its rows will
+        columns = Columns(*start, len(start.names))
+    return columns, below
 
-    def refuse_earlier_page(self) -> None:
-        """A title that each page repeats would lead to the last page alone."""
-        heading, first = self._heading(), self._table.rows[0]
-        earlier = max((n for n in self._lines if n < min(heading, default=0)), default=None)
-        if earlier is None or not any(_PAGE.search(self._lines[number]) for number in heading):
-            return
-        last = Row(earlier, self._cells(earlier))
-        if len(last.cells) == self._width and _order([last], first.cells) is _Order.CONTINUES:
-            raise Ambiguous(
-                f"the table in line {first.line} may go on from the page before. Set `after` to "
-                "some text that is only above the first page that is meant"
-            )
+
+def _between(lines: list[Row], start: int, stop: int | None) -> list[Row]:
+    return [each for each in lines if start <= each.line and (stop is None or each.line < stop)]
+
+
+def _next(numbers: list[int], line: int) -> int | None:
+    return next((each for each in numbers if each > line), None)
+
+
+def _lines_with(text: str, part: str | None) -> list[int]:
+    """The numbers of the lines that hold `part`."""
+    numbers, line, reached = [], 1, 0
+    for match in re.finditer(re.escape(part), text) if part else ():
+        line, reached = line + text.count("\n", reached, match.start()), match.start()
+        numbers.append(line)
+    return list(dict.fromkeys(numbers))
