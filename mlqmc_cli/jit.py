@@ -1,29 +1,15 @@
 """numba compilation that is cached wherever a cache can be kept, and works where none can."""
 
 import contextlib
-import os
-import stat
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+
+from mlqmc_cli.folders import private_temporary_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def private_temporary_folder() -> Path:
-    """A lasting folder that only this user can write: caches hold code that gets run."""
-    if not hasattr(os, "getuid"):  # on Windows, each user has a temporary folder
-        (folder := Path(tempfile.gettempdir()) / "mlqmc-cache").mkdir(exist_ok=True)
-        return folder
-    folder = Path(tempfile.gettempdir()) / f"mlqmc-cache-{os.getuid()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o022:
-        raise PermissionError(f"{folder} is not private")
-    return folder
 
 
 def _cache_for(function: Callable[..., Any]) -> Any:
@@ -40,6 +26,8 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     """`numba.njit` with caching, without the GIL, and with NumPy's rules for division by zero."""
 
     def compile_on_first_call(function: Function) -> Function:
+        if numba.config.DISABLE_JIT:  # compiled arithmetic overflows without a warning
+            return np.errstate(all="ignore")(function)
         dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
         with contextlib.suppress(OSError, RuntimeError):
             try:

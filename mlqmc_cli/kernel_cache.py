@@ -7,7 +7,7 @@ the whole compiler before the first kernel.
 import contextlib
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
@@ -60,3 +60,16 @@ class ForgivingCache(FunctionCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(signature, compiled)
+
+
+def recompile(kernels: Sequence[Any]) -> None:
+    """All forget their code first. One by one, each would link the old code of those it calls."""
+    earlier = [(each.nopython_signatures, each._can_compile) for each in kernels]
+    for each in kernels:
+        each._make_finalizer()()
+        each._reset_overloads()
+        each._can_compile = True
+    for each, (signatures, can_compile) in zip(kernels, earlier, strict=True):
+        for signature in signatures:
+            each.compile(signature)
+        each._can_compile = can_compile

@@ -26,6 +26,11 @@ def steady_clock() -> float:
     return time.perf_counter() - _seconds_starting
 
 
+def numba_compiles() -> bool:
+    """False with NUMBA_DISABLE_JIT, its switch for debugging a model. This imports numba."""
+    return not importlib.import_module("numba").config.DISABLE_JIT
+
+
 def compiled_in(module: str) -> Callable[[Function], Function]:
     """For a NumPy function whose kernel has the same name in `module`.
 
@@ -44,7 +49,9 @@ def compiled_in(module: str) -> Callable[[Function], Function]:
             began = time.perf_counter()
             most = _MOST_SECONDS_BESIDE_NUMBA if "numba" in sys.modules else _MOST_SECONDS
             if arguments[0].size > MOST_VALUES_IN_NUMPY or _seconds_starting > most:
-                compiled = getattr(importlib.import_module(module), in_numpy.__name__)
+                compiled = in_numpy
+                if numba_compiles():
+                    compiled = getattr(importlib.import_module(module), in_numpy.__name__)
             (compiled or in_numpy)(*arguments)
             _seconds_starting += time.perf_counter() - began
             return None

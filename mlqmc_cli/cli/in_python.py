@@ -77,6 +77,17 @@ def require_count(name: str, value: Any, least: int, most: float = math.inf) -> 
         raise InputError(f"{name}={value!r}: give a whole number of at least {least}{limit}.")
 
 
+def _refuse_in_a_starting_child(caller: FrameType | None) -> None:
+    """A child of multiprocessing runs the script again, to find the functions in it."""
+    while caller:
+        if (caller.f_globals.get("__name__"), caller.f_code.co_name) == ("__mp_main__", "<module>"):
+            raise InputError(
+                "This script starts a run whenever it is imported, as multiprocessing has just "
+                'done. Put that call under `if __name__ == "__main__":`.'
+            )
+        caller = caller.f_back
+
+
 def call(
     study: StudySource,
     work: Callable[[LoadedStudy, Context], Answer],
@@ -84,6 +95,7 @@ def call(
     **options: Any,
 ) -> Answer:
     """For the functions that the package exports. `options` are fields of the Context."""
+    _refuse_in_a_starting_child(sys._getframe(2))
     stop, observer = StopRequest(), PythonObserver(sys._getframe(2), progress)
     with stop.listening():
         world = join_world(study)

@@ -5,7 +5,8 @@ import gc
 import os
 import re
 import secrets
-from collections.abc import Iterator
+import sys
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +19,8 @@ THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_NUMBA_THREADS = "NUMBA_NUM_THREADS"
+_LIMITS_NUMBA = "MLQMC_LIMITS_NUMBA"  # set if that number is ours, and not the user's
 
 MPI_VARIABLE = "MLQMC_MPI"
 SEED_VARIABLE = "MLQMC_SEED"
@@ -127,10 +130,32 @@ def user_sets_threads() -> bool:
     return any(name in os.environ for name in THREAD_VARIABLES)
 
 
+def threads_for_numba() -> int:
+    """As many as BLAS has, unless they are set apart. numba would ignore OMP_NUM_THREADS."""
+    given = (os.environ.get(name, "") for name in (_NUMBA_THREADS, *THREAD_VARIABLES))
+    return next((int(each) for each in given if each.isdecimal() and int(each)), 1)
+
+
+def _thread_defaults() -> dict[str, str]:
+    defaults = {} if user_sets_threads() else dict.fromkeys(THREAD_VARIABLES, "1")
+    if _NUMBA_THREADS not in os.environ:
+        defaults |= {_NUMBA_THREADS: str(threads_for_numba()), _LIMITS_NUMBA: "1"}
+    return defaults
+
+
 def default_to_one_thread() -> None:
     """Before NumPy loads. The samples are the parallelism; BLAS threads would fight them."""
-    if not user_sets_threads():
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    os.environ.update(_thread_defaults())
+
+
+def leave_threads_to_model(code: Container[str]) -> None:
+    """Lifts our limit for a model that calls `numba.set_num_threads`, which may not exceed it.
+
+    `code` is the model's source, or the names that it uses.
+    """
+    sets_them = "numba" in code and "set_num_threads" in code
+    if sets_them and "numba" not in sys.modules and os.environ.pop(_LIMITS_NUMBA, ""):
+        os.environ.pop(_NUMBA_THREADS, None)
 
 
 def _is_connection(name: str) -> bool:
@@ -159,10 +184,7 @@ def disconnect_from_launcher() -> None:
 
 def worker_environment() -> dict[str, str]:
     """For a child process, which must not take this rank's place in the MPI job."""
-    environment = _disconnected_environment()
-    if not user_sets_threads():
-        environment.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    return environment
+    return _disconnected_environment() | _thread_defaults()
 
 
 def program_environment() -> dict[str, str]:

@@ -79,11 +79,20 @@ def _root_of(module: ModuleType, file: Path) -> Path:
     return file.parents[min(depth, len(file.parents) - 1)]
 
 
+@functools.cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The packages that an installer has put there, as `pip install --target` does."""
+    records = (path.read_text(errors="replace") for path in folder.glob("*.dist-info/RECORD"))
+    return frozenset(name for text in records for name in re.findall(r"^\w+", text, re.MULTILINE))
+
+
 def is_library(name: str, file: Path) -> bool:
+    top = name.partition(".")[0]
     return (
-        name.partition(".")[0] in _OUR_PACKAGES
+        top in _OUR_PACKAGES
         or not _INSTALLED.isdisjoint(file.parts)
         or file.is_relative_to(sysconfig.get_path("stdlib"))
+        or any(top in _installed_in(p.parent) for p in (file, *file.parents) if p.stem == top)
     )
 
 
@@ -176,6 +185,11 @@ def instructions(code: CodeType) -> tuple[Any, ...]:
         return sorted(map(repr, constant)) if isinstance(constant, frozenset) else repr(constant)
 
     return code.co_code, code.co_names, [plain(constant) for constant in code.co_consts]
+
+
+def is_kernel(value: Any) -> bool:
+    """Whether numba compiles it for the processor when it is called."""
+    return type(value).__name__ == "CPUDispatcher"
 
 
 def functions_in(value: Any) -> Iterator[FunctionType]:

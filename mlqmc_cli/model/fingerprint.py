@@ -22,7 +22,14 @@ from typing import Any
 
 import numpy as np
 
-from mlqmc_cli.model.code import codes_in, file_of, instructions, is_library, is_library_module
+from mlqmc_cli.model.code import (
+    codes_in,
+    file_of,
+    instructions,
+    is_kernel,
+    is_library,
+    is_library_module,
+)
 from mlqmc_cli.model.files import content_hash
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes)
@@ -48,6 +55,7 @@ class Fingerprint:
         self.texts: dict[str, None] = {}  # any of which may name a file
         self.names: set[str] = set()  # of the globals, attributes and imports in the user's code
         self.functions: list[FunctionType] = []  # the user's own
+        self.kernels: list[Any] = []  # numba's compiled functions
         self.unreadable: list[str] = []  # the types of the objects whose state is hidden
         self._hash = hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}  # the object too, so that its id is not reused
@@ -113,6 +121,8 @@ class Fingerprint:
             return []
         if isinstance(value, ctypes.CDLL):
             return [value._name]
+        if is_kernel(value):
+            self.kernels.append(value)
         return _wrapped(value) or _reduced(value)
 
     def _of_function(self, function: FunctionType) -> list[Any]:

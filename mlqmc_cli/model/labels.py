@@ -129,7 +129,10 @@ class LabelCheck:
 
 
 def unmasked(value: Any) -> Any:
-    """With NaN for every masked entry, which makes its sample fail."""
+    """As NumPy can read it: a tensor without its gradient, and NaN for every masked entry."""
+    if hasattr(value, "detach") and hasattr(value, "is_floating_point"):  # PyTorch's tensor
+        value = value.detach().cpu()
+        return (value.double() if value.is_floating_point() else value).numpy(force=True)
     if hasattr(value, "filled"):
         return value.astype(float).filled(np.nan)
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int, np.float64}:

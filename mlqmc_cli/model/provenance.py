@@ -129,8 +129,8 @@ class Provenance:
         return source is None or not source.code.own or source.code.mentions_randomness()
 
     def imports(self, package: str) -> bool:
-        if self._spec.model_object:
-            return package in self._spec.model_object.names
+        if given := self._spec.model_object:
+            return package in given.names or (package == "numba" and bool(given.kernels))
         return self._source is not None and self._source.code.imports(package)
 
 

@@ -1,8 +1,8 @@
 """Finding a model's code and importing it, as it is on disk."""
 
 import importlib
+import importlib.machinery
 import importlib.metadata
-import importlib.util
 import os
 import sys
 import traceback
@@ -12,15 +12,22 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mlqmc_cli.core.environment import leave_threads_to_model
 from mlqmc_cli.core.objects import OBJECT_LOCATION
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError, MlqmcError
+from mlqmc_cli.model.children import load_file, share_file
 from mlqmc_cli.model.code import ModelCode, imported_files
 from mlqmc_cli.model.files import files_in, mentioned_files, texts_in
 from mlqmc_cli.model.mentions import Mentions
 from mlqmc_cli.model.objects import ModelObject
 from mlqmc_cli.model.spec import ModelKeyError
-from mlqmc_cli.model.stale import discard_stale, refuse_stale, remember_as_current
+from mlqmc_cli.model.stale import (
+    discard_stale,
+    refuse_stale,
+    remember_as_current,
+    renew_stale_kernels,
+)
 
 ENTRY_POINT_GROUP = "mlqmc.models"
 _OUR_CODE = str(Path(__file__).parent.parent) + "/"
@@ -90,6 +97,7 @@ def source_of_object(
     texts = [text for text in model.texts if text.isprintable()][:_MOST_TEXTS]
     data = mentioned_files(given, Mentions(texts, model.patterns, []), [folder])
     names = [text for text in (*given, *texts) if "." in text]
+    renew_stale_kernels(model.kernels, model.code_files, [*data.values()])
     attribute = entry.rpartition(":")[2]
     return ModelSource(model.target, attribute, module, ModelCode(module), data, names)
 
@@ -155,21 +163,29 @@ def _import_file(path: Path) -> ModuleType:
     for name in _local_modules:
         sys.modules.pop(name, None)
     _local_modules.clear()
-    if str(path.parent) in sys.path:
-        sys.path.remove(str(path.parent))
-    sys.path.insert(0, str(path.parent))
+    folder = str(path.parent)
+    if folder in sys.path:
+        sys.path.remove(folder)
     importlib.invalidate_caches()
-    for file in imported_files(path, path.parent):
-        name = ".".join(file.relative_to(path.parent).with_suffix("").parts)
-        if (name := name.removesuffix(".__init__")) not in sys.modules:
-            _local_modules.add(name)
+    files = imported_files(path, path.parent)
+    neighbours = {
+        ".".join(file.relative_to(folder).with_suffix("").parts).removesuffix(".__init__")
+        for file in files - {path}
+    }
     name = path.stem
-    if name in sys.modules or name in sys.stdlib_module_names:
-        _local_modules.add(name := f"mlqmc_model_{name}")
-    module = ModuleType(name)
-    module.__file__ = str(path)
-    module.__spec__ = importlib.util.spec_from_file_location(name, path)
-    sys.modules[name] = module
-    # Not through a .pyc, whose staleness check misses two edits within a second.
-    exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
-    return module
+    is_renamed = name in sys.modules or name in sys.stdlib_module_names
+    # From the front of the path, a model in queue.py would hide the library of that name.
+    goes_last = is_renamed and _is_taken(name) and not any(map(_is_taken, neighbours))
+    sys.path.insert(len(sys.path) if goes_last else 0, folder)
+    name = f"mlqmc_model_{name}" if is_renamed else name
+    _local_modules.update({name}, neighbours - set(sys.modules))
+    if is_renamed or "." in name or path.suffix != ".py":
+        share_file(name, (str(path), None))
+    leave_threads_to_model(" ".join(file.read_text(errors="replace") for file in files))
+    return load_file(name, path)
+
+
+def _is_taken(module: str) -> bool:
+    """By the standard library, or by something else on the import path."""
+    top = module.partition(".")[0]
+    return top in sys.stdlib_module_names or bool(importlib.machinery.PathFinder.find_spec(top))

@@ -7,12 +7,14 @@ import os
 import struct
 import sys
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.model.code import codes_in, functions_in, instructions
+from mlqmc_cli.folders import temporary_folder
+from mlqmc_cli.model.code import codes_in, functions_in, instructions, is_kernel
 from mlqmc_cli.model.files import file_hash
 
 # The hash that each module's file had when a run last loaded the module.
@@ -23,14 +25,19 @@ def discard_stale(code: Sequence[Path], data: Sequence[Path], imported_before: s
     """Says whether there was any, in which case the model must be imported again."""
     modules = _modules_of(code)
     stale = any(_is_outdated(*modules[name]) for name in imported_before.intersection(modules))
-    for cache in _outdated_caches(code, data):
-        with contextlib.suppress(OSError):
-            cache.unlink()
-            stale = True
+    stale |= _remove([*_outdated_bytecode(code), *_outdated_kernels(code, data)])
     if stale:  # all of them, since each may hold names taken from another
         for name in modules:
             del sys.modules[name]
     return stale
+
+
+def renew_stale_kernels(kernels: Sequence[Any], code: Sequence[Path], data: Sequence[Path]) -> None:
+    """For a model that is given as an object. Its `kernels` may have read the cache already."""
+    if _remove(_outdated_kernels(code, data)) and any(each.stats.cache_hits for each in kernels):
+        from mlqmc_cli.kernel_cache import recompile
+
+        recompile(kernels)
 
 
 def refuse_stale(code: Sequence[Path]) -> None:
@@ -95,14 +102,28 @@ def _functions_differ(module: ModuleType, file: Path) -> bool:
     )
 
 
-def _outdated_caches(code: Sequence[Path], data: Sequence[Path]) -> Iterator[Path]:
-    """Python misses two edits within a second; numba misses edits of any file but the kernel's."""
-    newest = max((_changed_at(file) for file in (*code, *data)), default=0)
+def _remove(caches: Iterable[Path]) -> bool:
+    """Says whether any went."""
+    removed = False
+    for cache in caches:
+        with contextlib.suppress(OSError):
+            cache.unlink()
+            removed = True
+    return removed
+
+
+def _outdated_bytecode(code: Sequence[Path]) -> Iterator[Path]:
+    """Python misses two edits within a second."""
     for file in code:
         bytecode = Path(importlib.util.cache_from_source(str(file)))
         if 0 < _changed_at(bytecode) < _changed_at(file):
             yield bytecode
-        yield from (index for index in _numba_indices(file) if _changed_at(index) < newest)
+
+
+def _outdated_kernels(code: Sequence[Path], data: Sequence[Path]) -> list[Path]:
+    """The indices of numba's cache, which misses edits of any file but the kernel's."""
+    newest = max((_changed_at(file) for file in (*code, *data)), default=0)
+    return [index for index in _numba_indices(code) if _changed_at(index) < newest]
 
 
 def _changed_at(path: Path) -> int:
@@ -113,9 +134,35 @@ def _changed_at(path: Path) -> int:
         return 0
 
 
-def _numba_indices(file: Path) -> Iterator[Path]:
-    name = f"{glob.escape(file.stem)}.*.nbi"
-    yield from (file.parent / "__pycache__").glob(name)
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    for folder in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), f"{home}/numba")):
-        yield from Path(folder).glob(f"{glob.escape(file.parent.name)}_*/{name}")
+def _numba_indices(code: Sequence[Path]) -> Iterator[Path]:
+    """Wherever numba may keep them: a kernel may be imported only once the model is called."""
+    # A kernel that is loaded knows its folder, even if the user's own locator has chosen it.
+    known = {
+        (file, Path(kernel.stats.cache_path))
+        for module, file in _modules_of(code).values()
+        for kernel in filter(is_kernel, list(vars(module).values()))
+        if kernel.stats.cache_path
+    }
+    usual = {(file, file.parent / "__pycache__") for file in code} | {
+        (file, folder)
+        for root in _numba_roots()
+        for file in code
+        for folder in Path(root).glob(f"{glob.escape(file.parent.name)}_*")
+    }
+    for file, folder in known | usual:
+        yield from folder.glob(f"{glob.escape(file.stem)}.*.nbi")
+
+
+def _numba_roots() -> set[str]:
+    """The folders in which numba makes one for each folder of code."""
+    home, numba = os.path.expanduser("~"), sys.modules.get("numba")  # noqa: PTH111
+    caches = [f"{home}/.cache", f"{home}/Library/Caches", os.environ.get("XDG_CACHE_HOME")]
+    roots = [
+        *(f"{each}/numba" for each in caches if each),
+        f"{home}/AppData/Local/numba/Cache",
+        os.environ.get("NUMBA_CACHE_DIR"),
+        numba.config.CACHE_DIR if numba else None,  # from its file of settings, or set in code
+    ]
+    with contextlib.suppress(OSError):  # where nothing else is writable, jit.py sends it here
+        roots.append(str(temporary_folder()))
+    return set(filter(None, roots))

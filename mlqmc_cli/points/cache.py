@@ -14,6 +14,7 @@ from typing import IO
 import numpy as np
 
 from mlqmc_cli.arrays import Ints
+from mlqmc_cli.folders import private_temporary_folder
 
 FOLDER_VARIABLE = "MLQMC_CACHE_DIR"
 
@@ -24,8 +25,6 @@ def _folders() -> Iterator[Path]:
     else:
         with contextlib.suppress(RuntimeError):  # there is no home folder
             yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mlqmc"
-    from mlqmc_cli.jit import private_temporary_folder
-
     with contextlib.suppress(OSError):
         yield private_temporary_folder()
 

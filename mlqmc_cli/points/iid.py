@@ -3,6 +3,7 @@
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.on_demand import numba_compiles
 from mlqmc_cli.points.bits import ABOVE_ZERO
 from mlqmc_cli.points.seeding import random_bits
 
@@ -14,7 +15,7 @@ _MANY = 2**12
 
 def prepare_to_draw(numbers: int) -> None:
     """Loads the kernel if so many numbers would need it, for a caller that times its draws."""
-    if numbers >= _MANY:
+    if numbers >= _MANY and numba_compiles():
         from mlqmc_cli.points.kernels.pcg import draw
 
         draw(np.empty(0), np.ones(4, np.uint64), 0)
@@ -37,7 +38,7 @@ class IndependentPoints:
         for row in range(min(replications, len(out))):
             index, replication = divmod(start + row, replications)
             rows, skipped = out[row::replications], index * self._dimension
-            if rows.size >= _MANY and skipped < 2**63:
+            if rows.size >= _MANY and skipped < 2**63 and numba_compiles():
                 from mlqmc_cli.points.kernels.pcg import draw
 
                 drawn = rows if rows.flags.c_contiguous else np.empty(rows.shape)

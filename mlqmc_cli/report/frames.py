@@ -54,6 +54,8 @@ def outputs_dataset(outputs: Mapping[str, Any], summary: Json, meshes: Mapping[s
             units = {"units": output.unit} if output.unit else {}
             variables[label] = (axes, getattr(output, key), units)
     about = {key: summary[key] for key in ("name", "status", "seed") if summary[key] is not None}
+    if about.get("seed", 0) > np.iinfo(np.int32).max:  # the largest integer in classic netCDF
+        about["seed"] = str(about["seed"])
     about["error"] = error_meaning(summary["tolerance"])
     coordinates = {label: each for label, each in coordinates.items() if label not in variables}
     return _library("xarray").Dataset(variables, coordinates, attrs=about)

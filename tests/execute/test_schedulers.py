@@ -46,7 +46,7 @@ def test_the_innermost_launcher_counts(variables, launch, monkeypatch):
 
 def test_a_child_keeps_the_sites_settings_and_loses_the_connection(monkeypatch):
     site = {"OMPI_MCA_osc": "ucx", "OMPI_MCA_orte_tmpdir_base": "/scratch", "PMIX_MCA_gds": "hash"}
-    site |= {"SLURM_JOB_ID": "7", "OMP_NUM_THREADS": "1"}
+    site |= {"SLURM_JOB_ID": "7", "OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
     connection = {"OMPI_MCA_ess": "^singleton", "OMPI_MCA_orte_hnp_uri": "x", "PMIX_RANK": "1"}
     place = {"OMPI_COMM_WORLD_RANK": "1", "SLURM_PROCID": "1", "PMI_RANK": "1"}
     monkeypatch.setattr(os, "environ", PMI2 | site | connection | place)

@@ -7,6 +7,7 @@ from fixtures.runs import fixed, summary_of
 from support import mlqmc, mlqmc_json, write_model, write_study
 
 from mlqmc_cli import InputError, MlqmcError
+from mlqmc_cli.model.source import load_source
 
 pytestmark = pytest.mark.usefixtures("folder")
 PREFACE = """
@@ -92,6 +93,32 @@ def test_labels_must_agree_between_processes(monkeypatch):
 def test_labels_units_and_masks_that_cannot_be_honoured_are_refused(value, vectorized, says):
     with pytest.raises(MlqmcError, match=says):
         summary_of(returning(value, vectorized))
+
+
+@pytest.mark.parametrize(
+    "value", ["w * t", "(w * t).to(torch.bfloat16)", "{'q': w * t}", "[w * each for each in t]"]
+)
+def test_a_torch_output_that_requires_grad_is_read(value):
+    pytest.importorskip("torch")
+    source = (
+        "import torch\nw = torch.nn.Parameter(torch.tensor(2.0))\n"
+        f"def f(level, x):\n    t = torch.from_numpy(x[:, 0])\n    return {value}"
+    )
+    assert summary_of(study(source))["outputs"]["q"]["estimate"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_a_package_that_pip_put_in_any_folder_is_not_searched_as_the_models_code(installed, folder):
+    """Searching all of PyTorch for the names of data files takes many minutes."""
+    name = f"package_{installed}"
+    (folder / "target" / name).mkdir(parents=True)
+    (folder / "target" / name / "__init__.py").touch()
+    if installed:
+        Path("target/package-1.0.dist-info").mkdir()
+        Path("target/package-1.0.dist-info/RECORD").write_text(f"{name}/__init__.py,,\n")
+    write_model(f"import sys\nsys.path.append({str(folder / 'target')!r})\nimport {name}\nf = 1")
+    helpers = load_source("model.py:f", folder, {}, []).code.helpers
+    assert list(helpers) == ([] if installed else [f"module {name}"])
 
 
 def test_a_curve_with_a_fixed_index_stays_an_array():

@@ -54,6 +54,17 @@ def test_outputs_are_typed_and_their_views_carry_names_and_units(result):
     assert result.to_pandas("levels")["samples"].min() > 0
 
 
+@pytest.mark.parametrize("seed", [7, 2**31, 2**62 + 1])
+def test_the_dataset_can_be_saved_as_classic_netcdf_with_any_seed(seed, folder):
+    import xarray
+
+    model = {"entry": lambda x: x[:, 0], "dimension": 1}
+    found = mlqmc_cli.run({"seed": seed, "model": model, "tolerance": {"rmse": 0.1}})
+    found.to_xarray().to_netcdf("saved.nc", engine="scipy")
+    saved = xarray.load_dataset("saved.nc", engine="scipy")
+    assert int(saved.attrs["seed"]) == seed and saved["q"] == found.outputs["q"].estimate
+
+
 def test_statistics_and_sensitivity_from_another_folder(result):
     law, found = stats.norm(5, math.sqrt(0.05)), result.stats("tip", quantiles=0.9, exceed=5.2)
     tip = found["outputs"]["tip"]

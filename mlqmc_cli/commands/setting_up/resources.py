@@ -8,12 +8,13 @@ from typing import Any
 from mlqmc_cli.commands.context import Context
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core import limits
-from mlqmc_cli.core.environment import cores_allowed, user_sets_threads
+from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.local import worker
 from mlqmc_cli.execute.local.processes import HAS_WORKERS, ProcessExecutor
+from mlqmc_cli.execute.local.threads import one_thread
 from mlqmc_cli.execute.messages import Job
 from mlqmc_cli.execute.mpi.coordinator import MpiExecutor
 from mlqmc_cli.execute.tasks import Task
@@ -220,11 +221,7 @@ def open_executor(
     if isolated and resources.strategy != "serial" and HAS_WORKERS and not in_main:
         context.prestarted = []
         return ProcessExecutor(job, topology.size, topology=topology, eager=eager, started=started)
-    if not user_sets_threads():
-        from threadpoolctl import threadpool_limits
-
-        stack.enter_context(threadpool_limits(1))
-
+    stack.enter_context(one_thread(simulation.provenance))
     evaluator.around_model = context.stop.void_if_signalled
 
     def inline(task: Task) -> Any:
