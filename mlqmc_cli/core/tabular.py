@@ -13,6 +13,7 @@ from mlqmc_cli.core.table_lines import (
     BEGINS_AS_NUMBER,
     COMMA_THOUSANDS,
     COMMENT_MARKS,
+    INTEGER,
     WITH_COMMA,
     Ambiguous,
     Records,
@@ -266,7 +267,10 @@ def refuse_row_above(lines: list[Row], start: Start) -> None:
         numbered = [BEGINS_AS_NUMBER.match(cell) is not None for cell in above]
         is_like_a_row = numbered[0] and 2 * sum(numbered) > len(above)
     else:
-        is_like_a_row = len(above) == len(first) and above[0] != "" and any(map(is_number, above))
+        is_like_a_row = len(above) == len(first) and any(map(is_number, above))
+        # pandas leaves the first heading empty, and the others may be positions or years.
+        if not above[0] and all(map(INTEGER.fullmatch, above[1:])):
+            is_like_a_row &= above[1] != "0" and all(map(INTEGER.fullmatch, first))
     if is_like_a_row:
         raise Ambiguous(
             f"line {number} may be a header, or a row that holds more than numbers. Name "

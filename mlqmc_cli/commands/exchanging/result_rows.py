@@ -8,11 +8,16 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.table_lines import is_spreadsheet_error
 from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, without_unit
 
-_FAILED = re.compile(r"fail(ed|ure)?|error|crash(ed)?|diverged|timeout|#[A-Z/0]+[!?]?", re.I)
+_FAILED = re.compile(r"fail(ed|ure)?|error|crash(ed)?|diverged|timeout", re.I)
 _SUCCEEDED = re.compile(r"|ok|done|success(ful)?|converged|complete(d)?|finished", re.I)
 _ENTRY = re.compile(r"(.+?)\[(\d+)\]")
+
+
+def _marks_failure(cell: str) -> bool:
+    return _FAILED.fullmatch(cell) is not None or is_spreadsheet_error(cell)
 
 
 class ResultColumns:
@@ -65,10 +70,10 @@ class ResultColumns:
     def failure(self, row: Row) -> str | None:
         """The word that marks it as failed, if any does."""
         if self._status is not None and not _SUCCEEDED.fullmatch(word := row.cells[self._status]):
-            if not _FAILED.fullmatch(word):
+            if not _marks_failure(word):
                 raise TableError(f"line {row.line}: the status {word!r} is neither ok nor failed")
             return word
-        return next(filter(_FAILED.fullmatch, (row.cells[p] for p in self._positions)), None)
+        return next(filter(_marks_failure, (row.cells[p] for p in self._positions)), None)
 
     def values(self, row: Row) -> Floats | None:
         """None if the evaluation failed."""

@@ -1,11 +1,13 @@
 """How the rows of a table in a program's output split into cells, and what a row looks like."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
 from mlqmc_cli.core.table_lines import (
     BEGINS_AS_NUMBER,
     Row,
+    fits,
     is_number,
     is_spreadsheet_error,
     split,
@@ -62,6 +64,14 @@ def is_mostly_numbers(cells: list[str]) -> bool:
 def form_of(cells: list[str]) -> list[bool]:
     """For each cell, whether it holds a value or nothing, rather than text."""
     return [is_value(cell) or not cell for cell in cells]
+
+
+def lacks_values(cells: list[str], whole: list[str]) -> bool:
+    """Whether this is a labelled row like `whole`, but with its numbers missing or garbled."""
+    if not cells or not cells[0] or is_numbered(whole) or not fits(cells, len(whole)):
+        return False
+    own = list(itertools.compress(cells, map(is_number, whole)))
+    return not any(own) or any(re.search(r"\d\W\d", cell) for cell in own)
 
 
 def words_of(line: Row) -> list[str]:

@@ -14,6 +14,7 @@ from mlqmc_cli.model.program.columns import (
     is_mostly_numbers,
     is_numbered,
     is_value,
+    lacks_values,
     rows_from,
     unmarked,
     words_of,
@@ -38,8 +39,11 @@ def counted_columns(
         is_numeric = is_mostly_numbers(found.cells(lines[position].cells[0]))
         if not numbers or (is_numeric and (is_titled or len(rows_from(lines, position)) > 1)):
             refuse_row_above(lines, Start(position, found.separator, []))
-            if position and adjoins(lines, position) and _are_alike(found, lines, position - 1):
-                raise two_tables(lines[position - 1].line, lines[position].line)
+            if position and adjoins(lines, position):
+                above, own = lines[position - 1 : position + 1]
+                cells = [found.cells(each.cells[0]) for each in (above, own)]
+                if _are_alike(found, lines, position - 1) or lacks_values(*cells):
+                    raise two_tables(above.line, own.line)
             return found
         if is_titled or is_numeric:
             raise two_tables(lines[position].line, lines[numbers.first].line)

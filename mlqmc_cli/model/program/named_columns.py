@@ -61,7 +61,9 @@ def _better(
     plain: Columns, other: Columns | None, lines: list[Row], wanted: Sequence[Column]
 ) -> Columns:
     """`plain` takes each word or cell for a heading. `other` may see more: gaps or vectors."""
-    if other is None or (first := _first_row(lines, plain.first - 1)) is None:
+    if other is None or (plain.separator != " " and not other.has_vectors):
+        return plain
+    if (first := _first_row(lines, plain.first - 1)) is None:
         return plain
     number, (line,) = lines[first]
     cells, other_cells = plain.cells(line), other.cells(line)

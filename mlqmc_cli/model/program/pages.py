@@ -210,8 +210,12 @@ class Listing:
         """For two blocks that both have the text of `after` above them."""
         order, labelled = self.order(keys, next_keys[0], later), _are_labels(keys)
         words, numbers = earlier.new_in(heading)
-        if set(words) & set(heading.since(title)) or any(map(_STEP.search, numbers)):
+        reworded = [line for line in heading.since(title) if line in words]
+        if heading.lines.get(title) in words or any(map(_STEP.search, [*numbers, *reworded])):
             return Link.SEPARATE
+        if reworded:  # another header, or only a note that one page has
+            is_note = order is Order.CONTINUES and list(heading.lines.values())[-1] not in words
+            return Link.DOUBTFUL if is_note else Link.SEPARATE
         is_shorter = len(later) < len(keys) and next_keys == keys[: len(later)]
         if order is Order.REPEATS and is_shorter:
             return Link.DOUBTFUL  # a last page, if the first column goes round as on a grid

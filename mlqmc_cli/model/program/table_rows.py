@@ -18,7 +18,7 @@ from mlqmc_cli.core.table_lines import (
     without_mark,
 )
 from mlqmc_cli.core.tabular import Table, is_summary
-from mlqmc_cli.model.program.columns import Columns, is_numbered, is_value
+from mlqmc_cli.model.program.columns import Columns, is_numbered, is_value, lacks_values
 from mlqmc_cli.model.program.pages import PAGE_MARK, Heading, Link, Listing, Order
 
 _SAY_THE_END = (
@@ -89,7 +89,12 @@ class RowReader:
             raise Ambiguous(f'{error}, or set before = "" if every such line is a row') from None
 
     def _begin(self, gap: list[Row], first: Row) -> None:
-        self._heading = self._listing.heading_above(first.line)
+        """Takes the heading and units from the lines above the first row that has values."""
+        top = first.line
+        while gap and gap[-1].line + 1 == top and lacks_values(gap[-1].cells, first.cells):
+            top, cells = gap.pop()
+            self._table.rows.insert(0, Row(top, cells[: self._width]))
+        self._heading = self._listing.heading_above(top)
         if gap:
             self._refuse_lost_first_row(gap[-1], first)
             self._table.units_row = gap[0].cells if len(gap[0].cells) == self._width else ()
@@ -175,7 +180,8 @@ class RowReader:
             return _Kind.ROW if is_broken else _Kind.TEXT
         # A line of a log rarely has the table's separators, but often has its number of words.
         if not self._by_spaces:
-            if self._width == 1 or not (has_value or not any(cells[1:])):
+            is_empty = not any(cells[1:]) or (not is_apart and lacks_values(cells, last.cells))
+            if self._width == 1 or not (has_value or is_empty):
                 return _Kind.TEXT
             is_usual = cells[0] or not all(each.cells[0] for each in self._table.rows)
             return _Kind.ROW if is_usual else _Kind.DOUBTFUL  # a total may have no label
