@@ -38,6 +38,8 @@ class Setting:
     axis_ends: tuple[int | None, ...] = ()  # of a model with axes: the last level of each, if any
     # Each input's coordinates, if a coordinate is the same input on every level; else None.
     inputs: Mapping[str, Sequence[int]] | None = None
+    # By coordinate: the probabilities of an input's few listed values.
+    listed: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     dimension: Callable[[int], int] | None = None  # of a level
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
     positions: tuple[float, ...] = ()  # of `ladder`, if its levels refine unevenly

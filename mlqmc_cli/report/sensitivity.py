@@ -1,5 +1,6 @@
 """`mlqmc report sensitivity`: which inputs matter, from a fit to the stored samples."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -7,26 +8,37 @@ from statistics import NormalDist
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core import limits
+from mlqmc_cli.core.wording import number
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.targeted.sobol.indices import (
+    estimate_indices,
+    fitted,
+    unmet_value,
+    varying_entries,
+)
+from mlqmc_cli.methods.targeted.sobol.shares import Split
 from mlqmc_cli.points.inputs.independent import Groups, independent_inputs
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
+from mlqmc_cli.report.sensitivity_samples import StoredSamples
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.tables import paragraph, sections, table
-from mlqmc_cli.statistics.coordinates import MOST_COORDINATES, CoordinateSource
-from mlqmc_cli.statistics.expansion import Expansion
+from mlqmc_cli.statistics.coordinates import MOST_COORDINATES
 from mlqmc_cli.statistics.surrogate import Coordinates
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.store.record import Json, Record
 
 INDICES = ("first_order", "total")
+_KEYS = tuple(key + suffix for key in INDICES for suffix in ("", "_std_error"))
 MEANING = (
     "An input's first-order index is the share of the output's variance that it explains alone. "
     "Its total index adds its interactions with other inputs."
 )
+_CAUSES = "It has jumps, noise or a long tail, or too few samples."
+_ADVICE = '[derived] with statistic = "sobol" samples the indices for any model.'
 # With less of the variance explained, the rest could change the ranking.
 _LEAST_EXPLAINED = 0.8
-_MOST_SAMPLES = 8192  # on each level, which bounds the time of a fit
+_MOST_ENTRIES_UNASKED = 64  # a wider array takes a while, so it must be named
 _CURVES, _ROWS_SHOWN = 6, 20
 _CHANCES = np.linspace(0.01, 0.99, 50)
 
@@ -56,41 +68,24 @@ def sensitivity(
     recorded, notes = RecordedInputs(record.inputs), list[str]()
     groups = _groups(record, recorded, named or {}, notes)
     found: Json = {}
-    is_limit = any(np.any(each["bias"]) for each in record.summary["outputs"].values())
+    samples, sampled = StoredSamples(reader, recorded), record.summary.get("sobol") or {}
     for name in chosen_outputs(outputs, list(record.summary["outputs"])):
-        shapes = {dict(reader.index.layouts[span.level]).get(name) for span in record.spans}
-        if not shapes <= {(), (1,)}:
-            note = f"{name} is derived or an array. Only a model's scalars get indices."
-            notes += [note] * (name not in (record.summary.get("sobol") or {}))
+        if name in sampled:
             continue
-        expansion = Expansion.of(_levels(reader, recorded, name))
-        explained = 1 - expansion.unexplained / expansion.variance if expansion.variance else 0.0
-        found[name] = {"explained": explained, "unit": record.units.get(name)}
-        declined = explained < _LEAST_EXPLAINED
-        for key in INDICES:
-            pairs = {
-                g: expansion.index(own, key == "total") for g, own in groups.items() if not declined
-            }
-            found[name][key] = {g: value for g, (value, _) in pairs.items()} or None
-            found[name][f"{key}_std_error"] = {g: error for g, (_, error) in pairs.items()} or None
-        if not named and (sampled := _to_a_tolerance(record.summary, name)):
-            found[name] |= sampled
-            if declined:
-                found[name]["main_effects"] = {}
-                continue
-        elif declined:
-            notes.append(
-                f"{name} gets no indices: a fit explains only {explained:.0%} of its variance. It "
-                "has jumps or noise, or too few samples. [derived] with "
-                'statistic = "sobol" samples them for any model.'
-                if expansion.variance
-                else f"{name} does not vary."
-            )
+        own = {} if named else _to_a_tolerance(record.summary, name)
+        if obstacle := _obstacle(reader, name, len(groups), bool(outputs or own)):
+            notes.append(f"{name} gets no indices: {obstacle}")
             continue
-        ranked = sorted(groups, key=lambda g: -found[name]["total"].get(g, 0))
-        mean = float(np.ravel(record.summary["outputs"][name]["estimate"])[0])
-        curves = _main_effects(record, recorded, expansion, {g: groups[g] for g in ranked}, mean)
-        found[name]["main_effects"] = dict(curves)
+        found[name], split, note = _from_ordinary_samples(record, samples, name, groups)
+        found[name] |= {"unit": record.units.get(name)} | own
+        notes += [note] * bool(note and not own)
+        if found[name]["total"]:
+            is_scalar = not np.ndim(found[name]["explained"])
+            ranked = {g: groups[g] for g in ranked_inputs(found[name])}
+            mean = float(np.ravel(record.summary["outputs"][name]["estimate"])[0])
+            curves = _main_effects(record, recorded, split, ranked, mean) if split else ()
+            found[name]["main_effects"] = dict(curves if is_scalar else ())
+    is_limit = any(np.any(each["bias"]) for each in record.summary["outputs"].values())
     if any(each["total"] and "method" not in each for each in found.values()) and is_limit:
         notes.append(
             "These describe the output on the finest level that the run needed for its means. "
@@ -99,6 +94,56 @@ def sensitivity(
     if any(level["failures"] for level in record.summary["levels"]):
         notes.append("Failed samples are left out, so the fit is a guess where the model fails.")
     return {"name": record.summary["name"], "outputs": found, "notes": notes}
+
+
+def _obstacle(reader: RunReader, name: str, inputs: int, is_asked: bool) -> str:
+    """Why an output cannot be fitted, if it cannot."""
+    shapes = {dict(reader.index.layouts[span.level]).get(name) for span in reader.record.spans}
+    if (shape := shapes.pop()) is None:
+        return "it is derived."
+    if shapes:
+        return "its grid differs by level. Return its values at fixed places as an output."
+    if (entries := math.prod(shape)) * inputs > limits.SOBOL_INPUTS_TIMES_ENTRIES:
+        return f"its {entries:,} entries are too many. Return those of interest as an output."
+    is_wide = entries > _MOST_ENTRIES_UNASKED and not is_asked
+    return f"it has {entries:,} entries. Ask for them with --of {name}." * is_wide
+
+
+def _from_ordinary_samples(
+    record: Record, samples: StoredSamples, name: str, groups: Groups
+) -> tuple[Json, Split | None, str]:
+    """An output's part of the document, the fit if it can be trusted, and what is withheld."""
+    rows, setting = samples.groups(name), samples.setting
+    varies = varying_entries(rows)
+    shape = np.shape(record.summary["outputs"][name]["estimate"]) if len(varies) > 1 else ()
+    found: Json = {"explained": np.zeros(shape)[()], **dict.fromkeys(_KEYS)}
+    if unmet := unmet_value(rows[0]):
+        owner = next(label for label, own in groups.items() if unmet[0] in own)
+        reason = (
+            f"too few samples have the value of {owner} whose probability is {number(unmet[1])}"
+        )
+        return found, None, f"{name} gets no indices: {reason}. {_ADVICE}"
+    if not varies.any():
+        return found, None, f"{name} is constant: it does not vary, so it has no indices."
+    split = fitted(rows, list(groups.values()), setting.replications)
+    indices = estimate_indices(rows, (), split, setting)
+    errors = np.sqrt(indices.variance + indices.unresolved**2)
+    found["explained"] = indices.explained.reshape(shape)[()]
+    is_given = indices.explained >= _LEAST_EXPLAINED
+    if not is_given.any():
+        reason = f"a fit explains only {indices.explained.max():.0%} of its variance. {_CAUSES}"
+        return found, None, f"{name} gets no indices: {reason} {_ADVICE}"
+    for suffix, values in (("", indices.estimate), ("_std_error", errors)):
+        given = np.where(is_given, values.reshape(2, len(groups), -1), np.nan)
+        for key, row in zip(INDICES, given.reshape(2, len(groups), *shape), strict=True):
+            found[key + suffix] = dict(zip(groups, row, strict=True))
+    constant, poor = np.sum(~varies), np.sum(varies & ~is_given)
+    notes = [f"{name} is constant in {constant:,} of its entries, which have no indices."] * bool(
+        constant
+    )
+    if poor:
+        notes.append(f"A fit explains too little of {poor:,} of the entries of {name}. {_ADVICE}")
+    return found, split, " ".join(notes)
 
 
 def _to_a_tolerance(summary: Json, output: str) -> Json:
@@ -121,42 +166,27 @@ def _groups(
     dimension = max(recorded.dimension(span.resolution) for span in record.spans)
     if dimension > MOST_COORDINATES:
         notes.append(f"Only the first {MOST_COORDINATES} of {dimension:,} inputs are fitted.")
-    if record.inputs["correlations"]:
+    if record.inputs["correlations"] or recorded.inputs.correlated_blocks:
         notes.append("Correlated inputs have no shares of their own, so they form a group.")
-    return independent_inputs(record.inputs, min(dimension, MOST_COORDINATES), named)
-
-
-def _levels(
-    reader: RunReader, recorded: RecordedInputs, name: str
-) -> Iterator[tuple[Coordinates, Floats]]:
-    source = CoordinateSource(recorded.points)
-    for span, coefficients in zip(reader.record.spans, reader.record.coefficients, strict=True):
-        first = SampleRange(span.group, span.start, min(span.stop, span.start + _MOST_SAMPLES))
-        column = reader.index.layouts[span.level].columns[name].start
-        values = np.concatenate(
-            [
-                np.dot(coefficients, [m[:, column] for m in c.values])
-                for c in reader.index.values(first)
-            ]
-        )
-        kept = ~np.isnan(values)
-        yield source.of(recorded.dimension(span.resolution), first).of_samples(kept), values[kept]
+    return independent_inputs(recorded.inputs, min(dimension, MOST_COORDINATES), named)
 
 
 def _main_effects(
-    record: Record, recorded: RecordedInputs, expansion: Expansion, ranked: Groups, mean: float
+    record: Record, recorded: RecordedInputs, split: Split, ranked: Groups, mean: float
 ) -> Iterator[tuple[str, Json]]:
     stream, count = _Quantiles(recorded.dimension(record.spans[-1].resolution)), len(_CHANCES)
-    points = Coordinates(stream.uniform(0, count).T, stream.normal(0, count).T)
+    uniform, normal = stream.uniform(0, count).T, stream.normal(0, count).T
+    points = Coordinates(uniform, normal, recorded.inputs.listed)
     x = recorded.inputs.draw(stream, 0, count)
     choices = {each["name"]: each["choices"] for each in record.inputs["variables"]}
     single = [(name, own[0]) for name, own in ranked.items() if len(own) == 1]
     for name, j in single[:_CURVES]:
+        effect = np.mean([fits[-1].main_effect(j, points)[:, 0] for fits in split.fits], axis=0)
         yield (
             name,
             {
                 "x": x[:, j],
-                "mean": mean + expansion.main_effect(j, points),
+                "mean": mean + effect,
                 "unit": recorded.inputs.units.get(name),
                 "choices": choices.get(name),
             },
@@ -164,17 +194,26 @@ def _main_effects(
 
 
 def ranked_inputs(output: Json) -> list[str]:
-    return sorted(output["total"], key=lambda name: -output["total"][name])[:_ROWS_SHOWN]
+    """By their total indices; for an array, by the largest of any entry."""
+    return sorted(output["total"], key=lambda g: -np.nanmax(output["total"][g]))[:_ROWS_SHOWN]
+
+
+def _range(values: Floats, form: str) -> str:
+    """One number, or the least and the largest of an array."""
+    return " to ".join(dict.fromkeys(format(f(values), form) for f in (np.nanmin, np.nanmax)))
 
 
 def sensitivity_text(document: Json, width: int) -> str:
     parts = []
     for name, output in document["outputs"].items():
         if output["total"]:
-            keys = [key + suffix for key in INDICES for suffix in ("", "_std_error")]
-            rows = [[g, *(f"{output[key][g]:.4f}" for key in keys)] for g in ranked_inputs(output)]
+            rows = [
+                [g, *(_range(output[k][g], ".4f") for k in _KEYS)] for g in ranked_inputs(output)
+            ]
+            ranges = " These are ranges over its entries; --json has each."
             parts += [
-                f"{name}: the fit explains {output['explained']:.2%} of the variance.",
+                f"{name}: the fit explains {_range(output['explained'], '.2%')} of the variance."
+                + ranges * bool(np.ndim(output["explained"])),
                 table(
                     ["input", "first order", "std error", "total", "std error"], rows, [0], width
                 ),

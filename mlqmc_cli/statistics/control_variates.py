@@ -1,11 +1,10 @@
 """Takes from each level's samples a function of their points that has a mean of zero.
 
-The samples are split into folds of whole replications, and each fold is corrected by a fit to the
-others. A fit may also use the coarser levels' fits, whose samples are independent of this level's.
-So every corrected sample has the mean of the uncorrected one, however poor the fit is.
+The function is cross-fitted (folds.py). It may also use the coarser levels' fits, whose samples are
+independent of this level's. So every corrected sample has the mean of the uncorrected one.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +14,7 @@ from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.statistics import regression, tuning
-from mlqmc_cli.statistics.folds import folds_of
+from mlqmc_cli.statistics.folds import Folds, blocks_of, less_fit, quantity_of
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import guard
 from mlqmc_cli.statistics.kink import find_kink
@@ -24,7 +23,6 @@ from mlqmc_cli.statistics.surrogate import Coordinates, Kink, Surrogate
 
 # The change of shape from level to level lies mostly in the span of the last two fits.
 _INHERITED = 2
-_ROWS_AT_ONCE = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ class Fit:
 
     surrogates: tuple[Surrogate, ...]
     coarser: tuple["Fit", ...]
-    replications: int
+    folds: Folds
     dimension: int
     kink: Kink | None  # of the output itself, whether or not the surrogates use it
 
@@ -41,16 +39,13 @@ class Fit:
     def terms(self) -> int:
         return max(len(each.basis) for each in self.surrogates)
 
-    def at(self, points: Coordinates, start: int, coarser: Floats | None = None) -> Floats:
-        """(sample, column) for the samples from number `start` on, each by its own fold's fit."""
-        count, width = points.normal.shape[1], self.surrogates[0].multiples.shape[1]
-        coarser = _inherited(self.coarser, points, width) if coarser is None else coarser
-        folds = folds_of(np.arange(start, start + count), self.replications, len(self.surrogates))
-        values = np.empty((count, width))
-        for fold, surrogate in enumerate(self.surrogates):
-            own = folds == fold
-            values[own] = surrogate.at(points.of_samples(own), coarser[:, own])
-        return values
+    def at(self, points: Coordinates, span: SampleRange) -> Floats:
+        """(sample, column): each sample by its own fold's surrogate."""
+        coarser = _inherited(self.coarser, points, self.surrogates[0].multiples.shape[1])
+        return self.folds.held_out(
+            span,
+            lambda fold, own: self.surrogates[fold].at(points.of_samples(own), coarser[:, own]),
+        )
 
 
 def _inherited(fits: Sequence[Fit], points: Coordinates, width: int) -> Floats:
@@ -95,7 +90,7 @@ class ControlVariates:
         if count < tuning.FEWEST_OF_DEAREST or not (level.correction.variance > 0).any():
             return None
         # Derived outputs and prolonged fields change while the samples stay the same.
-        values = np.vstack([v for _, v in _corrections(level, count)])
+        values = np.vstack([corrections for _, corrections, _ in blocks_of(level, count)])
         key = (values.shape, hash(values.tobytes()), coarser)
         if self._fits.get(level.group, (None,))[0] != key:
             chunk = Chunk(SampleRange(level.group, 0, count), values=(values,))
@@ -108,16 +103,14 @@ class ControlVariates:
         self, level: LevelStatistics, values: Floats, coarser: tuple[Fit, ...]
     ) -> Fit | None:
         assert level.coordinates is not None
-        count, replications = len(values), level.replications
-        points = level.coordinates(SampleRange(level.group, 0, count))
+        count = len(values)
+        points = level.coordinates(span := SampleRange(level.group, 0, count))
         if any(each.dimension > len(points.normal) for each in coarser):
             coarser = ()
         few = count <= regression.FEWEST_FOR_TERMS
         if (few and not coarser) or not np.isfinite(values).all():
             return None
-        number = next(folds for most, folds in tuning.FOLDS_BY_SAMPLES if count <= most)
-        number = min(number, count, count if level.iid else replications)
-        folds = folds_of(np.arange(count), replications, number)
+        folds = Folds.of(level, next(n for most, n in tuning.FOLDS_BY_SAMPLES if count <= most))
         inherited = _inherited(coarser, points, values.shape[1])
         if count < tuning.FEWEST_SAMPLES:  # they can fix only one multiple
             inherited[:-1] = 0
@@ -126,7 +119,7 @@ class ControlVariates:
         known = coarser[-1].kink if coarser else None
         outputs = _first_output(level, values) if (known or not coarser) and not few else None
         surrogates: list[Surrogate] = []
-        for own in folds == np.arange(number)[:, None]:
+        for own in folds.members(span):
             others = points.of_samples(~own)
             kink = known if outputs is None else find_kink(others, outputs[~own], known)
             found = regression.fit(others, values[~own], inherited[:, ~own], is_normal, kink)
@@ -135,7 +128,7 @@ class ControlVariates:
                 if not (left.var(axis=0) < _promising(level) * values[own].var(axis=0)).any():
                     return None
             surrogates.append(found)
-        return Fit(tuple(surrogates), coarser, replications, len(points.normal), kink)
+        return Fit(tuple(surrogates), coarser, folds, len(points.normal), kink)
 
     def _term(self, level: LevelStatistics, fit: Fit) -> Quantity | None:
         key = (fit, level.samples, level.correction.mean.tobytes())
@@ -144,13 +137,9 @@ class ControlVariates:
         return self._terms[level.group][1]
 
     def _corrected(self, level: LevelStatistics, fit: Fit) -> Quantity | None:
-        def residuals() -> Iterator[Chunk]:
-            assert level.coordinates is not None
-            for start, values in _corrections(level, level.samples):
-                span = SampleRange(level.group, start, start + len(values))
-                yield Chunk(span, values=(values - fit.at(level.coordinates(span), start),))
-
-        term = quantity_of(level, level.points, residuals, fit.terms)
+        points_of = level.coordinates
+        assert points_of is not None
+        term = less_fit(level, lambda span, _: fit.at(points_of(span), span), fit.terms)
         better = gains(level, term, self._steepest)
         return term.where(better, level.correction) if better.any() else None
 
@@ -198,31 +187,3 @@ def _promising(level: LevelStatistics) -> Floats:
     correction = level.correction
     of_points = ratio(level.count * correction.error_variance, correction.variance)
     return np.minimum(tuning.PROMISING_FIT * of_points, tuning.PROMISING_SHARE)
-
-
-def _corrections(level: LevelStatistics, count: int) -> Iterator[tuple[int, Floats]]:
-    """The first `count` samples in blocks, each with the number of its first."""
-    for chunk in level.chunks():
-        first, members = chunk.span.start, chunk.values
-        for start in range(0, min(chunk.span.stop, count) - first, _ROWS_AT_ONCE):
-            rows = slice(start, min(start + _ROWS_AT_ONCE, count - first))
-            fine = members[0][rows]
-            yield first + start, fine - members[-1][rows] if len(members) > 1 else fine
-        if chunk.span.stop >= count:
-            return
-
-
-def quantity_of(
-    level: LevelStatistics,
-    points: float,
-    chunks: Callable[[], Iterator[Chunk]],
-    terms: int | None = None,
-) -> Quantity:
-    """If they are the residuals of a fit with so many `terms`, their folds are correlated."""
-    found = LevelStatistics.of_chunks(
-        level.group, points, level.replications, level.iid, chunks
-    ).fine
-    if terms is None:
-        return found
-    shared = min(tuning.SAMPLES_PER_TERM_FOR_DOUBLING * (terms + 1) / level.count, 1)
-    return found.plus_noise(found, np.array(shared))

@@ -5,6 +5,7 @@ The multilevel mean of these is the statistic and their variance is its variance
 included, so a planner treats them like any other output.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, difference
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.limits import SOBOL_INPUTS_TIMES_ENTRIES
 from mlqmc_cli.core.resolutions import Resolution, as_index, sums_below
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
@@ -64,18 +66,29 @@ class Derived:
             raise InputError(
                 f"derived.{self.name}: '{second}' has shape {shapes[second]}; it must be a scalar."
             )
-        needs_scalar = self.probability is not None or self.statistic == "sobol"
-        if needs_scalar and shapes[self.of] not in ((), (1,)):
+        if self.probability is not None and shapes[self.of] not in ((), (1,)):
             raise InputError(
                 f"derived.{self.name}: \"{self.statistic}\" needs a scalar, but '{self.of}' has "
                 f"shape {shapes[self.of]}. Return the entry of interest as an output of its own."
             )
-        return (2, self.inputs) if self.statistic == "sobol" else shapes[self.of]
+        if self.statistic != "sobol":
+            return shapes[self.of]
+        if (entries := math.prod(shapes[self.of])) * self.inputs > SOBOL_INPUTS_TIMES_ENTRIES:
+            raise InputError(
+                f'derived.{self.name}: with {self.inputs} inputs, "sobol" takes up to '
+                f"{SOBOL_INPUTS_TIMES_ENTRIES // self.inputs:,} entries, but '{self.of}' has "
+                f"{entries:,}. Return the entries of interest as an output of their own."
+            )
+        return (2, self.inputs, *(shapes[self.of] if entries > 1 else ()))
 
 
 def extended_layout(layout: Layout, derived: Sequence[Derived]) -> Layout:
     added = tuple((each.name, each.shape_in(layout)) for each in derived)
-    weights = {each.name: layout.weights[each.of] for each in derived if each.of in layout.weights}
+    weights = {  # each Sobol' index has the entries of its output
+        each.name: np.tile(layout.weights[each.of], 2 * each.inputs or 1)
+        for each in derived
+        if each.of in layout.weights
+    }
     return Layout(layout.outputs + added, {**layout.weights, **weights})
 
 
@@ -176,7 +189,7 @@ def _derive(derived: Derived, samples: _Samples) -> RunStatistics:
         beyond = np.less if derived.statistic == "below" else np.greater
         return samples.of(lambda y, _: beyond(y[:, own], threshold).astype(float))
     if derived.statistic == "sobol":  # they have samples of their own; this keeps their place
-        return samples.of(lambda y, _: np.zeros((len(y), 2 * derived.inputs)))
+        return samples.of(lambda y, _: np.zeros((len(y), 2 * derived.inputs * y[:, own].shape[1])))
     if derived.probability is not None:
         return _tail(derived.statistic, derived.probability, samples)
     if derived.over is not None:

@@ -53,10 +53,12 @@ def fit(
     coarser: Floats,
     is_normal: Flags | None = None,
     kink: Kink | None = None,
+    splines: bool = True,
 ) -> Surrogate:
     """`values` are (sample, column), and `coarser` is (function, sample, column).
 
-    `is_normal` gives each coordinate's family of polynomials, where that is known.
+    `is_normal` gives each coordinate's family of polynomials, where that is known. Without a kink
+    and `splines`, the terms are orthonormal.
     """
     values = values - values.mean(axis=0)
     coarser = coarser - coarser.mean(axis=1, keepdims=True)
@@ -66,7 +68,8 @@ def fit(
         return Surrogate(none, values[:0], _multiples(values, coarser))
     few = varying[:: -(-len(varying) // _COLUMNS_FOR_CHOICE)]
     unit = np.abs(values[:, few]).max(axis=0)
-    basis = _choose(points, values[:, few] / unit, coarser[..., few] / unit, is_normal, kink)
+    scaled = values[:, few] / unit, coarser[..., few] / unit
+    basis = _choose(points, *scaled, is_normal, kink, splines)
     design = basis.at(points)
     design -= design.mean(axis=1, keepdims=True)
     # The multiples differ by column, so they are fitted to what the shared terms leave.
@@ -74,20 +77,6 @@ def fit(
     of_each = np.reshape(of_coarser, (len(coarser), *of_values.shape))
     multiples = _multiples(values - design.T @ of_values, coarser - design.T @ of_each)
     return Surrogate(basis, of_values - (of_each * multiples[:, None]).sum(axis=0), multiples)
-
-
-def polynomials_for(
-    points: Coordinates, values: Floats, known: Floats, is_normal: Flags | None
-) -> Basis:
-    """For one column, beside the `known` functions (function, sample), and with no spline."""
-    values, known = values - values.mean(), known - known.mean(axis=1, keepdims=True)
-    if len(values) < FEWEST_FOR_TERMS or not values.any():
-        return Basis(np.ones(len(points.normal), bool) if is_normal is None else is_normal)
-    column, coarser = (each[..., None] / np.abs(values).max() for each in (values, known))
-    if is_normal is None:
-        return _polynomials(points, column, coarser)[1]
-    found = _select(Basis(is_normal[: len(points.normal)]), points, column, coarser)[1]
-    return replace(found, is_normal=is_normal)
 
 
 def least_squares(design: Floats, targets: Floats) -> Floats:
@@ -119,7 +108,12 @@ def _polynomials(points: Coordinates, values: Floats, coarser: Floats) -> tuple[
 
 
 def _choose(
-    points: Coordinates, values: Floats, coarser: Floats, is_normal: Flags | None, kink: Kink | None
+    points: Coordinates,
+    values: Floats,
+    coarser: Floats,
+    is_normal: Flags | None,
+    kink: Kink | None,
+    splines: bool,
 ) -> Basis:
     """The best of: a kink's terms, polynomials alone, and polynomials with a spline."""
     tried: list[tuple[float, Basis]] = []
@@ -132,7 +126,7 @@ def _choose(
     else:
         left, basis = _select(Basis(is_normal), points, values, coarser)
     tried.append((left, basis))
-    if left >= np.log(_GOOD_FIT):
+    if splines and left >= np.log(_GOOD_FIT):
         direction, share = _direction(points, values[:, 0])
         if share <= min(_PROMISING_SPLINE * np.exp(left), 0.5):
             start = Basis(basis.is_normal, direction=direction)
@@ -292,7 +286,10 @@ def _families(points: Coordinates, values: Floats) -> Flags:
     left = (own**2).sum(axis=(1, 2)) - np.maximum(*explained)
     gain = (explained[1] - explained[0]) * len(values) / np.maximum(left, _TINY**0.5) + further
     # A coordinate that shows no clear preference follows the others.
-    return np.asarray(np.where(np.abs(gain) > _CLEAR_PREFERENCE, gain, gain.sum()) > 0)
+    gain[listed := list(points.listed)] = 0
+    is_normal = np.where(np.abs(gain) > _CLEAR_PREFERENCE, gain, gain.sum()) > 0
+    is_normal[listed] = False  # so that their degrees are not limited as Hermite's are
+    return np.asarray(is_normal)
 
 
 def _better_families(basis: Basis, points: Coordinates, values: Floats) -> Flags | None:

@@ -14,7 +14,8 @@ from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.control_variates import points_to_fit, quantity_of
+from mlqmc_cli.statistics.control_variates import points_to_fit
+from mlqmc_cli.statistics.folds import quantity_of
 from mlqmc_cli.statistics.goal import ratio, student_over_normal
 from mlqmc_cli.statistics.guards import Guarded, guard, guard_levels
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics

@@ -5,10 +5,10 @@ in single coordinates; a spline along one direction of the normal coordinates; t
 beyond a kink; and multiples of the functions that were fitted on coarser levels.
 """
 
+import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,15 +27,24 @@ RIDGE_POLYNOMIALS = 3  # of degrees 1 to 3; the hinges follow them
 RIDGE_TERMS = RIDGE_POLYNOMIALS + len(KNOTS)
 
 
-class Coordinates(NamedTuple):
+@dataclass(frozen=True)
+class Coordinates:
     """The same points in both forms, as (coordinate, sample)."""
 
     uniform: Floats
     normal: Floats
+    # The probabilities of an input's listed values, for the coordinates that are fitted by value.
+    listed: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
 
     def of_samples(self, chosen: Flags) -> "Coordinates":
         """Not by indexing, which would scatter each coordinate's values in memory."""
-        return Coordinates(*(form.compress(chosen, axis=1) for form in self))
+        uniform, normal = (form.compress(chosen, axis=1) for form in (self.uniform, self.normal))
+        return Coordinates(uniform, normal, self.listed)
+
+    def value_numbers(self, coordinate: int) -> Ints:
+        """By sample: which of its listed values the coordinate takes."""
+        edges = np.cumsum(self.listed[coordinate])[:-1]
+        return np.asarray(np.searchsorted(edges, self.uniform[coordinate], side="right"))
 
 
 def hermite(z: Floats, degree: int, known: list[Floats]) -> list[Floats]:
@@ -58,6 +67,20 @@ def legendre(u: Floats, degree: int, known: list[Floats]) -> list[Floats]:
     return known
 
 
+@functools.cache
+def _contrasts(chances: tuple[float, ...]) -> Floats:
+    """(degree, value): orthonormal functions of a listed input, and zeros once they run out.
+
+    Values far rarer than the others get one each, and polynomials in the rank follow.
+    """
+    count, root = len(chances), np.sqrt(chances)
+    constant, *smooth = legendre((np.arange(count) + 0.5) / count, count, [])
+    rare = np.eye(count)[np.array(chances) < max(chances) / 10]
+    functions = np.array([constant, *rare, *smooth][:count])
+    orthonormal = np.linalg.qr((functions * root).T)[0].T / root
+    return np.vstack([orthonormal, np.zeros((MOST_LEGENDRE_DEGREE, count))])
+
+
 class Polynomials:
     """The values of terms at some points. `is_normal` says which coordinates take Hermite's."""
 
@@ -67,6 +90,8 @@ class Polynomials:
         self._products: dict[Term, Floats] = {}
 
     def factor(self, coordinate: int, degree: int) -> Floats:
+        if chances := self._points.listed.get(coordinate):
+            return np.asarray(_contrasts(chances)[degree, self._points.value_numbers(coordinate)])
         known = self._known.setdefault(coordinate, [])
         if degree < len(known):
             return known[degree]

@@ -1,8 +1,8 @@
 """Weights on the levels, for corrections that are largely proportional to the output.
 
 The levels below a correction estimate the mean of its coarse member, which is thus a control
-variate. A slope b on it multiplies those levels by 1 + b: b = 0 is the plain sum. As with the
-fits, each fold of the samples takes its slope from the others.
+variate. A slope b on it multiplies those levels by 1 + b: b = 0 is the plain sum. The slope
+is cross-fitted (folds.py).
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,12 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats, Ints
-from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import Group
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.control_variates import gains, quantity_of
-from mlqmc_cli.statistics.folds import folds_of
+from mlqmc_cli.statistics.control_variates import gains
+from mlqmc_cli.statistics.folds import Folds, blocks_of, less_fit
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
 
 _FOLDS = 8
@@ -66,28 +65,22 @@ def _is_promising(level: LevelStatistics) -> bool:
 def _less_coarse(level: LevelStatistics) -> tuple[Quantity, Floats]:
     """The correction less a multiple of the coarse member's deviation, and the mean multiple."""
     assert level.coarse is not None
-    centre, mean = level.coarse.mean, level.correction.mean
-    folds = min(_FOLDS, level.count, level.count if level.iid else level.replications)
+    centre, folds = level.coarse.mean, Folds.of(level, _FOLDS)
 
-    def parts() -> Iterator[tuple[Chunk, Ints, Floats, Floats]]:
-        for chunk in level.chunks():
-            fold = folds_of(np.arange(chunk.span.start, chunk.span.stop), level.replications, folds)
-            yield chunk, fold, chunk.values[-1] - centre, chunk.values[0] - chunk.values[-1] - mean
+    def products() -> Iterator[tuple[SampleRange, Floats]]:
+        for span, correction, coarse in blocks_of(level, level.samples):
+            x, y = coarse - centre, correction - level.correction.mean
+            yield span, np.array([np.ones_like(x), x, y, x * x, x * y])
 
-    sums = np.zeros((5, folds, len(mean)))
-    for _, fold, x, y in parts():
-        in_fold = (fold == np.arange(folds)[:, None]).astype(float)
-        sums += [in_fold @ each for each in (np.ones_like(x), x, y, x * x, x * y)]
-    count, x, y, xx, xy = sums.sum(axis=1, keepdims=True) - sums
+    count, x, y, xx, xy = folds.sums_of_others(products())
     spread = xx - x * x / count
     slopes = np.divide(xy - x * y / count, spread, np.zeros_like(x), where=spread > 1e-12 * xx)
 
-    def residuals() -> Iterator[Chunk]:
-        for chunk, fold, x, y in parts():
-            yield Chunk(chunk.span, values=(mean + y - slopes[fold] * x,))
+    def fitted(span: SampleRange, coarse: Floats) -> Floats:
+        return folds.held_out(span, lambda fold, own: slopes[fold] * (coarse[own] - centre))
 
-    slope = (sums[0] * slopes).sum(axis=0) / level.count
-    return quantity_of(level, level.points, residuals, terms=1), slope
+    mean_slope = ((level.count - count) * slopes).sum(axis=0) / level.count
+    return less_fit(level, fitted, terms=1), mean_slope
 
 
 def level_weights(levels: Sequence[LevelStatistics]) -> Floats:

@@ -17,9 +17,11 @@ def coordinates(uniform):
 def fitted(function, dimension, count):
     """The function and its surrogate, at many new points."""
     given = coordinates(np.random.default_rng(1).random((count, dimension)))
-    found = regression.fit(given, function(*given)[:, None], np.zeros((0, count, 1)))
+    found = regression.fit(
+        given, function(given.uniform, given.normal)[:, None], np.zeros((0, count, 1))
+    )
     new = coordinates(stats.qmc.Sobol(dimension, seed=2).random(2**15))
-    return function(*new), found.at(new, np.zeros((0, 2**15, 1)))[:, 0]
+    return function(new.uniform, new.normal), found.at(new, np.zeros((0, 2**15, 1)))[:, 0]
 
 
 def test_the_polynomials_are_scipys():

@@ -7,7 +7,6 @@ from mlqmc_cli.core import limits
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points.inputs.independent import independent_inputs
-from mlqmc_cli.points.inputs.recorded import variables_of
 from mlqmc_cli.study.loading import LoadedStudy
 
 
@@ -41,7 +40,8 @@ def for_combinations(loaded: LoadedStudy, setting: Setting, simulation: Simulati
         is_shared = simulation.shares_inputs(setting.coarsest, setting.last)
         setting = replace(setting, any_inputs=is_shared)
     if setting.derived and simulation.shares_inputs(setting.coarsest, setting.last):
-        setting = replace(setting, dimension=functools.cache(simulation.dimension))
+        dimension = functools.cache(simulation.dimension)
+        setting = replace(setting, dimension=dimension, listed=simulation.inputs.listed)
     for each in (each for each in setting.derived if each.statistic == "sobol"):
         setting = _with_inputs(loaded, setting, simulation, f"derived.{each.name}")
     return setting
@@ -56,9 +56,7 @@ def _with_inputs(
             "needs each coordinate of x to be the same input on every level. This model draws or "
             "restricts its inputs itself; `mlqmc report sensitivity` may still work",
         )
-    inputs = independent_inputs(
-        variables_of(simulation.inputs), setting.dimension(setting.coarsest)
-    )
+    inputs = independent_inputs(simulation.inputs, setting.dimension(setting.coarsest))
     if len(inputs) > limits.SOBOL_INPUTS:
         raise loaded.error(
             key,

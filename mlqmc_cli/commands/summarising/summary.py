@@ -108,7 +108,8 @@ def telling_column(assessment: Assessment, column: int) -> int:
             is_unseen = first.fine.mean[column] * first.count < _EVENTS_TO_TELL
             if each.statistic == "sobol" or (each.threshold is not None and is_unseen):
                 source = columns[each.of]
-                return source.start if source.stop == source.start + 1 else column
+                entries = range(source.start, source.stop)
+                return entries[int(column - columns[each.name].start) % len(entries)]
     return column
 
 
@@ -161,10 +162,12 @@ def answer(assessment: Assessment) -> Json:
         name: {key: part[name] for key, part in parts.items()} for name in layout.names
     }
     for each in (each for each in assessment.setting.derived if each.statistic == "sobol"):
-        outputs[each.name]["labels"] = [
-            [f"{kind}, {name}" for name in assessment.setting.inputs or ()]
-            for kind in ("first order", "total")
+        shape, inputs = dict(layout)[each.name], list(assessment.setting.inputs or ())
+        labels = [
+            f"{('first order', 'total')[kind]}, {inputs[j]}" + f", {each.of}{entry}" * bool(entry)
+            for kind, j, *entry in np.ndindex(shape)
         ]
+        outputs[each.name]["labels"] = np.reshape(labels, shape).tolist()
     worst = assessment.worst
     error, bias, std_error = (
         criteria.size(getattr(assessment, key))[worst] for key in ("error", "bias", "std_error")

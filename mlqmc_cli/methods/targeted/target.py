@@ -13,13 +13,18 @@ from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 
-def values_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
-    """Of a scalar output. Failed samples are NaN."""
+def entries_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
+    """(sample, entry). Failed samples are NaN."""
     parts = []
     for chunk in level.chunks():
         assert chunk.layout is not None
-        parts.append(chunk.values[member][:, chunk.layout.columns[output].start])
+        parts.append(chunk.values[member][:, chunk.layout.columns[output]])
     return np.concatenate(parts)
+
+
+def values_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
+    """The same for a scalar output, by sample."""
+    return entries_of(level, output, member)[:, 0]
 
 
 @dataclass(frozen=True)

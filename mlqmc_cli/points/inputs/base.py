@@ -84,6 +84,16 @@ class Inputs(ABC):
         return [f"x[{position}]" for position in range(dimension)]
 
     @property
+    def listed(self) -> dict[int, tuple[float, ...]]:
+        """For each coordinate that alone picks one of a few values, their probabilities."""
+        return {}
+
+    @property
+    def correlated_blocks(self) -> list[range]:
+        """The coordinates of each multivariate distribution whose entries are correlated."""
+        return []
+
+    @property
     def units(self) -> dict[str, str]:
         return {}
 

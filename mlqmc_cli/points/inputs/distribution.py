@@ -32,6 +32,7 @@ class Marginal:
     size: int | None = None
     warnings: tuple[str, ...] = ()  # about keys that have no effect
     corrected: bool = False  # whether an earlier release drew wrong values for the same keys
+    chances: tuple[float, ...] = ()  # of listed values, in their order along the unit interval
 
 
 def from_scipy(frozen: Any) -> Marginal:
@@ -70,4 +71,5 @@ def discrete(values: Floats, weights: Floats) -> Marginal:
         lambda u: values[np.searchsorted(edges, u, side="right")],
         moments=lambda: (mean, math.sqrt(shares @ (values - mean) ** 2)),
         bounds=(values[shares > 0].min(), values[shares > 0].max()),
+        chances=tuple(shares[shares > 0].tolist()),
     )

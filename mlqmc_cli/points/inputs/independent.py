@@ -1,25 +1,21 @@
 """The inputs, or groups of them, that are independent and so can have a share of the variance."""
 
-import json
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.points.inputs import Inputs
+from mlqmc_cli.points.inputs.recorded import variables_of
 
 Groups = dict[str, list[int]]  # the coordinates of each
 
 
 def independent_inputs(
-    inputs: Mapping[str, Any], dimension: int, named: Mapping[str, Sequence[str]] | None = None
+    inputs: Inputs, dimension: int, named: Mapping[str, Sequence[str]] | None = None
 ) -> Groups:
-    """`inputs` are as a run file records them. `named` are groups to be treated as one."""
-    groups = {each["name"]: list(range(*each["coordinates"])) for each in inputs["variables"]}
-    if not groups and "covariance" in json.dumps(inputs["distributions"]):
-        raise InputError(
-            "These inputs are correlated, so no one of them has a share of the variance. Name them "
-            "under [model.inputs] with their correlations, and they are treated as a group."
-        )
+    """`named` are groups to be treated as one. Correlated inputs always are."""
+    record = variables_of(inputs)
+    groups = {each["name"]: list(range(*each["coordinates"])) for each in record["variables"]}
     groups = groups or {f"x[{j}]": [j] for j in range(dimension)}
     groups = {name: own for name, own in groups.items() if own}
     members = {name: {name} for name in groups}
@@ -30,7 +26,9 @@ def independent_inputs(
                     f"--group {label}: no input is called '{name}'. {suggest(name, groups)}"
                 )
         members = _joined(members, set(names), label)
-    for first, others in inputs["correlations"].items():
+    for block in inputs.correlated_blocks:
+        members = _joined(members, {f"x[{j}]" for j in block}, f"x[{block.start}:{block.stop}]")
+    for first, others in record["correlations"].items():
         for second in filter(others.get, others):
             members = _joined(members, {each.partition("[")[0] for each in (first, second)}, None)
     return {

@@ -17,6 +17,8 @@ from mlqmc_cli.points.inputs.distribution import INSIDE, DistributionError, Marg
 from mlqmc_cli.points.inputs.variables import Variable, variable_of
 from mlqmc_cli.points.spec import PointStream
 
+_FEW_VALUES = 32  # a longer list is treated like a continuous input
+
 
 def are_named(description: Any) -> bool:
     """Not if it is the table of one distribution, which has a name and numbers."""
@@ -78,6 +80,16 @@ class NamedInputs(Inputs):
     @property
     def marginals(self) -> dict[str, Marginal]:
         return {f"inputs.{each.name}": each.marginal for each in self.variables if each.marginal}
+
+    @property
+    def listed(self) -> dict[int, tuple[float, ...]]:
+        return {
+            coordinate: each.marginal.chances
+            for each in self.random
+            if each.marginal and 1 < len(each.marginal.chances) <= _FEW_VALUES
+            for coordinate in each.coordinates
+            if coordinate not in self._correlated
+        }
 
     def _is_from_normal(self, variable: Variable) -> bool:
         assert variable.marginal is not None

@@ -1,5 +1,6 @@
 """Inputs known by their position: one distribution for all, or a list that covers them in order."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,7 @@ class _Block:
     from_normal: bool = False
     width: int | None = None  # None: each coordinate is transformed by itself
     marginal: Marginal | None = None
+    is_correlated: bool = False
 
 
 class UnnamedInputs(Inputs):
@@ -57,6 +59,11 @@ class UnnamedInputs(Inputs):
             for position, block in enumerate(self._blocks)
             if block.marginal
         }
+
+    @property
+    def correlated_blocks(self) -> list[range]:
+        edges = [0, *itertools.accumulate(block.width or 1 for block in self._blocks)]
+        return [range(*edges[k : k + 2]) for k, b in enumerate(self._blocks) if b.is_correlated]
 
     def draw(self, stream: PointStream, start: int, stop: int) -> Floats:
         if self.dimension is None:
@@ -134,4 +141,5 @@ def _correlated_normal(mean: Any, covariance: Any) -> _Block:
             raise ValueError("a level takes only some coordinates of a singular covariance")
         return np.asarray(centre[:taken] + normal @ factor[:taken, :taken].T)
 
-    return _Block(transform, from_normal=True, width=size)
+    is_correlated = bool(np.triu(correlation, 1).any())
+    return _Block(transform, from_normal=True, width=size, is_correlated=is_correlated)

@@ -22,11 +22,14 @@ def _draw_ranking(axes: Axes, name: str, output: Json) -> None:
     names = ranked_inputs(output)[:_MOST_BARS]
     rows = np.arange(len(names))
     for key, shift, colour in (("first_order", -0.2, BLUE), ("total", 0.2, SKY)):
-        values, errors = ([output[k][each] for each in names] for k in (key, f"{key}_std_error"))
+        values, errors = (
+            [np.nanmean(output[k][each]) for each in names] for k in (key, f"{key}_std_error")
+        )
         label = key.replace("_", " ")
         axes.barh(rows + shift, values, 0.4, xerr=2 * np.array(errors), color=colour, label=label)
     axes.set_yticks(rows, list(map(literal, names)))
-    axes.set(title=literal(name), xlabel="share of the variance", xlim=(0, None))
+    title = name + ", mean over its entries" * bool(np.ndim(output["explained"]))
+    axes.set(title=literal(title), xlabel="share of the variance", xlim=(0, None))
     axes.invert_yaxis()
     legend(axes, loc="lower right")
 

@@ -1,1 +1,1 @@
-"""Sobol' indices to a tolerance. pick_freeze.py has the formulas."""
+"""Sobol' indices to a tolerance. shares.py has the formulas."""

@@ -8,15 +8,10 @@ from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.targeted.sobol.estimator import SobolEstimator, SobolState
+from mlqmc_cli.methods.targeted.sobol.indices import Indices
 from mlqmc_cli.methods.targeted.target import Target
-from mlqmc_cli.methods.terms import (
-    Counting,
-    Term,
-    fewest_points,
-    noise_makes_bias,
-)
+from mlqmc_cli.methods.terms import Counting, Term, fewest_points, noise_makes_bias
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.guards import Guarded
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 # A better fit is cheaper than pick-freeze samples up to so many on the first level, and on others.
@@ -25,6 +20,8 @@ _WORTH_FITTING = (1024, 64)
 _FIRST_MIXED = (64, 16)
 # The shares of the tolerance above which what the fit leaves is sampled, and a level is added.
 _MOST_UNRESOLVED, _MOST_LEVEL_BIAS, _HOPELESS_BIAS = 0.3, 0.5, 0.9
+# While the sampling error is so many times the tolerance, the bias is mostly noise and can wait.
+_MOST_NOISE = 3.0
 # A run does not end on fewer samples: a fit to those could miss an effect that is seldom seen.
 _FEWEST_SAMPLES = 256
 
@@ -52,21 +49,30 @@ class SobolIndices(Target):
     def _next(self, state: SobolState, assessment: Assessment) -> Decision | None:
         setting, levels = self.setting, assessment.statistics.levels
         first, has_tolerance = levels[0], setting.goal.has_tolerance
-        if first.samples < (_FEWEST_SAMPLES if state.ladder else _WORTH_FITTING[0]):
+        fewest = _FEWEST_SAMPLES if state.indices else _WORTH_FITTING[0]
+        if first.samples < fewest or state.has_unmet_value:
             points = fewest_points(setting, max(_FEWEST_SAMPLES, 2 * first.samples))
-            return Decision({first.group: points}, reason="fitting")
-        if not state.ladder:
-            return unconverged(f"{self.derived.of} does not vary, so it has no Sobol' indices.")
+            reason = "meeting each listed value" if state.has_unmet_value else "fitting"
+            return Decision({first.group: points}, reason=reason)
+        if not (indices := state.indices):
+            return unconverged(
+                f"{self.derived.of} is constant: it does not vary among {first.count:,} samples, "
+                "so it has no Sobol' indices."
+            )
         own = assessment.criteria.of_output(self.name)
         if has_tolerance and assessment.within_tolerance[own].all():
             return None
         assert state.finding is not None
         counting = Counting(assessment, own)
         allowed = counting.tolerance.min() if has_tolerance else state.finding.variance.max() ** 0.5
-        if state.unresolved > _MOST_UNRESOLVED * allowed:
-            counts = self._resolving(levels, len(state.mixed))
+        if indices.unresolved.max() > _MOST_UNRESOLVED * allowed:
+            counts = self._resolving(levels, len(indices.terms) - len(levels))
             return Decision(counts, reason="sampling what the fit leaves")
-        terms = self._terms(state, assessment)
+        terms = self._terms(indices, assessment)
+        if has_tolerance and state.finding.variance.max() > (_MOST_NOISE * allowed) ** 2:
+            room = counting.room(np.zeros_like(assessment.bias))
+            if more := counting.next_points(terms, _MOST_NOISE / 2 * room):
+                return Decision(self._counts(levels, more), reason="approaching")
         if not state.level_bias.max() <= _MOST_LEVEL_BIAS * allowed:
             if decision := self._for_bias(state, levels, terms):
                 return decision
@@ -94,11 +100,11 @@ class SobolIndices(Target):
         return None
 
     def forecast(self, state: SobolState, assessment: Assessment) -> Decision | None:
-        if not state.ladder:
+        if not state.indices:
             return self.decide(state, assessment)
         counting = Counting(assessment, assessment.criteria.of_output(self.name))
         room = counting.room(np.zeros_like(assessment.bias))
-        points = counting.final_points(self._terms(state, assessment), room)
+        points = counting.final_points(self._terms(state.indices, assessment), room)
         return Decision(self._counts(assessment.statistics.levels, points))
 
     def _resolving(self, levels: Sequence[LevelStatistics], resolved: int) -> Counts:
@@ -109,23 +115,17 @@ class SobolIndices(Target):
         points = min(fewest_points(self.setting, _FIRST_MIXED[kind]), level.points)
         return dict.fromkeys(self._estimator.mixtures(level.group), points)
 
-    def _terms(self, state: SobolState, assessment: Assessment) -> list[Term]:
+    def _terms(self, indices: Indices, assessment: Assessment) -> list[Term]:
         """Each level's own samples, and then each level's mixtures."""
-        statistics = assessment.statistics
-
-        def term(points: float, guarded: Guarded, cost: float) -> Term:
+        statistics, terms = assessment.statistics, []
+        groups = len(self._estimator.mixtures(statistics.levels[0].group))
+        costs = [runs * level.cost for runs in (1, groups) for level in statistics.levels]
+        for term, guarded, cost in zip(indices.terms, indices.guarded, costs, strict=False):
             variance = np.zeros(statistics.layout.width)
             variance[statistics.layout.columns[self.name]] = guarded.error_variance
             decay = guarded.decay[np.argmax(guarded.error_variance)]
-            return Term(points, points, variance, decay, cost)
-
-        groups = len(self._estimator.mixtures(statistics.levels[0].group))
-        own = zip(statistics.levels, state.ladder, strict=True)
-        mixed = zip(statistics.levels, state.mixed, strict=False)
-        return [
-            *(term(level.points, guarded, level.cost) for level, guarded in own),
-            *(term(points, guarded, groups * level.cost) for level, (points, guarded) in mixed),
-        ]
+            terms.append(Term(term.points, term.points, variance, decay, cost))
+        return terms
 
     def _counts(self, levels: Sequence[LevelStatistics], points: Sequence[float]) -> Counts:
         """For `_terms`. A mixture needs the level's own sample of the same number."""
