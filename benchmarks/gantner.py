@@ -15,10 +15,10 @@ from benchmarks.recorded import figures
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.checking.in_memory import run_in_memory
 from mlqmc_cli.commands.setting_up.setup import load_model, setup_for
+from mlqmc_cli.core import canvas
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points import PointSpec, open_stream
 from mlqmc_cli.report.destination import writing
-from mlqmc_cli.report.plots import canvas
 from mlqmc_cli.study.loading import load_study
 
 PICTURES = Path("runs/gantner")

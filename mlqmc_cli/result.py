@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mlqmc_cli.core.summary import Summary
     from mlqmc_cli.store.reading import RunReader
 
 EXIT_CODES = {"failed": 1, "unconverged": 3, "interrupted": 75}
@@ -15,35 +16,36 @@ EXIT_CODES = {"failed": 1, "unconverged": 3, "interrupted": 75}
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    _summary: dict[str, Any]
+    _summary: Summary
     path: Path | None
 
     def summary(self) -> dict[str, Any]:
         """The document that `--json` prints."""
-        return copy.deepcopy(self._summary)
+        return dict(copy.deepcopy(self._summary))
 
     @property
     def status(self) -> str:
-        return str(self._summary["status"])
+        return self._summary["status"]
 
     def __repr__(self) -> str:
         return f"<mlqmc result: {self.status}, in {self.path}>"
 
 
-def with_units(summary: dict[str, Any], units: dict[str, str]) -> dict[str, Any]:
-    """A copy in which each output that has a unit says so."""
-    outputs = {
-        name: parts | {"unit": units[name]} if name in units else parts
-        for name, parts in summary["outputs"].items()
+def with_units(result: Result, units: dict[str, str]) -> Summary:
+    """A copy of its summary in which each output that has a unit says so."""
+    summary = result._summary.copy()
+    summary["outputs"] = {
+        name: {**entry, "unit": units[name]} if name in units else entry
+        for name, entry in summary["outputs"].items()
     }
-    return summary | {"outputs": outputs}
+    return summary
 
 
-def current_summary(reader: RunReader) -> dict[str, Any]:
+def current_summary(reader: RunReader) -> Summary:
     """The stored summary; for a run that is not sealed, with what has happened since."""
     from mlqmc_cli.store.lock import is_being_written
 
-    summary = with_units(reader.record.summary, reader.record.units)
+    summary = with_units(Result(reader.record.summary, None), reader.record.units)
     if summary["status"] == "running":
         summary["stored_samples"] = len(reader.index)
         if not is_being_written(reader.path):

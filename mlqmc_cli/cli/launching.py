@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,7 +38,7 @@ class Invocation:
 
 @dataclass(frozen=True)
 class Outcome:
-    document: dict[str, Any]
+    document: Mapping[str, Any]
     text: Callable[[], str]
     exit_code: int = 0
 

@@ -106,16 +106,12 @@ def levels(run: RunFile = None, as_json: AsJson = False) -> None:
 
     with opened(run) as reader:
         record = reader.record
-    document = {
-        "levels": record.summary["levels"],
-        "rates": record.summary["rates"],
-        "diagnostics": record.diagnostics.get("run"),
-        "rounds": record.rounds,
-    }
     if as_json:
-        terminal.put_json(document)
+        document = {"levels": record.summary["levels"], "rates": record.summary["rates"]}
+        stored = {"diagnostics": record.diagnostics.get("run"), "rounds": record.rounds}
+        terminal.put_json(document | stored)
     else:
-        terminal.put(levels_text(document, terminal.width()))
+        terminal.put(levels_text(record, terminal.width()))
 
 
 @app.command()
@@ -249,8 +245,8 @@ def plot(
     quantiles: Quantiles = None,
 ) -> None:
     """Plots of the outputs, the levels and the run's course."""
+    from mlqmc_cli.core.canvas import FORMATS, save
     from mlqmc_cli.report.destination import format_of, writing
-    from mlqmc_cli.report.plots.canvas import FORMATS, save
     from mlqmc_cli.report.plots.catalogue import gallery
     from mlqmc_cli.report.stats import statistics
 

@@ -44,7 +44,7 @@ def _outcome_of(result: Result, loaded: LoadedStudy) -> Outcome:
     from mlqmc_cli.report.text import summary_text
     from mlqmc_cli.result import EXIT_CODES, with_units
 
-    summary = with_units(result.summary(), loaded.study.units)
+    summary = with_units(result, loaded.study.units)
     return Outcome(
         summary,
         lambda: summary_text(summary, result.path, terminal.width()),

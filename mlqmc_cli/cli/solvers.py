@@ -118,12 +118,13 @@ def _conclude(
     from mlqmc_cli.result import EXIT_CODES, with_units
     from mlqmc_cli.store.reading import RunReader
 
-    summary, waits = result.summary(), result.status == "interrupted"
+    units, waits = {}, result.status == "interrupted"
     if result.path:
         with RunReader(result.path) as reader:
-            summary = with_units(summary, reader.record.units)
+            units = reader.record.units
+    summary = with_units(result, units)
     if as_json:
-        terminal.put_json(summary | further | ({"status": "waiting"} if waits else {}))
+        terminal.put_json(dict(summary) | further | ({"status": "waiting"} if waits else {}))
     else:
         shown = None if waits else summary_text(summary, result.path, terminal.width())
         (terminal.say if to_stderr else terminal.put)(sections(shown, text))

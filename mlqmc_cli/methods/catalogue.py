@@ -22,7 +22,7 @@ def _auto(setting: Setting) -> Method:
         from mlqmc_cli.methods.unbiased import UnbiasedEstimator, UnbiasedPlanner
 
         return Method(UnbiasedEstimator(setting), UnbiasedPlanner(setting))
-    if uses_indices(setting):
+    if setting.uses_indices:
         from mlqmc_cli.methods.multi_index.planner import AxesEstimator, IndexPlanner
 
         return Method(AxesEstimator(setting), IndexPlanner(setting))
@@ -31,14 +31,6 @@ def _auto(setting: Setting) -> Method:
 
         return with_targets(setting, on_one_ladder)
     return on_one_ladder(setting)
-
-
-def uses_indices(setting: Setting) -> bool:
-    """By default, unless the study asks for something that only the ladder has."""
-    is_smooth = all(each.statistic in ("ratio", "variance", "std") for each in setting.derived)
-    is_plain = setting.keeps_samples and setting.allowed.extensible and not setting.bayesian
-    by_default = len(setting.axis_ends) > 1 and is_smooth and is_plain and not setting.goal.rarest
-    return setting.estimator == "multi-index" or (setting.estimator == "auto" and by_default)
 
 
 def on_one_ladder(setting: Setting) -> Method:

@@ -3,12 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Counts
+from mlqmc_cli.core.summary import BlindSpot
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.rare_events import RULE_OF_THREE
@@ -42,7 +42,7 @@ def measured(
     )
 
 
-def blind_spot(samples: int, of_what: str, advice: str = "") -> dict[str, Any]:
+def blind_spot(samples: int, of_what: str, advice: str = "") -> BlindSpot:
     """For the summary. `of_what` says which samples alone could show the event."""
     chance = min(RULE_OF_THREE / samples, 1.0)
     words = (

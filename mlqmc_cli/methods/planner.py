@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescoping
+from mlqmc_cli.core.summary import Status
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
@@ -21,7 +22,7 @@ class Decision:
     """Either the counts to reach next, or how the run ends."""
 
     counts: Counts | None = None
-    status: str = "running"
+    status: Status = "running"
     reason: str = ""
     cost_to_go: float | None = None
 

@@ -51,6 +51,14 @@ class Setting:
             return self.coarsest, *range(self.last, self.coarsest, -self.step)[::-1]
         return tuple(range(self.coarsest, self.last + 1, self.step))
 
+    @property
+    def uses_indices(self) -> bool:
+        """Axes are refined separately by default, unless the study needs a ladder's features."""
+        is_smooth = all(each.statistic in ("ratio", "variance", "std") for each in self.derived)
+        is_plain = self.keeps_samples and self.allowed.extensible and not self.bayesian
+        by_default = len(self.axis_ends) > 1 and is_smooth and is_plain and not self.goal.rarest
+        return self.estimator == "multi-index" or (self.estimator == "auto" and by_default)
+
     def finer_than(self, level: int) -> tuple[int, ...]:
         return tuple(each for each in self.ladder if each > level)
 

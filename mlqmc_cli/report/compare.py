@@ -12,6 +12,7 @@ import numpy as np
 
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.objects import OBJECT_SOURCE
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.difference import difference
@@ -28,7 +29,7 @@ _LEAST_ERROR_RANGE = 1.8
 _DISAGREEMENT = 4.0  # root-mean-square errors
 
 
-def _method(reader: RunReader, summary: Json) -> str:
+def _method(reader: RunReader, summary: Summary) -> str:
     sampler = reader.record.identity["sampler"]
     words = [
         "single-level" * (len(summary["levels"]) == 1),

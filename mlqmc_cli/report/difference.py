@@ -6,6 +6,7 @@ them sample by sample then cancels most of the noise, and most of the bias.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.analyses import UNBIASED
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.stored_study import study_of
 from mlqmc_cli.statistics.bias import estimate_bias
@@ -75,7 +77,7 @@ def _rarest(reader: RunReader) -> float:
     return float(study_of(reader).get("tolerance", {}).get("rarest", math.inf))
 
 
-def _figure(reader: RunReader, name: str, key: str) -> float:
+def _figure(reader: RunReader, name: str, key: Literal["estimate", "std_error", "bias"]) -> float:
     return float(np.array(reader.record.summary["outputs"][name][key], float).item())
 
 
@@ -116,7 +118,7 @@ def _common_spans(
         and record.inputs
         and is_ladder(span.group for span in record.spans)
         and record.step == records[0].step
-        and not record.summary.get("unbiased")
+        and not UNBIASED.entry(record.summary)
         and not any(level["failures"] for level in record.summary["levels"])
         for record in records
     ):

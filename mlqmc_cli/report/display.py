@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.core.wording import printable
 from mlqmc_cli.report import text
 
@@ -20,13 +21,14 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def summary_html(summary: text.Json, path: Path | None) -> str:
+def summary_html(summary: Summary, path: Path | None) -> str:
     parts = [f"<p>{_element('strong', text.headline(summary))}</p>"]
     parts += [_element("p", f"Warning: {each}") for each in summary["warnings"]]
     if summary["outputs"] and summary["status"] != "planned":
         parts.append(_table(text.OUTPUT_HEADINGS, text.output_rows(summary["outputs"])))
-    if summary["levels"]:
-        parts.append(_table(*text.level_rows(summary)))
-    lines = [*text.closing_lines(summary, path), *summary.get("advice", ())]
+    tables = text.analysis_tables(summary)
+    tables += [text.level_table(summary)] if summary["levels"] else []
+    parts += [_table(each.headings, each.rows) for each in tables]
+    lines = [*text.closing_lines(summary, path), *summary["advice"]]
     parts.append(f"<p>{'<br>'.join(_element('span', line) for line in lines if line)}</p>")
     return f"<div>{''.join(parts)}</div>"

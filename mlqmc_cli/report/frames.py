@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.core.mesh import Mesh
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.errors import InputError, MlqmcError
-from mlqmc_cli.report.text import Json, entry_label, error_meaning
+from mlqmc_cli.report.text import entry_label, error_meaning
 
 FIGURES = ("estimate", "error", "std_error", "bias")
 
@@ -31,12 +32,14 @@ def outputs_frame(outputs: Mapping[str, Any]) -> Any:
     return pandas.DataFrame(rows, pandas.Index(labels, name="output"), [*FIGURES, "unit"])
 
 
-def levels_frame(summary: Json) -> Any:
+def levels_frame(summary: Summary) -> Any:
     frame = _library("pandas").DataFrame(summary["levels"])
     return frame.set_index("level") if summary["levels"] else frame
 
 
-def outputs_dataset(outputs: Mapping[str, Any], summary: Json, meshes: Mapping[str, Mesh]) -> Any:
+def outputs_dataset(
+    outputs: Mapping[str, Any], summary: Summary, meshes: Mapping[str, Mesh]
+) -> Any:
     variables, coordinates = {}, {}
     for name, output in outputs.items():
         axes = [f"{name}_dim_{axis}" for axis in range(np.ndim(output.estimate))]
@@ -53,9 +56,10 @@ def outputs_dataset(outputs: Mapping[str, Any], summary: Json, meshes: Mapping[s
                 )
             units = {"units": output.unit} if output.unit else {}
             variables[label] = (axes, getattr(output, key), units)
-    about = {key: summary[key] for key in ("name", "status", "seed") if summary[key] is not None}
-    if about.get("seed", 0) > np.iinfo(np.int32).max:  # the largest integer in classic netCDF
-        about["seed"] = str(about["seed"])
+    about: dict[str, object] = {"name": summary["name"], "status": summary["status"]}
+    if (seed := summary["seed"]) is not None:
+        # Classic netCDF has no larger integers.
+        about["seed"] = seed if seed <= np.iinfo(np.int32).max else str(seed)
     about["error"] = error_meaning(summary["tolerance"])
     coordinates = {label: each for label, each in coordinates.items() if label not in variables}
     return _library("xarray").Dataset(variables, coordinates, attrs=about)

@@ -10,14 +10,15 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
+from mlqmc_cli.core.canvas import as_svg
+from mlqmc_cli.core.summary import UNFINISHED, Summary
 from mlqmc_cli.core.wording import counted, duration, printable
 from mlqmc_cli.report import text
 from mlqmc_cli.report.checks import check_text, verify_text
-from mlqmc_cli.report.details import detail_tables, explained_parts
-from mlqmc_cli.report.plots.canvas import as_svg
 from mlqmc_cli.report.plots.catalogue import gallery
-from mlqmc_cli.report.stats import Json, Questions, statistics
+from mlqmc_cli.report.stats import Questions, statistics
 from mlqmc_cli.report.stats_text import SCOPE, statistic_tables
+from mlqmc_cli.result import current_summary
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.version import __version__
 
@@ -40,35 +41,37 @@ def _with_code(sentence: str) -> Markup:
     return Markup(re.sub(r"`([^`\n]+)`", r"<code>\1</code>", escape(printable(sentence))))
 
 
-def _answers(stats: Json) -> list[list[str]]:
+def _answers(summary: Summary) -> list[list[str]]:
     """Of the outputs that the tolerance binds, the worst first."""
-    outputs, worst = stats["outputs"], (stats.get("worst") or {}).get("output", "")
-    driving = {name: outputs[name] for name in stats.get("driving_outputs", ()) if name in outputs}
+    outputs, worst = summary["outputs"], summary["worst"]["output"] if "worst" in summary else ""
+    driving = {
+        name: outputs[name] for name in summary.get("driving_outputs", ()) if name in outputs
+    }
     rows = text.output_rows(driving or outputs)
     ranked = sorted(rows, key=lambda row: not f"{row[0]} (".startswith(f"{worst} ("))
     return ranked[:_ANSWERS_IN_LARGE_TYPE]
 
 
-def _facts(stats: Json) -> Iterator[tuple[str, str]]:
+def _facts(summary: Summary) -> Iterator[tuple[str, str]]:
     """Pairs of a figure and what it is."""
-    if not stats["levels"]:
+    if not summary["levels"]:
         return
-    planned, levels = stats["status"] == "planned", stats["levels"]
-    if not planned and (factor := text.saving(stats)):
+    planned, levels = summary["status"] == "planned", summary["levels"]
+    if not planned and (factor := text.saving(summary)):
         if factor >= 1.5:
             yield f"{text.factor_in_words(factor)} times", "cheaper than plain Monte Carlo"
         else:
             yield "No saving", "over plain Monte Carlo"
-    if explained_parts(stats) and (runs := stats.get("evaluations")):
+    if text.analysis_remarks(summary) and (runs := summary.get("evaluations")):
         yield counted(sum(runs), "solver run"), "planned" if planned else "in all"
     else:
         samples = counted(sum(level["samples"] for level in levels), "sample")
         yield samples, f"{'planned ' * planned}on {counted(len(levels), 'level')}"
-    cost = f"at a cost of {text.cost_in_words(stats)}"
+    cost = f"at a cost of {text.cost_in_words(summary)}"
     if not planned:
-        yield duration(stats["seconds"]), cost
-    elif stats.get("predicted_seconds"):
-        yield duration(stats["predicted_seconds"]), f"predicted, {cost}"
+        yield duration(summary["seconds"]), cost
+    elif seconds := summary.get("predicted_seconds"):
+        yield duration(seconds), f"predicted, {cost}"
 
 
 def _provenance(reader: RunReader) -> Iterator[tuple[str, Any]]:
@@ -90,11 +93,13 @@ def _provenance(reader: RunReader) -> Iterator[tuple[str, Any]]:
 
 def html_page(reader: RunReader, questions: Questions | None = None) -> str:
     stats, record = statistics(reader, questions), reader.record
-    status, pictures = stats["status"], gallery(reader, lambda: stats)
+    summary = current_summary(reader)
+    summary["outputs"] = {name: summary["outputs"][name] for name in stats["outputs"]}
+    status, pictures = summary["status"], gallery(reader, lambda: stats)
     tone, headline = _HEADLINES.get(status, ("neutral", status))
-    outputs = list(text.output_rows(stats["outputs"])) if status != "planned" else []
+    outputs = list(text.output_rows(summary["outputs"])) if status != "planned" else []
     check, verify = (record.diagnostics.get(name) for name in ("check", "verify"))
-    warnings = [*stats["warnings"], *(check["findings"] if check else ())]
+    warnings = [*summary["warnings"], *(check["findings"] if check else ())]
     if verify and verify["missed"]:
         warnings.append("`mlqmc verify` found that this study misses its tolerance; see below.")
     environment = jinja2.Environment(
@@ -107,33 +112,33 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
     environment.filters["with_code"] = _with_code
     template = (resources.files("mlqmc_cli.report") / "page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
-        name=stats["name"],
+        name=summary["name"],
         tone=tone,
         headline=headline,
-        reason=stats["reason"] if status in ("interrupted", "planned") else "",
-        verdict=text.verdict(stats) if outputs else "",
-        provisional=status in ("failed", "interrupted", "running"),
-        answers=_answers(stats) if outputs else [],
-        meaning=text.error_meaning(stats["tolerance"]),
-        mesh_error=text.mesh_error_line(stats),
-        facts=list(_facts(stats)),
+        reason=summary["reason"] if status in ("interrupted", "planned") else "",
+        verdict=text.verdict(summary) if outputs else "",
+        provisional=status in UNFINISHED,
+        answers=_answers(summary) if outputs else [],
+        meaning=text.error_meaning(summary["tolerance"]),
+        mesh_error=text.mesh_error_line(summary),
+        facts=list(_facts(summary)),
         warnings=list(dict.fromkeys(warnings)),
-        advice=stats.get("advice") or [],
+        advice=summary["advice"],
         plots=[(p, base64.b64encode(as_svg(p)).decode()) for p in pictures.plots.values()],
         missing=pictures.missing,
         outputs=(text.OUTPUT_HEADINGS, outputs),
         statistics=list(statistic_tables(stats)),
         scope=SCOPE,
         notes=stats["notes"],
-        levels=text.level_rows(stats) if stats["levels"] else None,
-        rates=text.rates_line(stats["rates"]),
-        split=stats["split"],
-        details=list(detail_tables(stats)),
-        explanations=text.explanations(stats),
+        levels=text.level_table(summary) if summary["levels"] else None,
+        rates=text.rates_line(summary["rates"]),
+        split=summary["split"],
+        details=text.analysis_tables(summary),
+        explanations=text.explanations(summary),
         checks=[
             f(done, _TEXT_WIDTH) for f, done in ((check_text, check), (verify_text, verify)) if done
         ],
-        failures=text.failure_rows(record.failures[-_FAILURES_SHOWN:]),
+        failures=text.failure_table(record.failures[-_FAILURES_SHOWN:]),
         failure_count=len(record.failures),
         provenance=list(_provenance(reader)),
         study=record.study,

@@ -17,7 +17,7 @@ from mlqmc_cli.report import frames
 from mlqmc_cli.report.difference import Difference, difference
 from mlqmc_cli.report.display import summary_html
 from mlqmc_cli.report.stats import QUANTILES, Json, Questions, statistics
-from mlqmc_cli.report.text import summary_text, warnings_text
+from mlqmc_cli.report.text import figures_of, summary_text, warnings_text
 from mlqmc_cli.result import Result, current_summary, with_units
 from mlqmc_cli.store.reading import RunReader, open_run_file
 
@@ -48,7 +48,7 @@ class RunResult(Result):
 
     @classmethod
     def of(cls, result: Result, units: dict[str, str]) -> RunResult:
-        summary, run_id = with_units(result.summary(), units), None
+        summary, run_id = with_units(result, units), None
         if result.path:
             with contextlib.suppress(InputError), open_run_file(result.path) as file:
                 run_id = str(file.attrs["run_id"])
@@ -67,7 +67,7 @@ class RunResult(Result):
             return {}
         found = {}
         for name, parts in self._summary["outputs"].items():
-            estimate, error, std_error, bias = (_numbers(parts[key]) for key in frames.FIGURES)
+            estimate, error, std_error, bias = map(_numbers, figures_of(parts))
             found[name] = Output(estimate, error, std_error, bias, parts.get("unit"))
         return found
 
@@ -128,7 +128,7 @@ class RunResult(Result):
         quantiles: float | Sequence[float] = QUANTILES,
     ) -> Figure:
         """Plots of `mlqmc report plot` in one figure: by default, the outputs and the levels."""
-        from mlqmc_cli.report.plots.canvas import as_figure
+        from mlqmc_cli.core.canvas import as_figure
         from mlqmc_cli.report.plots.catalogue import gallery
 
         questions = _questions(outputs, quantiles, ())

@@ -9,6 +9,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.targeted.sobol.indices import (
@@ -17,6 +18,7 @@ from mlqmc_cli.methods.targeted.sobol.indices import (
     unmet_value,
     varying_entries,
 )
+from mlqmc_cli.methods.targeted.sobol.report import SOBOL
 from mlqmc_cli.methods.targeted.sobol.shares import Split
 from mlqmc_cli.points.inputs.independent import Groups, independent_inputs
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
@@ -68,7 +70,7 @@ def sensitivity(
     recorded, notes = RecordedInputs(record.inputs), list[str]()
     groups = _groups(record, recorded, named or {}, notes)
     found: Json = {}
-    samples, sampled = StoredSamples(reader, recorded), record.summary.get("sobol") or {}
+    samples, sampled = StoredSamples(reader, recorded), SOBOL.entry(record.summary) or {}
     for name in chosen_outputs(outputs, list(record.summary["outputs"])):
         if name in sampled:
             continue
@@ -146,9 +148,9 @@ def _from_ordinary_samples(
     return found, split, " ".join(notes)
 
 
-def _to_a_tolerance(summary: Json, output: str) -> Json:
+def _to_a_tolerance(summary: Summary, output: str) -> Json:
     """The indices that the run itself estimated, if it did. Their errors include their bias."""
-    for name, details in (summary.get("sobol") or {}).items():
+    for name, details in (SOBOL.entry(summary) or {}).items():
         if details["of"] == output:
             parts = summary["outputs"][name]
             errors = np.hypot(parts["std_error"], np.array(parts["bias"], float))

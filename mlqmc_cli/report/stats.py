@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.summary import UNFINISHED, Summary
 from mlqmc_cli.core.wording import counted, number, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.alignment import alignments
@@ -66,11 +67,11 @@ def statistics(reader: RunReader, questions: Questions | None = None) -> Json:
     return {**summary, "outputs": outputs, "notes": notes}
 
 
-def _general_notes(reader: RunReader, summary: Json) -> list[str]:
+def _general_notes(reader: RunReader, summary: Summary) -> list[str]:
     notes, record = [], reader.record
     if summary["status"] == "planned":
         notes.append("The study has only been planned: these figures come from its warm-up.")
-    elif summary["status"] in ("running", "interrupted", "failed"):
+    elif summary["status"] in UNFINISHED:
         notes.append("The run is not finished: these figures come from the samples so far.")
     if not record.identity["output"]["samples"]:
         notes.append(
@@ -120,7 +121,11 @@ def _of_output(
     elif (one_grid or to_finest) and not antithetic:
         found = measure(samples)
     if found and (is_beyond_ladder or _adds_up(found, centre)):
-        if kept and (record.summary.get("estimator") or {}).get("name") in ("auto", "extrapolated"):
+        if (
+            kept
+            and (used := record.summary.get("estimator"))
+            and used["name"] in ("auto", "extrapolated")
+        ):
             found, is_fitted = _as_the_mean_is(found, record, samples, measure, notes)
         has_ratios = len(centre) > 1 and len(spans) > 1 and samples.telescopes
         if has_ratios and (noisy := lost_in_noise(found)).any():

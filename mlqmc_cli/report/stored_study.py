@@ -9,6 +9,7 @@ import tomli_w
 
 from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import is_ladder
+from mlqmc_cli.core.summary import FINISHED
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.study.relocation import relocate_model
@@ -24,7 +25,7 @@ def study_of(reader: RunReader) -> dict[str, Any]:
 def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
     """On timings, or on samples that an earlier tolerance left."""
     record = reader.record
-    if record.summary["status"] not in ("converged", "complete", "unconverged"):
+    if record.summary["status"] not in FINISHED:
         return False
     if study.get("method", {}).get("allocation") == "fixed" or not _has_one_ladder(reader):
         return False
@@ -58,8 +59,7 @@ def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
         study["levels"]["step"] = step
     points = [points_in(span.size, replications) for span in spans]
     study["method"] = study.get("method", {}) | {"allocation": "fixed", "points": points}
-    used = reader.record.summary.get("estimator") or {"name": "plain"}
-    if used["name"] != "plain":
+    if (used := reader.record.summary.get("estimator")) and used["name"] != "plain":
         study["method"]["estimator"] = "auto" if used["control_variates"] else "extrapolated"
     study.get("tolerance", {}).pop("rarest", None)
     study.pop("budget", None)

@@ -1,16 +1,28 @@
 """A run's summary, levels and failures as text."""
 
 import shlex
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.core.summary import (
+    UNFINISHED,
+    LevelEntry,
+    Numbers,
+    OutputEntry,
+    PoolEntry,
+    Remarks,
+    Summary,
+    Tolerance,
+)
 from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
-from mlqmc_cli.report.details import detail_tables, explained_parts
+from mlqmc_cli.methods.analyses import ANALYSES
+from mlqmc_cli.methods.analysis_report import GroupName, Table
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.store.format import counts_of
+from mlqmc_cli.store.record import Record
 
 Json = Mapping[str, Any]
 
@@ -20,13 +32,13 @@ _FAILURES_SHOWN = 20
 _LONGEST_MESSAGE = 120
 
 
-def error_meaning(tolerance: Json) -> str:
+def error_meaning(tolerance: Tolerance) -> str:
     if tolerance["confidence"] is None:
         return "the root-mean-square error"
     return f"a bound that holds with {100 * tolerance['confidence']:g}% confidence"
 
 
-def verdict(summary: Json) -> str:
+def verdict(summary: Summary) -> str:
     """Whether the tolerance was met, in a sentence."""
     worst = summary.get("worst")
     if not worst or worst["tolerance"] is None or worst["error"] is None:
@@ -35,20 +47,20 @@ def verdict(summary: Json) -> str:
     if relation == "within" and summary["status"] == "unconverged":
         return "The estimated error is small, but it cannot be relied on: see the warning."
     name, parts = worst["output"], summary["outputs"].get(worst["output"])
-    owner = parts or summary["outputs"].get(name.rpartition("[")[0], {})
-    if not parts and "labels" in owner:
+    owner = parts or summary["outputs"].get(name.rpartition("[")[0])
+    if not parts and owner and "labels" in owner:
         array, _, entry = name.rpartition("[")
         name = f"{array}: {np.array(owner['labels'])[tuple(map(int, entry[:-1].split(',')))]}"
     if parts and np.size(parts["estimate"]) > 1:
         name += " (its root mean square)"
-    unit = f" {owner['unit']}" if "unit" in owner else ""
+    unit = f" {owner['unit']}" if owner and "unit" in owner else ""
     return (
         f"The error of {name}, {number(worst['error'])}{unit}, is {relation} the tolerance "
         f"of {number(worst['tolerance'])}{unit}."
     )
 
 
-def saving(summary: Json) -> float | None:
+def saving(summary: Summary) -> float | None:
     plain = summary.get("monte_carlo_cost")
     return plain / summary["total_cost"] if plain and summary["total_cost"] else None
 
@@ -62,12 +74,15 @@ def with_unit(label: str, parts: Json) -> str:
     return f"{label} ({unit})" if (unit := parts.get("unit")) else label
 
 
-def output_rows(outputs: Json) -> Iterator[list[str]]:
+def figures_of(output: OutputEntry) -> tuple[Numbers, Numbers, Numbers, Numbers]:
+    """In the order of `OUTPUT_HEADINGS`."""
+    return output["estimate"], output["error"], output["std_error"], output["bias"]
+
+
+def output_rows(outputs: Mapping[str, OutputEntry]) -> Iterator[list[str]]:
     """Of a long array, the entry with the largest error."""
     for name, parts in outputs.items():
-        estimate, error, std_error, bias = (
-            np.array(parts[key], float) for key in ("estimate", "error", "std_error", "bias")
-        )
+        estimate, error, std_error, bias = (np.array(each, float) for each in figures_of(parts))
         labels = np.ravel(parts["labels"]) if "labels" in parts else None
         few = estimate.size <= _ENTRIES_SHOWN * (1 if labels is None else 3)
         # Without an error estimate, the largest entry says more than the first.
@@ -82,7 +97,7 @@ def output_rows(outputs: Json) -> Iterator[list[str]]:
             ]
 
 
-def rates_line(rates: Json) -> str:
+def rates_line(rates: Mapping[str, float | None]) -> str:
     known = [f"{name} = {value:.2f}" for name, value in rates.items() if value is not None]
     return f"Rates: {', '.join(known)}." if known else ""
 
@@ -93,60 +108,48 @@ def is_ambiguous(labels: Sequence[str | None], outputs: Iterable[str]) -> bool:
     return bool(named) and len(named.union(outputs)) > 1
 
 
-def level_rows(summary: Json) -> tuple[list[str], list[list[object]]]:
-    """Headings and rows, without the columns that would say nothing."""
-    planned, levels = summary["status"] == "planned", summary["levels"]
-    columns: dict[str, Callable[[Json], object]] = {
-        "level": lambda lv: lv["level"],
-        "optimal": lambda lv: f"{lv['optimal']:,.1f}",
-        "points": lambda lv: f"{lv['points']:,}",
-        "samples": lambda lv: f"{lv['samples']:,}",
-        "output": lambda lv: lv["output"] or "-",
-        "mean": lambda lv: number(lv["mean"], 4),
-        "variance": lambda lv: number(lv["variance"]),
-        "cost": lambda lv: number(lv["cost"], 4),
-        "failed": lambda lv: f"{lv['failures']:,}",
-    }
-    if any("index" in lv for lv in levels):
-        columns = {
-            "index": lambda lv: ", ".join(map(str, lv.get("index", [lv["level"]]))),
-            **columns,
-        }
-        del columns["level"]
-    elif any("models" in lv for lv in levels):
-        columns = {"models": lambda lv: " + ".join(lv["models"]), **columns}
-        del columns["level"]
+def level_table(summary: Summary) -> Table:
+    return _level_table(summary["levels"], summary["outputs"], summary["pools"])
+
+
+def _level_table(
+    levels: Sequence[LevelEntry], outputs: Iterable[str] = (), pools: Sequence[PoolEntry] = ()
+) -> Table:
+    """Without the columns that would say nothing."""
+    names = list(map(_group_name, levels))
+    columns: dict[str, list[object]] = {names[0].heading: [name.text for name in names]}
+    if any(lv.get("optimal", lv["points"]) != lv["points"] for lv in levels):
+        columns["optimal"] = [f"{lv['optimal']:,.1f}" for lv in levels]
+    if any(lv["replications"] != 1 for lv in levels):
+        columns["points"] = [f"{lv['points']:,}" for lv in levels]
+    columns["samples"] = [f"{lv['samples']:,}" for lv in levels]
+    if is_ambiguous([lv.get("output") for lv in levels], outputs):
+        columns["output"] = [lv["output"] or "-" for lv in levels]
+    for heading, values, digits in (
+        ("mean", [lv["mean"] for lv in levels], 4),
+        ("variance", [lv["variance"] for lv in levels], 3),
+        ("cost", [lv["cost"] for lv in levels], 4),
+    ):
+        if any(value is not None for value in values):
+            columns[heading] = [number(value, digits) for value in values]
+    if any(lv["failures"] for lv in levels):
+        columns["failed"] = [f"{lv['failures']:,}" for lv in levels]
     if any("serves" in lv for lv in levels):
-        columns["for"] = lambda lv: lv.get("serves", "-")
-    if not (planned and any(lv.get("optimal", lv["points"]) != lv["points"] for lv in levels)):
-        del columns["optimal"]
-    if all(lv["replications"] == 1 for lv in levels):
-        del columns["points"]
-    if not any(lv["failures"] for lv in levels):
-        del columns["failed"]
-    if not is_ambiguous([lv.get("output") for lv in levels], summary.get("outputs", {})):
-        del columns["output"]
-    for key in ("mean", "variance", "cost"):
-        if all(lv[key] is None for lv in levels):
-            del columns[key]
-    if len(pools := summary.get("pools", [])) > 1:
-        for pool in pools:
-            columns[f"on {pool['name']}"] = _share_of(pool, levels)
-    return list(columns), [[cell(lv) for cell in columns.values()] for lv in levels]
+        columns["for"] = [lv.get("serves", "-") for lv in levels]
+    for pool in pools if len(pools) > 1 else ():
+        counts = [*pool["samples"], *[0] * len(levels)][: len(levels)]
+        columns[f"on {pool['name']}"] = [f"{count:,.0f}" for count in counts]
+    prose = {"output", "for", *(name.heading for name in names if name.is_prose)}
+    rows = list(map(list, zip(*columns.values(), strict=True)))
+    return Table(list(columns), rows, [at for at, each in enumerate(columns) if each in prose])
 
 
-def _level_table(summary: Json, width: int) -> str:
-    headings, rows = level_rows(summary)
-    text = [at for at, heading in enumerate(headings) if heading in ("output", "models", "for")]
-    return table(headings, rows, text, width)
+def _group_name(level: LevelEntry) -> GroupName:
+    own = (analysis.group_name(level) for analysis in ANALYSES)
+    return next(filter(None, own), GroupName("level", str(level["level"])))
 
 
-def _share_of(pool: Json, levels: Sequence[Json]) -> Callable[[Json], str]:
-    by_position = dict(enumerate(pool["samples"]))
-    return lambda level: f"{by_position.get(levels.index(level), 0):,.0f}"
-
-
-def _error_line(summary: Json) -> str:
+def _error_line(summary: Summary) -> str:
     errors = [np.array(parts["error"], float) for parts in summary["outputs"].values()]
     if not any(np.isfinite(error).any() for error in errors):
         return ""
@@ -156,11 +159,11 @@ def _error_line(summary: Json) -> str:
     return line
 
 
-def mesh_error_line(summary: Json) -> str:
-    return str((summary.get("mesh_error") or {}).get("words", ""))
+def mesh_error_line(summary: Summary) -> str:
+    return found["words"] if (found := summary.get("mesh_error")) else ""
 
 
-def cost_in_words(summary: Json) -> str:
+def cost_in_words(summary: Summary) -> str:
     if summary["cost_unit"] == "seconds":
         return f"{duration(summary['total_cost'])} of model time"
     return f"{number(summary['total_cost'])} {summary['cost_unit']}"
@@ -171,22 +174,30 @@ def factor_in_words(factor: float) -> str:
     return f"{float(f'{factor:.2g}'):,g}" if factor < 1e6 else number(factor, 2)
 
 
-def _pools_alone(pools: Sequence[Json]) -> Iterator[str]:
+def _pools_alone(pools: Sequence[PoolEntry]) -> Iterator[str]:
     for pool in pools if len(pools) > 1 else ():
-        if pool.get("saving") is not None:
+        if pool.get("saving") is not None and (alone := pool["wall_time_alone"]):
             yield (
                 f"Pool {pool['name']} alone, on {counted(pool['workers'], 'worker')}, would take "
-                f"{duration(pool['wall_time_alone'])}; sharing saves {pool['saving']:z.0%} of that."
+                f"{duration(alone)}; sharing saves {pool['saving']:z.0%} of that."
             )
 
 
-def explanations(summary: Json) -> list[str]:
+def analysis_remarks(summary: Summary) -> list[Remarks]:
+    return [remarks for analysis in ANALYSES for remarks in analysis.remarks(summary)]
+
+
+def analysis_tables(summary: Summary) -> list[Table]:
+    return [each for analysis in ANALYSES for each in analysis.tables(summary)]
+
+
+def explanations(summary: Summary) -> list[str]:
     """What the estimator used, and what the run could have missed."""
-    parts = (*explained_parts(summary), summary.get("estimator"), summary.get("blind_spot"))
+    parts = (*analysis_remarks(summary), summary.get("estimator"), summary.get("blind_spot"))
     return [part["words"] for part in parts if part and part["words"]]
 
 
-def closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
+def closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
     if summary["outputs"] and summary["status"] != "planned":
         yield _error_line(summary)
         yield mesh_error_line(summary)
@@ -214,20 +225,20 @@ def closing_lines(summary: Json, path: Path | None) -> Iterator[str]:
             cost += f", {counted(runs, 'solver run')},"
         yield f"Cost: {cost} in {duration(summary['seconds'])}{gain}."
         yield from explanations(summary)
-    if summary["status"] in ("running", "interrupted", "failed") and "stored_samples" in summary:
+    if summary["status"] in UNFINISHED and "stored_samples" in summary:
         yield f"Kept so far: {counted(summary['stored_samples'], 'sample')}."
     if path:
         yield f"Run file: {path} (seed {summary['seed']})"
 
 
-def headline(summary: Json) -> str:
+def headline(summary: Summary) -> str:
     status = summary["status"]
     explained = status not in ("converged", "unconverged", "failed")
     line = f"{summary['name']}: {status}. {summary['reason'] if explained else ''}".strip()
     return line if status == "planned" else f"{line} {verdict(summary)}".strip()
 
 
-def summary_text(summary: Json, path: Path | None, width: int) -> str:
+def summary_text(summary: Summary, path: Path | None, width: int) -> str:
     status, outputs = summary["status"], None
     if summary["outputs"] and status != "planned":
         outputs = table(OUTPUT_HEADINGS, list(output_rows(summary["outputs"])), [0], width)
@@ -236,10 +247,10 @@ def summary_text(summary: Json, path: Path | None, width: int) -> str:
     return sections(
         paragraph(headline(summary), width),
         outputs,
-        *(table(*each, [0], width) for each in detail_tables(summary)),
-        _level_table(summary, width) if summary["levels"] else None,
+        *(table(*each, width) for each in analysis_tables(summary)),
+        table(*level_table(summary), width) if summary["levels"] else None,
         paragraph("\n".join(filter(None, closing_lines(summary, path))), width, indent="  "),
-        *(paragraph(f"Tip: {tip}", width, indent="  ") for tip in summary.get("advice") or ()),
+        *(paragraph(f"Tip: {tip}", width, indent="  ") for tip in summary["advice"]),
     )
 
 
@@ -272,7 +283,8 @@ def _levels_of(entry: Json) -> str:
     return f"{min(levels)}-{max(levels)}"
 
 
-def levels_text(document: Json, width: int) -> str:
+def levels_text(record: Record, width: int) -> str:
+    levels, diagnostics = record.summary["levels"], record.diagnostics.get("run")
     rounds = [
         [
             position,
@@ -282,14 +294,14 @@ def levels_text(document: Json, width: int) -> str:
             duration(each["seconds"]),
             each["reason"],
         ]
-        for position, each in enumerate(document["rounds"], start=1)
+        for position, each in enumerate(record.rounds, start=1)
     ]
-    if not document["levels"]:
+    if not levels:
         return "This run has no samples on any level yet."
-    plain = _level_table({"status": "", "levels": document["levels"]}, width)
+    plain = table(*_level_table(levels), width)
     return sections(
-        diagnostics_table(document["diagnostics"], width) if document["diagnostics"] else plain,
-        paragraph(rates_line(document["rates"]), width),
+        diagnostics_table(diagnostics, width) if diagnostics else plain,
+        paragraph(rates_line(record.summary["rates"]), width),
         table(["round", "levels", "error", "cost", "time", "why"], rounds, [5], width)
         if rounds
         else None,
@@ -308,13 +320,13 @@ def _last_line(message: str) -> str:
     return line if len(line) <= _LONGEST_MESSAGE else line[: _LONGEST_MESSAGE - 3] + "..."
 
 
-def failure_rows(failures: Sequence[Json]) -> tuple[list[str], list[list[object]]]:
+def failure_table(failures: Sequence[Json]) -> Table:
     keys = ["level", "replication", "index", "outcome"]
     keys += ["serves"] * any("serves" in each for each in failures)
     rows = [
         [*(f.get(key, "the means") for key in keys), _last_line(f["message"])] for f in failures
     ]
-    return [*keys, "message"], rows
+    return Table([*keys, "message"], rows, range(3, len(keys) + 1))
 
 
 def failures_text(failures: Sequence[Json], path: Path, width: int, can_replay: bool) -> str:
@@ -323,7 +335,7 @@ def failures_text(failures: Sequence[Json], path: Path, width: int, can_replay: 
     last = failures[-1]
     return sections(
         f"{counted(len(failures), 'failure')} on record; --json lists all, with their inputs.",
-        table(*failure_rows(failures[-_FAILURES_SHOWN:]), [3, 4, 5], width),
+        table(*failure_table(failures[-_FAILURES_SHOWN:]), width),
         f"The last in full:\n{last['message']}",
         f"Replay it with:\n    {replay_command(path, last)}" if can_replay else None,
     )

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, cast
 
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.designs import Design
 from mlqmc_cli.core.groups import Counts, Group, SampleRange, difference
 from mlqmc_cli.core.mesh import Mesh
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.store.format import counts_of, span_from_row, timing_from_row
 
 Json = dict[str, Any]
@@ -40,7 +41,7 @@ class Record:
     generation: int = 0
     study: str = ""  # TOML, with the seed filled in
     identity: Json = field(default_factory=dict)
-    summary: Json = field(default_factory=dict)
+    summary: Summary = field(default_factory=lambda: cast(Summary, {}))  # set by the first note
     progress: Json = field(default_factory=dict)
     rounds: list[Json] = field(default_factory=list)
     failures: list[Json] = field(default_factory=list)

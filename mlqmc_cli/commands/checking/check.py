@@ -19,7 +19,7 @@ from mlqmc_cli.core.groups import telescoping
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.catalogue import on_one_ladder, uses_indices
+from mlqmc_cli.methods.catalogue import on_one_ladder
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.statistics import diagnosis
 from mlqmc_cli.statistics.consistency import inconsistency
@@ -55,7 +55,7 @@ def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) ->
             assessment = _sample_levels(loop, options)
             session.watch.round_finished(session.recheck(loop), always=True)
             report = _level_report(session, loop, assessment)
-            if uses_indices(session.setup.setting):
+            if session.setup.setting.uses_indices:
                 _add_mixed_differences(report, session, checked, options, assessment)
             weak = diagnosis.weak_coupling(assessment.statistics, assessment.criteria.columns)
             broken = (assessment.inconsistency or weak) and not loop.setting.fidelity_names

@@ -11,6 +11,7 @@ from mlqmc_cli.commands.running.run import Run
 from mlqmc_cli.commands.running.session import Context, Session, open_session
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.resolutions import encoded
+from mlqmc_cli.core.summary import Status
 from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.scheduling.offline import OfflineDispatcher
@@ -38,7 +39,7 @@ class _OfflineRun(Run):
         assert isinstance(self.session.dispatcher, OfflineDispatcher)
         return self.session.dispatcher.missing
 
-    def _stop(self, status: str, reason: str) -> Result:
+    def _stop(self, status: Status, reason: str) -> Result:
         if status == "interrupted" and self.missing:
             store = self.session.store
             asked = list(map(span_from_row, store.record.progress.get("asked", [])))

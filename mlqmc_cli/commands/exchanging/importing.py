@@ -19,6 +19,7 @@ from mlqmc_cli.core import limits
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange, telescoping
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.summary import Status, Summary
 from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, read_table
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError, MlqmcError
@@ -28,7 +29,6 @@ from mlqmc_cli.points.inputs import are_named, inputs_from
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Listener
 from mlqmc_cli.sampling.receiver import too_many_failures
-from mlqmc_cli.store.record import Json
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import LevelsTable
 
@@ -39,10 +39,10 @@ _UNLIKE = 1e-4  # the chance of a false warning about an input
 
 
 class _ImportedRun(Run):
-    def _change(self, status: str, reason: str, assessment: Assessment | None) -> Json:
+    def _summary(self, status: Status, reason: str, assessment: Assessment | None) -> Summary:
         if status == "unconverged" and assessment and not assessment.within_tolerance.all():
             reason = f"With these samples {assessment.shortfall()}."
-        return super()._change(status, reason, assessment)
+        return super()._summary(status, reason, assessment)
 
 
 def import_runs(

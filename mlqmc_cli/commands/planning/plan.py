@@ -116,18 +116,14 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
     )
     speeds = Speeds(topology, _seconds_by_pool(loop, topology, costs), *shared)
     summary = plan_summary(setup, session.seed, forecast, costs, speeds)
-    details = summaries.details(assessment, session.evaluator)
-    if fidelities := details.get("fidelities"):
-        fidelities["evaluations"] = summary["evaluations"][setup.setting.coarsest :]
-        summary["fidelities"] = fidelities
     answer = summaries.answer(assessment)
-    summary |= {"outputs": answer["outputs"], "rates": answer["rates"], "seconds": session.seconds}
+    summary.update({"outputs": answer["outputs"], "rates": answer["rates"]})
+    summary["seconds"] = session.seconds
     sampled = [level.group for level in assessment.statistics.levels]
     if assessment.ladder or list(counts)[: len(sampled)] == sampled:
         summaries.add_level_statistics(summary["levels"], assessment)
     summary["warnings"] += store.record.diagnostics.get("pools", {}).values()
-    if not any(group.serves for group in counts):  # or the warm-up says little of their outputs
-        summary["warnings"] += summaries.remarks(assessment, {})[0]
+    summary["warnings"] += summaries.conclude_plan(summary, assessment)
     summary["warnings"] += session.watch.warnings
     summary["warnings"] += disk_warning(session, loop.sampler.spans(counts))
     summary = jsonable(summary)

@@ -12,6 +12,7 @@ from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.scheduling import pool_balance
 from mlqmc_cli.execute.topology import Topology
+from mlqmc_cli.methods.fidelities.report import FIDELITIES
 from mlqmc_cli.methods.planner import Forecast
 from mlqmc_cli.methods.published.formula import FormulaPlanner
 from mlqmc_cli.methods.setting import ASSUMED_LAMBDA
@@ -30,7 +31,8 @@ def plan_from_covariance(setup: Setup) -> Result:
     forecast, details = forecast_from_covariance(setup.setting, covariance, cost, study.budget.cost)
     costs = {group: float(cost[list(group.levels)].sum()) for group in forecast.counts}
     summary = plan_summary(setup, study.seed, forecast, costs, None)
-    summary |= {"fidelities": details, "reason": "Planned from [estimates], for iid points."}
+    summary["reason"] = "Planned from [estimates], for iid points."
+    FIDELITIES.store(summary, details)
     return Result(jsonable(summary), None)
 
 

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
-from mlqmc_cli.commands.planning.wall_time import Speeds, schedule
+from mlqmc_cli.commands.planning.wall_time import Speeds, add_schedule
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.groups import Group
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.methods.planner import Forecast
-from mlqmc_cli.store.record import Json
 
 
 def plan_summary(
@@ -19,29 +19,24 @@ def plan_summary(
     forecast: Forecast,
     costs: Mapping[Group, float],
     speeds: Speeds | None,
-) -> Json:
+) -> Summary:
     replications = setup.setting.replications
     reason = "Predicted from the warm-up, which a run reuses. A run refines it as it goes."
     summary = summaries.blank_summary(setup, seed, "planned", reason)
-    levels = [
-        summaries.level_entry(group, count, setup.setting, costs[group])
-        | {"optimal": forecast.unrounded[group]}
-        for group, count in forecast.counts.items()
-    ]
-    runs: Counter[int] = Counter()
+    levels, runs = [], Counter[int]()
     for group, count in forecast.counts.items():
+        levels.append(entry := summaries.level_entry(group, count, setup.setting, costs[group]))
+        entry["optimal"] = forecast.unrounded[group]
+        summary["total_cost"] += entry["samples"] * costs[group]
         for level in group.levels:
             runs[level] += int(replications * count)
-    summary = summaries.with_levels(summary, levels) | {
-        "total_cost": sum(level["samples"] * level["cost"] for level in levels),
-        "evaluations": [runs[level] for level in range(max(runs) + 1)],
-        "warnings": summary["warnings"] + ([forecast.note] if forecast.note else []),
-        "split": summaries.split_in_words(setup.setting.goal, forecast.theta),
-        **dict.fromkeys(("wall_time", "predicted_seconds", "efficiency")),
-    }
+    summaries.add_levels(summary, levels)
+    summary["evaluations"] = [runs[level] for level in range(max(runs) + 1)]
+    summary["warnings"] += [forecast.note] if forecast.note else []
+    summary["split"] = summaries.split_in_words(setup.setting.goal, forecast.theta)
+    summary.update({"wall_time": None, "predicted_seconds": None, "efficiency": None})
     if speeds:
         if not setup.planner.adapts:
             speeds = replace(speeds, lambda_=math.inf)
-        entries, warnings = schedule(forecast, replications, speeds)
-        summary |= {**entries, "warnings": summary["warnings"] + warnings}
+        add_schedule(summary, forecast, replications, speeds)
     return summary

@@ -8,13 +8,13 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.core.wording import duration
 from mlqmc_cli.execute.scheduling import pool_balance
 from mlqmc_cli.execute.scheduling.dispatcher import COORDINATION_SECONDS
 from mlqmc_cli.execute.scheduling.strategies import share_out
 from mlqmc_cli.execute.topology import DEFAULT_POOL, Topology
 from mlqmc_cli.methods.planner import Forecast
-from mlqmc_cli.store.record import Json
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Speeds:
     lambda_: float
 
 
-def schedule(forecast: Forecast, replications: int, speeds: Speeds) -> tuple[Json, list[str]]:
-    """A plan's entries on time and pools, and its warnings."""
+def add_schedule(summary: Summary, forecast: Forecast, replications: int, speeds: Speeds) -> None:
+    """Adds a plan's times and each pool's share, and a warning if most workers would be idle."""
     topology, seconds = speeds.topology, speeds.seconds
     counts = forecast.counts
     samples = [int(replications * count) for count in counts.values()]
@@ -45,19 +45,16 @@ def schedule(forecast: Forecast, replications: int, speeds: Speeds) -> tuple[Jso
     work = float(np.sum(whole * np.where(whole > 0, seconds, 0)))
     # Even a short run sends each worker a first batch, and reads its last.
     predicted += COORDINATION_SECONDS * min(topology.size, sum(samples))
-    entries: Json = {
-        "workers": topology.size,
-        "wall_time": wall_time,
-        "predicted_seconds": predicted,
-        "efficiency": work / (topology.size * predicted),
-    }
+    efficiency = work / (topology.size * predicted)
+    summary.update({"workers": topology.size, "wall_time": wall_time})
+    summary.update({"predicted_seconds": predicted, "efficiency": efficiency})
     if len(topology.pools) > 1 or topology.pools[0].name != DEFAULT_POOL:
         split = pool_balance.rounded_split(np.where(optimal[:, None] > 0, ideal, whole), samples)
         price = pool_balance.prices(speeds.weights, times)
         alone = [
             pool_balance.time_alone(optimal, price, column, speeds.lambda_) for column in times.T
         ]
-        entries["pools"] = [
+        summary["pools"] = [
             {
                 "name": pool.name,
                 "workers": workers[position],
@@ -71,13 +68,11 @@ def schedule(forecast: Forecast, replications: int, speeds: Speeds) -> tuple[Jso
             }
             for position, pool in enumerate(topology.pools)
         ]
-    warnings = []
-    if predicted > max(2 * wall_time, 60) and entries["efficiency"] < 0.5 and not topology.full:
-        warnings.append(
+    if predicted > max(2 * wall_time, 60) and efficiency < 0.5 and not topology.full:
+        summary["warnings"].append(
             f"Whole samples stretch the run from {duration(wall_time)} to {duration(predicted)}, "
             "with most workers idle. Use fewer workers, or resources.cores_per_sample."
         )
-    return entries, warnings
 
 
 def _full_makespan(topology: Topology, samples: Mapping[Group, int], seconds: Floats) -> float:

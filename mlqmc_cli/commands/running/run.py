@@ -3,20 +3,22 @@
 import json
 import shlex
 from dataclasses import replace
+from typing import NotRequired, TypedDict
 
 from mlqmc_cli.commands.running import ignored_level
 from mlqmc_cli.commands.running.monitor import Monitor
 from mlqmc_cli.commands.running.session import Context, Session, given_levels, open_session
-from mlqmc_cli.commands.summarising import explanation
 from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.jsonable import jsonable
+from mlqmc_cli.core.summary import FINISHED, PoolEntry, Status, Summary
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.execute.stopping import Interrupted
 from mlqmc_cli.execute.topology import DEFAULT_POOL
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.ladder.explanation import mesh_error
 from mlqmc_cli.methods.planner import Decision
 from mlqmc_cli.points.capacity import limits
 from mlqmc_cli.report.text import replay_command
@@ -34,6 +36,15 @@ from mlqmc_cli.study.loading import LoadedStudy
 DRAIN_SECONDS = 1.5
 _NO_POOLS = {"name": DEFAULT_POOL, "parameters": {}}
 _DECIDING_TABLES = ("tolerance", "budget", "method", "levels", "rates", "derived")
+
+
+class _Change(TypedDict):
+    """To the record of the run."""
+
+    summary: Summary
+    progress: NotRequired[Json]
+    diagnostics: NotRequired[Json]
+    rounds: NotRequired[list[Json]]
 
 
 class RunFailed(MlqmcError):
@@ -144,7 +155,7 @@ class Run(Monitor):
             summary = change["summary"]
             entry = self._round(replace(step.asked, counts=step.statistics.counts)) or {}
             totals = {"cost": summary["total_cost"], "seconds": summary["seconds"]}
-            change["rounds"] = [entry | summary["worst"] | totals]
+            change["rounds"] = [{**entry, **summary["worst"], **totals}]
         change["progress"]["open_round"] = self._round(step.decision)
         self._store.note_designs(step.decision.counts or ())
         self._store.note(**change)
@@ -165,64 +176,47 @@ class Run(Monitor):
         if allowed and skipped > allowed * samples:
             raise MlqmcError(too_many_failures(skipped, samples, allowed))
 
-    def _snapshot(self, status: str, reason: str) -> Json:
+    def _snapshot(self, status: Status, reason: str) -> _Change:
         """The summary in the middle of a round."""
         if not self._loop.sampler.receiver.expected:  # still reading the earlier samples
-            return {"summary": {**self._store.record.summary, "status": status, "reason": reason}}
+            return {"summary": self._store.record.summary | {"status": status, "reason": reason}}
         try:
             assessment = self._loop.assess()
         except MlqmcError:  # the run is ending for that very reason
             assessment = None
         return self._change(status, reason, assessment)
 
-    def _change(self, status: str, reason: str, assessment: Assessment | None) -> Json:
+    def _change(self, status: Status, reason: str, assessment: Assessment | None) -> _Change:
+        loop, summary = self._loop, self._summary(status, reason, assessment)
+        times = {"seconds": summary["seconds"], "sampling_seconds": loop.budget.seconds}
+        change = _Change(summary=summary, progress=summaries.used_samples(loop, assessment) | times)
+        if assessment:
+            change["diagnostics"] = {"run": summaries.level_diagnostics(assessment, loop.costs)}
+        return change
+
+    def _summary(self, status: Status, reason: str, assessment: Assessment | None) -> Summary:
         loop, record, present = self._loop, self._store.record, self._loop.sampler.present_counts()
-        levels = []
-        for group, points in present.items():
-            if group.serves:
-                continue
-            cost = loop.costs.of(group) if loop.setting.cost or loop.costs.measured(group) else None
-            entry = summaries.level_entry(group, points, loop.setting, cost)
-            moments = loop.sampler.receiver.expected[group].moments
-            levels.append(
-                entry | {"failures": entry["samples"] - (moments.count if moments else 0)}
-            )
         summary = summaries.blank_summary(self._setup, self.session.seed, status, reason)
-        summary = summaries.with_levels(summary, levels) | {
-            "total_cost": assessment.statistics.spent if assessment else loop.spent(present),
-            "evaluations": loop.evaluations(present),
-            "seconds": self._earlier_seconds + self.session.seconds,
-            "stored_samples": len(self._store.index),
-        }
+        summaries.add_levels(summary, summaries.sampled_levels(loop))
+        summary["total_cost"] = assessment.statistics.spent if assessment else loop.spent(present)
+        summary["evaluations"] = loop.evaluations(present)
+        summary["seconds"] = self._earlier_seconds + self.session.seconds
+        summary["stored_samples"] = len(self._store.index)
         if (pools := record.identity["pools"]) != [_NO_POOLS]:
             spans = [span for span in loop.sampler.spans(present) if not span.group.serves]
             summary["pools"] = _samples_by_pool(pools, record.timings, spans)
-        times = {"seconds": summary["seconds"], "sampling_seconds": loop.budget.seconds}
-        change: Json = {
-            "summary": summary,
-            "progress": summaries.used_samples(loop, assessment) | times,
-        }
         findings: list[str] = []
         if assessment:
-            summary |= summaries.answer(assessment)
-            summaries.add_level_statistics(levels, assessment)
-            change["diagnostics"] = {"run": summaries.level_diagnostics(assessment, loop.costs)}
-            if status in ("converged", "complete", "unconverged"):
-                summary |= (details := summaries.details(assessment, self.session.evaluator))
-                findings, advice = summaries.remarks(assessment, details)
-                summary["advice"] = advice
-                summary["estimator"] = {"name": loop.setting.estimator, "words": ""}
-                if ladder := assessment.ladder:
-                    summary["estimator"] = explanation.estimator_used(ladder)
-                    if not assessment.is_ladder_bound:  # they would be about other outputs
-                        summary["estimator"]["words"] = ""
-                    if assessment.is_ladder_bound or "sobol" in details or ladder.goal.rarest:
-                        summary["blind_spot"] = explanation.blind_spot(ladder)
-                if self._aims_at_one_mesh:
-                    summary["mesh_error"] = explanation.mesh_error(assessment, record.units)
+            summary = {**summary, **summaries.answer(assessment)}
+            summaries.add_level_statistics(summary["levels"], assessment)
+        if assessment and status in FINISHED:
+            inputs = self.session.evaluator.simulation.inputs
+            findings = summaries.conclude(summary, assessment, inputs)
+            if self._aims_at_one_mesh:
+                summary["mesh_error"] = mesh_error(assessment, record.units)
         if status != "running":
             summary["warnings"] += self._warnings(summary, findings)
-        return change
+        return summary
 
     @property
     def _aims_at_one_mesh(self) -> bool:
@@ -230,7 +224,7 @@ class Run(Monitor):
         has_meshes = simulation.has_levels and not study.fidelity_names
         return has_meshes and study.levels.finest is not None
 
-    def _warnings(self, summary: Json, findings: list[str]) -> list[str]:
+    def _warnings(self, summary: Summary, findings: list[str]) -> list[str]:
         found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
         found += findings
         expected = self._loop.sampler.receiver.expected
@@ -277,20 +271,20 @@ class Run(Monitor):
             "points were padded with iid numbers."
         ]
 
-    def _stop(self, status: str, reason: str) -> Result:
+    def _stop(self, status: Status, reason: str) -> Result:
         self._loop.dispatcher.drain(self._loop.sampler.receiver, DRAIN_SECONDS)
         return self._finish(self._snapshot(status, reason))
 
-    def _finish(self, change: Json) -> Result:
+    def _finish(self, change: _Change) -> Result:
         try:
             self._store.note(**change)
             self._store.seal()
         except StorageError as error:
-            summary = {**change["summary"], "status": "failed", "reason": str(error)}
+            summary = change["summary"] | {"status": "failed", "reason": str(error)}
             raise RunFailed(str(error), 1, self._unsaved(summary)) from None
         return Result(self._store.record.summary, self._store.shown)
 
-    def _unsaved(self, summary: Json) -> Result:
+    def _unsaved(self, summary: Summary) -> Result:
         return Result(jsonable(summary), self._store.shown)
 
     def _failure(self, error: MlqmcError) -> RunFailed:
@@ -312,7 +306,7 @@ class Run(Monitor):
 
 def _samples_by_pool(
     pools: list[Json], timings: list[Timing], spans: list[SampleRange]
-) -> list[Json]:
+) -> list[PoolEntry]:
     used_on = {span.group.stream: span for span in spans}
     counts = {pool["name"]: dict.fromkeys(used_on, 0) for pool in pools}
     for timing in timings:

@@ -1,26 +1,29 @@
 """The summary document, and the level-by-level diagnostics stored beside it."""
 
-import dataclasses
+from typing import cast
 
 import numpy as np
 
-from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import Group, difference
 from mlqmc_cli.core.resolutions import encoded
-from mlqmc_cli.execute.evaluator import Evaluator
+from mlqmc_cli.core.summary import (
+    Answer,
+    GroupKeys,
+    LevelEntry,
+    OutputEntry,
+    Split,
+    Status,
+    Summary,
+    Tolerance,
+)
+from mlqmc_cli.methods.analyses import ANALYSES
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto.guarded import GuardedEstimator
-from mlqmc_cli.methods.auto.planner import AutoPlanner
-from mlqmc_cli.methods.catalogue import uses_indices
-from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.model.simulation import Simulation
-from mlqmc_cli.report.details import explained_parts
+from mlqmc_cli.points.inputs import Inputs
 from mlqmc_cli.sampling.costs import Costs
 from mlqmc_cli.sampling.loop import Loop
-from mlqmc_cli.statistics import diagnosis, tuning
 from mlqmc_cli.statistics.consistency import consistency
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.levels import LevelStatistics
@@ -28,7 +31,6 @@ from mlqmc_cli.statistics.rates import fitted_lambda
 from mlqmc_cli.store.format import span_row
 from mlqmc_cli.store.record import Json
 
-_WORTHWHILE_SAVING = 0.2
 # An error below this share of the output's spread is rounding, and gives no saving to state.
 _EXACT = 1e-8
 
@@ -36,7 +38,7 @@ _EXACT = 1e-8
 _EVENTS_TO_TELL = 10
 
 
-def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> Json:
+def blank_summary(setup: Setup, seed: int | None, status: Status, reason: str) -> Summary:
     study, rates = setup.loaded.study, setup.setting.rates
     return {
         "name": setup.loaded.name,
@@ -63,27 +65,22 @@ def blank_summary(setup: Setup, seed: int | None, status: str, reason: str) -> J
     }
 
 
-def _tolerance(goal: Goal) -> Json:
-    return {
-        "rmse" if goal.confidence is None else "absolute": goal.absolute,
-        "relative": goal.relative,
-        "confidence": goal.confidence,
-        "norm": "l2" if goal.l2 else "max",
-    }
+def _tolerance(goal: Goal) -> Tolerance:
+    norm = "l2" if goal.l2 else "max"
+    rest: Tolerance = {"relative": goal.relative, "confidence": goal.confidence, "norm": norm}
+    if goal.confidence is None:
+        return {"rmse": goal.absolute, **rest}
+    return {"absolute": goal.absolute, **rest}
 
 
-def level_entry(group: Group, count: float, setting: Setting, cost: float | None) -> Json:
+def level_entry(group: Group, count: float, setting: Setting, cost: float | None) -> LevelEntry:
     points, replications = shape_of(int(count * setting.replications), setting.replications)
-    further: Json = {}
-    if group.has_indices:
-        further = {"index": group.resolution}
-    elif group.serves:
-        further = {"serves": group.serves}
-    elif group.key:
-        further = {"models": [setting.fidelity_names[lv - setting.coarsest] for lv in group.levels]}
+    further: GroupKeys = {"serves": group.serves} if group.serves else {}
+    for analysis in ANALYSES:
+        further |= analysis.group_keys(group, setting)
     return {
         "level": encoded(group.resolution),
-        **further,
+        **further,  # type: ignore[typeddict-item]  # mypy wants it to have the optional keys
         "points": points,
         "replications": replications,
         "samples": points * replications,
@@ -95,9 +92,22 @@ def level_entry(group: Group, count: float, setting: Setting, cost: float | None
     }
 
 
-def with_levels(summary: Json, levels: list[Json]) -> Json:
-    pools = [{"name": "default", "samples": [level["samples"] for level in levels]}]
-    return {**summary, "levels": levels, "pools": pools}
+def sampled_levels(loop: Loop) -> list[LevelEntry]:
+    """The groups behind the means, with their whole points so far."""
+    levels = []
+    for group, points in loop.sampler.present_counts().items():
+        if group.serves:
+            continue
+        cost = loop.costs.of(group) if loop.setting.cost or loop.costs.measured(group) else None
+        levels.append(entry := level_entry(group, points, loop.setting, cost))
+        moments = loop.sampler.receiver.expected[group].moments
+        entry["failures"] = entry["samples"] - (moments.count if moments else 0)
+    return levels
+
+
+def add_levels(summary: Summary, levels: list[LevelEntry]) -> None:
+    summary["levels"] = levels
+    summary["pools"] = [{"name": "default", "samples": [level["samples"] for level in levels]}]
 
 
 def telling_column(assessment: Assessment, column: int) -> int:
@@ -126,12 +136,14 @@ def shown_column(assessment: Assessment) -> int:
     return telling_column(assessment, int(worst))
 
 
-def add_level_statistics(entries: list[Json], assessment: Assessment) -> None:
+def add_level_statistics(entries: list[LevelEntry], assessment: Assessment) -> None:
     column, statistics = shown_column(assessment.ladder or assessment), assessment.statistics
     for entry, level in zip(entries, statistics.levels, strict=False):
         shown = level.correction if statistics.is_ladder else level.term
         mean, variance = shown.mean[column], shown.variance[column]
-        entry.update(mean=mean, variance=variance, output=statistics.layout.label(column))
+        entry.update(
+            {"mean": mean, "variance": variance, "output": statistics.layout.label(column)}
+        )
 
 
 def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
@@ -144,30 +156,31 @@ def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
     }
 
 
-def answer(assessment: Assessment) -> Json:
-    """The part of the summary that the samples decide."""
+def _outputs(assessment: Assessment) -> dict[str, OutputEntry]:
+    layout = assessment.statistics.layout
+    plain, unextrapolated = assessment.plain_estimate, assessment.unextrapolated
+
+    def entry(own: slice, shape: tuple[int, ...]) -> OutputEntry:
+        return {
+            "estimate": assessment.estimate[own].reshape(shape),
+            "std_error": assessment.std_error[own].reshape(shape),
+            "bias": assessment.bias[own].reshape(shape),
+            "error": assessment.error[own].reshape(shape),
+            "plain_estimate": plain[own].reshape(shape),
+            "control_variates": (unextrapolated[own] - plain[own]).reshape(shape),
+            "extrapolation": (assessment.estimate[own] - unextrapolated[own]).reshape(shape),
+        }
+
+    outputs = {name: entry(layout.columns[name], shape) for name, shape in layout}
+    for analysis in ANALYSES:
+        for name, labels in analysis.entry_labels(assessment):
+            outputs[name]["labels"] = labels
+    return outputs
+
+
+def answer(assessment: Assessment) -> Answer:
     statistics = assessment.statistics
     layout, criteria, goal = statistics.layout, assessment.criteria, assessment.goal
-    parts = {
-        key: layout.unpack(getattr(assessment, key))
-        for key in ("estimate", "std_error", "bias", "error")
-    }
-    plain, unextrapolated = assessment.plain_estimate, assessment.unextrapolated
-    parts |= {
-        "plain_estimate": layout.unpack(plain),
-        "control_variates": layout.unpack(unextrapolated - plain),
-        "extrapolation": layout.unpack(assessment.estimate - unextrapolated),
-    }
-    outputs: Json = {
-        name: {key: part[name] for key, part in parts.items()} for name in layout.names
-    }
-    for each in (each for each in assessment.setting.derived if each.statistic == "sobol"):
-        shape, inputs = dict(layout)[each.name], list(assessment.setting.inputs or ())
-        labels = [
-            f"{('first order', 'total')[kind]}, {inputs[j]}" + f", {each.of}{entry}" * bool(entry)
-            for kind, j, *entry in np.ndindex(shape)
-        ]
-        outputs[each.name]["labels"] = np.reshape(labels, shape).tolist()
     worst = assessment.worst
     error, bias, std_error = (
         criteria.size(getattr(assessment, key))[worst] for key in ("error", "bias", "std_error")
@@ -182,7 +195,7 @@ def answer(assessment: Assessment) -> Json:
     if theta is None and tolerance and bias <= tolerance:
         theta = goal.theta_for(bias / tolerance)
     return {
-        "outputs": outputs,
+        "outputs": _outputs(assessment),
         "driving_outputs": criteria.names,
         "rates": assessment.rates.as_json(),
         "worst": {
@@ -198,7 +211,7 @@ def answer(assessment: Assessment) -> Json:
     }
 
 
-def split_in_words(goal: Goal, theta: float | None) -> Json | None:
+def split_in_words(goal: Goal, theta: float | None) -> Split | None:
     if theta is None:
         return None
     if goal.confidence is None:
@@ -213,88 +226,19 @@ def split_in_words(goal: Goal, theta: float | None) -> Json | None:
     return {"theta": theta, "words": words}
 
 
-def details(assessment: Assessment, evaluator: Evaluator) -> Json:
-    """What the method has to say besides, with any points of the cube as the model's inputs."""
-    found = assessment.details()
-    for event in found.get("rare_events", {}).values():
-        for point in event.get("points", ()):
-            point["inputs"] = _as_inputs(point["normal"], evaluator.simulation)
-            inputs = evaluator.simulation.inputs
-            event |= {"units": inputs.units, "coordinates": inputs.labels(len(point["normal"]))}
-    if assessment.ladder and uses_indices(assessment.setting):
-        found["index_set"] = {"words": "All axes are refined together, which is cheaper here."}
-    return found
+def conclude(summary: Summary, assessment: Assessment, inputs: Inputs) -> list[str]:
+    """Adds what each analysis says of a finished run, and returns their warnings."""
+    cast(Json, summary).update(assessment.details())
+    summary["estimator"] = {"name": assessment.setting.estimator, "words": ""}
+    found = [each for one in ANALYSES for each in one.conclude(summary, assessment, inputs)]
+    summary["advice"] = [tip for each in found for tip in each.get("advice", ())]
+    return [warning for each in found for warning in each.get("warnings", ())]
 
 
-def _as_inputs(normal: Floats, simulation: Simulation) -> Json:
-    inputs = simulation.inputs
-    x = inputs.at_normal(np.pad(normal, (0, max((inputs.dimension or 0) - len(normal), 0))))
-    return inputs.by_name(x) or {"x": x}
-
-
-def remarks(assessment: Assessment, details: Json) -> tuple[list[str], list[str]]:
-    """Warnings, and ways to make a sound run cheaper."""
-    found, advice = _of_ladder(assessment.ladder) if assessment.ladder else ([], [])
-    parts = explained_parts(details)
-    found += [each for part in parts for each in part.get("warnings", ())]
-    advice += [each for part in parts for each in part.get("advice", ())]
-    return found, advice
-
-
-def _of_ladder(assessment: Assessment) -> tuple[list[str], list[str]]:
-    statistics = assessment.statistics
-    columns = assessment.criteria.columns
-    found = [assessment.inconsistency.words] if assessment.inconsistency else []
-    found += diagnosis.weak_coupling(statistics, columns)
-    found += diagnosis.high_kurtosis(statistics, columns)
-    if np.isnan(assessment.std_error).any():
-        found.append(
-            "There is no error estimate: that takes two independent samples or randomised "
-            "replications on every level."
-        )
-        return found, []
-    if not assessment.setting.exact_levels:
-        found += diagnosis.levels_change_nothing(statistics)
-        # With a tolerance that it seems to meet, this is the reason why the run is unconverged.
-        if not (assessment.goal.has_tolerance and assessment.within_tolerance.all()):
-            found += filter(None, [growing_corrections(assessment)])
-    # The bias of an output that the tolerance binds is judged, and refined, by the planner.
-    judged = () if assessment.setting.exact_levels else assessment.criteria.names
-    diverging = diagnosis.diverging(statistics, assessment.setting.pooled)
-    found += [words for name, words in diverging.items() if name not in judged]
-    found += diagnosis.no_variation(
-        [c for c in assessment.constants if c.name in assessment.criteria.names]
-    )
-    if np.isnan(assessment.bias).any() and not assessment.goal.has_tolerance:
-        found.append("One level cannot show the bias, so the error leaves it out.")
-    found += [level.warning for level in statistics.levels if level.warning][:2]
-    saving, does_harm = _better_coarsest(assessment)
-    if assessment.goal.has_tolerance and not (does_harm or assessment.within_tolerance.all()):
-        saving = ""  # it would read as the remedy for the missed tolerance
-    advice = diagnosis.rare_flags(statistics, assessment.criteria.names, assessment.setting.derived)
-    if does_harm:
-        return [*found, f"The coarsest levels do harm: {saving}"], advice
-    return found, [saving[0].upper() + saving[1:], *advice] if saving else advice
-
-
-def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:
-    """The saving from a finer first level, and whether the first correction is as noisy as Q."""
-    statistics, setting = assessment.statistics, assessment.setting
-    if setting.drop_coarse or len(statistics.levels) < 2:
-        return "", False
-    setting = dataclasses.replace(setting, exact_levels=True)
-    predictions = AutoPlanner(setting).predictions(GuardedEstimator(setting).measure(statistics))
-    level, cost = predictions.best_coarsest_from_scratch()
-    if cost > 1 - _WORTHWHILE_SAVING:
-        return "", False
-    first, column = statistics.levels[1], assessment.worst_column
-    saving = (
-        f"starting at level {level} would save about {1 - cost:.0%} of the cost. "
-        f"Set levels.coarsest = {level}"
-        + ("." if setting.estimator == "unbiased" else ', or "auto".')
-    )
-    noisy = first.correction.variance > tuning.HARMFUL_VARIANCE * first.fine.variance
-    return saving, noisy[column]
+def conclude_plan(summary: Summary, warm_up: Assessment) -> list[str]:
+    """Adds what each analysis says of a plan, and returns their warnings."""
+    found = [each for one in ANALYSES for each in one.conclude_plan(summary, warm_up)]
+    return [warning for each in found for warning in each.get("warnings", ())]
 
 
 def level_diagnostics(assessment: Assessment, costs: Costs) -> Json | None:

@@ -1,11 +1,10 @@
 """Which models earn their place, and what each simpler estimator would cost."""
 
-from typing import Any
-
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.wording import listed
+from mlqmc_cli.methods.fidelities.entry import Comparison
 from mlqmc_cli.methods.fidelities.optimum import Spreads, optima, scale_of, variance_times_budget
 from mlqmc_cli.methods.setting import Setting
 
@@ -23,17 +22,19 @@ def comparison(
     costs: Floats,
     runs: Floats,
     best: dict[str, Spreads] | None = None,
-) -> dict[str, Any]:
+) -> Comparison:
     """For the summary. The costs of estimators are at their optima, with iid points."""
     names, scale = setting.fidelity_names, scale_of(covariance)
-    found: dict[str, Any] = {
-        "names": names,
+    found: Comparison = {
+        "names": list(names),
         "cost": costs,
         "evaluations": runs,
         "correlation": covariance / np.outer(scale, scale),
+        "useful": [False] * len(names),
+        "words": "",
     }
     if covariance[-1, -1] == 0:
-        return found | {"useful": [False] * len(names), "words": ""}
+        return found
     best = best or optima(covariance, costs)
     own = best[setting.estimator]
     work = {name: variance_times_budget(each, costs) for name, each in best.items()}

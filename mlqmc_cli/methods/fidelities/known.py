@@ -1,12 +1,11 @@
 """The plan for models whose covariance is known, with iid points."""
 
-from typing import Any
-
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.methods.fidelities.comparison import comparison
+from mlqmc_cli.methods.fidelities.entry import Comparison
 from mlqmc_cli.methods.fidelities.optimum import optima, variance_times_budget
 from mlqmc_cli.methods.fidelities.planner import FidelityPlanner
 from mlqmc_cli.methods.planner import Forecast
@@ -15,7 +14,7 @@ from mlqmc_cli.methods.setting import Setting
 
 def forecast_from_covariance(
     setting: Setting, covariance: Floats, costs: Floats, budget: float | None
-) -> tuple[Forecast, dict[str, Any]]:
+) -> tuple[Forecast, Comparison]:
     """With the summary's comparison, and each estimator's `variance` at the planned cost."""
     best, goal = optima(covariance, costs), setting.goal
     spreads = best[setting.estimator]

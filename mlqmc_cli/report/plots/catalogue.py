@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from mlqmc_cli.core.canvas import Missing, Plot
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.analyses import ANALYSES
 from mlqmc_cli.report.fields import finest_meshes
-from mlqmc_cli.report.plots import groups, levels, outputs, progress
-from mlqmc_cli.report.plots.canvas import Missing, Plot
+from mlqmc_cli.report.plots import levels, outputs, progress
 from mlqmc_cli.report.plots.sensitivity import sensitivity_plot
 from mlqmc_cli.report.sensitivity import sensitivity
 from mlqmc_cli.report.stats import Json
@@ -36,8 +37,7 @@ def gallery(
         "distribution": lambda: outputs.distribution_plot(stats()),
         "field": lambda: outputs.field_plot(stats(), finest_meshes(record)),
         "sensitivity": lambda: sensitivity_plot(lambda: sensitivity(reader, [*stats()["outputs"]])),
-        "fidelities": lambda: groups.fidelities_plot(summary),
-        "indices": lambda: groups.index_plot(summary),
+        **{kind: make for each in ANALYSES for kind, make in each.plots(summary).items()},
         "levels": lambda: levels.levels_plot(summary, stored.get("run"), record.rounds),
         "sampling": lambda: levels.sampling_plot(summary, stored.get("run") or stored.get("check")),
         "history": lambda: progress.history_plot(summary, record.rounds),

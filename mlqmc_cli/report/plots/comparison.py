@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import SubFigure
 
+from mlqmc_cli.core import canvas
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.destination import format_of, writing
-from mlqmc_cli.report.plots import canvas
 from mlqmc_cli.report.text import Json
 
 _COLOURS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.RED, canvas.PURPLE, canvas.SKY)

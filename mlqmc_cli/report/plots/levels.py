@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.wording import number
-from mlqmc_cli.report.plots.canvas import (
+from mlqmc_cli.core.canvas import (
     BLUE,
     GREY,
     ORANGE,
@@ -27,14 +26,16 @@ from mlqmc_cli.report.plots.canvas import (
     say_instead,
     whole_ticks,
 )
+from mlqmc_cli.core.summary import Summary
+from mlqmc_cli.core.wording import number
 from mlqmc_cli.report.text import Json
 from mlqmc_cli.statistics.diagnosis import HIGH_KURTOSIS
 
 _SYMBOLS = {"alpha": "\N{GREEK SMALL LETTER ALPHA}", "beta": "\N{GREEK SMALL LETTER BETA}"}
 
 
-def _no_levels(summary: Json) -> Missing:
-    if any("index" in level or "models" in level for level in summary["levels"]):
+def _no_levels(summary: Summary) -> Missing:
+    if summary["outputs"]:
         return Missing("This run's groups are no ladder of levels.")
     return Missing("Some levels have no samples yet. Run the study.")
 
@@ -124,7 +125,7 @@ def _caption(diagnostics: Json) -> str:
     )
 
 
-def levels_plot(summary: Json, diagnostics: Json | None, rounds: Sequence[Json]) -> Plot:
+def levels_plot(summary: Summary, diagnostics: Json | None, rounds: Sequence[Json]) -> Plot:
     if not diagnostics:
         raise _no_levels(summary)
 
@@ -142,7 +143,7 @@ def levels_plot(summary: Json, diagnostics: Json | None, rounds: Sequence[Json])
     return Plot("Levels", _caption(diagnostics), 2 * ROW_HEIGHT, draw)
 
 
-def check_plot(summary: Json, check: Json | None) -> Plot:
+def check_plot(summary: Summary, check: Json | None) -> Plot:
     if not check:
         raise Missing("`mlqmc check STUDY` adds it.")
 
@@ -167,7 +168,7 @@ def check_plot(summary: Json, check: Json | None) -> Plot:
     return Plot("Model check", _caption(check), 2 * ROW_HEIGHT, draw)
 
 
-def sampling_plot(summary: Json, diagnostics: Json | None) -> Plot:
+def sampling_plot(summary: Summary, diagnostics: Json | None) -> Plot:
     if not diagnostics:
         raise _no_levels(summary)
     rows = [row for row in diagnostics["levels"] if any(error for _, error in row["rungs"])]

@@ -9,8 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import SubFigure
 
 from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.core.canvas import literal, say_instead
 from mlqmc_cli.core.mesh import Mesh
-from mlqmc_cli.report.plots.canvas import literal, say_instead
 from mlqmc_cli.report.text import Json
 
 # Rows: the right, up and towards the viewer of an isometric view with z upwards.

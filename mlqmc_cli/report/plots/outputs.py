@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.mesh import Mesh
-from mlqmc_cli.report.plots.canvas import (
+from mlqmc_cli.core.canvas import (
     BLUE,
     GREY,
     ORANGE,
@@ -24,6 +23,7 @@ from mlqmc_cli.report.plots.canvas import (
     say_instead,
     whole_ticks,
 )
+from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.report.plots.meshes import can_draw, draw_on_mesh
 from mlqmc_cli.report.stats_text import value_in_words
 from mlqmc_cli.report.text import Json, with_unit

@@ -9,8 +9,7 @@ from matplotlib.figure import SubFigure
 from matplotlib.patches import Patch
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.chunk import Timing
-from mlqmc_cli.report.plots.canvas import (
+from mlqmc_cli.core.canvas import (
     BLUE,
     GREEN,
     GREY,
@@ -27,6 +26,8 @@ from mlqmc_cli.report.plots.canvas import (
     say_instead,
     whole_ticks,
 )
+from mlqmc_cli.core.chunk import Timing
+from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.report.text import Json, error_meaning
 from mlqmc_cli.store.record import Record
 
@@ -36,7 +37,7 @@ _MOST_OUTPUTS = 6
 _ERRORS_SHOWN = 30
 
 
-def history_plot(summary: Json, rounds: Sequence[Json]) -> Plot:
+def history_plot(summary: Summary, rounds: Sequence[Json]) -> Plot:
     if len(rounds) < 2:
         raise Missing("It takes a run of two rounds or more.")
     steps = np.arange(1, len(rounds) + 1)

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
+from mlqmc_cli.core.canvas import BLUE, ROW_HEIGHT, SKY, Missing, Plot, legend, literal
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.report.plots.canvas import BLUE, ROW_HEIGHT, SKY, Missing, Plot, legend, literal
 from mlqmc_cli.report.sensitivity import MEANING, ranked_inputs
 from mlqmc_cli.store.record import Json
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mlqmc_cli.core.summary import BlindSpot, EstimatorEntry, MeshError
 from mlqmc_cli.core.wording import counted, number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto import rare_events
@@ -12,7 +13,6 @@ from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.statistics import diagnosis, tuning
 from mlqmc_cli.statistics.weights import level_weights
-from mlqmc_cli.store.record import Json
 
 _OUTPUTS_NAMED = 4
 
@@ -23,13 +23,13 @@ def _levels(numbers: list[int]) -> str:
     return f"level{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
 
 
-def estimator_used(assessment: Assessment) -> Json:
+def estimator_used(assessment: Assessment) -> EstimatorEntry:
     statistics, setting = assessment.statistics, assessment.setting
     fitted = [level.level for level in statistics.levels if level.controlled]
     weights = level_weights(statistics.levels)[:, assessment.worst_column]
     dropped = [level for level in setting.ladder if level < statistics.levels[0].level]
     extrapolated = bool(np.any(assessment.estimate != statistics.estimate))
-    found: Json = {
+    found: EstimatorEntry = {
         "name": setting.estimator,
         "control_variates": fitted,
         "extrapolated": extrapolated,
@@ -38,6 +38,7 @@ def estimator_used(assessment: Assessment) -> Json:
         "weights": weights,
         "plain_error": None,
         "plain_cost": None,
+        "words": "",
     }
     used = [f"control variates on {_levels(fitted)}"] if fitted else []
     if (weights != 1).any():
@@ -47,18 +48,19 @@ def estimator_used(assessment: Assessment) -> Json:
     if setting.step > 1:
         words.append(f"Each correction spans up to {setting.step} levels (levels.step).")
     if used:
-        found |= _without_them(assessment)
+        plain_error, plain_cost = _plain_error_and_cost(assessment)
+        found.update({"plain_error": plain_error, "plain_cost": plain_cost})
         listed = "; ".join(used) if len(used) > 2 else " and ".join(used)
         words.append(f"The estimate uses {listed}.")
-        if found["plain_error"] > assessment.criteria.size(assessment.error)[assessment.worst]:
-            factor = (found["plain_cost"] or 0) / statistics.spent
+        if plain_error > assessment.criteria.size(assessment.error)[assessment.worst]:
+            factor = (plain_cost or 0) / statistics.spent
             cost = f", and would need about {factor:.0f} times the cost" * bool(factor >= 2)
-            error = number(found["plain_error"], 2)
+            error = number(plain_error, 2)
             words.append(f"The plain sum of the same samples has an error of {error}{cost}.")
     return found | {"words": " ".join(words)}
 
 
-def _without_them(assessment: Assessment) -> Json:
+def _plain_error_and_cost(assessment: Assessment) -> tuple[float, float | None]:
     """The plain sum's error on the worst output, and its predicted cost to meet the tolerance."""
     statistics = assessment.statistics
     setting = replace(assessment.setting, estimator="plain")
@@ -70,13 +72,11 @@ def _without_them(assessment: Assessment) -> Json:
     candidate = None
     if setting.goal.has_tolerance and not np.isnan(sharper.bias).any():
         candidate = AutoPlanner(setting).predictions(plain).cheapest(sharper.biases(0.0))
-    return {
-        "plain_error": plain.criteria.size(plain.error)[assessment.worst],
-        "plain_cost": statistics.spent + candidate.allocation.cost if candidate else None,
-    }
+    error = plain.criteria.size(plain.error)[assessment.worst]
+    return error, statistics.spent + candidate.allocation.cost if candidate else None
 
 
-def blind_spot(assessment: Assessment) -> Json:
+def blind_spot(assessment: Assessment) -> BlindSpot:
     level = rare_events.rare_event_level(assessment).level
     samples = rare_events.samples_from(assessment, level)
     chance = min(rare_events.RULE_OF_THREE / samples, 1.0)
@@ -104,7 +104,7 @@ def blind_spot(assessment: Assessment) -> Json:
     }
 
 
-def mesh_error(assessment: Assessment, units: Mapping[str, str]) -> Json:
+def mesh_error(assessment: Assessment, units: Mapping[str, str]) -> MeshError:
     """For a study that aims at one level's mean: how far that may be from the exact solution's."""
     level, ladder = assessment.setting.last, assessment.ladder
     words = (
