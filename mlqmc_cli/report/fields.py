@@ -22,7 +22,7 @@ _VTK_NUMBERS = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 def finest_meshes(record: Record) -> dict[str, Mesh]:
     """Those of the estimate, by output."""
-    return record.meshes(record.spans[-1].level) if record.spans else {}
+    return record.meshes(record.spans[-1].resolution) if record.spans else {}
 
 
 def maps_to_finest(record: Record, name: str, components: int) -> dict[int, Any]:

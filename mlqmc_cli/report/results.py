@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.resolutions import decoded
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report import frames
 from mlqmc_cli.report.difference import Difference, difference
@@ -93,7 +94,7 @@ class RunResult(Result):
         meshes = {}
         with contextlib.suppress(InputError), self._reader() as reader:  # the file may be gone
             for level in self._summary["levels"][-1:]:  # the file may have gone on to finer ones
-                meshes = reader.record.meshes(level["level"])
+                meshes = reader.record.meshes(decoded(level["level"]))
         return frames.outputs_dataset(self.outputs, self._summary, meshes)
 
     def stats(

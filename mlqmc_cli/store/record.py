@@ -8,6 +8,7 @@ from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.designs import Design
 from mlqmc_cli.core.groups import Counts, Group, SampleRange, difference
 from mlqmc_cli.core.mesh import Mesh
+from mlqmc_cli.core.resolutions import Resolution, encoded, plain_level
 from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.store.format import counts_of, span_from_row, timing_from_row
 
@@ -85,9 +86,11 @@ class Record:
         """Of the outputs that have one."""
         return dict(self.diagnostics.get("units", {}))
 
-    def meshes(self, level: int) -> dict[str, Mesh]:
+    def meshes(self, at: Resolution) -> dict[str, Mesh]:
         """Of the outputs that have one, once the level has samples."""
-        stored = self.diagnostics.get(meshes_key(level), {})
+        by_level = self.diagnostics.get(meshes_key(plain_level(at)), {})
+        # Older releases stored them for each index.
+        stored = by_level or self.diagnostics.get(meshes_key(encoded(at)), {})
         return {name: Mesh.from_json(mesh) for name, mesh in stored.items()}
 
     @property

@@ -12,7 +12,9 @@ from synthetic import study as synthetic
 
 import mlqmc_cli
 from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.store.format import span_from_row, span_row
+from mlqmc_cli.store.record import Record
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -212,3 +214,10 @@ def test_indices_keep_their_addresses_and_sort_after_levels():
     assert (index.stream, index.level, level.stream) == (1020011, 11, 12)
     assert span_from_row(span_row(SampleRange(index, 0, 8))).group == index
     assert not index.is_ordinary and sorted([index, level]) == [level, index]
+
+
+@pytest.mark.parametrize("key", ["meshes 2", "meshes 10201"])
+def test_a_mesh_is_found_under_its_level_or_as_older_releases_stored_it(key):
+    mesh = Mesh(np.array([[0.0], [1.0]]), np.array([[0, 1]]))
+    record = Record("run", diagnostics={key: {"q": mesh.as_json()}})
+    assert record.meshes((2, 1))["q"].is_same(mesh)
