@@ -16,7 +16,7 @@ class Progress:
 
 
 class Observer:
-    """Says nothing; the command line overrides it."""
+    """Is told of messages and progress. This base class shows nothing."""
 
     def tell(self, message: str) -> None:
         pass

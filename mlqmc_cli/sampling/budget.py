@@ -1,4 +1,4 @@
-"""What the study's [budget] leaves."""
+"""How much of the study's [budget] is left."""
 
 import math
 import time
@@ -21,7 +21,7 @@ class Budget:
 
     @property
     def seconds(self) -> float:
-        """The clock starts with the first sample, after loading and compiling."""
+        """Spent so far. The clock starts with the first sample, after loading and compiling."""
         return self._earlier_seconds + (time.monotonic() - self._started if self._started else 0.0)
 
     def check(self) -> None:
@@ -31,7 +31,7 @@ class Budget:
             raise OutOfTime
 
     def allowance(self, spent: float, seconds_per_cost: float) -> float:
-        """In units of cost."""
+        """What may still be spent, in units of cost, under both limits."""
         allowance = self.limits.cost - spent if self.limits.cost else math.inf
         if self.limits.seconds:
             left = (self.limits.seconds - self.seconds) * self._dispatcher.executor.capacity

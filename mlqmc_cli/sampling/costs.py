@@ -1,6 +1,7 @@
 """What a sample costs: as declared, as measured, or as the pools that share the work make it."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ _UNTIMED = 1e-9  # seconds, so that no cost is zero
 
 
 def distinct_samples(spans: Iterable[SampleRange]) -> Iterator[tuple[Group, int]]:
-    """With each sample counted once, in the largest group that holds it."""
+    """Each group's number of samples, less those that a larger group at the same points holds."""
     sizes: dict[tuple[Group, int], int] = {}
     for span in spans:
         sizes[span.group, span.start] = max(sizes.get((span.group, span.start), 0), span.size)
@@ -29,8 +30,21 @@ def distinct_samples(spans: Iterable[SampleRange]) -> Iterator[tuple[Group, int]
         yield group, max(size - max(larger, default=0), 0)
 
 
+def runs_by_level(samples: Iterable[tuple[Group, int]]) -> list[int]:
+    """The solver runs that so many samples of each group take, for each level from 0 on."""
+    runs: Counter[int] = Counter()
+    for group, count in samples:
+        for level in group.levels:
+            runs[level] += count
+    return [runs[level] for level in range(max(runs, default=-1) + 1)]
+
+
 class Costs:
-    """With several pools, in seconds of an average worker: cost over workers is then wall time."""
+    """The cost of a sample: the declared one, or else its measured time.
+
+    With several pools it is in seconds of an average worker, so that the total cost over the number
+    of workers is the wall time.
+    """
 
     def __init__(
         self, setting: Setting, dispatcher: Dispatcher, pools: Sequence[WorkerPool]
@@ -49,13 +63,16 @@ class Costs:
         return self._shared_price(group, declared=True) or self.measured(group) or _UNTIMED
 
     def measured(self, group: Group) -> float | None:
-        """Seconds, summed over the workers that share a sample."""
+        """The seconds that one sample takes, summed over the workers that share it."""
         shared = self._shared_price(group, declared=False)
         own = shared or self._throughputs.seconds(self._pools[0].number, group)
         return own or self._throughputs.seconds_on_any_pool(group)
 
     def seconds_by_pool(self, group: Group, declared: bool) -> Floats:
-        """Infinite where a pool is barred or untimed. `declared` prefers a pool's own figure."""
+        """One sample's seconds on each pool; infinite where the pool is barred or untimed.
+
+        With `declared`, a pool's own figure in the study comes before its measured time.
+        """
 
         def seconds(pool: WorkerPool) -> float | None:
             given = pool.declared_seconds(group, self._setting.coarsest)
@@ -87,6 +104,7 @@ class Costs:
         return sum((count * self.of(group) for group, count in distinct_samples(spans)), 0.0)
 
     def seconds_per_cost(self, statistics: RunStatistics) -> float:
+        """Measured seconds per unit of cost, over all samples so far."""
         levels = statistics.levels
         seconds = sum(level.samples * (self.measured(level.group) or 0) for level in levels)
         return seconds / sum(level.samples * level.cost for level in levels)

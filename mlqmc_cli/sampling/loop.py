@@ -1,7 +1,6 @@
 """The one loop: a planner asks for counts, the samples are taken, an estimator assesses them."""
 
 import functools
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.method import Method
 from mlqmc_cli.methods.planner import Decision
 from mlqmc_cli.sampling.budget import Budget, OutOfTime
-from mlqmc_cli.sampling.costs import Costs, distinct_samples
+from mlqmc_cli.sampling.costs import Costs, distinct_samples, runs_by_level
 from mlqmc_cli.sampling.receiver import SampleReceiver
 from mlqmc_cli.sampling.sampler import SampleCollector
 from mlqmc_cli.sampling.summariser import Summariser
@@ -43,13 +42,13 @@ class Step:
 
 
 class Listener:
-    """Is told how a loop is going, and may end it by raising. This one does nothing."""
+    """Is told how a loop is going, and may end it by raising. This base class does nothing."""
 
     def tick(self, loop: "Loop") -> None:
-        """Often, while samples are taken."""
+        """Called often while samples are taken."""
 
     def samples_taken(self, loop: "Loop") -> None:
-        """Before they are assessed."""
+        """Called when a round has its samples, before they are assessed."""
 
     def round_finished(self, loop: "Loop", step: Step) -> None:
         pass
@@ -101,15 +100,19 @@ class Loop:
         return self.step
 
     def take(self, counts: Counts, work_ahead: bool = False, on_budget: bool = True) -> Assessment:
+        """Brings the groups to `counts`, and assesses them.
+
+        With `work_ahead`, idle workers begin the samples that later rounds are likely to need.
+        """
         tick = functools.partial(self._tick, on_budget)
-        self.sampler.take(counts, tick, self._outlook if work_ahead else dict)
+        self.sampler.take(counts, tick, self._counts_ahead if work_ahead else dict)
         self._listener.samples_taken(self)
         assessment = self.assess()
         assert assessment is not None
         return assessment
 
     def take_first(self, part: Counts, whole: Counts) -> None:
-        """Takes a part of the coming round before the rest, which only idle workers begin."""
+        """Takes `part` of a round first. Only idle workers begin on the rest of `whole`."""
         self.sampler.fetch(part, functools.partial(self._tick, True), lambda: whole)
 
     def _tick(self, on_budget: bool) -> None:
@@ -118,14 +121,14 @@ class Loop:
             self.budget.check()
 
     def assess(self) -> Assessment | None:
-        """Of the whole points so far, if the first groups have some."""
+        """The assessment of the whole points so far, or None while an early group has none."""
         if (statistics := self.summariser.statistics()) is None:
             return None
         overflows = self._overflows(statistics)
         with np.errstate(all="ignore" if overflows else None):
             if self.costs.has_pools:  # their prices depend on the variances
-                self.costs.rebalance(self.method.estimator.assess(self._priced(statistics)))
-            return self.method.estimator.assess(self._priced(statistics))
+                self.costs.rebalance(self.method.estimator.assess(self._with_costs(statistics)))
+            return self.method.estimator.assess(self._with_costs(statistics))
 
     def _overflows(self, statistics: RunStatistics) -> bool:
         """Whether some variance has overflowed. Raises if counts would be planned from it."""
@@ -144,36 +147,32 @@ class Loop:
                 found = True
         return found
 
-    def _priced(self, statistics: RunStatistics) -> RunStatistics:
-        def priced(level: LevelStatistics) -> LevelStatistics:
+    def _with_costs(self, statistics: RunStatistics) -> RunStatistics:
+        def with_cost(level: LevelStatistics) -> LevelStatistics:
             of = self.costs.of
             return replace(level, cost=of(level.group), fine_cost=of(level.group.fine_alone))
 
         statistics = replace(
-            statistics.with_levels(map(priced, statistics.all_levels)),
-            auxiliary=tuple(map(priced, statistics.auxiliary)),
+            statistics.with_levels(map(with_cost, statistics.all_levels)),
+            auxiliary=tuple(map(with_cost, statistics.auxiliary)),
         )
         spent = self.spent(self.sampler.present_counts() if self.setting.allowed.extensible else {})
         allowance = self.budget.allowance(spent, self.costs.seconds_per_cost(statistics))
         return replace(statistics, spent=spent, allowance=allowance)
 
     def spent(self, further: Counts) -> float:
-        """The cost of the finished rounds, and of a further one."""
+        """The cost of the finished rounds and of the counts `further`, with each sample once."""
         return self.costs.total(self._spans(further))
 
     def evaluations(self, further: Counts) -> list[int]:
-        """The solver runs of the same rounds, for each level from 0 on."""
-        runs: Counter[int] = Counter()
-        for group, count in distinct_samples(self._spans(further)):
-            for level in group.levels:
-                runs[level] += count
-        return [runs[level] for level in range(max(runs, default=-1) + 1)]
+        """The solver runs behind `spent`, for each level from 0 on."""
+        return runs_by_level(distinct_samples(self._spans(further)))
 
     def _spans(self, further: Counts) -> list[SampleRange]:
         rounds = (*self.sampler.rounds, further)
         return [span for counts in rounds for span in self.sampler.spans(counts)]
 
-    def _outlook(self) -> Counts:
+    def _counts_ahead(self) -> Counts:
         """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
         planner, down = self.method.planner, self.setting.allowed.down
         asked = {group: n for group, n in self.sampler.asked.items() if not group.is_extreme}

@@ -1,4 +1,4 @@
-"""Keeps the samples of two different models out of one run: by their files, and their results."""
+"""Keeps the samples of two different models out of one run, by watching files and results."""
 
 import contextlib
 import math
@@ -7,31 +7,33 @@ from pathlib import Path
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.model.files import FileWatch, RewriteWatch
 from mlqmc_cli.model.simulation import Simulation
-from mlqmc_cli.sampling.recheck import Findings, Recheck, scatter_warning
+from mlqmc_cli.sampling.recheck import Recheck, RecheckResult, scatter_warning
 from mlqmc_cli.store.record import meshes_key
 from mlqmc_cli.store.writing import MemoryStore
 
 # A new run evaluates a sample twice once that adds at most this share to its time.
-_SHARE_FOR_REPEAT = 0.01
+_MOST_COST_OF_REPEAT = 0.01
 
 
 class ModelFiles:
-    """The files beyond those in the model's own identity, as they are when a launch begins."""
+    """The model's files that its identity does not cover, as they are when a launch begins."""
 
-    def __init__(self, simulation: Simulation, ours: list[Path]) -> None:
-        """`ours` are the study and the run file, which may change."""
-        ours = [path.resolve() for path in ours]
+    def __init__(self, simulation: Simulation, own_files: list[Path]) -> None:
+        """`own_files` are the study and the run file, which may change without harm."""
+        own_files = [path.resolve() for path in own_files]
         named = {
             n: path
             for n, path in simulation.provenance.data_files().items()
-            if path.resolve() not in ours
+            if path.resolve() not in own_files
         }
         self.sources, self.data = (
             FileWatch(simulation.provenance.further_sources()),
             FileWatch(named),
         )
         possible = {name: Path.cwd() / name for name in simulation.provenance.file_names()}
-        self.scratch = RewriteWatch({n: path for n, path in possible.items() if path not in ours})
+        self.scratch = RewriteWatch(
+            {n: path for n, path in possible.items() if path not in own_files}
+        )
         self.source_hashes = self.sources.hashes | simulation.provenance.definitions()
 
 
@@ -40,21 +42,21 @@ class ModelWatch:
         self._store, self._files, self._meshes = store, files, simulation.meshes
         self._last_level = math.inf if simulation.max_level is None else simulation.max_level
         self._repeatable = simulation.spec.repeatable and not simulation.spec.offline
-        self._should_repeat, self._has_run = simulation.provenance.may_be_random, False
+        self._should_repeat, self._has_samples = simulation.provenance.may_be_random, False
         self._edited: set[str] = set()
         self._failure: str | None = None
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
         self._earlier_batches = len(store.record.timings)
 
-    def before_continuing(self, recheck: Recheck, after_edit: bool) -> Findings:
-        """Stores nothing, since the run may yet be refused."""
+    def before_continuing(self, recheck: Recheck, after_edit: bool) -> RecheckResult:
+        """Compares the model with the stored run. Stores nothing, since the run may be refused."""
         self._should_repeat = False
         if changed := self._changed_meshes():
-            return Findings(differences=changed)
+            return RecheckResult(differences=changed)
         if not self._repeatable:
-            return Findings()
+            return RecheckResult()
         findings = recheck.compare(every_cheap_level=after_edit, lenient=after_edit)
-        recheck.look_further(findings, lenient=after_edit)
+        recheck.search_for_change(findings, lenient=after_edit)
         return findings
 
     def _sampled_levels(self) -> list[int]:
@@ -69,34 +71,35 @@ class ModelWatch:
         ]
 
     def _record_meshes(self) -> None:
-        """For reports, which never load the model, and for the next launch to compare."""
+        """Stores each sampled level's meshes, for reports and for the next launch to compare."""
         for level in self._sampled_levels() if self._meshes else ():
             if meshes_key(level) not in self._store.record.diagnostics:
                 meshes = {name: mesh.as_json() for name, mesh in self._meshes.on(level).items()}
                 self._store.note(diagnostics={meshes_key(level): meshes})
 
-    def record(self, findings: Findings) -> None:
+    def record(self, findings: RecheckResult) -> None:
         self._record_meshes()
         self._failure = findings.failure or self._failure
         if findings.scatter and findings.scatter != self._store.record.diagnostics.get("scatter"):
             self._store.note(diagnostics={"scatter": findings.scatter})
 
     def sample_arrived(self) -> None:
-        """A file that the model names is an input if it stays the same while the model runs."""
+        """Notes the data files that changed while the model ran: those are not its inputs."""
         data = self._files.data
         changed = data.changed()
         for name in changed:
             data.forget(name)
-        self._edited.update(changed if self._has_run else ())
-        if (changed or not self._has_run) and data.hashes != self._store.record.progress.get(
+        self._edited.update(changed if self._has_samples else ())
+        if (changed or not self._has_samples) and data.hashes != self._store.record.progress.get(
             "data_files", {}
         ):
             self._store.note(progress={"data_files": data.hashes})
-        self._has_run = True
+        self._has_samples = True
         self._look_for_shared_files()
         self._record_meshes()
 
     def _look_for_shared_files(self) -> None:
+        """Notes the files in the working folder that several workers keep rewriting."""
         record = self._store.record
         known = record.diagnostics.get("shared_files", [])
         if not (new := [name for name in self._files.scratch.rewritten() if name not in known]):
@@ -106,13 +109,13 @@ class ModelWatch:
             self._edited.update(new)
 
     def round_finished(self, check: Recheck, always: bool = False) -> None:
-        """Raises if the model has changed under the run."""
+        """Repeats a sample if a file changed or the model may be random. Raises at a change."""
         for name in self._files.sources.changed():
             self._files.sources.forget(name)
             self._edited.add(name)
         if not self._repeatable or not (self._should_repeat or self._edited or always):
             return
-        if not (self._edited or always or check.share_of_time() <= _SHARE_FOR_REPEAT):
+        if not (self._edited or always or check.relative_cost() <= _MOST_COST_OF_REPEAT):
             return
         findings = check.compare(every_cheap_level=bool(self._edited), oldest=bool(self._edited))
         self._should_repeat, edited, self._edited = False, sorted(self._edited), set()
@@ -126,14 +129,14 @@ class ModelWatch:
                 f"This run may hold samples of two models: {change}. Start over with --fresh."
                 + "".join(f" {warning}" for warning in self._shared_file_warnings())
             )
-        self._doubts += [
+        self._warnings += [
             f"The model's results changed during the run: {each}. If it keeps state between "
             "calls, remove that."
             for each in findings.differences
         ]
         shared = self._store.record.diagnostics.get("shared_files", [])
         if edited := [name for name in edited if name not in shared]:
-            self._doubts.append(
+            self._warnings.append(
                 f"{', '.join(edited)} changed during the run. If the model has read that since, "
                 "the run may hold samples of two models."
             )
@@ -151,7 +154,7 @@ class ModelWatch:
 
     @property
     def warnings(self) -> list[str]:
-        found = self._shared_file_warnings() + self._doubts
+        found = self._shared_file_warnings() + self._warnings
         if self._repeatable and (scatter := self._store.record.diagnostics.get("scatter")):
             found.append(scatter_warning(list(scatter)))
         if self._failure:

@@ -6,7 +6,7 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import SampleRange
 
 # Of an output's largest entry: above rounding and the usual solver tolerances.
-NOTICEABLE = 1e-5
+NOTICEABLE_SHARE = 1e-5
 
 
 class PoolComparison:
@@ -15,7 +15,7 @@ class PoolComparison:
         self._first: dict[SampleRange, tuple[str, Chunk]] = {}
 
     def disagreement(self, pool: str, span: SampleRange, found: Chunk | str) -> dict[str, str]:
-        """A warning, if one is due, under the names of the pools that it is about."""
+        """A warning if this pool failed or differs from the first, keyed by the pools' names."""
         if isinstance(found, str):
             return {
                 pool: (
@@ -42,7 +42,7 @@ class PoolComparison:
         a, b = (moments.of_members[0, 0] for moments in all_moments if moments)
         for columns in first.layout.columns.values():
             gaps = np.abs(a[columns] - b[columns])
-            if gaps.max() > NOTICEABLE * np.abs([a[columns], b[columns]]).max():
+            if gaps.max() > NOTICEABLE_SHARE * np.abs([a[columns], b[columns]]).max():
                 column = columns.start + int(np.argmax(gaps))
                 return f"{first.layout.label(column)} is {a[column]:.8g} against {b[column]:.8g}"
         return None

@@ -27,7 +27,7 @@ _FINE_FIT_SIZES, _MOST_FINE_POINTS = (2**6, 2**9), 2**13
 
 
 def design_of(spec: PointSpec, level: int, dimension: int, first: int = 0) -> Design:
-    """The rule that begins at index `first`. Padded coordinates are left out: they are noise."""
+    """The structure of the rule that begins at index `first`, without padded coordinates."""
     bounds = limits(spec)
     dimension = min(dimension, bounds.dimension)
     stream = open_stream(replace(spec, periodize=False), level, dimension)
@@ -70,7 +70,7 @@ class _Samples:
 
 
 class Posteriors:
-    """What it remembers between rounds saves work, and never changes an answer."""
+    """Fits a Gaussian process to each level. Fits are cached, which changes no answer."""
 
     def __init__(self, spec: PointSpec, simulation: Simulation, setting: Setting) -> None:
         self._spec, self._simulation, self._setting = spec, simulation, setting
@@ -81,7 +81,7 @@ class Posteriors:
     def attach(
         self, statistics: RunStatistics, spans: Sequence[SampleRange], grid: Prolongation
     ) -> RunStatistics:
-        """`spans` are those of the dropped levels, then of the levels in use."""
+        """`statistics` with Bayesian errors. `spans` are the dropped levels', then the others'."""
         layout, finest = statistics.layout, statistics.levels[-1].level
         if self._simulation.prolongs and self._grid != finest:
             self._fits, self._grid = {}, finest  # on another grid, the samples are others
@@ -114,7 +114,7 @@ class Posteriors:
         fine: bool,
         read: Callable[[SampleRange], Iterator[Chunk]],
     ) -> Posterior | None:
-        """Of the longest prefix that is a whole rule. None if that is too short to fit."""
+        """The fit to the longest prefix that is a whole rule, or None if that is too short."""
         fit_sizes, most = (
             (_FINE_FIT_SIZES, _MOST_FINE_POINTS) if fine else (EVERY_DOUBLING, MOST_POINTS)
         )

@@ -29,12 +29,12 @@ class Prolongation:
         return self._simulation.prolongs and level < self._finest
 
     def refined_outputs(self, levels: list[int]) -> frozenset[str]:
-        """Those whose shape differs among these levels: the fields."""
+        """The outputs whose shape differs among these levels."""
         same = set.intersection(*(set(self._index.layouts[level]) for level in levels))
         return frozenset(name for name, shape in self.layout if (name, shape) not in same)
 
     def of_rows(self, level: int, rows: Floats) -> Floats:
-        """Skipped samples stay rows of NaN."""
+        """Rows of outputs from `level`, on the finest grid. Skipped samples stay rows of NaN."""
         outputs = self._index.layouts[level].unpack(np.nan_to_num(rows))
         try:
             outputs = self._simulation.prolong(level, self._finest, outputs)

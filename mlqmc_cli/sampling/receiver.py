@@ -40,12 +40,13 @@ class SampleReceiver:
     def layout(self, level: int) -> Layout | None:
         return self.store.index.layouts.get(level)
 
-    def _ordered(self, chunk: Chunk) -> Chunk:
+    def _in_run_order(self, chunk: Chunk) -> Chunk:
         """A model may name its outputs in any order; the run's first sample sets the columns."""
         known = next(iter(self.store.index.layouts.values()), None)
         return chunk.matched_to(known) if known else chunk
 
     def mismatch(self, chunk: Chunk) -> str | None:
+        """Why the chunk's outputs do not fit those of the run, or None if they do."""
         for what, labels in (chunk.labels or {}).items():
             if (first := self.store.record.progress.get("labels", {}).get(what, labels)) != labels:
                 return (
@@ -53,7 +54,7 @@ class SampleReceiver:
                     f"or launch, and are now {labels.rpartition(' #')[0]}. Return the same ones in "
                     "the same order; the order of a set differs between processes."
                 )
-        chunk = self._ordered(chunk)
+        chunk = self._in_run_order(chunk)
         if chunk.layout is None:
             return None
         for level, known in self.store.index.layouts.items():
@@ -69,7 +70,7 @@ class SampleReceiver:
         known = self.store.record.progress.get("labels", {})
         if chunk.labels and chunk.labels.keys() - known.keys():
             self.store.note(progress={"labels": {**chunk.labels, **known}})
-        chunk = self._ordered(chunk)
+        chunk = self._in_run_order(chunk)
         self.store.keep(chunk, timings=[timing_row(timing)] if timing else [])
         self.chunks += 1
         if found := self.expected.get(chunk.span.group):
@@ -78,6 +79,7 @@ class SampleReceiver:
     def probed(
         self, pool: str, span: SampleRange, found: Chunk | str, timing: Timing | None
     ) -> None:
+        """Takes one pool's result for the sample that all pools evaluate, and compares it."""
         if timing:
             self.store.note(timings=[timing_row(timing)])
         known = self.store.record.diagnostics.get("pools", {})
@@ -88,12 +90,14 @@ class SampleReceiver:
         self.lost_batches.append(message)
 
     def record(self, failures: list[Failure]) -> None:
+        """Stores the first failures, and any that stops the run."""
         self.failures_seen += len(failures)
         room = MOST_FAILURES_STORED - len(self.store.record.failures)
         if stored := failures[: max(room, 0)] or _stopping(failures)[:1]:
             self.store.note(failures=[each.as_json(self._replications) for each in stored])
 
     def enforce_policy(self, failures: list[Failure]) -> None:
+        """Raises SampleFailed unless [failures] lets the run go on."""
         if stopping := _stopping(failures):
             raise SampleFailed(stopping[0], self._replications)
         if failures[0].group.is_extreme:

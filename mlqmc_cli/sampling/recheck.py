@@ -17,27 +17,30 @@ from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.scheduling.replies import Receiver
 from mlqmc_cli.execute.topology import WorkerPool
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.sampling.pool_comparison import NOTICEABLE
+from mlqmc_cli.sampling.pool_comparison import NOTICEABLE_SHARE
 from mlqmc_cli.store.writing import MemoryStore
 
-# The sample is chosen among so many of a level's first, which also show its outputs' spread.
+# The sample to repeat is chosen among a level's first ones, which also show the outputs' spread.
+# They are limited in number, and in their values in all.
 _CANDIDATES, _CANDIDATE_VALUES = 256, 2**20
-# Beyond the cheapest sample, one of each further level is taken within both of these limits.
+# The cheapest level is always compared; dearer ones within this share of the run's cost, and time.
 _MOST_SHARE_OF_COST, _MOST_SECONDS = 0.05, 10.0
-# A change may spare the usual sample. So further ones are taken singly for up to so many seconds,
-_QUICK_SECONDS = 0.5
-# and a level's first are searched for up to so many, or for this share of the time that they took.
+# A change may spare a typical sample, so suspect ones are repeated singly for up to this long.
+_SINGLES_SECONDS = 0.5
+# To find suspects, a level's first samples are repeated for this long, or this share of their time.
 _SEARCH_SECONDS, _SEARCH_SHARE = 0.02, 0.02
 # A change by this share of an output's spread matters, however large the output's mean.
 _NOTICEABLE_OF_SPREAD = 0.01
 _ROUNDING, _TINY = 1e-11, np.finfo(float).tiny
 # A model that does not repeat itself has changed if it moves by this many times its scatter. The
 # range of four values is below a twentieth of a typical gap about once in 10,000 times.
-_BEYOND_SCATTER, _MOST_REPEATS = 20.0, 4
+_SCATTERS_TO_A_CHANGE, _MOST_REPEATS = 20.0, 4
 
 
 @dataclass
-class Findings:
+class RecheckResult:
+    """What evaluating stored samples again has shown."""
+
     differences: list[str] = field(default_factory=list)  # from what is stored
     scatter: dict[str, float] = field(default_factory=dict)  # of outputs that do not repeat
     failure: str | None = None  # why a sample could not be compared
@@ -45,7 +48,7 @@ class Findings:
 
 @dataclass(frozen=True)
 class _Reference:
-    """Stored samples: one, or as few as moments allow."""
+    """Stored samples to evaluate again: one, or the fewest that stored moments allow."""
 
     chunk: Chunk
     size: Floats  # by column, the largest magnitude in the column's output
@@ -53,7 +56,7 @@ class _Reference:
 
     def allowed(self, lenient: bool) -> Floats:
         """By column, the largest difference that is no change."""
-        by_size, by_spread = NOTICEABLE * self.size, _NOTICEABLE_OF_SPREAD * self.spread
+        by_size, by_spread = NOTICEABLE_SHARE * self.size, _NOTICEABLE_OF_SPREAD * self.spread
         if lenient:
             return np.maximum(by_size, np.where(np.isfinite(by_spread), by_spread, 0))
         return np.maximum(np.minimum(by_size, by_spread), _ROUNDING * self.size)
@@ -73,49 +76,58 @@ class Recheck:
 
     def compare(
         self, every_cheap_level: bool, lenient: bool = False, oldest: bool = False
-    ) -> Findings:
-        """`lenient` allows any difference that is small beside the outputs' spread.
+    ) -> RecheckResult:
+        """Repeats a sample of the cheapest level, or one of every level that is cheap enough.
 
-        `oldest` takes each level's first sample, the likeliest to precede a change.
+        `lenient` allows any difference that is small beside the outputs' spread. `oldest` takes
+        each level's first sample, which is the likeliest to precede a change.
         """
-        findings = Findings(scatter=dict(self._store.record.diagnostics.get("scatter", {})))
-        for reference in self._affordable(oldest):
+        findings = RecheckResult(scatter=dict(self._store.record.diagnostics.get("scatter", {})))
+        for reference in self._affordable_references(oldest):
             self._compare(reference, findings, lenient)
             if findings.differences or not (every_cheap_level or findings.failure):
                 break
         return findings
 
-    def look_further(self, findings: Findings, lenient: bool) -> None:
-        """For a change in a tail or on a fine level, as far as samples are cheap."""
+    def search_for_change(self, findings: RecheckResult, lenient: bool) -> None:
+        """Adds to `findings` any change in a tail or on a fine level that cheap samples show."""
         if not self._store.record.identity["output"]["samples"]:
             return
-        seconds = {span: self._seconds(span.group) for span in self._costs()}
-        left = max(_QUICK_SECONDS, min(_SEARCH_SHARE * self._stored_cost(seconds), _MOST_SECONDS))
+        seconds = {span: self._seconds(span.group) for span in self._sample_costs()}
+        left = max(_SINGLES_SECONDS, min(_SEARCH_SHARE * self._stored_cost(seconds), _MOST_SECONDS))
         for held in sorted(seconds, key=seconds.__getitem__):
             # Among many samples of a noisy model, some would pass for a change.
             if findings.differences or findings.failure or findings.scatter or seconds[held] > left:
                 return
-            if not (usual := self._reference(held, oldest=False)):
+            if not (reference := self._reference(held, oldest=False)):
                 continue
-            for number in self._suspects(held, usual, lenient):
+            for number in self._suspect_samples(held, reference, lenient):
                 if findings.differences or (left := left - seconds[held]) < 0:
                     return
                 chunk = next(self._store.index.chunks(held.part(number, number + 1)))
                 if self._pool_for(chunk.span):
-                    self._compare(replace(usual, chunk=chunk), findings, lenient)
+                    self._compare(replace(reference, chunk=chunk), findings, lenient)
 
-    def _suspects(self, held: SampleRange, usual: _Reference, lenient: bool) -> Iterator[int]:
-        """The sample that moved most among the first, and the extreme ones of the rest."""
-        count = min(max(_CANDIDATE_VALUES // len(usual.size), 1), held.size)
-        values, numbers = self._stored(held.part(held.start, held.start + count))
+    def _suspect_samples(
+        self, held: SampleRange, reference: _Reference, lenient: bool
+    ) -> Iterator[int]:
+        """The numbers of the samples that are likeliest to show a change.
+
+        They are the one that moved most when the first samples were repeated together, and the
+        largest and smallest of the rest.
+        """
+        count = min(max(_CANDIDATE_VALUES // len(reference.size), 1), held.size)
+        values, numbers = self._stored_values(held.part(held.start, held.start + count))
         seconds = self._seconds(held.group)
-        allowance = max(_SEARCH_SECONDS, min(_SEARCH_SHARE * held.size * seconds, _QUICK_SECONDS))
+        allowance = max(_SEARCH_SECONDS, min(_SEARCH_SHARE * held.size * seconds, _SINGLES_SECONDS))
         unbroken = int(np.sum(numbers - numbers[0] == np.arange(len(numbers))))
         count = min(int(allowance / seconds), unbroken)
         span = held.part(int(numbers[0]), int(numbers[0]) + count)
         if count and (again := self._values_again(span)) is not None:
-            gaps, allowed = np.abs(again - values[:count]), usual.allowed(lenient)
-            moved = np.where(gaps > allowed, gaps / np.where(usual.size > 0, usual.size, 1), 0)
+            gaps, allowed = np.abs(again - values[:count]), reference.allowed(lenient)
+            moved = np.where(
+                gaps > allowed, gaps / np.where(reference.size > 0, reference.size, 1), 0
+            )
             if moved.any() and np.array_equal(again, self._values_again(span)):
                 yield int(numbers[moved.max(axis=1).argmax()])
         else:
@@ -133,7 +145,7 @@ class Recheck:
         again = again.matched_to(layout)
         return again.values[0] if again.values and again.layout == layout else None
 
-    def _stored(self, span: SampleRange) -> tuple[Floats, Any]:
+    def _stored_values(self, span: SampleRange) -> tuple[Floats, Any]:
         """The outputs on the finest level and the samples' numbers, without skipped ones."""
         parts = [part for c in self._store.index.chunks(span) for part in c.without_skipped()]
         if not parts:
@@ -141,14 +153,14 @@ class Recheck:
         numbers = [np.arange(part.span.start, part.span.stop) for part in parts]
         return np.concatenate([part.values[0] for part in parts]), np.concatenate(numbers)
 
-    def share_of_time(self) -> float:
-        """How long one comparison takes, with the other workers waiting, beside all samples."""
-        costs = self._costs()
+    def relative_cost(self) -> float:
+        """The cost of one comparison, during which the other workers wait, over the run's cost."""
+        costs = self._sample_costs()
         cheapest = min(costs.values(), default=np.inf) * self._dispatcher.executor.capacity
         return cheapest / (self._stored_cost(costs) or 1.0)
 
-    def _costs(self) -> dict[SampleRange, float]:
-        """Of one sample, for the first stored stretch of each level that can still be evaluated."""
+    def _sample_costs(self) -> dict[SampleRange, float]:
+        """The cost of one sample, keyed by the first stored range of each usable group."""
         setting, index = self._setting, self._store.index
         return {
             index.held(group)[0]: (setting.cost or self._seconds)(group)
@@ -165,8 +177,9 @@ class Recheck:
         timed = (self._dispatcher.throughputs.seconds(pool, group) for pool in pools)
         return min(filter(None, timed), default=_MOST_SECONDS)
 
-    def _affordable(self, oldest: bool) -> Iterator[_Reference]:
-        costs = self._costs()
+    def _affordable_references(self, oldest: bool) -> Iterator[_Reference]:
+        """One for each group of levels, the cheapest first, while cost and time allow."""
+        costs = self._sample_costs()
         cost_left, seconds_left = _MOST_SHARE_OF_COST * self._stored_cost(costs), _MOST_SECONDS
         is_first = True
         levels_seen: set[Group] = set()
@@ -195,16 +208,16 @@ class Recheck:
             chunk = next((part for c in index.chunks(held) for part in c.without_skipped()), None)
             if chunk is None:
                 return None
-            size = _by_output(layout, np.abs(self._means(chunk)).max(axis=0))
+            size = _output_maxima(layout, np.abs(self._means(chunk)).max(axis=0))
             return _Reference(chunk, size, np.full_like(size, np.inf))
-        values, numbers = self._stored(leading)
+        values, numbers = self._stored_values(leading)
         if not len(numbers):
             return None
-        number = int(numbers[0 if oldest else _most_telling(values)])
-        spread = _by_output(layout, values.std(axis=0))
+        number = int(numbers[0 if oldest else _most_sensitive_row(values)])
+        spread = _output_maxima(layout, values.std(axis=0))
         return _Reference(
             next(index.chunks(held.part(number, number + 1))),
-            _by_output(layout, np.abs(values).max(axis=0)),
+            _output_maxima(layout, np.abs(values).max(axis=0)),
             np.where(spread > 0, spread, np.inf),
         )
 
@@ -216,8 +229,11 @@ class Recheck:
             and 0 <= timing.start <= span.start < timing.start + timing.samples
         ]
 
-    def _in_its_batch(self, chunk: Chunk, pool: WorkerPool) -> Floats | None:
-        """The sample among its first neighbours, with which an adaptive solver shares its steps."""
+    def _in_original_batch(self, chunk: Chunk, pool: WorkerPool) -> Floats | None:
+        """The sample's values when its whole batch is evaluated again, if it had one.
+
+        An adaptive solver shares its steps within a batch, so a sample alone may differ.
+        """
         span, simulation = chunk.span, self._dispatcher.evaluator.simulation
         batch = next((t for t in self._batches_of(span) if t.group.contains(span.group)), None)
         if not (simulation.vectorized and chunk.values and batch and batch.samples > span.size):
@@ -235,7 +251,10 @@ class Recheck:
         return self._dispatcher.evaluate_again(span, pool, self._receiver, self._tick)
 
     def _pool_for(self, span: SampleRange) -> WorkerPool | None:
-        """Pools may disagree, and so may two numbers of ranks: the sample's own are preferred."""
+        """A pool to repeat the sample on, preferably the one that first evaluated it.
+
+        None if it would now get another number of cores, which may change its result.
+        """
         topology, cores = self._dispatcher.topology, self._dispatcher.topology.cores(span.level)
         batches = self._batches_of(span)
         if any(timing.cores != cores for timing in batches):
@@ -246,12 +265,13 @@ class Recheck:
         )
 
     def _means(self, chunk: Chunk) -> Floats:
-        """(fine and coarse, column)"""
+        """The mean of each member's outputs, as (member, column)."""
         moments = chunk.summarised(self._setting.replications)
         assert moments is not None
         return moments.of_members[:, 0]
 
-    def _compare(self, reference: _Reference, findings: Findings, lenient: bool) -> None:
+    def _compare(self, reference: _Reference, findings: RecheckResult, lenient: bool) -> None:
+        """Repeats `reference`, and adds a difference, a scatter or a failure to `findings`."""
         span, layout, pool = (
             reference.chunk.span,
             reference.chunk.layout,
@@ -269,7 +289,7 @@ class Recheck:
                 findings.differences.append(f"its outputs were {layout} and are now {again.layout}")
                 return
             repeats.append(self._means(again))
-            ranges = _by_output(layout, np.ptp(repeats, axis=0).max(axis=0))
+            ranges = _output_maxima(layout, np.ptp(repeats, axis=0).max(axis=0))
             for name, columns in layout.columns.items():
                 if ranges[columns.start] > max(
                     allowed[columns.start], findings.scatter.get(name, 0)
@@ -281,15 +301,15 @@ class Recheck:
                     for n, c in layout.columns.items()
                 ]
             )
-            moved = np.abs(repeats[-1] - stored) > allowed + _BEYOND_SCATTER * scatter
+            moved = np.abs(repeats[-1] - stored) > allowed + _SCATTERS_TO_A_CHANGE * scatter
             if not moved.any():
                 return
             if len(repeats) >= (_MOST_REPEATS if (moved & (scatter > 0)).any() else 2):
                 break
-        if (in_batch := self._in_its_batch(reference.chunk, pool)) is not None:
-            effect = _by_output(layout, np.abs(in_batch - repeats[-1]).max(axis=0))
+        if (in_batch := self._in_original_batch(reference.chunk, pool)) is not None:
+            effect = _output_maxima(layout, np.abs(in_batch - repeats[-1]).max(axis=0))
             # A long batch may be cut into other calls than before, which has a like effect.
-            slack = np.minimum(_BEYOND_SCATTER * effect, by_spread)
+            slack = np.minimum(_SCATTERS_TO_A_CHANGE * effect, by_spread)
             if not (moved & (np.abs(in_batch - stored) > allowed + slack)).any():
                 findings.scatter |= {
                     name: float(effect[columns.start])
@@ -304,19 +324,19 @@ class Recheck:
         )
 
 
-def _most_telling(values: Floats) -> int:
+def _most_sensitive_row(values: Floats) -> int:
     """The row that is likeliest to show a change.
 
-    A flag's usual 0 shows none, and nor does an extreme input, which is often close to 0. So it
-    differs from the median in the most columns, and lies near their upper quartile.
+    A flag's usual 0 shows none, and nor does an extreme input, whose output is often close to 0. So
+    this row differs from the median in the most columns, and lies near their upper quartile.
     """
     median, quartile = np.quantile(values, [0.5, 0.75], axis=0)
     distance = np.abs(values - quartile) / np.maximum(np.ptp(values, axis=0), _TINY)
     return int(np.argmax((values != median).sum(axis=1) - distance.mean(axis=1) / 2))
 
 
-def _by_output(layout: Layout, values: Floats) -> Floats:
-    """Each output's largest value, in all its columns."""
+def _output_maxima(layout: Layout, values: Floats) -> Floats:
+    """By column, the largest of `values` over all columns of the same output."""
     slices = layout.columns.values()
     return np.concatenate([np.full(own.stop - own.start, values[own].max()) for own in slices])
 

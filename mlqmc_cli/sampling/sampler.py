@@ -37,7 +37,7 @@ class SampleCollector:
         return [self.span(group, points) for group, points in counts.items()]
 
     def moments(self, span: SampleRange, tick: Callable[[], None] = lambda: None) -> RangeMoments:
-        """Of all that the store has of `span`."""
+        """The moments of the samples in `span` that the store has."""
         found = self._moments.get((span.group, span.start))
         if found is None or found.reached > span.stop or found.has_gaps:
             found = self._moments[span.group, span.start] = RangeMoments(span, self._replications)
@@ -54,7 +54,10 @@ class SampleCollector:
         return found
 
     def fetch(self, counts: Counts, tick: Callable[[], None], ahead: Callable[[], Counts]) -> None:
-        """`tick` may raise to end it early. Idle workers go on to the counts of `ahead`."""
+        """Evaluates the samples of `counts` that the store lacks.
+
+        `tick` is called often, and may raise to stop. Idle workers go on to the counts of `ahead`.
+        """
         if len({group.fine_alone for group in counts}) < len(counts):
             raise ValueError(f"groups with one finest level share their points: {list(counts)}")
         self.receiver.store.note_designs(counts)
@@ -65,7 +68,7 @@ class SampleCollector:
         self._dispatcher.run(gaps, self.receiver, tick, lambda: self._gaps_beyond(ahead()))
 
     def take(self, counts: Counts, tick: Callable[[], None], ahead: Callable[[], Counts]) -> None:
-        """`fetch`, as a round that the run may end on."""
+        """`fetch`, recorded as a finished round. Raises if too many of its samples failed."""
         self.fetch(counts, tick, ahead)
         expected = self.receiver.expected
         if self.present_counts() != counts:
@@ -109,7 +112,7 @@ class SampleCollector:
         return found
 
     def settle(self) -> Counts:
-        """For a round that is cut short: the counts to end with, which may lack its last groups."""
+        """The counts that a round which was cut short can end with. Its last groups may go."""
         self._dispatcher.drain(self.receiver, _SETTLING_SECONDS)
         stored = self.stored_counts(self.asked)
         usable = {group for group, count in stored.items() if count * self._replications >= 2}

@@ -68,7 +68,7 @@ class Summariser:
         return statistics
 
     def _dropped(self, coarsest: int) -> list[SampleRange]:
-        """The corrections, as last used, of the levels up to a coarsest level that has moved."""
+        """The ranges, as last used, of the corrections up to the present coarsest level."""
         rounds = self._sampler.rounds if self._setting.drop_coarse else []
         last_used = {
             group.level: (group, count)
@@ -104,7 +104,7 @@ class Summariser:
         return replace(level, coordinates=functools.partial(self._coordinates.of, dimension))
 
     def _with_smaller_rules(self, level: LevelStatistics, grid: Prolongation) -> LevelStatistics:
-        """Earlier rounds' rules are not part of the estimate, but show how its error falls."""
+        """Adds earlier rounds' smaller rules, which show how fast the error falls."""
         sampler = self._sampler
         sizes = {
             n

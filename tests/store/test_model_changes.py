@@ -293,7 +293,7 @@ def test_verify_repeats_its_runs_for_another_version_or_another_result(monkeypat
     assert stored_trials() == stored_trials() == 2
     monkeypatch.setenv("GAIN", "2")
     assert stored_trials() == 4
-    monkeypatch.setattr(verify, "_own_code", lambda: "another release")
+    monkeypatch.setattr(verify, "_source_digest", lambda: "another release")
     assert stored_trials() == 6
 
 

@@ -30,8 +30,9 @@ from mlqmc_cli.study.loading import LoadedStudy
 
 _CORRECTIONS = 4
 _FIRST_SAMPLES, _MOST_SAMPLES = 8, 2**16
-# Rates need about so many samples a level, which may take so many times the usual time.
-_USEFUL_SAMPLES, _PATIENCE = 64, 60
+# Rates need about this many samples a level. To get them, a level may overrun its share of the
+# time by this factor.
+_USEFUL_SAMPLES, _MOST_OVERRUN = 64, 60
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class CheckOptions:
 def check_study(loaded: LoadedStudy, context: Context, options: CheckOptions) -> Json:
     with open_session(loaded, context) as session:
         simulation = session.evaluator.simulation
-        checked = session.setup.loaded.changed(budget={}, tolerance=_aim(loaded))
+        checked = session.setup.loaded.changed(budget={}, tolerance=_tolerance_or_stand_in(loaded))
         is_automatic = loaded.study.method.allocation == "auto"
         step = session.setup.setting.step if options.finest is None else 1
         unlimited = setup_for(checked, simulation, on_one_ladder if is_automatic else None, step)
@@ -72,12 +73,12 @@ def _add_mixed_differences(
 
     setup = setup_for(checked, session.evaluator.simulation)
     loop = session.loop(Monitor(session, f"{checked.name}, mixed differences"), setup)
-    found = mixed_differences(loop, options.samples, summaries.shown_column(ladder))
+    found = mixed_differences(loop, options.samples, summaries.column_for_tables(ladder))
     report["indices"] = found["indices"]
     report["findings"] += found["findings"]
 
 
-def _aim(loaded: LoadedStudy) -> Json:
+def _tolerance_or_stand_in(loaded: LoadedStudy) -> Json:
     """The study's tolerance, or a stand-in, so that the study is valid without its budget."""
     table = dict(loaded.study.as_written().get("tolerance", {}))
     if loaded.study.has_tolerance or loaded.study.method.allocation in ("fixed", "apriori"):
@@ -86,6 +87,7 @@ def _aim(loaded: LoadedStudy) -> Json:
 
 
 def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
+    """Samples each level, four times as much in each round, until its share of the time is used."""
     setting = loop.setting
     first, allowed = setting.coarsest, setting.allowed
     finest = options.finest
@@ -107,7 +109,7 @@ def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
         for level in assessment.statistics.levels if options.samples is None else ():
             seconds = loop.costs.measured(level.group) or 0.0
             if level.samples < _USEFUL_SAMPLES:
-                if _USEFUL_SAMPLES * seconds <= _PATIENCE * share:
+                if _USEFUL_SAMPLES * seconds <= _MOST_OVERRUN * share:
                     more[level.group] = points_for(_USEFUL_SAMPLES)
             elif 4 * level.samples <= _MOST_SAMPLES and 4 * level.samples * seconds <= share:
                 more[level.group] = points_for(4 * level.samples)
@@ -118,8 +120,8 @@ def _sample_levels(loop: Loop, options: CheckOptions) -> Assessment:
 
 def _level_report(session: Session, loop: Loop, assessment: Assessment) -> Json:
     statistics, bound = assessment.statistics, assessment.criteria.columns
-    columns = np.unique([summaries.telling_column(assessment, column) for column in bound])
-    rates = fit_rates(statistics, column := summaries.shown_column(assessment))
+    columns = np.unique([summaries.informative_column(assessment, column) for column in bound])
+    rates = fit_rates(statistics, column := summaries.column_for_tables(assessment))
     findings = diagnosis.high_kurtosis(statistics, columns)
     if loop.setting.fidelity_names:  # unlike models have no rates, and need not be alike
         rates = Rates()
@@ -161,6 +163,7 @@ def _rate_findings(statistics: RunStatistics, rates: Rates, column: int) -> list
 
 
 def _run_at(session: Session, factor: float) -> Json:
+    """The outcome of a run at `factor` times the tolerance, which reuses the stored samples."""
     loaded = scaled_tolerance(session.setup.loaded, factor)
     setup = setup_for(loaded, session.evaluator.simulation)
     loop = session.loop(Monitor(session, f"{loaded.name}, {factor:g} times the tolerance"), setup)

@@ -16,7 +16,7 @@ _FLAT = 0.9
 
 
 def mixed_differences(loop: Loop, samples: int | None, column: int) -> Json:
-    """`loop` has a method for indices."""
+    """The low indices' mixed differences and any warnings. `loop` has the multi-index method."""
     grid, points = Grid.of(loop.setting), fewest_points(loop.setting, samples or _SAMPLES)
     taken = loop.take({grid.group(index): points for index in grid.up_to(_TOTAL)})
     levels = {grid.index(level.group.resolution): level for level in taken.statistics.levels}

@@ -38,7 +38,7 @@ from mlqmc_cli.study.loading import LoadedStudy
 # A computed reference this much tighter adds 2% to the measured root-mean-square error.
 _REFERENCE_TIGHTER = 5
 _Z_95 = 1.959963984540054
-_SCATTER_KEPT = 2000
+_MOST_ERRORS_STORED = 2000
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,9 @@ def verify_study(loaded: LoadedStudy, context: Context, options: VerifyOptions) 
                     "Without a tolerance no reference can be computed. Give --reference."
                 )
             trials.insert(0, Trial(scaled_tolerance(loaded, 1 / _REFERENCE_TIGHTER), int(seeds[0])))
-        results, warnings = _perform(session, trials), []
+        results, warnings = _run_trials(session, trials), []
         finest = max(result["finest"] for result in results)
-        tables = [_on_level(session, result, finest) for result in results]
+        tables = [_on_common_grid(session, result, finest) for result in results]
         if reference is None:
             if results.pop(0)["status"] != "converged":
                 warnings.append("The reference run missed its own tolerance: give --reference.")
@@ -78,6 +78,7 @@ def verify_study(loaded: LoadedStudy, context: Context, options: VerifyOptions) 
 def _known_reference(
     session: Session, options: VerifyOptions
 ) -> tuple[Mapping[Any, Any] | None, str]:
+    """The given or exact values, or None if a run must find them; and their source in words."""
     if options.reference:
         return options.reference, "given"
     simulation, study = session.evaluator.simulation, session.setup.loaded.study
@@ -105,7 +106,7 @@ def _by_name(reference: Mapping[Any, Any], outputs: Json) -> dict[str, Floats]:
 
 
 def _pools_for_whole_runs(session: Session) -> Sequence[WorkerPool]:
-    """One worker makes a whole run, so its pool should be open to every level."""
+    """The pools that may take every level, since one worker makes a whole run."""
     setting, pools = session.setup.setting, session.dispatcher.topology.pools
     levels = range(setting.coarsest, setting.last + 1)
     if unbarred := [pool for pool in pools if all(map(pool.allows, levels))]:
@@ -117,14 +118,14 @@ def _pools_for_whole_runs(session: Session) -> Sequence[WorkerPool]:
     return pools
 
 
-def _own_code() -> str:
-    """Another version's runs say nothing about this one, whether or not its number differs."""
+def _source_digest() -> str:
+    """A hash of mlqmc's own source, since another version's runs say nothing about this one."""
     files = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(" ".join(map(file_hash, files)).encode()).hexdigest()
 
 
-def _first_result(session: Session) -> str:
-    """Stands for whatever the model depends on and no file shows."""
+def _result_fingerprint(session: Session) -> str:
+    """The model's first result, which shows a change that no file does."""
     setting, simulation = session.setup.setting, session.evaluator.simulation
     if not simulation.spec.repeatable:
         return ""
@@ -140,14 +141,14 @@ def _first_result(session: Session) -> str:
     return f"{np.abs(moments.central[0, 0]).sum():.5e}" if moments else ""
 
 
-def _perform(session: Session, trials: list[Trial]) -> list[Json]:
-    """Each finished run is stored at once, so that an interrupted verification continues."""
+def _run_trials(session: Session, trials: list[Trial]) -> list[Json]:
+    """Each trial's result. They are stored as they arrive, so that an interruption loses none."""
     store, executor, context = session.store, session.dispatcher.executor, session.context
     identity = json.dumps(
         [
             store.record.identity,
-            _own_code(),
-            _first_result(session),
+            _source_digest(),
+            _result_fingerprint(session),
             str(session.setup.loaded.study.failures),
         ],
         sort_keys=True,
@@ -183,8 +184,8 @@ def _perform(session: Session, trials: list[Trial]) -> list[Json]:
     return [done[key(trial)] for trial in trials]
 
 
-def _on_level(session: Session, result: Json, finest: int) -> dict[str, dict[str, Floats]]:
-    """Runs end on different levels, and so may have their fields on different grids."""
+def _on_common_grid(session: Session, result: Json, finest: int) -> dict[str, dict[str, Floats]]:
+    """A run's estimates and errors on the grid of `finest`, since runs end on different levels."""
     simulation = session.evaluator.simulation
     outputs = {
         name: np.array([part["estimate"], part["error"]], float)
@@ -212,7 +213,7 @@ def _tolerance_of(goal: Goal, name: str, size: Floats) -> Floats:
 def _compare(
     goal: Goal, name: str, tables: list[Json], reference: Floats, mesh: Mesh | None
 ) -> Json:
-    """Of an array, the entry that does worst; or its norm."""
+    """The runs' true errors in one output: for an array, in its worst entry or its norm."""
     estimates, errors = (
         np.array([table[name][key] for table in tables]).reshape(len(tables), -1)
         for key in ("estimate", "error")
@@ -242,13 +243,13 @@ def _compare(
         "ratio": rmse[worst] / limit if limit else None,
         "within_tolerance": np.mean(np.abs(misses) <= limit) if limit else None,
         "coverage": None if np.isnan(errors).any() else np.mean(np.abs(misses) <= half_width),
-        "errors": misses[:_SCATTER_KEPT],
-        "half_widths": half_width[:_SCATTER_KEPT],
+        "errors": misses[:_MOST_ERRORS_STORED],
+        "half_widths": half_width[:_MOST_ERRORS_STORED],
     }
 
 
 def _misses_tolerance(goal: Goal, comparison: Json, runs: int) -> bool:
-    """By more than chance explains."""
+    """Whether the runs miss the tolerance by more than chance explains."""
     if comparison["tolerance"] is None:
         return False
     if goal.confidence is None:

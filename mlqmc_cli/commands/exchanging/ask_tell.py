@@ -32,7 +32,7 @@ class Exchange:
 
 
 class _OfflineRun(Run):
-    """Goes as far as the stored samples allow."""
+    """A run that goes as far as the stored samples allow, and notes which it lacks."""
 
     @property
     def missing(self) -> tuple[SampleRange, ...]:
@@ -78,7 +78,7 @@ def _needed(run: _OfflineRun, teller: Teller) -> dict[int, int]:
 
 
 def ask(loaded: LoadedStudy, context: Context, path: Path | None, most: int) -> Exchange:
-    """Writes to `path`, or to standard output, at most `most` rows."""
+    """Writes at most `most` evaluations to `path`, or to standard output."""
     with _offline_session(loaded, context) as session:
         teller, run = Teller(session), _OfflineRun(session)
         if path and path.is_file() and path.stat().st_size:
@@ -97,7 +97,7 @@ def ask(loaded: LoadedStudy, context: Context, path: Path | None, most: int) -> 
 
 
 def _refuse_to_overwrite(path: Path, teller: Teller, session: Session) -> None:
-    """It may be the last list, with results filled in that took days."""
+    """Raises if the file may be an earlier list with results that were never told."""
     try:
         is_safe = teller.holds_nothing_new(
             read_table(path, ["id"], session.evaluator.simulation.spec.decimal_mark)

@@ -86,7 +86,7 @@ def import_runs(
 
 
 def _samples(table: Table, columns: ResultColumns) -> tuple[Samples, int]:
-    """And the number of samples that failed on some level."""
+    """The samples with all their results, and how many others failed on some level."""
     names, levels = table.position("sample"), table.position("level")
     samples: Samples = {}
     failed, lines = set(), dict[tuple[str, float], int]()
@@ -112,7 +112,7 @@ def _samples(table: Table, columns: ResultColumns) -> tuple[Samples, int]:
 
 
 def _enforce_failure_policy(loaded: LoadedStudy, path: Path, failed: int, samples: int) -> None:
-    """A study without [failures] gets a warning instead, since nothing can be run again here."""
+    """Raises if the study has [failures] and the table breaks it. Otherwise failures only warn."""
     failures = loaded.study.failures
     if not failed or "failures" not in loaded.study.model_fields_set:
         return
@@ -127,7 +127,7 @@ def _enforce_failure_policy(loaded: LoadedStudy, path: Path, failed: int, sample
 
 
 def _numbers(table: Table, name: str) -> Iterator[tuple[Row, float]]:
-    """Of a column that the table may have."""
+    """The rows and numbers of the column `name`, if the table has it."""
     for position in positions_of(name, table.names)[:1]:
         for row in table.rows:
             with contextlib.suppress(TableError):
@@ -176,7 +176,10 @@ def _unlike_inputs(table: Table, loaded: LoadedStudy, shown: str) -> Iterator[st
 
 
 def _groups(samples: Samples, given: LevelsTable) -> tuple[dict[Group, list[str]], int]:
-    """Each sample serves one group, so that the groups are independent. And how many serve none."""
+    """The samples' names by group, and how many fit no group.
+
+    Each sample is in one group only, so that the groups are independent.
+    """
     levels = {level for each in samples.values() for level in each}
     first, step = min(levels), given.given_step
     if given.step == "auto":
@@ -258,7 +261,7 @@ def _store(
 
 
 def _further_samples(session: Session) -> dict[int, int] | None:
-    """As the automatic planner would go on from these samples."""
+    """By level, how many more the automatic planner would take, or None if it cannot say."""
     fixed = session.setup.loaded
     adaptive = fixed.changed(method={"estimator": "plain"})
     setup = setup_for(adaptive, session.evaluator.simulation)

@@ -40,7 +40,7 @@ class Requests:
         self._run = json.dumps(deciding, sort_keys=True)
 
     def id_of(self, request: Request) -> str:
-        """Its checksum tells it from a mistyped id, and from one of a run with other inputs."""
+        """The id in the table. A checksum tells it from a mistyped one, or one of another run."""
         address = f"s{request.stream}_{request.number}_{encoded(request.resolution)}"
         return f"{address}_{zlib.crc32((self._run + address).encode()) % 16**6:06x}"
 
@@ -51,6 +51,7 @@ class Requests:
         return request if self.id_of(request) == text.lower() else None
 
     def x_of(self, span: SampleRange) -> Iterator[tuple[Request, Floats]]:
+        """Each evaluation of these samples, with its inputs."""
         simulation = self._simulation
         step = max(_BLOCK_VALUES // simulation.dimension(span.resolution), 1)
         for start in range(span.start, span.stop, step):
@@ -62,7 +63,7 @@ class Requests:
                     yield Request(span.group.stream, number, level), np.ravel(own)
 
     def cells_of(self, level: Resolution, x: Floats) -> dict[str, Any]:
-        """All that the solver needs, by column."""
+        """All that the solver needs for one evaluation, by column."""
         simulation, cells = self._simulation, dict[str, Any]()
         named = simulation.inputs.by_name(x) or {"x": x}
         given: dict[str, Any]

@@ -65,7 +65,7 @@ class Teller:
         return span and span.part(request.number, request.number + 1)
 
     def done_within(self, spans: Collection[SampleRange]) -> set[Request]:
-        """The evaluations of these samples that are told, while others of the sample are not."""
+        """The evaluations in `spans` that have been told, of samples that still lack others."""
         return {
             request
             for request in self.waiting
@@ -74,7 +74,7 @@ class Teller:
         }
 
     def holds_nothing_new(self, table: Table) -> bool:
-        """Whether it is a list of evaluations, all of them still open or told already."""
+        """Whether every evaluation in the table is still blank, or has been told already."""
         given = self._given_columns()
         ours = {p for name in ("id", *given) for p in positions_of(name, table.names)}
         filled = {p for row in table.rows for p, cell in enumerate(row.cells) if cell} - ours
@@ -135,7 +135,7 @@ class Teller:
     def _compare_inputs(
         self, table: Table, row: Row, echoed: dict[str, int], request: Request, sample: SampleRange
     ) -> None:
-        """Sorting only some columns of a sheet gives results to the wrong ids."""
+        """Raises unless the row has the inputs that were asked for: a sheet may be missorted."""
         if not echoed:
             return
         cells = self._requests.cells_of(
@@ -154,7 +154,7 @@ class Teller:
                 )
 
     def _known(self, request: Request, sample: SampleRange, told: Told) -> Floats | None:
-        """NaN for a sample that was skipped."""
+        """The result that was told before, NaN if the sample was skipped, or else None."""
         for chunk in self._store.index.reusable(sample):
             return (
                 chunk.values[sample.group.index(request.resolution)][0]
@@ -195,7 +195,7 @@ class Teller:
         )
 
     def _keep(self, chunks: list[Chunk], layout: Layout | None) -> None:
-        """Neighbours are stored together, which keeps the index small."""
+        """Stores the chunks, with consecutive ones joined to keep the index small."""
         evaluator = self._session.evaluator
 
         def stretch(numbered: tuple[int, Chunk]) -> object:

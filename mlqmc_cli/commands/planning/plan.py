@@ -25,12 +25,14 @@ from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Loop
 from mlqmc_cli.study.loading import LoadedStudy
 
+# A level is timed on at least this many samples, and on more for up to this long.
 _TIMING_SAMPLES, _TIMING_SECONDS = 16, 0.4
-_SLIGHT_SHARE, _SLIGHT_SECONDS = 0.05, 10.0
+# A plan takes rounds up to this share of the forecast cost, and this much model time.
+_CHEAP_SHARE, _CHEAP_SECONDS = 0.05, 10.0
 
 
 def plan_study(loaded: LoadedStudy, context: Context, ranks: int | None = None) -> Result:
-    """For `ranks` MPI ranks, or else for the workers at hand."""
+    """The plan for `ranks` MPI ranks, or else for the workers at hand."""
     if loaded.study.estimates or loaded.study.model is None:
         setup = setup_for(loaded, None)
         ranks = ranks or (context.world.size if context.world else None)
@@ -52,22 +54,22 @@ def _warm_up_counts(planner: Planner, counts: Counts) -> Counts:
     return telescoping({lv: min(n, max(few, stored.get(lv, 0))) for lv, n in known.points.items()})
 
 
-def _first_rounds(loop: Loop, assessment: Assessment) -> Assessment:
-    """A small warm-up gives poor rates, so the run's next rounds are taken while slight."""
+def _take_cheap_rounds(loop: Loop, assessment: Assessment) -> Assessment:
+    """Takes the run's next rounds while they are cheap, since a warm-up gives poor rates."""
     planner = loop.method.planner
     while (decision := planner.decide(assessment)).counts:
         statistics = assessment.statistics
         cost = statistics.spent + planner.price_of(decision.counts, statistics)
         whole = statistics.spent + planner.price_of(planner.forecast(assessment).counts, statistics)
         seconds = cost * loop.costs.seconds_per_cost(statistics)
-        if cost > _SLIGHT_SHARE * whole or seconds > _SLIGHT_SECONDS:
+        if cost > _CHEAP_SHARE * whole or seconds > _CHEAP_SECONDS:
             break
         assessment = loop.take(decision.counts)
     return assessment
 
 
 def _time_cheap_levels(loop: Loop, assessment: Assessment) -> Assessment:
-    """A few quick samples time the call, not the samples. Takes more, which the run will need."""
+    """Times quick levels on more samples, since the time of a few is mostly the call's overhead."""
     expected, setting = loop.method.planner.forecast(assessment).points, loop.setting
     counts, rounds = assessment.statistics.counts, list(loop.sampler.rounds)
     for _ in range(2):
@@ -84,7 +86,7 @@ def _time_cheap_levels(loop: Loop, assessment: Assessment) -> Assessment:
 
 
 def _seconds_by_pool(loop: Loop, topology: Topology, costs: Mapping[Group, float]) -> Floats:
-    """(group, pool). Beyond the sampled levels, the time grows as the cost does."""
+    """A sample's seconds, as (group, pool). On unsampled levels they grow as the cost does."""
     rows: list[Floats] = []
     for below, group in itertools.pairwise([next(iter(costs)), *costs]):
         if group not in loop.sampler.asked:
@@ -104,7 +106,7 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
     assessment = loop.take(_warm_up_counts(setup.planner, session.stored_counts(loop)))
     if not study.budget.seconds:
         if study.method.allocation == "auto":
-            assessment = _first_rounds(loop, assessment)
+            assessment = _take_cheap_rounds(loop, assessment)
         can_take_more = study.output.samples and loop.setting.allowed.extensible
         if can_take_more and is_ladder(loop.sampler.asked):
             assessment = _time_cheap_levels(loop, assessment)

@@ -7,7 +7,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.planning.plan_summary import plan_summary
 from mlqmc_cli.commands.planning.wall_time import Speeds
-from mlqmc_cli.commands.setting_up.resources import as_asked
+from mlqmc_cli.commands.setting_up.resources import requested_topology
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.scheduling import pool_balance
@@ -68,13 +68,13 @@ def plan_without_model(setup: Setup, topology: Topology) -> Result:
 
 
 def _estimated_speeds(setup: Setup, topology: Topology, levels: range) -> tuple[Speeds, Floats]:
-    """With the cost of a sample, in seconds of an average worker."""
+    """The pools' speeds, and each level's cost of a sample in seconds of an average worker."""
     estimates, lambda_ = setup.loaded.study.estimates, setup.setting.working_lambda(None)
     assert estimates is not None
     if estimates.cost:
         cost = np.array(estimates.cost)
         return Speeds(topology, cost[:, None], np.ones(1), lambda_), cost
-    topology = as_asked(setup.loaded)
+    topology = requested_topology(setup.loaded)
     seconds = np.array([pool.cost for pool in topology.pools]).T
     seconds[[[not pool.allows(level) for pool in topology.pools] for level in levels]] = np.inf
     times = seconds / [len(pool.workers) for pool in topology.pools]

@@ -1,7 +1,6 @@
 """The summary of a plan, in the form of a run's."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -11,6 +10,7 @@ from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.methods.planner import Forecast
+from mlqmc_cli.sampling.costs import runs_by_level
 
 
 def plan_summary(
@@ -23,15 +23,15 @@ def plan_summary(
     replications = setup.setting.replications
     reason = "Predicted from the warm-up, which a run reuses. A run refines it as it goes."
     summary = summaries.blank_summary(setup, seed, "planned", reason)
-    levels, runs = [], Counter[int]()
+    levels = []
     for group, count in forecast.counts.items():
         levels.append(entry := summaries.level_entry(group, count, setup.setting, costs[group]))
         entry["optimal"] = forecast.unrounded[group]
         summary["total_cost"] += entry["samples"] * costs[group]
-        for level in group.levels:
-            runs[level] += int(replications * count)
     summaries.add_levels(summary, levels)
-    summary["evaluations"] = [runs[level] for level in range(max(runs) + 1)]
+    summary["evaluations"] = runs_by_level(
+        (g, int(replications * n)) for g, n in forecast.counts.items()
+    )
     summary["warnings"] += [forecast.note] if forecast.note else []
     summary["split"] = summaries.split_in_words(setup.setting.goal, forecast.theta)
     summary.update({"wall_time": None, "predicted_seconds": None, "efficiency": None})

@@ -76,6 +76,7 @@ def add_schedule(summary: Summary, forecast: Forecast, replications: int, speeds
 
 
 def _full_makespan(topology: Topology, samples: Mapping[Group, int], seconds: Floats) -> float:
+    """The wall time under strategy = "full", which runs all levels at once."""
     left = dict(samples)
     cores = {group: topology.cores(group.level) for group in left}
     each = {group: float(row[0]) / cores[group] for group, row in zip(left, seconds, strict=True)}

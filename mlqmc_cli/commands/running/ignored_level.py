@@ -19,7 +19,7 @@ _LEVELS_COMPARED = 3
 
 
 def first_samples(session: Session) -> Counts:
-    """The part of the warm-up that decides. Empty unless the run chooses a program's levels."""
+    """The part of the warm-up that shows it. Empty unless the run chooses a program's levels."""
     setup, spec = session.setup, session.evaluator.simulation.spec
     setting = setup.setting
     chooses_levels = setup.planner.adapts and not setting.exact_levels

@@ -97,7 +97,7 @@ def _seconds_left(loop: Loop, between_rounds: bool) -> float | None:
 
 
 def disk_warning(session: Session, spans: list[SampleRange], growth: float = 1.0) -> list[str]:
-    """If `growth` times these samples will not fit."""
+    """A warning, in a list, if `growth` times these samples will not fit on the disk."""
     store, output = session.store, session.setup.loaded.study.output
     if not output.samples:
         return []

@@ -35,11 +35,11 @@ from mlqmc_cli.study.loading import LoadedStudy
 # How long samples that are about to finish are waited for, once a run has to stop.
 DRAIN_SECONDS = 1.5
 _NO_POOLS = {"name": DEFAULT_POOL, "parameters": {}}
-_DECIDING_TABLES = ("tolerance", "budget", "method", "levels", "rates", "derived")
+_PLANNER_TABLES = ("tolerance", "budget", "method", "levels", "rates", "derived")
 
 
 class _Change(TypedDict):
-    """To the record of the run."""
+    """A change to the run's record."""
 
     summary: Summary
     progress: NotRequired[Json]
@@ -64,7 +64,7 @@ def run_study(loaded: LoadedStudy, context: Context) -> Result:
 
 def planner_inputs(loaded: LoadedStudy) -> str:
     """All that a planner's decisions depend on, besides the samples."""
-    tables = {name: loaded.study.model_dump()[name] for name in _DECIDING_TABLES}
+    tables = {name: loaded.study.model_dump()[name] for name in _PLANNER_TABLES}
     # A key that is newer than a run file leaves its aim the same while it changes nothing.
     if loaded.study.estimator == "plain":
         del tables["method"]["estimator"]
@@ -84,9 +84,9 @@ class Run(Monitor):
         self._earlier_seconds = self._store.record.progress.get("seconds", 0.0)
 
     def complete(self) -> Result:
-        opening = self._opening()
+        opening = self._first_round()
         try:
-            opening = self._with_levels_compared(opening)
+            opening = self._unless_level_is_ignored(opening)
             step = self._loop.run(opening)
             self._refuse_too_many_failures(step.statistics)
         except Interrupted as cause:
@@ -105,7 +105,8 @@ class Run(Monitor):
             self._change(step.decision.status, step.decision.reason, step.assessment)
         )
 
-    def _opening(self) -> Decision:
+    def _first_round(self) -> Decision:
+        """The round to begin with: the one that was under way, or else the planner's."""
         record, aim, loop = self._store.record, planner_inputs(self._setup.loaded), self._loop
         latest = record.latest_round if record.progress.get("aim") == aim else None
         if latest and all(g.level <= loop.setting.last for g in counts_of(latest)):
@@ -126,12 +127,12 @@ class Run(Monitor):
         self._store.note(
             study=self.session.study_as_run(),
             summary={**record.summary, "status": "running", "reason": ""},
-            progress={"aim": aim, "open_round": self._round(opening), "only_checked": False},
+            progress={"aim": aim, "open_round": self._round_entry(opening), "only_checked": False},
         )
         return opening
 
-    def _with_levels_compared(self, opening: Decision) -> Decision:
-        """Goes on with one level, if the first samples show that a program ignores the level."""
+    def _unless_level_is_ignored(self, opening: Decision) -> Decision:
+        """`opening`, or only its coarsest level if a program proves to ignore the level."""
         if not (first := ignored_level.first_samples(self.session)):
             return opening
         assert opening.counts is not None
@@ -153,17 +154,17 @@ class Run(Monitor):
         rounds = rounds_with(given_levels(self._setup.loaded), self._store.record.rounds)
         if not rounds or counts_of(rounds[-1]) != step.statistics.counts:
             summary = change["summary"]
-            entry = self._round(replace(step.asked, counts=step.statistics.counts)) or {}
+            entry = self._round_entry(replace(step.asked, counts=step.statistics.counts)) or {}
             totals = {"cost": summary["total_cost"], "seconds": summary["seconds"]}
             change["rounds"] = [{**entry, **summary["worst"], **totals}]
-        change["progress"]["open_round"] = self._round(step.decision)
+        change["progress"]["open_round"] = self._round_entry(step.decision)
         self._store.note_designs(step.decision.counts or ())
         self._store.note(**change)
         super().round_finished(loop, step)
         self.session.watch.round_finished(self.session.recheck(loop))
 
-    def _round(self, decision: Decision) -> Json | None:
-        """As the run file holds it."""
+    def _round_entry(self, decision: Decision) -> Json | None:
+        """The decision as the run file holds it, or None if it ends the run."""
         if not decision.counts:
             return None
         given = given_levels(self._setup.loaded)
@@ -177,7 +178,7 @@ class Run(Monitor):
             raise MlqmcError(too_many_failures(skipped, samples, allowed))
 
     def _snapshot(self, status: Status, reason: str) -> _Change:
-        """The summary in the middle of a round."""
+        """The change that stores the summary as it stands in the middle of a round."""
         if not self._loop.sampler.receiver.expected:  # still reading the earlier samples
             return {"summary": self._store.record.summary | {"status": status, "reason": reason}}
         try:
@@ -307,6 +308,7 @@ class Run(Monitor):
 def _samples_by_pool(
     pools: list[Json], timings: list[Timing], spans: list[SampleRange]
 ) -> list[PoolEntry]:
+    """How many of each group's samples in use each pool evaluated."""
     used_on = {span.group.stream: span for span in spans}
     counts = {pool["name"]: dict.fromkeys(used_on, 0) for pool in pools}
     for timing in timings:

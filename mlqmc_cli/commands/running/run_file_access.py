@@ -16,6 +16,7 @@ from mlqmc_cli.study.loading import LoadedStudy
 
 @contextlib.contextmanager
 def sealed_afterwards(session: Session, loop: Loop | None = None) -> Iterator[None]:
+    """Seals the run file on the way out, also after a stop or a failure."""
     store = session.store
     if not store.record.progress:
         reason = "The study has not been run yet."
@@ -36,6 +37,8 @@ def sealed_afterwards(session: Session, loop: Loop | None = None) -> Iterator[No
 
 
 def scaled_tolerance(loaded: LoadedStudy, factor: float) -> LoadedStudy:
+    """The study with `factor` times its tolerance, and no budget."""
+
     def scaled(value: Any, most: float) -> Any:
         if isinstance(value, dict):
             return {name: scaled(item, most) for name, item in value.items()}
@@ -48,5 +51,6 @@ def scaled_tolerance(loaded: LoadedStudy, factor: float) -> LoadedStudy:
 
 
 def mark_as_only_checked(session: Session) -> None:
+    """Lets an edited model replace this run file without --fresh, unless it holds a run or plan."""
     progress = session.store.record.progress
     session.store.note(progress={"only_checked": progress.get("only_checked", not progress)})

@@ -14,17 +14,17 @@ from mlqmc_cli.commands.setting_up.identity import (
     START_OVER,
     changed_files,
     identity_of,
-    numbered,
     refusal,
     require_same,
     run_path,
+    with_pool_numbers,
 )
 from mlqmc_cli.commands.setting_up.resources import open_executor, pools_of, topology_for
 from mlqmc_cli.commands.setting_up.setup import (
     Setup,
     job_for,
     load_model,
-    object_of,
+    model_object_of,
     refuse_unfit_for_offline,
     setup_for,
     with_default_sampler,
@@ -46,7 +46,7 @@ from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points.inputs.recorded import record_of
 from mlqmc_cli.sampling.loop import Listener, Loop
 from mlqmc_cli.sampling.model_watch import ModelFiles, ModelWatch
-from mlqmc_cli.sampling.recheck import Findings, Recheck
+from mlqmc_cli.sampling.recheck import Recheck, RecheckResult
 from mlqmc_cli.store.record import Json, rounds_with, step_in
 from mlqmc_cli.store.writing import RunStore
 from mlqmc_cli.study.loading import LoadedStudy
@@ -76,9 +76,9 @@ class Session:
         return time.monotonic() - self.context.stop.started
 
     def loop(self, listener: Listener, other: Setup | None = None) -> Loop:
-        """With the run's history; or for `other`, from the start but with the stored samples."""
+        """A loop that continues the run. For `other`, one that starts afresh but reuses samples."""
         setup, record = other or self.setup, self.store.record
-        pools = numbered(pools_of(setup.loaded), record.identity)
+        pools = with_pool_numbers(pools_of(setup.loaded), record.identity)
         entries = [] if other else rounds_with(given_levels(setup.loaded), record.rounds)
         rounds = list(map(self.counts_of, entries))
         seconds = 0.0 if other else record.progress.get("sampling_seconds", 0.0)
@@ -94,13 +94,13 @@ class Session:
         )
 
     def counts_of(self, entry: Json) -> Counts:
-        """Of a stored round, less any levels that the model has since lost."""
+        """The counts of a stored round, without any levels that the model no longer has."""
         last = self.evaluator.simulation.max_level
         counts = self.store.record.counts_of(entry)
         return {g: n for g, n in counts.items() if last is None or g.level <= last}
 
     def stored_counts(self, loop: Loop) -> Counts:
-        """What the earlier launches left to go on from."""
+        """The counts that earlier launches left, from which a planner resumes."""
         entry = self.store.record.latest_round_with(given_levels(self.setup.loaded))
         if not entry or entry.get("given", {}).get("coarsest", 0) > loop.setting.coarsest:
             return {}  # a planner would take the missing levels for ones that it had dropped
@@ -128,7 +128,7 @@ class Session:
 
 
 def given_levels(loaded: LoadedStudy) -> Json:
-    """The choices that a run otherwise makes once and keeps.
+    """The study's `levels.coarsest` and `levels.step`, where it does not leave them to the run.
 
     Each round records them, so that one launch's `--set` does not pass for the run's own choice.
     """
@@ -138,9 +138,12 @@ def given_levels(loaded: LoadedStudy) -> Json:
 
 @contextlib.contextmanager
 def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
-    """All that can be refused is refused before the run file is touched."""
+    """Loads the model, opens the run file and starts the workers.
+
+    A study that cannot run is refused before the run file is touched.
+    """
     context.stop.walltime = loaded.study.resources.walltime
-    given = object_of(loaded)
+    given = model_object_of(loaded)
     path, start = context.output or run_path(loaded, given), Path.cwd()
     with contextlib.ExitStack() as stack:
         if given:
@@ -156,7 +159,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         if context.fresh or not (start / path).exists():
             setup.refuse_unaffordable(setup.opening_cost())
         to_toml(loaded.study.as_written())
-        files = ModelFiles(simulation, ours=[start / path, start / loaded.origin.label])
+        files = ModelFiles(simulation, own_files=[start / path, start / loaded.origin.label])
         with contextlib.chdir(start):
             store, identity = _open_store(setup, simulation, files, topology, path, context)
         stack.callback(store.close)
@@ -168,7 +171,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
             if not store.index:
                 reset_workspace(workspace_of(start / path))
             remove_outdated_setups(workspace_of(start / path))
-        topology = replace(topology, pools=numbered(topology.pools, identity))
+        topology = replace(topology, pools=with_pool_numbers(topology.pools, identity))
         job = replace(
             job_for(loaded, simulation, identity["seed"]),
             import_path=tuple(str(start / folder) for folder in sys.path),
@@ -187,15 +190,18 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         dispatcher = kind(executor, evaluator, longest_batch, store.record.timings, topology)
         watch = ModelWatch(store, files, simulation)
         session = Session(context, setup, evaluator, store, dispatcher, watch)
-        change: Json = {"identity": identity, "launches": [_launch(loaded, executor, context)]}
-        change["diagnostics"] = _description(setup, simulation, job, store.record.inputs)
+        change: Json = {
+            "identity": identity,
+            "launches": [_launch_entry(loaded, executor, context)],
+        }
+        change["diagnostics"] = _inputs_and_units(setup, simulation, job, store.record.inputs)
         if positions := setup.setting.positions:
             change["diagnostics"]["positions"] = dict(
                 zip(setup.setting.ladder, positions, strict=False)
             )
         sources = [] if store.is_new else changed_files(store.record, identity, files)
         after_edit = context.accept_model_change or bool(sources)
-        findings = _same_results(session, after_edit) if store.index else Findings()
+        findings = _require_same_results(session, after_edit) if store.index else RecheckResult()
         if store.is_new:
             change["summary"] = blank_summary(setup, session.seed, "running", "")
             change["study"] = session.study_as_run()
@@ -218,7 +224,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         yield session
 
 
-def _description(setup: Setup, simulation: Simulation, job: Job, before: Json) -> Json:
+def _inputs_and_units(setup: Setup, simulation: Simulation, job: Job, before: Json) -> Json:
     """What lets a report name the inputs and outputs, and make the inputs, without the model."""
     if simulation.draws_own_numbers:
         return {"units": setup.loaded.study.units}
@@ -230,7 +236,7 @@ def _description(setup: Setup, simulation: Simulation, job: Job, before: Json) -
     return {"inputs": inputs, "units": setup.loaded.study.units, **antithetic}
 
 
-def _same_results(session: Session, after_edit: bool) -> Findings:
+def _require_same_results(session: Session, after_edit: bool) -> RecheckResult:
     """Raises unless the model still gives the stored results."""
     findings = session.watch.before_continuing(session.recheck(), after_edit)
     if findings.differences:
@@ -285,7 +291,7 @@ def _version(library: str) -> str:
     return getattr(sys.modules.get(library), "__version__", None) or version(library)
 
 
-def _launch(loaded: LoadedStudy, executor: Executor, context: Context) -> Json:
+def _launch_entry(loaded: LoadedStudy, executor: Executor, context: Context) -> Json:
     return {
         "began": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "host": platform.node(),

@@ -1,4 +1,4 @@
-"""What the methods beyond one ladder of levels need of the model."""
+"""What the methods beyond one ladder of levels need from the model."""
 
 import functools
 from dataclasses import replace
@@ -10,8 +10,8 @@ from mlqmc_cli.points.inputs.independent import independent_inputs
 from mlqmc_cli.study.loading import LoadedStudy
 
 
-def for_combinations(loaded: LoadedStudy, setting: Setting, simulation: Simulation) -> Setting:
-    """Refuses a model that the study's method cannot use."""
+def with_model_features(loaded: LoadedStudy, setting: Setting, simulation: Simulation) -> Setting:
+    """With the model's axes and inputs. Refuses a model that the study's method cannot use."""
     name, levels = setting.estimator, loaded.study.levels
     if name in ("blue", "mfmc") and not simulation.evaluates_levels_alone:
         raise loaded.error("method.estimator", f'"{name}" needs a model with evaluate(level, x)')

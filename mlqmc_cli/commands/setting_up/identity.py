@@ -23,27 +23,29 @@ START_OVER = "Start over with --fresh, which sets the old file aside, or choose 
 _START_OVER_IN_PYTHON = (
     "Start over with fresh=True, which sets the old file aside, or choose another output.path."
 )
-_CHANGE_NO_SAMPLE = ("cost", "max_level", "batch_size", "outputs", "repeatable", "files")
+_KEYS_THAT_CHANGE_NO_SAMPLE = ("cost", "max_level", "batch_size", "outputs", "repeatable", "files")
 # Two runs that shared a name would still be told apart by their identities.
 _DIGITS_IN_NAME = 10
-_BY_LEVEL = ("model.dimension", "model.config")
+_LISTS_BY_LEVEL = ("model.dimension", "model.config")
 # These decide which of a program's results count, so a change need not touch a stored sample.
-_CRITERIA = ("accept_exit_codes", "failure_pattern", "decimal_mark")
-_COMPARED_APART = (
+_ACCEPTANCE_KEYS = ("accept_exit_codes", "failure_pattern", "decimal_mark")
+_COMPARED_ELSEWHERE = (
     *("watched", "pools"),
-    *(f"model.{key}" for key in ("sources", "corrected_inputs", *_CRITERIA)),
+    *(f"model.{key}" for key in ("sources", "corrected_inputs", *_ACCEPTANCE_KEYS)),
 )
 
 
-def _entry(pool: WorkerPool) -> Json:
+def _pool_entry(pool: WorkerPool) -> Json:
     return dict(jsonable({"name": pool.name, "parameters": pool.parameters}))
 
 
-def numbered(pools: Iterable[WorkerPool], identity: Json) -> tuple[WorkerPool, ...]:
-    """A pool that has never worked on this run has no number, and so no timings."""
+def with_pool_numbers(pools: Iterable[WorkerPool], identity: Json) -> tuple[WorkerPool, ...]:
+    """The pools, numbered by their place in the run's identity, or -1 if they are new to it."""
     known = identity["pools"]
     return tuple(
-        dataclasses.replace(pool, number=known.index(e) if (e := _entry(pool)) in known else -1)
+        dataclasses.replace(
+            pool, number=known.index(e) if (e := _pool_entry(pool)) in known else -1
+        )
         for pool in pools
     )
 
@@ -56,6 +58,7 @@ def identity_of(
     topology: Topology,
     before: Json,
 ) -> Json:
+    """All that determines the samples, with the pools and watched files known `before`."""
     sampler = dataclasses.asdict(loaded.point_spec(seed))
     if sampler["file"]:
         sampler["file"] = f"content {file_hash(Path(sampler['file']))[:16]}"
@@ -70,21 +73,21 @@ def identity_of(
                 "watched": before.get("watched", {}) | files.source_hashes,
                 "sampler": sampler,
                 "output": {"samples": output.samples, "inputs": output.inputs},
-                "pools": pools + [e for e in map(_entry, topology.pools) if e not in pools],
+                "pools": pools + [e for e in map(_pool_entry, topology.pools) if e not in pools],
             }
         )
     )
 
 
 def run_path(loaded: LoadedStudy, model: ModelObject | None) -> Path:
-    """The run of a Python object is named for all that determines its samples."""
+    """The run file's path. For a Python object it has a digest of all that decides the samples."""
     path, study = loaded.output_path, loaded.study
     if model is None or study.output.path:
         return path
     table = study.as_written()["model"]
     deciding = [
         model.digest,
-        {key: value for key, value in table.items() if key not in _CHANGE_NO_SAMPLE},
+        {key: value for key, value in table.items() if key not in _KEYS_THAT_CHANGE_NO_SAMPLE},
         list(table["inputs"]) if isinstance(table.get("inputs"), dict) else None,  # their order
         dataclasses.asdict(loaded.point_spec(0)) | {"seed": study.seed, "padding": None},
         [study.output.samples, study.output.inputs],
@@ -94,14 +97,15 @@ def run_path(loaded: LoadedStudy, model: ModelObject | None) -> Path:
 
 
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
+    """Each difference between two identities, in words."""
     if isinstance(before, dict) and isinstance(now, dict):
         for name in {**before, **now}:
             inner = f"{key}.{name}".lstrip(".")
             is_unrecorded = inner == "model.input_file" and name not in before  # in older files
-            if inner not in _COMPARED_APART and not is_unrecorded:
+            if inner not in _COMPARED_ELSEWHERE and not is_unrecorded:
                 yield from _differences(before.get(name), now.get(name), inner)
         return
-    is_by_level = key in _BY_LEVEL or key.startswith("model.per_level.")
+    is_by_level = key in _LISTS_BY_LEVEL or key.startswith("model.per_level.")
     if is_by_level and isinstance(before, list) and isinstance(now, list):
         before, now = before[: len(now)], now[: len(before)]  # further levels change no sample
     if before != now:
@@ -121,13 +125,16 @@ def _is_no_stricter(key: str, before: Any, now: Any) -> bool:
 
 
 def _stricter_criteria(before: Json, now: Json) -> Iterator[str]:
-    for key in _CRITERIA:
+    for key in _ACCEPTANCE_KEYS:
         if not _is_no_stricter(key, before.get(key), now.get(key)):
             yield from _differences(before.get(key), now.get(key), f"model.{key}")
 
 
 def changed_files(record: Record, now: Json, files: ModelFiles) -> list[str]:
-    """A file that only one of the two launches knows counts only among the model's own sources."""
+    """The names of the model's files whose content differs from the stored run's.
+
+    A file that only one of the two launches knows counts only if it is one of the model's sources.
+    """
     old, new = record.identity["model"]["sources"], now["model"]["sources"]
     found = []
     if sorted(old.values()) != sorted(new.values()):
@@ -143,6 +150,7 @@ def changed_files(record: Record, now: Json, files: ModelFiles) -> list[str]:
 def require_same(
     record: Record, now: Json, files: ModelFiles, path: Path, accept_model_change: bool
 ) -> None:
+    """Raises InputError, with every difference, unless `now` may continue the stored run."""
     before, advice, accept = record.identity, START_OVER, "--accept-model-change"
     if OBJECT_SOURCE in now["model"]["sources"]:
         advice, accept = _START_OVER_IN_PYTHON, "accept_model_change=True"

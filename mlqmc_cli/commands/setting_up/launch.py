@@ -33,7 +33,7 @@ def _launch() -> Launch | None:
 
 
 def join_world(study: Any, *options: object) -> World | None:
-    """Only rank 0 reads its study, so every rank must have been given the same, and `options`."""
+    """The MPI job that this process is in, or None. All ranks must have the same arguments."""
     world = connect(launch) if (launch := _launch()) else None
     if world:
         _require_one_study(world, _describe(study, options))
@@ -44,23 +44,26 @@ def _describe(study: Any, options: tuple[object, ...]) -> tuple[str, str | None]
     """What a rank was given, and where it finds the study's file, if it does."""
     if isinstance(study, str | os.PathLike):
         path = Path(study)
-        return _text([str(path), *options]), str(path.resolve()) if path.is_file() else None
-    return _text([study, *options]), None
+        return _comparable_text([str(path), *options]), str(
+            path.resolve()
+        ) if path.is_file() else None
+    return _comparable_text([study, *options]), None
 
 
-def _text(value: Any) -> str:
-    """Equal on ranks that made equal values. A repr may hold an address."""
+def _comparable_text(value: Any) -> str:
+    """Text that is equal on ranks with equal values, unlike a repr with an address in it."""
     if isinstance(value, Mapping):
-        return f"{{{', '.join(sorted(f'{key}: {_text(each)}' for key, each in value.items()))}}}"
+        items = sorted(f"{key}: {_comparable_text(each)}" for key, each in value.items())
+        return f"{{{', '.join(items)}}}"
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_text, value))}]"
+        return f"[{', '.join(map(_comparable_text, value))}]"
     if isinstance(value, str | int | float | os.PathLike | None):
         return str(value)
     if hasattr(value, "tolist") and not isinstance(value, type):
-        return _text(value.tolist())
+        return _comparable_text(value.tolist())
     if hasattr(value, "args"):  # a partial function, or one of SciPy's distributions
         parts = [getattr(value, name, None) for name in ("func", "args", "keywords", "kwds")]
-        return _text(parts)
+        return _comparable_text(parts)
     return str(getattr(value, "__qualname__", type(value).__qualname__))
 
 

@@ -42,8 +42,8 @@ def pools_of(loaded: LoadedStudy) -> tuple[WorkerPool, ...]:
     return tuple(pools)
 
 
-def as_asked(loaded: LoadedStudy) -> Topology:
-    """The study's own wishes. Without pools, its one pool has no size yet."""
+def requested_topology(loaded: LoadedStudy) -> Topology:
+    """The topology as the study gives it. Without pools, its one pool has no workers yet."""
     resources = loaded.study.resources
     return Topology(
         pools_of(loaded) or (WorkerPool(range(0)),),
@@ -54,19 +54,19 @@ def as_asked(loaded: LoadedStudy) -> Topology:
     )
 
 
-def _sum(terms: Sequence[object], total: int) -> str:
+def _sum_in_words(terms: Sequence[object], total: int) -> str:
     return f"{' + '.join(map(str, terms))} = {total}" if len(terms) > 1 else str(total)
 
 
-def _demand(topology: Topology, setup: Setup) -> tuple[str, int, bool, str]:
-    """The key that asks for workers, how many, whether exactly so many, and the arithmetic."""
+def _workers_needed(topology: Topology, setup: Setup) -> tuple[str, int, bool, str]:
+    """The key that decides, the workers needed, whether no more will do, and the sum in words."""
     if topology.size:
         sizes = [len(pool.workers) for pool in topology.pools]
         return (
             "pools",
             topology.size,
             True,
-            f"the pools' workers add up to {_sum(sizes, topology.size)}",
+            f"the pools' workers add up to {_sum_in_words(sizes, topology.size)}",
         )
     if counts := topology.workers_per_level:
         cores = [topology.cores(topology.first_level + position) for position in range(len(counts))]
@@ -78,18 +78,19 @@ def _demand(topology: Topology, setup: Setup) -> tuple[str, int, bool, str]:
     if topology.full:
         cores = [topology.cores(group.level) for group in setup.planner.start({})]
         if sum(cores) >= widest:
-            shown = _sum(cores, sum(cores))
+            shown = _sum_in_words(cores, sum(cores))
             return "strategy", sum(cores), False, f'"full" runs all levels at once, on {shown}'
     return "cores_per_sample", widest, False, f"the widest sample takes {widest}"
 
 
-def _sized(topology: Topology, size: int) -> Topology:
+def _with_workers(topology: Topology, size: int) -> Topology:
+    """With `size` workers, unless its pools have their own sizes."""
     return topology if topology.size else replace(topology, pools=(WorkerPool(range(size)),))
 
 
 def topology_on_ranks(setup: Setup, ranks: int, first_may_work: bool = True) -> Topology:
-    topology = as_asked(setup.loaded)
-    key, needed, exactly, arithmetic = _demand(topology, setup)
+    topology = requested_topology(setup.loaded)
+    key, needed, exactly, arithmetic = _workers_needed(topology, setup)
     first_may_work &= not setup.loaded.study.resources.dedicated_coordinator
     most = ranks if first_may_work else ranks - 1
     if needed > most or (exactly and needed < ranks - 1):
@@ -103,32 +104,32 @@ def topology_on_ranks(setup: Setup, ranks: int, first_may_work: bool = True) -> 
             f"resources.{key}", f"{arithmetic}, but the job has {ranks} ranks{reserved}. {advice}"
         )
     widest = max(topology.cores_per_sample)
-    spoils_a_group = widest > 1 and ranks % widest == 0
+    breaks_up_a_team = widest > 1 and ranks % widest == 0
     if exactly:
-        return _sized(topology, needed)
-    return _sized(
-        topology, most if ranks <= max(_FEW_RANKS, needed) or spoils_a_group else ranks - 1
+        return _with_workers(topology, needed)
+    return _with_workers(
+        topology, most if ranks <= max(_FEW_RANKS, needed) or breaks_up_a_team else ranks - 1
     )
 
 
 def planned_topology(setup: Setup, ranks: int | None) -> Topology:
-    """For a plan, which starts no worker. By default, as many as the study asks for."""
+    """The topology that a plan assumes: on `ranks`, or else as the study asks."""
     if setup.loaded.study.resources.strategy == "serial":
         return Topology.of(1)
     if ranks:
         return topology_on_ranks(setup, ranks)
-    topology = as_asked(setup.loaded)
-    _, needed, exactly, _ = _demand(topology, setup)
+    topology = requested_topology(setup.loaded)
+    _, needed, exactly, _ = _workers_needed(topology, setup)
     usual = setup.loaded.study.resources.workers or cores_allowed()
-    return _sized(topology, needed if exactly else max(usual, needed))
+    return _with_workers(topology, needed if exactly else max(usual, needed))
 
 
 def _local_topology(setup: Setup, simulation: Simulation, warn: Callable[[str], None]) -> Topology:
-    loaded, topology = setup.loaded, as_asked(setup.loaded)
+    loaded, topology = setup.loaded, requested_topology(setup.loaded)
     if simulation.takes_comm and max(topology.cores_per_sample) > 1:
         warn("resources.cores_per_sample takes mpiexec. Without it, each sample has one rank.")
         topology = replace(topology, cores_per_sample=(1,))
-    key, needed, exactly, arithmetic = _demand(topology, setup)
+    key, needed, exactly, arithmetic = _workers_needed(topology, setup)
     given = loaded.study.resources.workers
     if needed > limits.WORKERS:
         raise loaded.error(
@@ -140,11 +141,11 @@ def _local_topology(setup: Setup, simulation: Simulation, warn: Callable[[str], 
             f"resources.{key}",
             f"{arithmetic}, but -j or resources.workers gives {given}. Make that {needed}",
         )
-    return _sized(topology, needed if exactly else given or max(cores_allowed(), needed))
+    return _with_workers(topology, needed if exactly else given or max(cores_allowed(), needed))
 
 
-def _needs_its_rank(loaded: LoadedStudy, simulation: Simulation) -> bool:
-    """In a child process, a model that picks a device by its rank would always see rank 0."""
+def _must_run_in_its_rank(loaded: LoadedStudy, simulation: Simulation) -> bool:
+    """Whether a child process will not do, as for a model that picks a device by its rank."""
     failures = loaded.study.failures
     needs_child = failures.timeout is not None or failures.policy != "stop"
     return simulation.takes_comm or (not needs_child and simulation.provenance.imports("mpi4py"))
@@ -162,7 +163,7 @@ def topology_for(setup: Setup, simulation: Simulation, context: Context) -> Topo
             context.observer.tell(
                 f"Under MPI the {world.size} ranks are the workers; -j is ignored."
             )
-        in_thread = _needs_its_rank(loaded, simulation)
+        in_thread = _must_run_in_its_rank(loaded, simulation)
         first_may_work = world.has_threads if in_thread else not in_main
         # Only a main thread may set a signal's handler.
         if in_thread and simulation.provenance.imports("signal"):
@@ -212,7 +213,7 @@ def open_executor(
         job = _for_server(job, simulation.model, topology.size, context)
     if context.world and resources.strategy != "serial":
         context.prestarted = []
-        in_rank = _needs_its_rank(loaded, simulation) or in_main
+        in_rank = _must_run_in_its_rank(loaded, simulation) or in_main
         return MpiExecutor(context.world, job, topology, context.stop, in_rank, started)
     organised = bool(resources.pools) or topology.full or max(topology.cores_per_sample) > 1
     eager = organised or resources.workers is not None

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mlqmc_cli.commands.setting_up.combinations import for_combinations
+from mlqmc_cli.commands.setting_up.combinations import with_model_features
 from mlqmc_cli.commands.setting_up.usable_levels import (
     with_positions,
     with_step,
@@ -49,7 +49,7 @@ class Setup:
         return self.planner.setting
 
     def refuse_unaffordable(self, cost: float) -> None:
-        """`cost` is that of the first round."""
+        """Raises InputError if the first round, at this `cost`, is above the budget."""
         study = self.loaded.study
         if study.budget.cost and cost > study.budget.cost:
             preset = not self.planner.adapts
@@ -69,7 +69,7 @@ class Setup:
         )
 
 
-def object_of(loaded: LoadedStudy) -> ModelObject | None:
+def model_object_of(loaded: LoadedStudy) -> ModelObject | None:
     """The model, if it was given as a Python object."""
     if loaded.model_object is None:
         return None
@@ -91,7 +91,7 @@ def load_model(
     offline: bool = False,
     model_object: ModelObject | None = None,
 ) -> Simulation:
-    """`offline`: nothing will be evaluated here, so no solver is needed."""
+    """The study's model. If `offline`, nothing is evaluated here, so it needs no solver."""
     if (table := loaded.study.model) is None:
         raise loaded.error("model", "is missing. Only `mlqmc plan` works without one")
     study = loaded.study
@@ -111,7 +111,7 @@ def load_model(
         first_level=study.first_level,
         several_levels=has_several_levels(study),
         offline=offline,
-        model_object=model_object or object_of(loaded),
+        model_object=model_object or model_object_of(loaded),
         **vars(table) | _solver_keys(table) | {"fidelities": fidelities},
     )
     if cores := study.resources.cores_per_sample:
@@ -136,7 +136,7 @@ def load_model(
 
 
 def _solver_keys(table: ModelTable) -> dict[str, Any]:
-    """As ModelSpec takes them."""
+    """The keys that describe one solver, in the form that ModelSpec takes."""
     outputs = {name: each.as_written() for name, each in (table.outputs or {}).items()}
     return {name: getattr(table, name) for name in SolverTable.model_fields} | {
         "meshes": {name: each.pop("mesh") for name, each in outputs.items() if "mesh" in each},
@@ -176,7 +176,7 @@ def job_for(loaded: LoadedStudy, simulation: Simulation, seed: int) -> Job:
 
 
 def with_default_sampler(loaded: LoadedStudy, simulation: Simulation) -> LoadedStudy:
-    """A model that draws its own random numbers makes iid the default sampler."""
+    """With iid as the sampler if the model draws its own random numbers."""
     sampler = loaded.study.sampler
     if not simulation.draws_own_numbers or sampler.kind == "iid":
         return loaded
@@ -212,7 +212,10 @@ def setup_for(
     factory: MethodFactory | None = None,
     step_so_far: int | None = None,
 ) -> Setup:
-    """`factory` makes a method in place of the one that the study names."""
+    """The study's method, for the levels that the model and the point set allow.
+
+    `factory` makes a method in place of the one that the study names.
+    """
     study, spec = loaded.study, loaded.point_spec(0)
     try:
         check_spec(spec)
@@ -271,7 +274,7 @@ def setup_for(
             notes += simulation.review(setting.coarsest, setting.last)
         except ModelKeyError as error:
             raise loaded.error(error.key, error.reason) from None
-        setting = for_combinations(loaded, with_positions(setting, simulation), simulation)
+        setting = with_model_features(loaded, with_positions(setting, simulation), simulation)
         if setting.positions and study.rates.alpha:
             notes.append(
                 "rates.alpha says that the bias falls by one factor on every level, but these "

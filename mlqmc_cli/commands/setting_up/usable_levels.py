@@ -16,8 +16,8 @@ from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.schema import Study
 
 # The statistics that may take samples of their own, which are refined level by level.
-_ON_EVERY_LEVEL = ("sobol", "exceedance", "below", "quantile", "cvar")
-_GENTLE = (
+_SAMPLED_ON_EVERY_LEVEL = ("sobol", "exceedance", "below", "quantile", "cvar")
+_LEVELS_TOO_CLOSE = (
     "These levels differ so little that their rate of convergence is hard to see, and the bias may "
     "be far larger than stated. Refine by a factor of at least 1.3 from one level to the next."
 )
@@ -30,6 +30,10 @@ def _last_level_key(study: Study) -> str:
 def within_model(
     loaded: LoadedStudy, setting: Setting, simulation: Simulation, required: bool, notes: list[str]
 ) -> Setting:
+    """With the model's costs, and no level beyond its last.
+
+    If the study's last level is `required`, a model that lacks it is refused.
+    """
     study, top = loaded.study, simulation.max_level
     if simulation.declares_cost:
         setting = replace(setting, cost=functools.cache(simulation.cost))
@@ -62,14 +66,17 @@ def within_model(
 
 
 def with_positions(setting: Setting, simulation: Simulation) -> Setting:
+    """With the levels' places on a log scale of mesh size, if they refine unevenly."""
     if simulation.axes or simulation.spec.fidelities or setting.exact_levels:
         return setting
     levels = range(setting.coarsest, setting.last + 1, setting.step)
-    positions = uneven_positions(_lists(simulation, levels), _declared_costs(simulation, levels))
+    positions = uneven_positions(
+        _per_level_lists(simulation, levels), _declared_costs(simulation, levels)
+    )
     return replace(setting, positions=positions)
 
 
-def _lists(simulation: Simulation, levels: range) -> list[list[Any]]:
+def _per_level_lists(simulation: Simulation, levels: range) -> list[list[Any]]:
     given = [each for each in (simulation.spec.per_level or {}).values() if isinstance(each, list)]
     return [each[levels.start : levels.stop : levels.step] for each in given]
 
@@ -92,7 +99,10 @@ def with_step(
     used_so_far: int | None,
     notes: list[str],
 ) -> Setting:
-    """A run that continues keeps the step that it has `used_so_far`, unless the study names one."""
+    """With the number of levels that a correction spans.
+
+    A run that continues keeps the step that it has `used_so_far`, unless the study names one.
+    """
     study, obstacle = loaded.study, _obstacle_to_skipping(loaded.study, simulation)
     step, pooled = study.levels.given_step, 1
     if obstacle and step > 1:
@@ -102,13 +112,13 @@ def with_step(
         top = setting.last if simulation.max_level is None else simulation.max_level
         levels = range(setting.coarsest, min(setting.last, top) + 1)
         costs = _declared_costs(simulation, levels)
-        wanted = wanted_step(_lists(simulation, levels), costs, setting.exact_levels)
+        wanted = wanted_step(_per_level_lists(simulation, levels), costs, setting.exact_levels)
         most = min(wanted, (len(levels) - 1) // FEWEST_STEPS) if study.estimator != "plain" else 1
         step = 1 if obstacle else used_so_far or max(most, 1)
         if not setting.exact_levels:
             pooled = max(most // step, 1) if _can_pool(study, simulation) else 1
             if wanted >= 2 * step * pooled:
-                notes.append(_GENTLE)
+                notes.append(_LEVELS_TOO_CLOSE)
     setting = replace(setting, step=step, pooled=pooled)
     if setting.exact_levels or study.method.points or study.levels.gives("max"):
         return setting
@@ -116,16 +126,17 @@ def with_step(
 
 
 def _can_pool(study: Study, simulation: Simulation) -> bool:
-    """The other methods judge the bias in ways of their own."""
+    """Whether the bias may be judged on sums of corrections, as only the default method does."""
     is_default = study.estimator in ("auto", "extrapolated") and not simulation.axes
     return is_default and not _takes_own_samples(study)
 
 
 def _takes_own_samples(study: Study) -> bool:
-    return any(each.statistic in _ON_EVERY_LEVEL for each in study.derived.values())
+    return any(each.statistic in _SAMPLED_ON_EVERY_LEVEL for each in study.derived.values())
 
 
 def _obstacle_to_skipping(study: Study, simulation: Simulation | None) -> str | None:
+    """Why a correction cannot span several levels, or None if it can."""
     if study.method.allocation not in ("auto", "fixed"):
         return f'allocation "{study.method.allocation}" uses every level'
     if study.estimator not in ("auto", "extrapolated", "plain"):
@@ -142,6 +153,7 @@ def _obstacle_to_skipping(study: Study, simulation: Simulation | None) -> str | 
 
 
 def within_pools(loaded: LoadedStudy, setting: Setting, required: bool) -> Setting:
+    """Ends the levels before the first that no pool can take."""
     resources = loaded.study.resources
     cores = resources.cores_per_sample or [1]
     if len(resources.pools) > 1:
@@ -160,6 +172,7 @@ def within_pools(loaded: LoadedStudy, setting: Setting, required: bool) -> Setti
 def within_dimension(
     loaded: LoadedStudy, setting: Setting, simulation: Simulation, most: int, required: bool
 ) -> Setting:
+    """Ends the levels before the first with more inputs than the point set's `most`."""
     sampler = loaded.study.sampler
     most = min(most, limits.DIMENSION)
     required = required or setting.exact_levels

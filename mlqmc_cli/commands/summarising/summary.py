@@ -39,6 +39,7 @@ _EVENTS_TO_TELL = 10
 
 
 def blank_summary(setup: Setup, seed: int | None, status: Status, reason: str) -> Summary:
+    """The summary before there are any samples."""
     study, rates = setup.loaded.study, setup.setting.rates
     return {
         "name": setup.loaded.name,
@@ -110,8 +111,11 @@ def add_levels(summary: Summary, levels: list[LevelEntry]) -> None:
     summary["pools"] = [{"name": "default", "samples": [level["samples"] for level in levels]}]
 
 
-def telling_column(assessment: Assessment, column: int) -> int:
-    """Or its source's, if the levels say little of it: a Sobol' index, or an event hardly seen."""
+def informative_column(assessment: Assessment, column: int) -> int:
+    """`column`, or that of its source if it is a Sobol' index or an event seldom seen.
+
+    The levels' means and variances of those say little.
+    """
     columns, first = assessment.statistics.layout.columns, assessment.statistics.levels[0]
     for each in assessment.setting.derived:
         if each.name in columns and columns[each.name].start <= column < columns[each.name].stop:
@@ -123,21 +127,22 @@ def telling_column(assessment: Assessment, column: int) -> int:
     return column
 
 
-def shown_column(assessment: Assessment) -> int:
-    """For level tables: the worst output among those that depend on the level, if any does."""
+def column_for_tables(assessment: Assessment) -> int:
+    """The column that level tables show: the worst of those that depend on the level, if any do."""
     depends = np.zeros(assessment.statistics.layout.width, bool)
     for level in assessment.statistics.corrections:
         depends |= (level.correction.mean != 0) | (level.correction.variance > 0)
     columns = assessment.criteria.columns
     if depends[assessment.worst_column] or not depends[columns].any():
-        return telling_column(assessment, assessment.worst_column)
+        return informative_column(assessment, assessment.worst_column)
     columns = columns[depends[columns]]
     worst = columns[np.argmax(np.nan_to_num(assessment.error[columns]))]
-    return telling_column(assessment, int(worst))
+    return informative_column(assessment, int(worst))
 
 
 def add_level_statistics(entries: list[LevelEntry], assessment: Assessment) -> None:
-    column, statistics = shown_column(assessment.ladder or assessment), assessment.statistics
+    """Fills in each entry's mean and variance, for one column of the outputs."""
+    column, statistics = column_for_tables(assessment.ladder or assessment), assessment.statistics
     for entry, level in zip(entries, statistics.levels, strict=False):
         shown = level.correction if statistics.is_ladder else level.term
         mean, variance = shown.mean[column], shown.variance[column]
@@ -147,7 +152,7 @@ def add_level_statistics(entries: list[LevelEntry], assessment: Assessment) -> N
 
 
 def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
-    """For the run file: the samples behind the estimate, and how they add up to it."""
+    """For the run file: the ranges of samples behind the estimate, and their coefficients."""
     levels = assessment.statistics.levels if assessment else ()
     spans = [span for span in loop.sampler.present_spans() if not span.group.serves]
     return {
@@ -242,10 +247,10 @@ def conclude_plan(summary: Summary, warm_up: Assessment) -> list[str]:
 
 
 def level_diagnostics(assessment: Assessment, costs: Costs) -> Json | None:
-    """None unless the groups are a ladder of levels."""
+    """Giles' table of the levels, or None unless the groups are a ladder."""
     if assessment.ladder is None:
         return None
-    statistics, column = assessment.statistics, shown_column(assessment.ladder)
+    statistics, column = assessment.statistics, column_for_tables(assessment.ladder)
 
     def row(below: LevelStatistics | None, level: LevelStatistics) -> Json:
         quantity = level.correction
