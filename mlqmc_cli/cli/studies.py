@@ -28,17 +28,16 @@ def bundled_studies() -> dict[str, Path]:
 
 
 def _example_files(name: str) -> dict[str, bytes]:
-    """The study, and the files named after it that it needs."""
+    """The study, and the files and folders named after it that it needs."""
     studies = bundled_studies()
     if (plain := name.lower().removesuffix(".toml")) not in studies:
         raise InputError(
             f"There is no example called '{name}'. {suggest(name, studies)} To write the starter "
             f"study into a folder, use --folder."
         )
-    companions = _examples_folder().glob(f"{plain.replace('-', '_')}_*")
-    return {
-        path.name: path.read_bytes() for path in (studies[plain], *companions) if path.is_file()
-    }
+    folder, prefix = _examples_folder(), plain.replace("-", "_")
+    paths = [studies[plain], *folder.glob(f"{prefix}_*"), *folder.glob(f"{prefix}_*/**/*")]
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths if path.is_file()}
 
 
 def init(
@@ -54,16 +53,17 @@ def init(
     else:
         starter = resources.files("mlqmc_cli.cli") / "starter"
         files = {name: (starter / name).read_bytes() for name in ("study.toml", "model.py")}
-    if taken := [str(folder / name) for name in files if (folder / name).exists()]:
+    tops = [folder / top for top in dict.fromkeys(Path(name).parts[0] for name in files)]
+    if taken := [str(top) for top in tops if top.exists()]:
         raise InputError(f"Already there: {', '.join(taken)}. Nothing was written; use --folder.")
-    folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
     import shlex
 
-    *others, last = (str(folder / name) for name in files)
+    *others, last = map(str, tops)
     written = f"{', '.join(others)} and {last}" if others else last
-    terminal.put(f"Wrote {written}. Next: mlqmc run {shlex.quote(str(folder / next(iter(files))))}")
+    terminal.put(f"Wrote {written}. Next: mlqmc run {shlex.quote(str(tops[0]))}")
 
 
 def validate(

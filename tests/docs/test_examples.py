@@ -185,7 +185,7 @@ def test_the_tutorial_word_for_word(folder):
 
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.stem)
 def test_a_bundled_study(study, folder):
-    if study.stem in ("calculix", "ngspice"):
+    if study.stem in ("calculix", "ngspice", "openfoam"):
         pytest.skip("tests/model/test_workflows.py runs it against an independent value")
     supply_files([])
     summary = run_loosely(study.name).summary()

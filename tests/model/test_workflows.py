@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from fixtures.runs import fixed, summary_of
 from scipy import stats
-from support import mlqmc, mlqmc_json, write_study
+from support import ROOT, mlqmc, mlqmc_json, write_study
 
 from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.study.relocation import relocate_model
@@ -206,6 +206,29 @@ def test_the_calculix_example_meets_timoshenkos_beam_theory():
     truth = times_modulus * (1 + 0.05**2) / 210e3  # the mean of 1 / E, for a lognormal E
     summary = mlqmc_json("run", "calculix.toml", "--set", "seed=1")
     assert estimates(summary)["tip"] == pytest.approx(truth, rel=0.01)
+
+
+@pytest.mark.skipif(not shutil.which("simpleFoam"), reason="OpenFOAM is not installed")
+def test_the_openfoam_example_meets_the_known_creeping_flow():
+    mlqmc("init", "openfoam")
+    viscous = 'model.inputs.viscosity={distribution="uniform", low=0.09, high=0.11}'
+    coarse, fine = (
+        mlqmc_json("try", "openfoam.toml", "--level", level, "--set", viscous)["outputs"]
+        for level in "01"
+    )
+    found = {name: (4 * fine[name] - coarse[name]) / 3 for name in fine}  # Richardson's limit
+    # A cylinder that blocks half of a channel has a drag of 132.36 times viscosity and mean speed.
+    assert found["drag"] == pytest.approx(132.36 * 870 * 0.1 * 0.15, rel=0.005)
+    assert found["wake"] == pytest.approx(1.5 * 0.15, rel=0.01)  # nearly Poiseuille's flow again
+
+
+def test_the_openfoam_example_is_written_with_its_case_folder():
+    assert (
+        "Wrote a/openfoam.toml and a/openfoam_case." in mlqmc("init", "openfoam", "-o", "a").stdout
+    )
+    case, written = ROOT / "studies/openfoam_case", Path("a/openfoam_case")
+    names = [{path.relative_to(top) for path in top.rglob("*")} for top in (case, written)]
+    assert names[0] == names[1] and Path("system/controlDict") in names[1]
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
