@@ -211,7 +211,7 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
         cells = trimmed(row.cells)
         if not cells or cells == table.names:
             continue
-        if not table.rows and all(_UNIT.fullmatch(cell) for cell in cells if cell):
+        if not table.rows and all(_is_unit(cell) for cell in cells if cell):
             table.units_row = cells
             continue
         if len(cells) > width:
@@ -226,6 +226,11 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
     if table.may_begin_with_header:
         raise TableError(f"line {table.rows[0].line} may be a header. Give the columns names")
     return table
+
+
+def _is_unit(cell: str) -> bool:
+    """[1] is a unit, but (2.75) is a negative number as an accountant writes it."""
+    return bool(_UNIT.fullmatch(cell)) and (cell[1:-1] == "1" or not is_number(cell[1:-1]))
 
 
 def is_summary(cells: list[str]) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from mlqmc_cli.commands.exchanging.result_rows import ResultColumns
 from mlqmc_cli.core.table_lines import Ambiguous
 from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.model.program.selection import ResultFile, select
@@ -211,6 +212,12 @@ def test_a_spreadsheets_error_is_no_comment(reader, error):
     for text in (f"u;v\n1;1\n{error};{error}\n", f"u;v\n1;1\n{error};2\n3;3\n"):
         with pytest.raises(TableError, match="line 3: column 'u' holds"):
             reader(text)
+
+
+def test_a_told_error_in_any_language_marks_a_failure():
+    table = read_table(saved("id;u\na;#¡VALOR!\nb;#N/A\nc;2\n"), ["id"])
+    columns = ResultColumns(table, ["u"], ["id"])
+    assert [columns.failure(row) for row in table.rows] == ["#¡VALOR!", "#N/A", None]
 
 
 @pytest.mark.parametrize("reader", [from_program, from_person])

@@ -61,6 +61,7 @@ def test_a_spreadsheets_table_is_read_however_it_was_saved(content):
         ("id,tip,tip\n1,2,3\n", "2 columns are called"),
         ("id,tips\n1,2\n", "Did you mean 'tips'"),
         ('id,tip\n1,"2\n', "never closed"),
+        ("tip\n(2.75)\n1.5\n", "line 2: column 'tip' holds"),
         ("id,tip\n", "no rows"),
         (b"PK\3\4", "workbook"),
     ],

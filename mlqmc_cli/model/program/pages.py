@@ -60,6 +60,7 @@ class Heading(NamedTuple):
     begins_page: bool
 
     def since(self, line: int) -> list[str]:
+        """Its text from that line down."""
         return [text for number, text in self.lines.items() if number >= line]
 
     def new_in(self, later: "Heading") -> tuple[list[str], list[str]]:
@@ -104,10 +105,12 @@ def _are_labels(keys: Sequence[str]) -> bool:
 
 
 def _form(line: str) -> str:
+    """The same for lines that differ only in their numbers."""
     return _NUMBER.sub("0", line)
 
 
 def _lasting(line: str) -> str:
+    """Without its page number, clock time and spacing."""
     return " ".join(_CLOCK.sub("", PAGE_MARK.sub("", line)).split()).strip(" ,-")
 
 
@@ -156,6 +159,7 @@ class Listing:
         return max(filter(self.is_header, range(title, first_row)), default=first_row - 1) + 1
 
     def repeats(self, heading: Heading, number: int) -> bool:
+        """Whether this line is one of the heading's."""
         return _lasting(self.lines[number]) in heading.lines.values()
 
     def earlier_pages(self, titles: list[int], join: bool) -> tuple[dict[int, int], int | None]:
@@ -173,7 +177,8 @@ class Listing:
             heading = self.heading_above(first, title)
             if below:
                 # Rows of other tables may follow this one's, and hide that its own come again.
-                own, next_keys = [*self._first_cells(title + 1, end, True).values()], below[2]
+                own = list(self._first_cells(title + 1, end, one_block=True).values())
+                next_keys = below[2]
                 repeats = own == next_keys or order_of(own, next_keys[0], later) is Order.REPEATS
                 if len(own) < len(keys) and repeats:
                     break
@@ -187,6 +192,7 @@ class Listing:
         return pages, None
 
     def _first_cells(self, start: int, stop: int, one_block: bool) -> dict[int, str]:
+        """Of the rows in these lines, by line. With `one_block`, up to the first text below."""
         found: dict[int, str] = {}
         for number in range(start, stop):
             if cells := self._row(number):

@@ -46,6 +46,8 @@ class Extent:
 
 
 class RowReader:
+    """Takes each line for a row or for text, and decides at each gap whether the table goes on."""
+
     def __init__(
         self,
         table: Table,
@@ -63,6 +65,7 @@ class RowReader:
         self._page_start = 0  # among the rows
 
     def read(self, lines: list[Row]) -> None:
+        """Adds their rows to the table, up to the first that belongs to another."""
         table, gap, doubtful = self._table, list[Row](), None
         for as_split in self._records(lines):
             row, kind = self._classified(as_split, bool(gap))
@@ -100,6 +103,7 @@ class RowReader:
             self._table.units_row = gap[0].cells if len(gap[0].cells) == self._width else ()
 
     def _all_cells(self, row: Row) -> list[str]:
+        """A cell for each column. Raises if the row has too few or too many."""
         cells, may_be_empty = row.cells, self._extent.skip_empty
         if may_be_empty and not self._by_spaces:
             cells = cells + [""] * (self._width - len(cells))
