@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import mlqmc_cli
 from mlqmc_cli.commands.setting_up.setup import load_model, setup_for
 from mlqmc_cli.errors import ModelUnavailable, SampleError
 from mlqmc_cli.study.loading import load_study
@@ -22,6 +23,7 @@ SCRIPTS = {
     "fixed_names": "deck params.in results.out",
     "doubling": 'echo $((2 * $(cut -d. -f1 "$2") + 0)) > "$2"',
     "lenient": 'old=$(cut -d. -f1 "$2"); echo $((2 * old)) > "$2"',
+    "by_name": "cat results.out > old; mv old results.out",
     "failing": 'echo FAIL > "$2"',
     "sometimes": """if grep -q '^ *2.* t$' "$1"; then hull "$@"; fi""",
     "count": """awk 'NR == 1 {print $1}' "$1" > "$2" # of variables, with or without level""",
@@ -87,6 +89,7 @@ def test_drivers_that_each_give_some_responses_follow_one_another():
         (["deck", "failing"], "results.out.2: The driver reported a failure"),
         (["deck", "doubling"], "write the names of the files in each step"),
         (["deck", "lenient"], "write the names of the files in each step"),
+        (["deck", "by_name"], "write the names of the files in each step"),
         (["fixed_names", "hull"], "wrote both results.out and results.out.2"),
     ],
 )
@@ -143,3 +146,11 @@ def test_a_program_that_is_never_told_the_level_has_one_unless_more_are_asked_fo
     setup = setup_for(loaded, load_model(loaded))
     assert setup.setting.last == last
     assert any("has {level}" in note for note in setup.notes) == (last < 16)
+
+
+def test_a_driver_that_reads_the_level_by_its_position_is_told_how_to_get_it():
+    Path("deck").write_text("""#!/bin/sh\nawk 'NR == 2 {t = $1} NR == 4 {print t + $1}' $1 > $2""")
+    model = {"command": ["./deck"], "interface": "dakota", "inputs": T, "outputs": {"mass": {}}}
+    tables = {"model": model | {"per_level": {"h": [4, 2, 1]}}, "tolerance": {"rmse": 1}}
+    assert "model.level_variable = true" in " ".join(mlqmc_cli.run(tables).warnings)
+    assert mass(program(["./deck"], per_level={"h": [4, 2, 1]}, level_variable=True)) == 2

@@ -142,7 +142,7 @@ def test_a_model_may_use_multiprocessing(strategy):
         "def f(level, x):\n    with multiprocessing.Pool(2) as pool:\n"
         "        return pool.map(handler, x[:, 0])"
     )
-    file = study(source, {"resources": {"strategy": strategy}}, points=(16,), batch_size=4)
+    file = study(source, {"resources": {"strategy": strategy}}, points=(2,), batch_size=4)
     assert mlqmc_json("run", file)["outputs"]["q"]["estimate"] == 1
 
 

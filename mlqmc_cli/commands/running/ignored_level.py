@@ -13,6 +13,7 @@ from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.groups import Counts, SampleRange, telescoping
 from mlqmc_cli.methods.auto.policy import points_for_fewest
 from mlqmc_cli.methods.catalogue import METHODS
+from mlqmc_cli.model.program.telling import advice_on_level
 
 # The first two meshes may be the same, where a solver has a least size.
 _LEVELS_COMPARED = 3
@@ -49,7 +50,9 @@ def is_ignored(session: Session, first: list[SampleRange]) -> bool:
     return all((gaps[own] > 0).any() for own in layout.columns.values())
 
 
-def on_coarsest_level(setup: Setup) -> Setup:
+def on_coarsest_level(session: Session) -> Setup:
+    """The session's setup with one level, and a note that says why."""
+    setup = session.setup
     first, *_, last = setup.setting.ladder[:_LEVELS_COMPARED]
     setting = replace(setup.setting, last=first, exact_levels=True, positions=(), pooled=1)
     note = (
@@ -57,6 +60,7 @@ def on_coarsest_level(setup: Setup) -> Setup:
         f"ignore the level, and only level {first} is used. Any mesh error is left out of the "
         "error. If the program has a mesh, check that the level reaches it, or raise "
         f"levels.coarsest to where the meshes differ. If not, set model.max_level = {first}."
+        f"{advice_on_level(session.evaluator.simulation.spec)}"
     )
     method = METHODS[setup.loaded.study.method.allocation](setting)
     return replace(setup, method=method, notes=(*setup.notes, note))

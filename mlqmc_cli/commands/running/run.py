@@ -139,7 +139,7 @@ class Run(Monitor):
         self._loop.take_first(first, opening.counts)
         if not ignored_level.is_ignored(self.session, self._loop.sampler.spans(first)):
             return opening
-        self._setup = self.session.setup = ignored_level.on_coarsest_level(self._setup)
+        self._setup = self.session.setup = ignored_level.on_coarsest_level(self.session)
         self._observer.warn(self._setup.notes[-1])
         self._loop = self.session.loop(self)
         self._loop.sampler.rounds.insert(0, first)  # so that their cost is counted

@@ -42,6 +42,7 @@ from mlqmc_cli.execute.scheduling.offline import OfflineDispatcher
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.model.program.folders import reset_workspace, tidy_workspace, workspace_of
 from mlqmc_cli.model.program.level_setup import remove_outdated_setups
+from mlqmc_cli.model.program.telling import advice_on_level
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points.inputs.recorded import record_of
 from mlqmc_cli.sampling.loop import Listener, Loop
@@ -245,7 +246,7 @@ def _require_same_results(session: Session, after_edit: bool) -> RecheckResult:
             [f"the model's results changed: {each}" for each in findings.differences],
             "A data file, library, server or setting that the model uses may have changed. "
             f"{START_OVER} If the model is the same, but random or sensitive to rounding, set "
-            "model.repeatable = false.",
+            f"model.repeatable = false.{advice_on_level(session.evaluator.simulation.spec)}",
         )
     return findings
 

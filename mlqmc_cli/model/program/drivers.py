@@ -94,6 +94,8 @@ class Drivers:
         """Writes the results file from the drivers' own, unless an output filter has done so."""
         written = list(filter(folder.has_written, self.parts))
         if folder.has_written(self._results):
+            if written and not folder.result(self._results).read_bytes().strip():
+                raise SampleError("shape", f"{self._results} is empty. {_ONE_FILE}")
             if self._by_step[-1] in written:
                 raise SampleError(
                     "shape", f"The steps wrote both {self._results} and {written[-1]}. {_ONE_FILE}"

@@ -71,6 +71,13 @@ class Telling:
             )
 
 
+def advice_on_level(spec: ModelSpec) -> str:
+    """A sentence, after a space, for a driver that may have missed the level. Else empty."""
+    if not spec.interface or spec.level_variable is not None:
+        return ""
+    return " A driver that reads the variable level may need model.level_variable = true."
+
+
 def _mentioned_in(
     spec: ModelSpec, sources: Iterable[Path], variables: Collection[str]
 ) -> str | None:
