@@ -35,6 +35,8 @@ from mlqmc_cli.model.files import content_hash
 _ATOMS = (type(None), bool, int, float, complex, str, bytes)
 # These cannot be pickled, and hold nothing that changes a result.
 _STATELESS = (type(threading.Lock()), type(threading.RLock()), threading.local)
+# Members that Python adds to a class: a cache, and from 3.14 on the code of its annotations.
+_BOOKKEEPING = ("_abc_impl", "__annotate__", "__annotate_func__")
 _LONGEST_FILE_NAME = 255
 # Code with one of these names may read a global that only some text names, as pandas reads @cap.
 _READS_BY_TEXT = {"eval", "exec", "globals", "query", "numexpr"}
@@ -156,7 +158,7 @@ class Fingerprint:
         members = [
             (name, member)
             for name, member in vars(kind).items()
-            if name != "_abc_impl" and (callable(member) or not name.endswith("__"))
+            if name not in _BOOKKEEPING and (callable(member) or not name.endswith("__"))
         ]
         return [kind.__qualname__, kind.__bases__, *members]
 

@@ -96,7 +96,7 @@ def test_a_named_output_refuses_another_design():
 
 
 CELLS = """
-import dataclasses, enum, functools, types
+import dataclasses, enum, functools, types, typing
 import numpy as np, pandas as pd
 from scipy import stats
 K, TABLE, NAMES = 1.0, np.zeros(5000), {"steel", "brass", "oak"}
@@ -110,12 +110,14 @@ class Part:
     @property
     def area(self):
         return self.width * 14.0
+class Pair(typing.NamedTuple):
+    low: float
 @functools.cache
-def helper(n, offset=15.0):
+def helper(n: int, offset=15.0):
     return n * K + offset + 16.0
 part = Part()
 def f(a):
-    return [helper(1) for _ in NAMES], TABLE, FRAME, LAW, Kind.CAST, part.area
+    return [helper(1) for _ in NAMES], TABLE, FRAME, LAW, Kind.CAST, part.area, Pair(0)
 UNUSED = 17.0
 """
 
