@@ -78,6 +78,7 @@ def fidelities():
     rows = []
     for name in ("Polynomial", "Tunable", "Ishigami"):
         model, entry = getattr(ensembles, name)(), f"mlqmc_models.ensembles:{name}"
+        label = f"{name.lower()} ensemble"
         costs, levels = np.array(model.costs), {"levels": {"finest": model.max_level}}
         best = {
             estimator: (variance_times_budget(groups, costs) / BUDGET) ** 0.5
@@ -85,15 +86,15 @@ def fidelities():
         }
         for estimator, sampler, rmse in (
             ("blue", "iid", best["blue"]),
-            ("blue", "sobol", best["blue"] / 10),
+            ("blue", "sobol", best["blue"] / 3),
             ("mfmc", "iid", best["mfmc"]),
         ):
-            row = _row(f"{name}, {estimator}", entry, model.exact, rmse, sampler, estimator)
+            row = _row(f"{label}, {estimator}", entry, model.exact, rmse, sampler, estimator)
             rows.append(replace(row, study=row.study | levels))
         study = rows[-3].study | {"budget": {"cost": BUDGET}}
         del study["tolerance"]
         rmse = MOST_VARIANCE_OVER_OPTIMUM**0.5 * best["blue"]
-        rows.append(Row(f"{name}, blue, iid, on a budget", study, model.exact, rmse))
+        rows.append(Row(f"{label}, blue, iid, on a budget", study, model.exact, rmse))
     return rows
 
 

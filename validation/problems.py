@@ -1,13 +1,12 @@
 """Problems with known answers, and the tolerances that each is run at."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mlqmc_cli.commands.setting_up.setup import load_model
 from mlqmc_cli.study.loading import load_study
 from validation import solvers
-from validation.rows import Z_95, Row
+from validation.rows import Z_95, Row, in_words
 
 # Bounds at 95% are asked for at this multiple of each root-mean-square error: about as much work.
 BOUND_OVER_RMSE = 2.5
@@ -83,7 +82,7 @@ def _solvers():
         if hasattr(model, "tolerance"):
             tight = model.tolerance
             problem = Problem(
-                re.sub("(?<=.)(?=[A-Z])", " ", name).lower(),
+                in_words(name),
                 f"validation.solvers:{name}",
                 iid=(16 * tight, 4 * tight),
                 qmc=(4 * tight, tight),

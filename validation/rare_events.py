@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from validation import reliability_models
-from validation.rows import Z_95, Row
+from validation.rows import Z_95, Row, in_words
 
 # A quarter of what OpenTURNS' subset simulation takes, and for the beam a 10% bound.
 MOST_RUNS = {"FourBranches": 4500, "HundredInputs": 9750, "OneInAMillion": 39250, "Beam": 3000}
@@ -36,7 +36,9 @@ def study_of(name, sampler="sobol"):
 def probability_row(name, sampler="sobol"):
     exact = getattr(reliability_models, name).exact
     rmse = 0.1 * exact / (Z_95 if name == "Beam" else 1)
-    return Row(name + ", iid" * (sampler == "iid"), study_of(name, sampler), exact, rmse, "p")
+    return Row(
+        in_words(name) + ", iid" * (sampler == "iid"), study_of(name, sampler), exact, rmse, "p"
+    )
 
 
 def tail_row(name):

@@ -1,5 +1,6 @@
 """A row is a study whose answer is known. It is run with several seeds and its errors measured."""
 
+import re
 import time
 import zlib
 from dataclasses import dataclass
@@ -123,6 +124,10 @@ class Result:
         """The statuses of the runs that did not end as asked."""
         good = "converged" if "tolerance" in self.row.study else "complete"
         return [outcome.status for outcome in self.outcomes if outcome.status != good]
+
+
+def in_words(class_name):
+    return re.sub("(?<=.)(?=[A-Z])", " ", class_name).lower()
 
 
 def geometric_mean(values):

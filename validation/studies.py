@@ -35,11 +35,12 @@ def plain():
 def bayesian():
     """Both errors are of the plain sum, since only replications would get control variates."""
     cases = [(name, "sobol") for name in ("asian", "elliptic", "genz", "euler digital")]
-    return [
+    *rows, weak, beside = (
         BY_NAME[name].row(sampler, label=error, method={"error": error, "estimator": "plain"})
         for name, sampler in [*cases, ("exit time", "lattice")]
         for error in ("bayesian", "replications")
-    ]
+    )
+    return [*rows, replace(weak, is_known_limit=True), beside]
 
 
 STUDIES = {
