@@ -19,6 +19,8 @@ def _headline(progress: Progress) -> str:
         value = rounded_to_error(progress.estimate, progress.error)
         against = f" (tolerance {number(progress.tolerance)})" if progress.tolerance else ""
         parts.append(f"{progress.output} = {value}, error {number(progress.error, 2)}{against}")
+    if progress.going_on_for:
+        parts.append(f"going on: {progress.going_on_for}")
     if progress.seconds_left and progress.seconds_left >= 1:
         parts.append(f"about {duration(progress.seconds_left)} left")
     return "; ".join(parts)

@@ -13,6 +13,7 @@ class Progress:
     estimate: float | None = None
     error: float | None = None
     tolerance: float | None = None
+    going_on_for: str = ""  # why a run goes on although that error is within the tolerance
 
 
 class Observer:

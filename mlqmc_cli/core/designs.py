@@ -6,14 +6,22 @@ A design is frozen, and part of its samples' address. points/designed.py makes t
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from enum import StrEnum
 from functools import cached_property
 from hashlib import blake2b
 from typing import Any
 
 # Streams below this number belong to the levels.
 _FIRST_KEY = 2**61
-# What the samples serve that test a run's errors far out in the inputs' tails.
-EXTREME_INPUTS = "extreme inputs"
+
+
+class Trial(StrEnum):
+    """What a trial's points are. Its design names this as what it serves."""
+
+    EXTREME_INPUTS = "extreme inputs"
+    LISTED_VALUES = "listed values"
+    FAILED_POINTS = "failed points"
+    SPIKES = "spiky points"
 
 
 def key_of(*description: object) -> int:
@@ -36,12 +44,21 @@ class Proposal:
 @dataclass(frozen=True)
 class Design:
     stream: int  # groups with the same stream start from the same points
-    serves: str = ""  # the derived output that the samples are for, if they are not for the means
+    serves: str = ""  # the derived output or the trial that the samples are for, if not the means
     # The ranges of coordinates that come from a second, independent point.
     swapped: tuple[tuple[int, int], ...] = ()
     proposal: Proposal | None = None
     numbers: tuple[int, ...] = ()  # if any, sample k has the point with the number `numbers[k]`
     chance: float = 0.0  # of a group that was drawn at random
+    # If any, sample k has the standard normal scores `table[k]`, as (coordinate, score) pairs, and
+    # its other coordinates from the stream. It stands for the share `weights[k]` of the inputs.
+    table: tuple[tuple[tuple[int, float], ...], ...] = ()
+    weights: tuple[float, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The samples that there are, if its points are chosen one by one; otherwise 0."""
+        return len(self.numbers or self.table)
 
     @cached_property
     def key(self) -> int:
@@ -49,7 +66,7 @@ class Design:
 
     def as_json(self) -> dict[str, Any]:
         parts = vars(self) | {"proposal": self.proposal and asdict(self.proposal)}
-        further = ("serves", "swapped", "proposal", "numbers", "chance")
+        further = ("serves", "swapped", "proposal", "numbers", "chance", "table", "weights")
         return {"stream": self.stream} | {name: parts[name] for name in further if parts[name]}
 
     @classmethod

@@ -5,10 +5,22 @@ The seed, that number, and the group's finest member or its design determine the
 """
 
 from collections.abc import Iterable, Mapping
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from mlqmc_cli.core.designs import EXTREME_INPUTS, Design
+from mlqmc_cli.core.designs import Design, Trial
 from mlqmc_cli.core.resolutions import Resolution, encoded, plain_level
+
+
+class Role(Enum):
+    """What a group's samples are for."""
+
+    MEANS = auto()  # a term of every output's estimate
+    TARGET = auto()  # a term of one derived output, or of what a method adds to the means
+    TRIAL = auto()  # a test of the error, and no part of any estimate
+
+
+_TRIALS = frozenset(Trial)
 
 
 class Group(tuple[Resolution, ...]):
@@ -54,12 +66,14 @@ class Group(tuple[Resolution, ...]):
 
     @property
     def serves(self) -> str:
-        """The derived output that its samples are for, if they are not for the means."""
+        """The derived output or the trial that its samples are for, if not the means."""
         return self.design.serves if self.design else ""
 
     @property
-    def is_extreme(self) -> bool:
-        return self.serves == EXTREME_INPUTS
+    def role(self) -> Role:
+        if not self.serves:
+            return Role.MEANS
+        return Role.TRIAL if self.serves in _TRIALS else Role.TARGET
 
     @property
     def fine_alone(self) -> "Group":

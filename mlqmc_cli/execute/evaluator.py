@@ -150,7 +150,7 @@ class Evaluator:
     def probe(self, sample: SampleRange) -> Evaluated:
         """The sample, and the time per sample after set-up, in calls of a useful size."""
         result, size, capacity = self.evaluate(sample), 1, limits(self.job.points)
-        chosen = sample.group.design and len(sample.group.design.numbers)
+        chosen = sample.group.design and sample.group.design.size
         room = (chosen or capacity.points * self.job.points.replications) - sample.start
         most = min(room, _LARGEST_TIMING_RUN) if capacity.extensible else 1
         quickest = math.inf
@@ -306,12 +306,12 @@ class Evaluator:
         if layout is None or not any(piece.values for piece in run):
             return Chunk(span)
         chunk = replace(joined(run, layout), labels=self.simulation.labels() or None)
-        if self.job.keep_samples and layout.width > _WIDE and span.size < _FEW:
+        if self.job.keeps_values(span.group) and layout.width > _WIDE and span.size < _FEW:
             return chunk
         moments = chunk.summarised(self.job.points.replications)
         return (
             replace(chunk, moments=moments)
-            if self.job.keep_samples
+            if self.job.keeps_values(span.group)
             else Chunk(span, layout, moments=moments, labels=chunk.labels)
         )
 

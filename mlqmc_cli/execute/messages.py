@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from mlqmc_cli.core.groups import Role
 from mlqmc_cli.errors import MlqmcError, error_with_code
 
 if TYPE_CHECKING:
@@ -33,8 +34,12 @@ class Job:
     pool: str | None = None
 
     def skips(self, group: Group) -> bool:
-        """Whether a sample that fails is left out. No answer waits for an extreme input."""
-        return self.skip_failed or group.is_extreme
+        """Whether a sample that fails is left out. No answer waits for a trial."""
+        return self.skip_failed or group.role is Role.TRIAL
+
+    def keeps_values(self, group: Group) -> bool:
+        """Or only their moments. A trial is judged sample by sample."""
+        return self.keep_samples or group.role is Role.TRIAL
 
 
 @dataclass

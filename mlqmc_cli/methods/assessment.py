@@ -1,6 +1,7 @@
 """What an estimator makes of the samples: the answer, its error and its tolerance."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from mlqmc_cli.statistics.bias import BiasEstimate
 from mlqmc_cli.statistics.consistency import Inconsistency, inconsistency
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput, least_errors
 from mlqmc_cli.statistics.goal import Criteria, Goal, ratio
-from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 from mlqmc_cli.statistics.output_bias import Corrections, bias_of_outputs, by_single_levels
 from mlqmc_cli.statistics.rates import Rates
 
@@ -58,6 +59,21 @@ class Assessment:
     def is_ladder_bound(self) -> bool:
         """Whether the ladder's own samples answer for any output that the tolerance binds."""
         return self.ladder is not None
+
+    @cached_property
+    def resolving_level(self) -> LevelStatistics:
+        """The first level that is so near the one below that finer ones would show no new event."""
+        size = self.criteria.size
+        for level in self.statistics.levels[1:]:
+            change = size(np.sqrt(level.correction.mean**2 + level.correction.variance))
+            if (change <= tuning.RESOLVED * size(self.spread)).all():
+                return level
+        return self.statistics.levels[-1]
+
+    @property
+    def first_terms(self) -> Sequence[LevelStatistics]:
+        """Those whose samples must meet an event. Finer ones are guarded by their evidence."""
+        return [lv for lv in self.statistics.levels if lv.level <= self.resolving_level.level]
 
     def plain_monte_carlo(self) -> tuple[Floats, float] | None:
         """The outputs' variances, and the cost of one evaluation at the accuracy reached."""
@@ -106,6 +122,14 @@ class Assessment:
         )
         relative = np.where(mean > 4 * error, relative, np.maximum(relative, step))
         return np.maximum(criteria.absolute, np.where(criteria.relative > 0, relative, 0))
+
+    @cached_property
+    def aim(self) -> Floats:
+        """By criterion: what to allocate for. One that cannot be met asks for no more samples."""
+        if not self.goal.has_tolerance:
+            return self.error_scale
+        no_limit = 1e3 * self.criteria.size(self.error)
+        return np.where(self.indistinguishable_from_zero(), no_limit, self.next_tolerance)
 
     @cached_property
     def worst(self) -> int:

@@ -13,6 +13,7 @@ from mlqmc_cli.statistics.derived import Combine, Derived, with_derived
 from mlqmc_cli.statistics.goal import Criteria
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.rates import Rates, fit_rates
+from mlqmc_cli.statistics.trials import with_missed
 
 
 class Estimator:
@@ -22,7 +23,7 @@ class Estimator:
         self.setting, self.goal = setting, setting.goal
 
     def assess(self, statistics: RunStatistics) -> Assessment:
-        statistics = with_derived(self.combine(statistics), self._for_derived)
+        statistics = with_derived(self._terms(statistics), self._for_derived)
         assessment = self.measure(statistics)
         constants = constant_outputs(statistics, assessment.criteria, self.setting.events)
         return replace(assessment, constants=tuple(constants)) if constants else assessment
@@ -30,7 +31,10 @@ class Estimator:
     @cached_property
     def _for_derived(self) -> dict[Derived, Combine]:
         """Each has an estimator of its own, since those remember their fits."""
-        return {each: type(self)(self.setting).combine for each in self.setting.derived}
+        return {each: type(self)(self.setting)._terms for each in self.setting.derived}
+
+    def _terms(self, statistics: RunStatistics) -> RunStatistics:
+        return with_missed(self.combine(statistics))
 
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         """Sets each group's term of the sum. It arrives as the first member less the last."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescoping
+from mlqmc_cli.core.groups import Counts, Group, Role, by_level, is_ladder, telescoping
+from mlqmc_cli.core.resolutions import Resolution, plain_level
 from mlqmc_cli.core.summary import Status
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
@@ -25,23 +26,19 @@ class Decision:
     status: Status = "running"
     reason: str = ""
     cost_to_go: float | None = None
+    is_forecast: bool = False  # whether that is for the rest of the run, and not just this round
 
     @property
     def points(self) -> Points:
         return by_level(self.counts or {})
 
+    def including(self, counts: Counts) -> "Decision":
+        """With these groups too in its round, if it has one."""
+        return replace(self, counts=self.counts | counts) if self.counts else self
+
 
 def next_round(points: Points, reason: str, cost_to_go: float | None = None) -> Decision:
     return Decision(telescoping(points), reason=reason, cost_to_go=cost_to_go)
-
-
-def keeping(counts: Counts, decision: Decision) -> Decision:
-    """With these groups too in its round, if it has one. New extreme inputs replace old ones."""
-    if not decision.counts:
-        return decision
-    has_new = any(group.is_extreme for group in decision.counts)
-    kept = {group: n for group, n in counts.items() if not (has_new and group.is_extreme)}
-    return replace(decision, counts=decision.counts | kept)
 
 
 @dataclass(frozen=True)
@@ -73,6 +70,7 @@ class Forecast:
 
 class Planner(ABC):
     adapts = True  # False: the counts are set beforehand
+    takes_trials = False  # only guarded errors count what a trial shows
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.goal, self.allowed = setting, setting.goal, setting.allowed
@@ -82,7 +80,22 @@ class Planner(ABC):
         """The first round, given the points that an earlier run left on its levels."""
 
     def resume(self, stored: Counts) -> Counts:
-        """The same, given the counts of all its groups."""
+        """The same, given the counts of all its groups.
+
+        An unfinished trial is left out. It is asked for again if it is still needed.
+        """
+        counts = self.resume_terms({g: n for g, n in stored.items() if g.role is not Role.TRIAL})
+        in_use = {member for group in counts for member in group} if self.takes_trials else ()
+        return counts | {
+            group: count
+            for group, count in stored.items()
+            if group.design
+            and group.role is Role.TRIAL
+            and group.resolution in in_use
+            and round(count * self.setting.replications) == group.design.size
+        }
+
+    def resume_terms(self, stored: Counts) -> Counts:
         return self.start(by_level(stored))
 
     @abstractmethod
@@ -125,9 +138,18 @@ class Planner(ABC):
 
     def cost_of(self, group: Group, statistics: RunStatistics) -> float:
         """Of one sample of any group that this planner may ask for."""
-        if group.is_extreme:
-            return sum(level.fine_cost for level in statistics.levels if level.level in group)
-        return self.sample_cost(group.level, statistics)
+        if self.setting.cost:
+            return self.setting.cost(group)
+        for level in statistics.levels + statistics.auxiliary:
+            if tuple(level.group) == tuple(group):
+                return level.cost
+        terms = statistics.levels + statistics.auxiliary
+        alone = {level.group.resolution: level.fine_cost for level in terms}
+        if set(group) <= set(alone):
+            return sum(alone[member] for member in group)
+        if not statistics.is_ladder:
+            return max(level.cost for level in statistics.levels)
+        return self.sample_cost(max(group.level, statistics.levels[0].level), statistics)
 
     def price_of(self, counts: Counts, statistics: RunStatistics) -> float:
         """`price`, for any groups."""
@@ -139,9 +161,39 @@ class Planner(ABC):
             for group, count in counts.items()
         )
 
+    def if_affordable(
+        self, more: Mapping[Group, float], reason: str, statistics: RunStatistics
+    ) -> Decision | None:
+        """A round that changes only these counts. None if it adds nothing or exceeds the budget."""
+        price = self.price_of(counts := {**statistics.counts, **more}, statistics)
+        is_affordable = 0 < price <= statistics.allowance
+        return Decision(counts, reason=reason, cost_to_go=price) if is_affordable else None
+
+    def cheapest_group(self, statistics: RunStatistics) -> Group:
+        """Where a rare event costs least to find."""
+        return statistics.levels[0].group
+
+    def beyond_failures(self, statistics: RunStatistics) -> Resolution:
+        """A resolution that may solve the points at which samples failed."""
+        failing = max(level.level for level in statistics.levels if level.count < level.samples)
+        return min(failing + self.setting.step, statistics.levels[-1].level)
+
+    def avoid_failures(
+        self, failing: Group, finer: Resolution, statistics: RunStatistics
+    ) -> Decision:
+        """What to do about a region of the inputs that `finer` solves and `failing` does not."""
+        kept = [level for level in statistics.levels if level.level >= plain_level(finer)]
+        if self.setting.drop_coarse and kept and kept[0].count == kept[0].samples:
+            points = {level.level: level.points for level in kept}
+            return next_round(points, f"starting at level {finer}, since coarser ones fail")
+        return cheap_model_fails(
+            f"Level {failing[-1]}", f"level {finer}", f"Set levels.coarsest above {failing.level}"
+        )
+
     def exhausted(self, assessment: Assessment) -> Decision:
         """How a run ends that can have no more samples."""
-        if assessment.statistics.allowance < math.inf:
+        has_points = max(assessment.statistics.counts.values()) < self.allowed.most
+        if has_points and assessment.statistics.allowance < math.inf:
             return self.out_of_budget(assessment)
         return self.out_of_points(assessment)
 
@@ -187,6 +239,14 @@ class Planner(ABC):
 
 def unconverged(reason: str) -> Decision:
     return Decision(status="unconverged", reason=reason)
+
+
+def cheap_model_fails(cheap: str, finer: str, remedy: str) -> Decision:
+    return unconverged(
+        f"{cheap} fails in a region of the inputs where {finer} does not, so the skipped samples "
+        f"bias the estimate. {remedy}, or make it return a rough value there. "
+        "`mlqmc report failures` lists the inputs."
+    )
 
 
 def near_zero(assessment: Assessment, criterion: int) -> Decision:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.core.groups import Group
+from mlqmc_cli.points.inputs.listed import ListedValue
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
@@ -40,6 +41,7 @@ class Setting:
     inputs: Mapping[str, Sequence[int]] | None = None
     # By coordinate: the probabilities of an input's few listed values.
     listed: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
+    listed_values: tuple[ListedValue, ...] = ()  # those that no run may miss
     dimension: Callable[[int], int] | None = None  # of a level
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
     positions: tuple[float, ...] = ()  # of `ladder`, if its levels refine unevenly

@@ -16,13 +16,14 @@ from mlqmc_cli.core.designs import Design, key_of
 from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.core.wording import no_unbiased_estimator, number
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment, GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.auto.predictions import with_next_level
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, next_round, unconverged
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.methods.terms import Counting, fewest_points
+from mlqmc_cli.methods.terms import fewest_points
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 # Rates are fitted to so many corrections of so many samples each, and beta must exceed gamma by so
@@ -147,14 +148,14 @@ class UnbiasedPlanner(AutoPlanner):
             raise InputError(f"method.estimator: {no_unbiased_estimator(rates.beta, rates.gamma)}.")
 
     def _draw(self, assessment: Assessment) -> Decision:
-        statistics, counting = assessment.statistics, Counting(assessment)
+        statistics, allocator = assessment.statistics, Allocator(assessment)
         if (finest := statistics.levels[-1].level) >= self.setting.last:
             return unconverged(
                 f"No level beyond {finest} is left to draw. {self.setting.beyond_last}."
             )
-        tail, room = _Tail.of(assessment), counting.room(np.zeros_like(assessment.bias))
-        left = 1 - counting.shares(assessment.std_error**2, room)
-        of_means, of_samples = (counting.shares(v, room) for v in (tail.of_means, tail.of_samples))
+        tail, room = _Tail.of(assessment), allocator.room(np.zeros_like(assessment.bias))
+        left = 1 - allocator.shares(assessment.std_error**2, room)
+        of_means, of_samples = (allocator.shares(v, room) for v in (tail.of_means, tail.of_samples))
         if (of_means > _MOST_FOR_MEANS * left).any():
             counts = next_round(with_next_level(self, statistics), "").counts
             return self._within_budget(counts or {}, "the bias needs more levels", assessment)

@@ -11,7 +11,7 @@ from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, next_round, unconverged
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.consistency import Inconsistency
-from mlqmc_cli.statistics.constant_outputs import ConstantOutput, error_in_one_sample
+from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE, ConstantOutput, error_in_one_sample
 from mlqmc_cli.statistics.levels import RunStatistics
 
 # A constant of unknown scale gets between so many samples: alone, and beside other outputs.
@@ -60,41 +60,42 @@ def _test_coupling(
 
 
 def _search(planner: Planner, assessment: Assessment, output: ConstantOutput) -> Decision | None:
-    """More samples on the coarsest level, where an event is cheapest to find, then on the last."""
+    """More samples where an event is cheapest to find, then of the term that bounds its chance."""
     statistics = assessment.statistics
     tolerance = assessment.tolerance[assessment.criteria.of_output(output.name)].min()
     fewest, most = _SEARCH_ALONE if output.alone else _SEARCH_BESIDE_OTHERS
-    first, allowed = statistics.levels[0], planner.allowed
-    wanted = float(np.clip(3 / tolerance if tolerance > 0 else most, fewest, most))
-    targets = {first.level: wanted}
+    allowed, replications = planner.allowed, planner.setting.replications
+    cheapest, bounding = planner.cheapest_group(statistics), output.level
+    cost, have = planner.cost_of(cheapest, statistics), statistics.counts
+    wanted = float(np.clip(RULE_OF_THREE / tolerance if tolerance > 0 else most, fewest, most))
+    targets = {cheapest: wanted}
     if output.is_flag and tolerance > 0:
         # With a relative tolerance, the bound itself lowers the mean that it refers to.
         needed = 1.01 * error_in_one_sample(planner.goal) / tolerance
-        finer_cost = sum(level.samples * level.cost for level in statistics.levels[1:])
+        others = sum(lv.samples * lv.cost for lv in statistics.levels if lv.group != cheapest)
         is_asked_for = output.alone or planner.goal.names(output.name)
-        limit = _MOST_FOR_FLAG if is_asked_for else max(most, finer_cost / first.cost)
-        if first.count < min(needed, limit):
-            targets[first.level] = max(wanted, min(needed, limit))
-        elif output.level.count < needed <= limit:
-            targets[output.level.level] = needed * output.level.samples / output.level.count
-    for level, samples in targets.items():
-        have = statistics.points[level]
-        points = min(
-            allowed.up(min(samples / first.replications, tuning.MOST_GROWTH * have)), allowed.most
-        )
-        more = {**statistics.points, level: points}
-        if points > have and planner.price(more, statistics) <= statistics.allowance:
-            return next_round(more, reason="looking for rare events")
+        limit = _MOST_FOR_FLAG if is_asked_for else max(most, others / cost)
+        if have.get(cheapest, 0) * replications < min(needed, limit):
+            targets[cheapest] = max(wanted, min(needed, limit))
+        elif bounding.count < needed <= limit:
+            targets[bounding.group] = needed * bounding.samples / bounding.count
+    for group, samples in targets.items():
+        reach = tuning.MOST_GROWTH * have.get(group, np.inf)
+        points = min(allowed.up(min(samples / replications, reach)), allowed.most)
+        if more := planner.if_affordable({group: points}, "looking for rare events", statistics):
+            return more
     return None
 
 
 def _never_seen(output: ConstantOutput, assessment: Assessment) -> Decision:
     count, value = output.level.count, assessment.estimate[output.columns][0]
+    where = f" of level {output.level.level}" * assessment.statistics.is_ladder
+    chance = min(RULE_OF_THREE / count, 1)
     relative = not assessment.tolerance[assessment.criteria.of_output(output.name)].all()
     remedy = "Add tolerance.absolute" if relative else "Loosen the tolerance or allow more samples"
     return unconverged(
-        f"{output.name} was {value:g} in all {count:,} samples of level {output.level.level}. That "
-        f"shows only that the chance of another value is below {number(min(3 / count, 1), 2)}, at "
+        f"{output.name} was {value:g} in all {count:,} samples{where}. That "
+        f"shows only that the chance of another value is below {number(chance, 2)}, at "
         f"95% confidence. {remedy}; or, if it is a constant, leave it out with tolerance.outputs."
     )
 

@@ -30,6 +30,8 @@ def stream_of(spec: PointSpec, group: Group, dimension: int) -> PointStream:
         stream = open_stream(spec, design.stream, dimension)
     if design.numbers:
         stream = _Chosen(stream, design.numbers, dimension)
+    if design.table:
+        stream = _Tabled(stream, design)
     if design.proposal and dimension > design.proposal.dimension:
         stream = _Extended(stream, spec.seed, design, dimension)
     return stream
@@ -123,6 +125,18 @@ class _Chosen:
         blocks = np.split(numbers[order], np.flatnonzero(np.diff(numbers[order] // self._rows)) + 1)
         rows = [draw(own[0], own[-1] + 1)[own - own[0]] for own in blocks]
         return np.asarray(np.concatenate(rows)[np.argsort(order)])
+
+
+class _Tabled(_FromNormal):
+    def __init__(self, stream: PointStream, design: Design) -> None:
+        self._stream, self._table = stream, design.table
+
+    def normal(self, start: int, stop: int) -> Floats:
+        points = self._stream.normal(start, stop)
+        for point, row in zip(points, self._table[start:stop], strict=True):
+            for coordinate, score in row:
+                point[coordinate : coordinate + 1] = score  # a coarse level may lack it
+        return points
 
 
 class _Extended(_FromNormal):

@@ -8,7 +8,7 @@ from typing import Any
 import tomli_w
 
 from mlqmc_cli.core.counts import points_in
-from mlqmc_cli.core.groups import is_ladder
+from mlqmc_cli.core.groups import Role, is_ladder
 from mlqmc_cli.core.summary import FINISHED
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store.reading import RunReader
@@ -40,7 +40,7 @@ def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
 def _has_one_ladder(reader: RunReader) -> bool:
     rounds = reader.record.rounds
     return not rounds or is_ladder(
-        g for g in reader.record.counts_of(rounds[-1]) if not g.is_extreme
+        g for g in reader.record.counts_of(rounds[-1]) if g.role is not Role.TRIAL
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlqmc_cli.core.groups import Counts, SampleRange, is_ladder, telescoping
+from mlqmc_cli.core.groups import Counts, Role, SampleRange, is_ladder, telescoping
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
@@ -175,7 +175,9 @@ class Loop:
     def _counts_ahead(self) -> Counts:
         """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
         planner, down = self.method.planner, self.setting.allowed.down
-        asked = {group: n for group, n in self.sampler.asked.items() if not group.is_extreme}
+        asked = {
+            group: n for group, n in self.sampler.asked.items() if group.role is not Role.TRIAL
+        }
         if not planner.adapts or self.budget.limits.cost or not is_ladder(asked):
             return {}
         if self.step is None:

@@ -3,7 +3,7 @@
 import math
 
 from mlqmc_cli.core.chunk import Chunk, Failure, Timing
-from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.groups import Group, Role, SampleRange
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.topology import DEFAULT_POOL
@@ -100,7 +100,7 @@ class SampleReceiver:
         """Raises SampleFailed unless [failures] lets the run go on."""
         if stopping := _stopping(failures):
             raise SampleFailed(stopping[0], self._replications)
-        if failures[0].group.is_extreme:
+        if failures[0].group.role is Role.TRIAL:
             return
         found = self.expected[failures[0].group]
         expected = (self._max_fraction or 0) * found.samples

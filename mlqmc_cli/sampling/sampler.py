@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable
 
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import Counts, Group, SampleRange
+from mlqmc_cli.core.groups import Counts, Group, Role, SampleRange
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.methods.setting import Setting
@@ -31,7 +31,7 @@ class SampleCollector:
 
     def span(self, group: Group, points: float) -> SampleRange:
         start = self._allowed.first_index(points) * self._replications
-        return SampleRange(group, start, start + int(points * self._replications))
+        return SampleRange(group, start, start + round(points * self._replications))
 
     def spans(self, counts: Counts) -> list[SampleRange]:
         return [self.span(group, points) for group, points in counts.items()]
@@ -78,7 +78,7 @@ class SampleCollector:
             )
         for group, each in expected.items():
             are_too_few = each.samples - each.skipped < max(2, each.samples / 4)
-            if each.skipped and are_too_few and not group.is_extreme:
+            if each.skipped and are_too_few and group.role is not Role.TRIAL:
                 raise MlqmcError(
                     f"{each.skipped:,} of the {each.samples:,} samples on level {group.resolution} "
                     "failed, which leaves too few to go on. `mlqmc report failures` lists them."
@@ -127,4 +127,4 @@ class SampleCollector:
 
     def present_spans(self) -> list[SampleRange]:
         present = zip(self.spans(self.asked), self.present_counts().values(), strict=True)
-        return [s.part(s.start, s.start + int(n * self._replications)) for s, n in present if n]
+        return [s.part(s.start, s.start + round(n * self._replications)) for s, n in present if n]

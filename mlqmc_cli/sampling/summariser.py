@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import SampleRange, is_ladder
+from mlqmc_cli.core.groups import Role, SampleRange, is_ladder
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points import PointSpec
@@ -46,7 +46,6 @@ class Summariser:
             return None
         grid = Prolongation(self._simulation, sampler.index, max(span.level for span in spans))
         dropped = self._dropped(spans[0].level) if is_ladder(asked) else []
-        extreme = next((span for span in present if span.group.is_extreme), None)
         statistics = RunStatistics(
             grid.layout,
             tuple(self._level(span, expected[span.group], grid) for span in spans),
@@ -57,11 +56,14 @@ class Summariser:
             auxiliary=tuple(
                 self._measured(span, expected[span.group], sampler.index.values)
                 for span in present
-                if span.group.serves and span is not extreme
+                if span.group.role is Role.TARGET
             ),
-            extreme_counts={g: n for g, n in sampler.asked.items() if g.is_extreme},
-            extremes=extreme
-            and self._measured(extreme, expected[extreme.group], sampler.index.values),
+            trial_counts={g: n for g, n in sampler.asked.items() if g.role is Role.TRIAL},
+            trials=tuple(
+                self._level(span, expected[span.group], grid)
+                for span in present
+                if span.group.role is Role.TRIAL
+            ),
         )
         if self._posteriors:
             statistics = self._posteriors.attach(statistics, dropped + spans, grid)

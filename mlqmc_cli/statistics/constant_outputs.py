@@ -1,5 +1,6 @@
 """Outputs that have never varied. Each may be an event that is too rare to have shown yet."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.statistics.goal import Criteria, Goal
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
+# An event that n samples do not show has a chance below 3 / n, at 95% confidence.
+RULE_OF_THREE = -math.log(0.05)
 _SHORT_ARRAY = 8
 
 
@@ -26,7 +29,7 @@ def constant_outputs(
     statistics: RunStatistics, criteria: Criteria, events: frozenset[str]
 ) -> list[ConstantOutput]:
     """`events` are known to be probabilities, so each of their entries counts by itself."""
-    first = statistics.levels[0]
+    first, finest = statistics.levels[0], max(statistics.levels, key=lambda level: level.level)
     varies = np.any([level.fine.variance != 0 for level in statistics.levels], axis=0)
     is_flag = np.all([lv.fine.mean == first.fine.mean for lv in statistics.levels], axis=0)
     is_flag &= np.isin(first.fine.mean, (0, 1))
@@ -43,7 +46,7 @@ def constant_outputs(
             flag = bool(is_flag[columns].all())
             # An event may happen on fine levels only. Those are searched unless the output is
             # one among others, and may well be a true constant.
-            level = statistics.levels[-1] if flag and whole and (alone or name in events) else first
+            level = finest if flag and whole and (alone or name in events) else first
             found.append(ConstantOutput(name, level, columns, flag, alone, whole))
     return found
 
@@ -54,7 +57,7 @@ def error_in_one_sample(goal: Goal) -> float:
     That is the bound -ln(1 - confidence) / n, which is the rule of three at 95%. A root-mean-square
     error is such that 1.96 times it is that bound.
     """
-    return float(-np.log(0.05) / 1.96 if goal.confidence is None else -np.log1p(-goal.confidence))
+    return RULE_OF_THREE / 1.96 if goal.confidence is None else -math.log1p(-goal.confidence)
 
 
 def least_errors(constants: Sequence[ConstantOutput], goal: Goal, width: int) -> Floats:

@@ -139,13 +139,13 @@ class _Samples:
         return self.statistics.layout.columns[self.derived.of]
 
     def combined(
-        self, levels: Iterable[LevelStatistics], extremes: LevelStatistics | None = None
+        self, levels: Iterable[LevelStatistics], trials: Iterable[LevelStatistics] = ()
     ) -> RunStatistics:
         layout = extended_layout(self.statistics.layout, [self.derived])
         alone = Layout(layout.outputs[-1:], layout.weights)
         refined = frozenset(alone.names if self.derived.of in self.statistics.refined else ())
         found = replace(
-            self.statistics.with_levels(levels), layout=alone, refined=refined, extremes=extremes
+            self.statistics.with_levels(levels), layout=alone, refined=refined, trials=tuple(trials)
         )
         return self.combine(found)
 
@@ -155,8 +155,8 @@ class _Samples:
         def mapped(level: LevelStatistics) -> LevelStatistics:
             return level.transformed(partial(_each_member, f, level.group))
 
-        extremes = self.statistics.extremes
-        return self.combined(map(mapped, self.statistics.all_levels), extremes and mapped(extremes))
+        statistics = self.statistics
+        return self.combined(map(mapped, statistics.all_levels), map(mapped, statistics.trials))
 
     def offsets(
         self, change: Callable[[LevelStatistics], Floats | float]

@@ -82,7 +82,7 @@ def diverging(statistics: RunStatistics, pooled: int = 1) -> dict[str, str]:
     found = {}
     for name, own in statistics.layout.columns.items():
         sizes, margins, least = (
-            np.sqrt(np.mean(each[..., own] ** 2, axis=-1))
+            np.hypot.reduce(each[..., own], axis=-1, initial=0)  # whose squares may overflow
             for each in (means, 2 * noise, negligible)
         )
         is_flat = sizes[-1] > max(flat * sizes[:-1].max(), least)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import Counts, Group, SampleRange, is_ladder
+from mlqmc_cli.core.groups import Counts, Group, SampleRange, difference, is_ladder
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.moments import COARSE, CORRECTION, FINE, Moments, merged
 from mlqmc_cli.statistics.surrogate import Coordinates
@@ -165,7 +165,9 @@ class LevelStatistics:
     # The part of that which is a function of the points, as (sample, column).
     control: Callable[[Coordinates], Floats] | None = None
     slope: Floats | float = 0.0  # where that is a multiple of the coarse member, the multiple
-    # The variance that extreme inputs show in `term`, and that its samples lack.
+    # The term's value from its members' values, where `coefficients` do not give it.
+    weighted_sum: Callable[[Members], Floats] | None = None
+    # The variance that trials or other groups show in `term`, and that its samples lack.
     missed: Floats | float = 0.0
 
     @classmethod
@@ -211,7 +213,13 @@ class LevelStatistics:
 
     @property
     def samples(self) -> int:
-        return int(self.points * self.replications)
+        return round(self.points * self.replications)
+
+    def term_at(self, members: Members) -> Floats:
+        """The term's values, before any fit, for these values of its members."""
+        if self.weighted_sum:
+            return self.weighted_sum(members)
+        return np.tensordot(self.coefficients or difference(self.group), members, 1)
 
     def transformed(self, function: Callable[[Members], Members]) -> "LevelStatistics":
         """Of a function of each sample's members, as a plain difference. It reads the samples."""
@@ -265,9 +273,9 @@ class RunStatistics:
     refined: frozenset[str] = frozenset()  # the outputs whose grid differs by level
     # Groups that serve one derived output, and are no part of the sum. Their grids are their own.
     auxiliary: tuple[LevelStatistics, ...] = ()
-    # The same for the extreme inputs, once asked for. They have no statistics if all failed.
-    extreme_counts: Counts = field(default_factory=dict)
-    extremes: LevelStatistics | None = None
+    # The trials that have been asked for, and the statistics of those in which some sample solved.
+    trial_counts: Counts = field(default_factory=dict)
+    trials: tuple[LevelStatistics, ...] = ()
     seed: int = 0  # for a planner that draws at random
     self_coupled: int = 0  # the columns of the model's own outputs, if it couples its levels itself
 
@@ -287,7 +295,7 @@ class RunStatistics:
     @property
     def counts(self) -> Counts:
         counts = {level.group: level.points for level in self.levels + self.auxiliary}
-        return counts | self.extreme_counts
+        return counts | self.trial_counts
 
     @property
     def points(self) -> dict[int, float]:

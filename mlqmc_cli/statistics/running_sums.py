@@ -17,7 +17,8 @@ from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.control_variates import points_to_fit
 from mlqmc_cli.statistics.folds import quantity_of
 from mlqmc_cli.statistics.goal import ratio, student_over_normal
-from mlqmc_cli.statistics.guards import Guarded, guard, guard_levels
+from mlqmc_cli.statistics.guards import Guarded, guard
+from mlqmc_cli.statistics.hidden import hidden_variances
 from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
 from mlqmc_cli.statistics.weights import level_weights
 
@@ -47,8 +48,8 @@ class Gap:
 def gaps(statistics: RunStatistics, columns: Ints) -> Iterator[Gap]:
     """For each level after the coarsest. `columns` are outputs of the model itself."""
     levels = statistics.levels
-    coarsest, corrections = guard_levels(statistics, _STEEPEST, None)
-    guarded = (coarsest, *corrections[len(statistics.dropped) :])
+    hidden = hidden_variances(statistics)
+    guarded = (guard(lv, hidden[lv.group], _STEEPEST, None) for lv in statistics.levels)
     variances = np.array([_with_student(each) for each in guarded])
     deviations = np.sqrt(_DEVIATIONS**2 + 2 * np.log(len(columns)))  # the largest of so many
     for number, level in enumerate(levels[1:], 1):

@@ -6,8 +6,6 @@ The prior over convergence rates is in bias.py.
 
 # Sampling error
 
-# On every variance: an estimator that is exactly on target misses it in half of all checks.
-SAFETY = 1.08
 # Standard deviations added to an iid sample variance, against heavy tails.
 VARIANCE_DEVIATIONS = 2.0
 # A rule's variance is pooled over its last few sizes, since replications can agree by chance.
@@ -41,8 +39,8 @@ DWARFED = 400.0
 # Spikes on the coarsest level may be absent from the next. That is suspected until the first
 # correction has about this many times their rarity in samples.
 SAMPLES_TO_SEE_SPIKES = 0.7
-# An output without a jump on so many levels, in so many times the rarity, ignores the level.
-LEVELS_SEARCHED, THOROUGH_SEARCH = 2, 10
+# An output without a correction on so many levels ignores the level.
+LEVELS_SEARCHED = 2
 # A level is exact if it shows no correction in so many times the kurtosis of one that had them.
 SAMPLES_TO_CALL_EXACT = 16
 # Added to the decay of a variance that is only suspected: it fades as samples fail to show it.
@@ -131,8 +129,6 @@ MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
 
 # Each of the first levels gets up to this share of the run's cost, and up to so many solver runs.
 SEARCH_SHARE, SEARCH_RUNS, SEARCH_LEVELS = 0.08, 512, 3
-# The first correction gets as many samples as the coarsest level, at up to so many times its cost.
-FIRST_CORRECTION_COST = 3.0
 # Extreme inputs: (levels, inputs, the most that they may add to the cost), the best choice first.
 # A second level counts for more than further inputs, since the coarsest may lack a whole regime.
 EXTREMES = ((3, 32, 0.1), (2, 32, 0.3), (2, 16, 0.3), (1, 32, 0.3))
@@ -152,29 +148,25 @@ WARMUP_SAMPLES, FEWEST_SAMPLES = 64, 8
 # A level whose warm-up would cost this share of the run so far starts with fewer. It may end on
 # them if control variates leave at most this share of its variance, as on the level below.
 DEAR_LEVEL, FEWEST_OF_DEAREST, PREDICTED = 0.5, 4, 0.02
-# Early plans are poor, so a run is taken in stages: (standard deviations taken off the bias, the
-# share of the predicted cost to reach).
-STAGES = ((1.0, 0.25), (0.0, 0.75))
-# The guarded bias shrinks as samples sharpen the means, so its plan is first taken to this share.
-LAST_STAGE = 0.6
-# No round multiplies the cost by more than this, nor adds more levels, on a long extrapolation.
-MOST_GROWTH, MOST_LEVELS_A_ROUND = 16.0, 3
-# A plan with new levels rests on guesses at their variance and at the bias, so it is held to less.
-GROWTH_WITH_NEW_LEVELS = 4.0
-# A level whose variance is mostly suspected grows by at most this, as the suspicion may fade.
-GROWTH_ON_SUSPICION = 4
-# A fit improves much faster than the points do, so a level with fewer samples than the first
-# number grows by at most the second.
-SAMPLES_FOR_A_GOOD_FIT, GROWTH_WHILE_FITTING = 1024, 4
-# Before a level is added, a round may spend this share of its price on the present levels, to
-# bring their sampling error to this share of the tolerance.
-SHARE_OF_NEW_LEVEL, SHARP_MEANS = 0.3, 0.5
-# So may a round that would add to a level with fewer samples than this.
-SAMPLES_OF_A_DEAR_LEVEL = 64
-# A stage must plan to add the first share of the cost so far, and add the second, to be a round.
-LEAST_STAGE, LEAST_ROUND = 0.25, 0.1
-# Aiming a little below the tolerance saves a string of tiny last rounds.
-MARGIN = 1.01
+# Early plans are poor, so a round brings the run to this share of its plan's cost. A plan that
+# hopes for a bias one standard deviation below the expected one is taken to the second share.
+STAGE, HOPEFUL_STAGE = 0.75, 0.25
+# No round multiplies the cost by more than this.
+MOST_GROWTH = 16.0
+# A term's variance is poorly known with fewer samples than this, and its fit with fewer than that.
+FEW_SAMPLES, SAMPLES_FOR_A_GOOD_FIT = 64, 1024
+# Growth in a round: of the cost, while the noisiest term has few samples; and of a term, while its
+# variance is mostly suspected or its fit is poor.
+CAUTIOUS_GROWTH = 4
+# Before a step on a term with few samples that is as dear as DEAR_LEVEL, a round spends up to
+# this share of its price on the other terms, to bring their error to that share of the tolerance.
+SHARE_OF_DEAR_STEP, SHARP_MEANS = 0.3, 0.5
+# A stage is worth a round if it may spend this share of the whole plan, or double the cost so far.
+LEAST_ROUND = 0.1
+# Aiming a little below the tolerance saves a string of tiny last rounds, and no step is tinier.
+MARGIN, SMALLEST_STEP = 1.01, 1.05
+# A budget counts as spent when what it still buys is below this share of the cost so far.
+LEAST_WORTH_SPENDING = 0.01
 # A level is dropped unasked only if the next correction has this share of the output's variance.
 HARMFUL_VARIANCE = 0.1
 # A level is unstable if its largest deviations are so many times the next one's at the same points.

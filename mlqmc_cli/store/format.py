@@ -2,7 +2,7 @@
 
 Format 1 knows a group by its `level`, and by whether it is `paired` with the level below. Format 2
 adds the `members` of any other group and the key of its `design`, and is written only for a run
-that has such a group.
+that has such a group. Format 3 is likewise for a run with a design that holds a table of points.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from mlqmc_cli.core.moments import Moments
 from mlqmc_cli.core.resolutions import decoded, encoded
 
 FORMAT = "mlqmc-run"
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 MOMENT_ARRAYS = ("moments", "cell_counts", "cell_means")
 SPAN_ATTRIBUTES = ("level", "paired", "start", "stop", "members", "design")
 # From this size on, a file is laid out to be extended in place. A smaller one is copied in a

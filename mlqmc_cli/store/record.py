@@ -20,9 +20,12 @@ def meshes_key(level: int) -> str:
     return f"meshes {level}"
 
 
+_DESIGN = "design "
+
+
 def design_key(group: Group) -> str:
     """In `diagnostics`, which holds each design once."""
-    return f"design {group.key}"
+    return f"{_DESIGN}{group.key}"
 
 
 def rounds_with(given: Json, entries: Iterable[Json]) -> list[Json]:
@@ -58,6 +61,13 @@ class Record:
     def spans(self) -> list[SampleRange]:
         """The samples behind the summary, one range a group."""
         return self.spans_of(self.progress.get("windows", []))
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether some design holds a table of points."""
+        return any(
+            "table" in each for key, each in self.diagnostics.items() if key.startswith(_DESIGN)
+        )
 
     def with_design(self, group: Group) -> Group:
         if not group.key or group.design:

@@ -104,7 +104,7 @@ def write_run(
 def _write_record(file: Any, record: Record, generation: int, ordinary: bool) -> None:
     file.attrs.update(
         format=run_format.FORMAT,
-        format_version=1 if ordinary else 2,
+        format_version=1 if ordinary else 3 if record.has_tables else 2,
         mlqmc_version=__version__,
         run_id=record.run_id,
         generation=generation,

@@ -460,7 +460,8 @@ class Study(Table):
     def rereads_samples(self) -> bool:
         """Whether the planner needs the samples themselves, not only their moments."""
         fits = self.estimator not in ("plain", "extrapolated") and self.output.samples
-        return fits or bool(self.derived) or self.method.error == "bayesian"
+        skips = self.failures.policy == "skip" and self.output.samples
+        return fits or skips or bool(self.derived) or self.method.error == "bayesian"
 
     @property
     def confidence(self) -> float | None:

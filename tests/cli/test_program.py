@@ -37,7 +37,7 @@ def test_help_and_validate_load_no_heavy_library(arguments):
 def test_the_starter_study_does_not_load_scipys_special_functions():
     mlqmc("init")
     loaded = modules_loaded_by("run", "study.toml")
-    assert "mlqmc_cli.statistics.extremes" in loaded and "scipy.special" not in loaded
+    assert "mlqmc_cli.statistics.trials" in loaded and "scipy.special" not in loaded
 
 
 def snapshot_of_the_project(target):

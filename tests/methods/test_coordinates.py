@@ -30,7 +30,7 @@ def test_overlapping_ranges_in_any_order_give_the_streams_points(kind, dimension
     for group, start, size in spans:
         stream = stream_of(spec, group, dimension)
         found = source.of(dimension, SampleRange(group, start, start + size))
-        for form, draw in zip(found, (stream.uniform, stream.normal), strict=True):
+        for form, draw in ((found.uniform, stream.uniform), (found.normal, stream.normal)):
             np.testing.assert_array_equal(form.T, draw(start, start + size)[:, :MOST_COORDINATES])
             form[:] = np.nan  # a caller's change must not reach the next caller
 

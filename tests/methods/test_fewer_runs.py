@@ -167,7 +167,7 @@ def test_weights_take_out_an_error_that_is_proportional_to_the_output(folder):
     assert cost < plain_cost / 2
     used = mlqmc_json("run", write_study(**study))["estimator"]
     assert used["weights"] == pytest.approx(0.95 / np.array([0.6, 0.8, 0.9, 0.95]), rel=0.01)
-    assert "the weights 1.58" in used["words"]
+    assert f"the weights {used['weights'][0]:.3g}," in used["words"]
 
 
 # The dearest level

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from mlqmc_cli.core.counts import AllowedCounts, call_size
-from mlqmc_cli.methods.auto.frontier import Frontier, VarianceModel
+from mlqmc_cli.methods.frontier import Frontier, VarianceModel
 from mlqmc_cli.methods.published.allocation import apriori_points, optimal_points
 from mlqmc_cli.methods.published.formula import extrapolated_bias
 from mlqmc_cli.statistics.bias import estimate_bias
@@ -86,10 +86,7 @@ def test_every_column_of_a_wide_field_gets_its_own_bias():
 
 
 def models(decay):
-    return [
-        VarianceModel(k, 4, 4, v, decay, c)
-        for k, (v, c) in enumerate(zip(VARIANCE, COST, strict=True))
-    ]
+    return [VarianceModel(4, 4, v, decay, c) for v, c in zip(VARIANCE, COST, strict=True)]
 
 
 @pytest.mark.parametrize("target", [1e-2, 1e-4, 1e-7])

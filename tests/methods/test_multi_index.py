@@ -7,7 +7,7 @@ from mlqmc_models.anisotropic import AnisotropicDiffusion
 from mlqmc_models.mixed_precision import MixedPrecisionCall
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import mlqmc, mlqmc_json, steps, write_study
+from support import mlqmc, mlqmc_json, steps, write_model, write_study
 from synthetic import study as synthetic
 
 import mlqmc_cli
@@ -221,3 +221,24 @@ def test_a_mesh_is_found_under_its_level_or_as_older_releases_stored_it(key):
     mesh = Mesh(np.array([[0.0], [1.0]]), np.array([[0, 1]]))
     record = Record("run", diagnostics={key: {"q": mesh.as_json()}})
     assert record.meshes((2, 1))["q"].is_same(mesh)
+
+
+def test_axes_whose_errors_are_no_product_move_to_the_ladder(folder):
+    write_model("""
+        class Diagonal:
+            axes, inputs = 2, "normal"
+
+            def dimension(self, level):
+                return 2
+
+            def cost(self, level):
+                return 4.0 ** sum(level)
+
+            def evaluate(self, level, x):
+                h = np.hypot(2.0 ** -level[0], 2.0 ** -level[1])
+                return np.exp(0.5 * x[:, 0] + 0.3 * x[:, 1]) * (1 + 0.3 * h)
+    """)
+    study = {"model": {"entry": "model.py:Diagonal"}, "tolerance": {"rmse": 0.01}}
+    for step in steps(study, range(2)):
+        assert step.statistics.is_ladder and step.statistics.spent < 3e6
+        assert step.assessment.estimate[0] == pytest.approx(np.exp(0.17), abs=0.02)

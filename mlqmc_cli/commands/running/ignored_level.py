@@ -11,7 +11,7 @@ import numpy as np
 from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.groups import Counts, SampleRange, telescoping
-from mlqmc_cli.methods.auto.policy import points_for_fewest
+from mlqmc_cli.methods.auto.predictions import points_for_fewest
 from mlqmc_cli.methods.catalogue import METHODS
 from mlqmc_cli.model.program.telling import advice_on_level
 

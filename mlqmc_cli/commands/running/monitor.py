@@ -8,6 +8,7 @@ from mlqmc_cli.commands.progress import Progress
 from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.wording import byte_size
+from mlqmc_cli.methods.runaway import Forecasts
 from mlqmc_cli.sampling.loop import Listener, Loop, Step
 from mlqmc_cli.statistics.derived import extended_layout
 from mlqmc_cli.statistics.goal import Criteria
@@ -20,6 +21,7 @@ class Monitor(Listener):
     def __init__(self, session: Session, activity: str) -> None:
         self.session, self._activity, self._observer = session, activity, session.context.observer
         self.warnings: list[str] = []
+        self._forecasts = Forecasts()
         self._last_shown = time.monotonic()
         self._chunks_seen, self._inspected = 0, (0, 0)
 
@@ -50,6 +52,8 @@ class Monitor(Listener):
 
     def round_finished(self, loop: Loop, step: Step) -> None:
         self._show(loop, milestone=True)
+        if warning := self._forecasts.warning(step.assessment, step.decision):
+            self._observer.warn(warning)
 
     def _show(self, loop: Loop, milestone: bool) -> None:
         self._last_shown = time.monotonic()
@@ -62,7 +66,8 @@ class Monitor(Listener):
         times = (self.session.seconds, _seconds_left(loop, between_rounds=milestone))
         progress = Progress(self._activity, levels, *times)
         if loop.step:
-            found = loop.step.assessment
+            found, decision = loop.step.assessment, loop.step.decision
+            seems_done = found.goal.has_tolerance and found.within_tolerance.all()
             progress = Progress(
                 f"{self._activity}, round {len(sampler.rounds) + (not milestone)}",
                 levels,
@@ -71,6 +76,7 @@ class Monitor(Listener):
                 float(found.estimate[found.worst_column]),
                 float(found.criteria.size(found.error)[found.worst]),
                 float(found.error_scale[found.worst]) if found.goal.has_tolerance else None,
+                decision.reason if decision.counts and seems_done else "",
             )
         self._observer.show(progress, milestone)
 

@@ -10,7 +10,8 @@ from mlqmc_cli.commands.running.monitor import Monitor
 from mlqmc_cli.commands.running.session import Context, Session, given_levels, open_session
 from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.chunk import Timing
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.designs import Trial
+from mlqmc_cli.core.groups import Role, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.summary import FINISHED, PoolEntry, Status, Summary
 from mlqmc_cli.core.wording import counted
@@ -229,13 +230,13 @@ class Run(Monitor):
         found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
         found += findings
         expected = self._loop.sampler.receiver.expected
-        groups = [each for group, each in expected.items() if not group.is_extreme]
+        groups = [each for group, each in expected.items() if group.role is not Role.TRIAL]
         found += [
-            f"The model failed at {each.skipped} of {each.samples} extreme inputs, which only test "
+            f"The model failed at {each.skipped} of {each.samples} {group.serves}, which only test "
             "the error. The estimate takes it to behave there as it does nearby. "
             "`mlqmc report failures` lists them."
             for group, each in expected.items()
-            if group.is_extreme and each.skipped
+            if group.role is Role.TRIAL and group.serves != Trial.FAILED_POINTS and each.skipped
         ]
         if skipped := sum(each.skipped for each in groups):
             share = skipped / sum(each.samples for each in groups)

@@ -29,6 +29,7 @@ def with_model_features(loaded: LoadedStudy, setting: Setting, simulation: Simul
                 "this model's coarse values are antithetic, so its levels add up only in the mean. "
                 "Return the power or the indicator as an output of its own",
             )
+    setting = replace(setting, listed_values=simulation.inputs.listed_values)
     if simulation.axes:
         last = levels.finest
         ends = [

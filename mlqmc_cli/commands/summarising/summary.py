@@ -75,7 +75,7 @@ def _tolerance(goal: Goal) -> Tolerance:
 
 
 def level_entry(group: Group, count: float, setting: Setting, cost: float | None) -> LevelEntry:
-    points, replications = shape_of(int(count * setting.replications), setting.replications)
+    points, replications = shape_of(round(count * setting.replications), setting.replications)
     further: GroupKeys = {"serves": group.serves} if group.serves else {}
     for analysis in ANALYSES:
         further |= analysis.group_keys(group, setting)

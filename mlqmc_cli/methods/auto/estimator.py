@@ -14,8 +14,8 @@ from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
 from mlqmc_cli.statistics.control_variates import ControlVariates
-from mlqmc_cli.statistics.extremes import with_missed
 from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.guards import Guarded
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.weights import Weights
 
@@ -73,7 +73,7 @@ class AutoEstimator(GuardedEstimator):
             if statistics.is_ladder:
                 levels = list(self._weights.applied(statistics.levels))
                 statistics = replace(statistics, levels=tuple(levels))
-        return with_missed(statistics)
+        return statistics
 
     def measure(self, statistics: RunStatistics) -> GuardedAssessment:
         plain = super().measure(statistics)
@@ -97,10 +97,7 @@ def _with_signs(plain: GuardedAssessment, tail: BiasEstimate, sign: Floats) -> G
     gains += through.sum(axis=0) - through.cumsum(axis=0)
     moved = (gains**2 * plain.level_variance).sum(axis=0)
     magnified = np.where(sign != 0, np.maximum((1 + gains) ** 2, 1 + gains**2), 1)
-    guarded = tuple(
-        replace(each, error_variance=each.error_variance * factor)
-        for each, factor in zip(plain.guarded, magnified, strict=True)
-    )
+    guarded = tuple(map(Guarded.times, plain.guarded, magnified))
     variance = plain.level_variance * magnified
     found = ExtrapolatedAssessment(
         **{field.name: getattr(plain, field.name) for field in fields(plain)}

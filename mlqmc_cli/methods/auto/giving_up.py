@@ -1,12 +1,10 @@
 """What the automatic method does when no allowed level or count is predicted to be enough."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mlqmc_cli.core.wording import number
-from mlqmc_cli.methods.auto.predictions import Predictions, with_next_level
-from mlqmc_cli.methods.auto.stages import take
+from mlqmc_cli.methods.allocation import Allocator, Option
+from mlqmc_cli.methods.auto.predictions import Predictions, another_level
 from mlqmc_cli.methods.planner import Decision, unconverged
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
@@ -15,57 +13,49 @@ from mlqmc_cli.statistics.rates import decay
 
 def at_dead_end(predictions: Predictions, flat: Decision | None = None) -> Decision:
     """`flat` is the verdict of `corrections_do_not_decay`."""
-    planner, statistics, assessment = (
-        predictions.planner,
-        predictions.statistics,
-        predictions.assessment,
-    )
-    size, bias = assessment.criteria.size, assessment.biases()
-    room = planner.goal.allowed_std_error(bias[-1], predictions.tolerance, predictions.quantile)
-    stuck = ((room <= 0) & (bias[-1] > 0)) | np.isnan(size(assessment.bias))
+    planner, assessment = predictions.planner, predictions.assessment
+    statistics, bias, tolerance = assessment.statistics, assessment.biases(), assessment.aim
+    room = predictions.allocator.room_beside(bias[-1])
+    stuck = ((room <= 0) & (bias[-1] > 0)) | np.isnan(assessment.criteria.size(assessment.bias))
     if flat and (more := _measure_decay(predictions)):
         return more
     stuck[assessment.worst] |= flat is not None
-    if not stuck.any():
+    if not stuck.any():  # the points seem too few, but the error may yet fall faster
         if max(statistics.points.values()) >= min(tuning.SURE_OF_DECAY, planner.allowed.most):
             return planner.out_of_points(assessment)
-        further = predictions.most_accurate(assessment.biases(1.0), 7 * statistics.spent)
-        return take(further.allocation.points, predictions, "approaching")
+        ahead = min(tuning.MOST_GROWTH * statistics.spent, statistics.allowance)
+        plan = predictions.most_accurate(assessment.biases(1.0), ahead)
+        return predictions.round_of(plan, "approaching")
 
-    criterion = int(np.argmax(np.where(stuck, ratio(bias[-1], predictions.tolerance), -1)))
-    finest = statistics.levels[-1].level
-    if planner.setting.finer_than(finest) and not flat:
-        return take(with_next_level(planner, statistics), predictions, "the bias needs more levels")
+    criterion = int(np.argmax(np.where(stuck, ratio(bias[-1], tolerance), -1)))
+    if not flat and planner.setting.finer_than(statistics.levels[-1].level):
+        return another_level(planner, assessment) or predictions.spend_budget()
     if not flat and (more := _measure_bias(predictions, criterion)):
         return more
     # The sampling error is still brought down, as far as it matters beside the bias.
-    useful = np.maximum(
-        tuning.USEFUL_ERROR[0] * predictions.tolerance, tuning.USEFUL_ERROR[1] * bias[0]
-    )
-    relaxed = replace(predictions, tolerance=np.where(stuck, useful, predictions.tolerance))
-    candidate = relaxed.cheapest(np.where(stuck, 0, bias[0])[None])
-    if candidate and candidate.allocation.cost > 0:
-        return take(
-            candidate.allocation.points, predictions, "finishing", candidate.allocation.cost
-        )
+    useful = np.maximum(tuning.USEFUL_ERROR[0] * tolerance, tuning.USEFUL_ERROR[1] * bias[0])
+    relaxed = Allocator(assessment, tolerance=np.where(stuck, useful, tolerance))
+    useful_plan = relaxed.cheapest([Option(predictions.present, np.where(stuck, 0, bias[0]))])
+    if useful_plan and useful_plan.cost > statistics.allowance:
+        return predictions.spend_budget()
+    if useful_plan and useful_plan.cost > 0:
+        return predictions.round_of(useful_plan, "finishing")
     return flat or planner.out_of_levels(assessment, criterion)
 
 
 def _measure_bias(predictions: Predictions, criterion: int) -> Decision | None:
     """Samples for the finest levels, while the bias may only look large for their noise."""
     assessment, allowed = predictions.assessment, predictions.planner.allowed
-    finest, tolerance = predictions.levels[1:][-3:], predictions.tolerance[criterion]
+    finest, tolerance = predictions.statistics.levels[1:][-3:], assessment.aim[criterion]
     if assessment.noise is None or not finest or assessment.biases(1.0)[0, criterion] > tolerance:
         return None
     noise = assessment.criteria.size(assessment.noise[-len(finest) :])[:, criterion]
     more = {
-        level.level: allowed.up(4 * level.points)
+        level.group: allowed.up(4 * level.points)
         for level, own in zip(finest, noise, strict=True)
         if own > tolerance / 10 and 4 * level.points <= allowed.most
     }
-    if not more:
-        return None
-    return take({**predictions.statistics.points, **more}, predictions, "measuring the bias")
+    return predictions.planner.if_affordable(more, "measuring the bias", predictions.statistics)
 
 
 def _measure_decay(predictions: Predictions) -> Decision | None:
@@ -73,7 +63,7 @@ def _measure_decay(predictions: Predictions) -> Decision | None:
 
     One column decides even for a field, since a norm has no simple standard error.
     """
-    planner, finest = predictions.planner, predictions.levels[-3:]
+    planner, finest = predictions.planner, predictions.statistics.levels[-3:]
     column = predictions.assessment.worst_column
     means = np.array([level.correction.mean[column] for level in finest])
     variances = np.array([level.correction.variance[column] for level in finest])
@@ -85,17 +75,17 @@ def _measure_decay(predictions: Predictions) -> Decision | None:
         return None
     points = planner.allowed.up(tuning.SAMPLES_TO_CALL_FLAT / finest[0].replications)
     more = {
-        level.level: points for level in finest if level.points < points <= planner.allowed.most
+        level.group: points for level in finest if level.points < points <= planner.allowed.most
     }
-    if not more:
-        return None
-    return take({**predictions.statistics.points, **more}, predictions, "measuring the decay")
+    return predictions.planner.if_affordable(more, "measuring the decay", predictions.statistics)
 
 
 def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
     """Judged on the worst output, by the corrections' means where their noise allows."""
     corrections, assessment = predictions.statistics.corrections, predictions.assessment
-    at_last_level = not predictions.planner.setting.finer_than(predictions.levels[-1].level)
+    at_last_level = not predictions.planner.setting.finer_than(
+        predictions.statistics.levels[-1].level
+    )
     pooled = predictions.planner.setting.pooled
     fewest = 3 if at_last_level else tuning.FLAT_CORRECTIONS * pooled
     if assessment.noise is None or len(corrections) < fewest:
@@ -125,7 +115,7 @@ def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
     growth = sizes[-2:] / sizes[-3:-1]
     if not at_last_level and growth[1] < tuning.SLOWING_GROWTH * growth[0]:
         return None  # the levels are beginning to resolve the model
-    if assessment.biases()[0, worst] < predictions.tolerance[worst]:
+    if assessment.biases()[0, worst] < assessment.aim[worst]:
         return None
     return unconverged(
         f"The corrections of {criteria.label(worst)} do not decay (the last are "

@@ -1,17 +1,22 @@
 """The default method's errors: upper estimates, which a run can stop on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import Group
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.estimator import Estimator
+from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
-from mlqmc_cli.statistics.goal import Criteria, ratio, student_over_normal
-from mlqmc_cli.statistics.guards import Guarded, guard_levels
-from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.goal import Criteria, ratio
+from mlqmc_cli.statistics.guards import Guarded, guard, pooled
+from mlqmc_cli.statistics.hidden import hidden_variances
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 from mlqmc_cli.statistics.weights import level_weights
 
 
@@ -44,35 +49,35 @@ class GuardedAssessment(Assessment):
         return self.criteria.size(self.expected_bias(tail, deviations))
 
 
+Kind = TypeVar("Kind", bound=GuardedAssessment)
+
+
+def with_sampling_error(
+    kind: type[Kind], setting: Setting, statistics: RunStatistics, hidden: Mapping[Group, Floats]
+) -> Kind:
+    """An assessment of any sum of independent terms, with no bias yet."""
+    weighted = (
+        _guard(level, hidden, setting).times(weight**2)
+        for level, weight in zip(statistics.levels, level_weights(statistics.levels), strict=True)
+    )
+    guarded, quantile = pooled(list(weighted), setting.goal)
+    variance = np.array([each.error_variance for each in guarded])
+    criteria, no_bias = Criteria(setting.goal, statistics.layout), np.zeros(variance.shape[1])
+    return kind(setting, statistics, criteria, variance, no_bias, quantile, guarded=tuple(guarded))
+
+
+def _guard(level: LevelStatistics, hidden: Mapping[Group, Floats], setting: Setting) -> Guarded:
+    return guard(level, hidden[level.group], setting.steepest, setting.rates.lambda_)
+
+
 class GuardedEstimator(Estimator):
     def measure(self, statistics: RunStatistics) -> GuardedAssessment:
-        setting, given = self.setting, self.setting.rates
-        coarsest, corrections = guard_levels(statistics, setting.steepest, given.lambda_)
-        guarded = tuple(
-            replace(each, error_variance=each.error_variance * weight**2)
-            for each, weight in zip(
-                (coarsest, *corrections[len(statistics.dropped) :]),
-                level_weights(statistics.levels),
-                strict=True,
-            )
-        )
-        freedom = _pooled_freedom(guarded)
-        if self.goal.confidence is None:  # so that twice the error is a 95% interval
-            factor = student_over_normal(1.96, np.maximum(freedom, 2)) ** 2
-            guarded = tuple(replace(g, error_variance=g.error_variance * factor) for g in guarded)
-        variance = np.array([level.error_variance for level in guarded])
-        criteria, no_bias = Criteria(self.goal, statistics.layout), np.zeros(variance.shape[1])
-        found = GuardedAssessment(
-            setting,
-            statistics,
-            criteria,
-            variance,
-            no_bias,
-            self.goal.quantile(freedom),
-            guarded=guarded,
-        )
+        setting, given, corrections = self.setting, self.setting.rates, statistics.corrections
+        hidden = hidden_variances(statistics)
+        found = with_sampling_error(GuardedAssessment, setting, statistics, hidden)
         if not setting.exact_levels:
-            found = _with_bias(found, np.sqrt([level.error_variance for level in corrections]))
+            guarded = (_guard(level, hidden, setting) for level in corrections)
+            found = _with_bias(found, np.sqrt([each.error_variance for each in guarded]))
         rates, tail, column = self.rates(found), found.tail, found.worst_column
         if tail and len(corrections) > 1 and rates.alpha is not None and tail.rms[0, column] > 0:
             rates = replace(rates, alpha=given.alpha or float(tail.alpha[column]) / setting.step)
@@ -84,11 +89,3 @@ def _with_bias(assessment: GuardedAssessment, noise: Floats) -> GuardedAssessmen
         return replace(assessment, bias=np.full_like(assessment.bias, np.nan))
     tail = assessment.weigh_bias(noise)
     return replace(assessment, bias=assessment.counted_bias(tail)[0], noise=noise, tail=tail)
-
-
-def _pooled_freedom(guarded: tuple[Guarded, ...]) -> Floats:
-    """Welch and Satterthwaite's degrees of freedom for a sum of variances."""
-    variance = np.array([level.error_variance for level in guarded])
-    shares = ratio(variance, variance.sum(axis=0))
-    inverse = (shares**2 / np.array([level.degrees_of_freedom for level in guarded])).sum(axis=0)
-    return np.asarray(1 / np.maximum(inverse, 1e-6))

@@ -1,21 +1,21 @@
-"""What more samples and more levels would cost and buy: the automatic method's predictions."""
+"""The ways to finish a run on a ladder: with its present levels, or with some more."""
 
-import itertools
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags, Floats
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.counts import HALF_A_POINT
+from mlqmc_cli.methods.allocation import Allocator, Option, Plan
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto.frontier import Allocation, Frontier, VarianceModel
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
-from mlqmc_cli.methods.auto.policy import Policy
 from mlqmc_cli.methods.planner import Decision, Planner, Points, next_round
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.terms import Term
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.goal import ratio
-from mlqmc_cli.statistics.guards import Guarded, guard, spikes_not_met
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 
@@ -30,12 +30,34 @@ def warmup_points(planner: Planner, cost_beside_coarsest: float) -> int:
     return min(planner.allowed.up(wanted), planner.allowed.most)
 
 
+def points_for_fewest(setting: Setting) -> float:
+    """The points per replication that give the fewest samples that any level may have."""
+    points = tuning.FEWEST_OF_DEAREST / setting.replications
+    can_halve = points <= HALF_A_POINT and setting.replications % 2 == 0
+    return HALF_A_POINT if can_halve else setting.allowed.up(points)
+
+
+def points_of_dearest(setting: Setting) -> float:
+    """What a dear finest level may start with. Infinite where it takes its whole warm-up."""
+    is_for_means = not (setting.derived or setting.axis_ends)
+    if not (setting.fits and is_for_means) or setting.warmup or setting.bayesian:
+        return math.inf
+    return points_for_fewest(setting)
+
+
 def is_predicted(level: LevelStatistics, assessment: Assessment) -> bool:
     """Whether control variates give this correction point by point, in every output that counts."""
     left, whole = (
         each.variance[assessment.criteria.columns] for each in (level.term, level.correction)
     )
     return bool(level.coarse and level.controlled and (left <= tuning.PREDICTED * whole).all())
+
+
+def shows_rate(setting: Setting, statistics: RunStatistics) -> bool:
+    """Whether the corrections are enough to test a rate, or none is needed."""
+    if setting.estimator == "plain" or setting.rates.alpha or setting.exact_levels:
+        return True
+    return len(statistics.corrections) >= tuning.FEWEST_CORRECTIONS * setting.pooled
 
 
 def with_next_level(planner: Planner, statistics: RunStatistics) -> Points:
@@ -56,187 +78,139 @@ def another_level(planner: Planner, assessment: Assessment) -> Decision | None:
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """A way to finish: the counts, and the frontier that they lie on."""
-
-    allocation: Allocation
-    frontier: Frontier
-    bias: Floats  # by criterion
-
-
-@dataclass(frozen=True)
 class Predictions:
     planner: Planner
     assessment: GuardedAssessment
-    tolerance: Floats  # by criterion
-    levels: tuple[LevelStatistics, ...]
-    guarded: tuple[Guarded, ...]
-    at_least: Points = field(default_factory=dict)
 
     @property
     def statistics(self) -> RunStatistics:
         return self.assessment.statistics
 
-    @property
-    def policy(self) -> Policy:
-        return Policy.of(self.planner.setting)
+    @cached_property
+    def allocator(self) -> Allocator:
+        return Allocator(self.assessment)
 
     @cached_property
-    def _variance(self) -> Floats:
-        by_column = np.array([level.error_variance for level in self.guarded])
-        return self.assessment.criteria.variance(by_column)
+    def present(self) -> list[Term]:
+        pairs = zip(self.statistics.levels, self.assessment.guarded, strict=True)
+        return [Term.of(level, guarded, self.assessment) for level, guarded in pairs]
 
-    @cached_property
-    def quantile(self) -> Floats:
-        quantile = np.broadcast_to(self.assessment.quantile, self.assessment.estimate.shape)
-        return self.assessment.criteria.size(quantile)
-
-    @cached_property
-    def _are_predicted(self) -> bool:
-        """With a budget alone, nothing would complete a warm-up that proves too short."""
-        return self.planner.goal.has_tolerance and is_predicted(self.levels[-1], self.assessment)
-
-    def frontier(self, more_levels: int, unit: Floats) -> Frontier:
-        """For the worst criterion on each level, with variances in units of `unit` squared."""
-        planner, criteria = self.planner, self.assessment.criteria
-        parts = ratio(self._variance, unit**2)
-        worst, total = parts.max(axis=1), parts.sum(axis=0).max()
-        if total > 0:  # levels that different outputs drive would otherwise be counted in full
-            worst = worst * (total / worst.sum())
-        models = []
-        for level, guarded, part, row in zip(self.levels, self.guarded, worst, parts, strict=True):
-            decay = guarded.decay[criteria.column(int(np.argmax(row)), guarded.error_variance)]
-            points = max(level.points, self.at_least.get(level.level, 0))
-            variance = part * (level.points / points) ** decay
-            point_cost = level.cost * level.replications
-            models.append(
-                VarianceModel(level.level, level.points, points, variance, decay, point_cost)
-            )
-        beta, step = self.assessment.rates.beta, planner.setting.step
-        shrink = 2 ** -min(max(1.0 if beta is None else step * beta, 0.0), 4.0)
-        for _ in range(more_levels):
-            last = models[-1]
-            cost = planner.sample_cost(last.level + step, self.statistics)
-            points = warmup_points(planner, cost / self.levels[0].cost)
-            warm_up = points * planner.setting.replications * cost
-            if warm_up > tuning.DEAR_LEVEL * self.statistics.spent and self._are_predicted:
-                points = min(points, self.policy.points_of_dearest)
+    def terms(self, more_levels: int) -> list[Term]:
+        """The present levels' terms, and those of so many more as the rates foretell them."""
+        planner, statistics, terms = self.planner, self.statistics, list(self.present)
+        beta, setting, finest = self.assessment.rates.beta, planner.setting, statistics.levels[-1]
+        shrink = 2 ** -min(max(1.0 if beta is None else setting.step * beta, 0.0), 4.0)
+        # With a budget alone, nothing would complete a warm-up that proves too short.
+        may_start_short = planner.goal.has_tolerance and is_predicted(finest, self.assessment)
+        if more_levels:  # only the finest level may have less than a warm-up
+            terms[-1] = terms[-1].with_at_least(warmup_points(planner, math.inf))
+        for further in range(1, more_levels + 1):
+            last = terms[-1]
+            cost = planner.sample_cost(finest.level + further * setting.step, statistics)
+            points: float = warmup_points(planner, cost / statistics.levels[0].cost)
+            is_dear = points * setting.replications * cost > tuning.DEAR_LEVEL * statistics.spent
+            if is_dear and may_start_short:
+                points = min(points, points_of_dearest(setting))
             variance = last.variance * shrink * (last.points / points) ** last.decay
-            point_cost = cost * planner.setting.replications
-            models.append(
-                VarianceModel(last.level + step, 0, points, variance, last.decay, point_cost)
-            )
-        return Frontier(self._magnified_last(models), planner.allowed)
+            terms.append(Term(0, points, variance, last.decay, cost, most_in_a_round=finest.points))
+        return self._magnified_last(terms)
 
-    def _magnified_last(self, models: list[VarianceModel]) -> list[VarianceModel]:
+    def _magnified_last(self, terms: list[Term]) -> list[Term]:
         """Extrapolation magnifies the noise of whichever levels are then the finest."""
-        more_levels = len(models) - len(self.levels)
+        more_levels = len(terms) - len(self.present)
         if self.assessment.magnified is None or not more_levels:
-            return models
-        factors = self.assessment.magnified[-len(self.levels) :, self.assessment.worst_column]
+            return terms
+        factors = self.assessment.magnified[:, self.assessment.worst_column]
         now = np.pad(factors, (0, more_levels), mode="edge")
         then = np.pad(factors, (more_levels, 0), constant_values=1)
         return [
-            replace(model, variance=model.variance * change)
-            for model, change in zip(models, then / now, strict=True)
+            replace(term, variance=term.variance * change)
+            for term, change in zip(terms, then / now, strict=True)
         ]
 
-    def cheapest(self, biases: Floats, margin: float = 1.0) -> Candidate | None:
-        """The finest level and counts that meet the tolerance at the least predicted cost.
+    def options(self, biases: Floats) -> Iterator[Option]:
+        """Row j of `biases` is what j more levels would leave, by criterion."""
+        return (Option(self.terms(more_levels), bias) for more_levels, bias in enumerate(biases))
 
-        Row j of `biases` is what j more levels would leave, by criterion.
-        """
-        best = None
-        for more_levels, bias in enumerate(biases):
-            allowed = self.planner.goal.allowed_std_error(bias, self.tolerance, self.quantile)
-            if ((allowed <= 0) & ((bias > 0) | (self._variance.sum(axis=0) > 0))).any():
-                continue
-            frontier = self.frontier(more_levels, allowed)
-            if (allocation := frontier.cheapest(1 / margin)) is None:
-                continue
-            if best and allocation.cost >= best.allocation.cost:
-                break
-            best = Candidate(allocation, frontier, bias)
-        return best
+    def cheapest(self, biases: Floats) -> Plan | None:
+        """The finest level and counts that meet the tolerance at the least predicted cost."""
+        return self.allocator.cheapest(self.options(biases))
 
-    def most_accurate(self, biases: Floats, allowance: float) -> Candidate:
-        """The finest level and counts with the least predicted error for `allowance`."""
-        goal = self.planner.goal
-        scored: list[tuple[float, Candidate]] = []
-        for more_levels, bias in enumerate(biases):
-            frontier = self.frontier(more_levels, self.tolerance / self.quantile)
-            allocation = frontier.best_within(allowance, fill=True)
-            if scored and allocation.cost > allowance:
-                break
-            worst_bias = ratio(bias, self.tolerance).max()
-            error = goal.error(worst_bias, np.sqrt(allocation.variance), np.ones(()))
-            scored.append((float(error), Candidate(allocation, frontier, bias)))
-        return min(scored, key=lambda pair: pair[0])[1]
+    def most_accurate(self, biases: Floats, cost: float) -> Plan:
+        return self.allocator.most_accurate(self.options(biases), cost)
 
-    def best_coarsest(self, biases: Floats) -> tuple[int, float]:
-        """The best first level, and what the present levels would still cost with it, as a share.
+    def spend_budget(self) -> Decision:
+        """The next round towards the least error for what the budget leaves."""
+        allowance, biases = self.statistics.allowance, self.assessment.biases
+        early = self.most_accurate(biases(0.0), allowance)
+        points = self.allocator.stage(early, tuning.STAGE, self.new_levels(early))
+        if points and self.allocator.price(early.terms, points) <= allowance:
+            return self.decision(points, "approaching", early)
+        return self.round_of(self.most_accurate(biases(), allowance), "spending the rest")
 
-        Levels yet to be added are left out: their cost is a guess, which would drown the saving.
-        """
-        plan, setting = self.cheapest(biases), self.planner.setting
-        if plan is None:
-            return self.levels[0].level, 1.0
-        unit = setting.goal.allowed_std_error(plan.bias, self.tolerance, self.quantile)
-        parts, present = plan.allocation.parts, len(self.levels)
-        variance = 1 - parts[present:].sum()
+    def sharpened(self) -> Plan | None:
+        """More samples on the finest levels, where their noise is what keeps the bias large."""
+        assessment, allowed, terms = self.assessment, self.planner.allowed, list(self.present)
+        last = range(len(terms))[1:][-2:]
+        for position in last:
+            terms[position] = terms[position].with_at_least(allowed.up(4 * terms[position].have))
+        if assessment.noise is None or not last or max(t.points for t in terms) > allowed.most:
+            return None
+        noise = assessment.noise.copy()
+        noise[-len(last) :] /= 2
+        bias = assessment.criteria.size(assessment.counted_bias(assessment.weigh_bias(noise))[0])
+        worst = assessment.worst
+        if bias[worst] > tuning.SHARPENED_BIAS * assessment.biases()[0, worst]:
+            return None
+        return self.allocator.cheapest([Option(terms, bias)])
 
-        def cost(predictions: "Predictions") -> float:
-            allocation = predictions.frontier(0, unit).cheapest(variance)
-            return allocation.cost if allocation else np.inf
+    def new_levels(self, plan: Plan) -> int:
+        """How many of the plan's new levels a round begins. Each may show the next needless."""
+        levels, new = self.statistics.levels, plan.terms[len(self.present) :]
+        whole = warmup_points(self.planner, math.inf)
+        if not new or levels[-1].points < whole:
+            return 0  # the noise of a short warm-up may be all that makes the bias look large
+        last = [level.correction for level in self.statistics.all_levels[-2:]]
+        # Two corrections that vanish show an exact level, once they have the samples for it.
+        if not any(each.mean.any() or each.variance.any() for each in last):
+            return int(all(t.have >= n for t, n in zip(self.present, plan.points, strict=False)))
+        # With jumps, the rate is unsure, and a needless level must be searched for them to the end.
+        kurtosis = np.array([each.kurtosis[self.assessment.worst_column] for each in last])
+        if new[0].points < whole or kurtosis[-1] == 1 or kurtosis.max() > tuning.KURTOSIS_OF_JUMPS:
+            return 1
+        warm_ups = np.cumsum([self.allocator.price([term], [term.points]) for term in new])
+        cheap = int(np.searchsorted(warm_ups, self.statistics.spent))
+        return min(max(cheap, 1), (len(new) + 1) // 2)
 
-        if not 0 < (costs := [cost(self)])[0] < np.inf:
-            return self.levels[0].level, 1.0
-        for position, (below, level) in enumerate(itertools.pairwise(self.levels), start=1):
-            is_last_for_now = position + 1 == present < len(parts)
-            fewest = tuning.SAMPLES_TO_START_AT[is_last_for_now]
-            if level.count < fewest or not self._may_drop(below, level):
-                break
-            first = level.as_coarsest()
-            own = guard(first, 0.0, setting.steepest, setting.rates.lambda_)
-            levels, guarded = self.levels[position + 1 :], self.guarded[position + 1 :]
-            costs.append(cost(replace(self, levels=(first, *levels), guarded=(own, *guarded))))
-        return self.levels[int(np.argmin(costs))].level, min(costs) / costs[0]
+    def by_level(self, points: Sequence[float]) -> Points:
+        """The counts of a plan or a round, without the levels that it does not begin."""
+        levels = self.statistics.levels
+        numbers = [*(lv.level for lv in levels), *self.planner.setting.finer_than(levels[-1].level)]
+        return {level: count for level, count in zip(numbers, points, strict=False) if count}
 
-    def _may_drop(self, below: LevelStatistics, level: LevelStatistics) -> bool:
-        """If `below` is far from `level`, or has spikes and lies just above an unstable level.
+    def round_of(self, plan: Plan, reason: str) -> Decision:
+        """The plan's next round, or how the run ends if there can be none."""
+        if not (points := self.allocator.next_round(plan, self.new_levels(plan))):
+            return self.planner.exhausted(self.assessment)
+        return self.decision(points, reason, plan)
 
-        Spikes that `level` has not met may be a true rare event, unless a level is seen to blow up.
-        """
-        far = level.correction.variance >= self.policy.harmful_variance * level.fine.variance
-        harmful = far & (~spikes_not_met(below, level) | _blows_up(level))
-        # Extreme inputs show the same: spikes on `below` that this correction takes out again.
-        harmful |= lacks_spikes(below) & lacks_spikes(level)
-        for dropped in self.statistics.dropped[-1:]:
-            harmful |= spikes_not_met(below, level) & _blows_up(dropped)
-        return bool(harmful[self.assessment.worst_column])
+    def decision(self, points: Sequence[float], reason: str, plan: Plan) -> Decision:
+        """Until a rate shows, the cost of new levels would only alarm, and is not forecast."""
+        to_go, price = plan.cost, self.allocator.price(plan.terms, points)
+        if not self.is_foreseeable(plan):
+            present = self.allocator.to_finish(self.present, plan.room)
+            to_go = present.cost if present else 0
+        decision = next_round(self.by_level(points), reason, max(to_go, price))
+        return replace(decision, is_forecast=True)
 
-    @property
-    def first_level_blows_up(self) -> bool:
-        """Whether the first correction varies far more than the output on its fine level does."""
-        if len(self.levels) < 2:
-            return False
-        level, column = self.levels[1], self.assessment.worst_column
-        spikes = np.maximum(level.correction.squared_jump, level.missed)
-        return bool(0 < tuning.DWARFED * level.fine.squared_jump[column] < spikes[column])
+    def is_foreseeable(self, plan: Plan) -> bool:
+        """Not if it has new levels while the corrections are too few to rule out a slow rate."""
+        return shows_rate(self.planner.setting, self.statistics) or len(plan.terms) == len(
+            self.present
+        )
 
-    def best_coarsest_from_scratch(self) -> tuple[int, float]:
-        """The same for a whole run: priced for a much smaller error, so sunk cost drops out."""
-        assessment = self.assessment
-        tighter = assessment.criteria.size(assessment.std_error * assessment.quantile) / 4
-        return replace(self, tolerance=tighter).best_coarsest(np.zeros((1, len(tighter))))
-
-
-def lacks_spikes(level: LevelStatistics) -> Flags:
-    """By column: whether extreme inputs show far more of it than its own samples do."""
-    return np.asarray(level.missed > tuning.HARMFUL_VARIANCE * level.fine.variance)
-
-
-def _blows_up(level: LevelStatistics) -> Flags:
-    """By column: whether the coarse member has far larger spikes than the fine, at equal points."""
-    assert level.coarse is not None
-    return level.coarse.squared_jump > tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump
+    def exceeds_budget(self, plan: Plan) -> bool:
+        """A plan that is not foreseeable may be far too dear, so it counts only near the end."""
+        spent, allowance = self.statistics.spent, self.statistics.allowance
+        is_near_end = allowance < tuning.MOST_GROWTH * spent
+        return plan.cost > allowance and (is_near_end or self.is_foreseeable(plan))

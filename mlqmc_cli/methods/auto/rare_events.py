@@ -2,36 +2,30 @@
 
 import math
 
-import numpy as np
-
+from mlqmc_cli.core.designs import Trial
 from mlqmc_cli.core.groups import Counts, Group, telescoping
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto.policy import Policy
-from mlqmc_cli.methods.auto.predictions import lacks_spikes
 from mlqmc_cli.methods.planner import Decision, Planner, next_round, unconverged
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.extremes import extreme_design
-from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.trials import extreme_design
 
-# An event that n samples do not show has a chance below 3 / n, at 95% confidence.
-RULE_OF_THREE = -math.log(0.05)
-
-
-def rare_event_level(assessment: Assessment) -> LevelStatistics:
-    """The first level that is so near the one below that finer ones would show no new event."""
-    levels, size = assessment.statistics.levels, assessment.criteria.size
-    spread = size(assessment.spread)
-    for level in levels[1:]:
-        change = size(np.sqrt(level.correction.mean**2 + level.correction.variance))
-        if (change <= tuning.RESOLVED * spread).all():
-            return level
-    return levels[-1]
+# An output that is still constant after so many points is taken to be so, whatever the budget.
+_MOST_WITHOUT_VARIANCE = 2**20
 
 
 def samples_from(assessment: Assessment, level: int) -> int:
     """The evaluations on this level and finer ones, each at a point of its own."""
     return sum(each.count for each in assessment.statistics.levels if each.level >= level)
+
+
+def extremes_in_use(statistics: RunStatistics) -> LevelStatistics | None:
+    """The finest trial of extreme inputs, unless its levels have been dropped."""
+    own = (each for each in statistics.trials if each.group.serves == Trial.EXTREME_INPUTS)
+    in_use = (each for each in own if each.level >= statistics.levels[0].level)
+    return max(in_use, key=lambda each: each.level, default=None)
 
 
 def search(planner: Planner, assessment: Assessment) -> Decision | None:
@@ -41,9 +35,18 @@ def search(planner: Planner, assessment: Assessment) -> Decision | None:
     return _while_cheap(planner, assessment)
 
 
+def look_for_variance(planner: Planner, statistics: RunStatistics) -> Decision | None:
+    """For a budget that no term asks for, since no output has varied yet."""
+    base, allowed = statistics.levels[0], planner.allowed
+    affordable = statistics.allowance / (base.cost * base.replications)
+    affordable += base.points * allowed.extensible
+    points = allowed.down(min(affordable, tuning.MOST_GROWTH * base.points, _MOST_WITHOUT_VARIANCE))
+    return planner.if_affordable({base.group: points}, "looking for rare events", statistics)
+
+
 def _down_to(rarest: float, planner: Planner, assessment: Assessment) -> Decision | None:
     statistics, allowed, needed = assessment.statistics, planner.allowed, RULE_OF_THREE / rarest
-    last = rare_event_level(assessment).level
+    last = assessment.resolving_level.level
     missing = needed - samples_from(assessment, last)
     # Cheap levels first: an event that shows there changes the whole plan.
     for level in statistics.levels if missing > 0 else ():
@@ -67,15 +70,10 @@ def _while_cheap(planner: Planner, assessment: Assessment) -> Decision | None:
         planner.allowed,
         assessment.statistics.points,
     )
-    first = statistics.levels[0]
-    alone = min(first.count, tuning.SEARCH_RUNS)
-    for level in statistics.levels[: Policy.of(planner.setting).search_levels]:
+    searched = tuning.SEARCH_LEVELS if planner.setting.estimator != "plain" else 0
+    for level in statistics.levels[:searched]:
         affordable = tuning.SEARCH_SHARE * statistics.spent / level.cost
         samples = min(affordable, tuning.SEARCH_RUNS / len(level.group))
-        if level.coarse and level.group[-1] == first.level:
-            # It must meet the coarsest level's far tail, to take out what is spurious there.
-            alike = min(tuning.FIRST_CORRECTION_COST * first.cost / level.cost, 1) * alone
-            samples = max(samples, min(alike, statistics.spent / level.cost))
         wanted = min(allowed.down(samples / level.replications), allowed.most)
         if wanted >= 2 * level.points:
             points[level.level] = wanted
@@ -87,39 +85,25 @@ def _while_cheap(planner: Planner, assessment: Assessment) -> Decision | None:
     return Decision(counts, reason="looking for rare events", cost_to_go=price) if price else None
 
 
-def extremes_on_next_level(
-    planner: Planner, assessment: Assessment, decision: Decision
-) -> Decision | None:
-    """In place of a dearer round: shows whether the first level's spikes are an instability."""
-    statistics, tried = assessment.statistics, assessment.statistics.extremes
-    if not (tried and tried.group.design and decision.counts and len(statistics.levels) > 1):
-        return None
-    first, second = statistics.levels[:2]
-    if second.level in tried.group or not lacks_spikes(first)[assessment.worst_column]:
-        return None
-    if (price := tried.samples * second.cost) > planner.price(decision.points, statistics):
-        return None
-    counts = telescoping(statistics.points) | {
-        second.group.designed(tried.group.design): tried.points
-    }
-    return Decision(counts, reason="looking for rare events", cost_to_go=price)
-
-
 def _extreme_inputs(
     planner: Planner, assessment: Assessment, allowance: float
 ) -> tuple[Counts, float]:
     """One group of the first levels, as far up as is cheap and needed; and its price."""
     setting, statistics = planner.setting, assessment.statistics
     has_points = planner.allowed.most * setting.replications >= tuning.CANDIDATES
-    were_tried = any(statistics.levels[0].level in group for group in statistics.extreme_counts)
+    tried = [group for group in statistics.trial_counts if group.serves == Trial.EXTREME_INPUTS]
+    # Once the levels below are dropped, a trial counts only if it reaches the first correction.
+    first = statistics.levels[0].level
+    were_tried = any(first in g and (g.level > first or len(g) == 1) for g in tried)
     if were_tried or not (setting.fits and setting.any_inputs and has_points):
         return {}, 0.0
-    last = rare_event_level(assessment).level
+    last = assessment.resolving_level.level
     for depth, wanted, share in tuning.EXTREMES:
         levels = [each for each in statistics.levels[:depth] if each.level <= last]
         points = math.ceil(wanted / setting.replications)
         price = points * setting.replications * sum(each.fine_cost for each in levels)
-        if price > min(share * statistics.spent, allowance):
+        is_known = any(group.level == levels[-1].level for group in tried)
+        if is_known or price > min(share * statistics.spent, allowance):
             continue
         if levels[-1].count >= tuning.SEARCHED_ANYWAY * tuning.CANDIDATES:
             break

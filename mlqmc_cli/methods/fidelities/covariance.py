@@ -53,7 +53,7 @@ class GroupScatter:
     def of(cls, level: LevelStatistics) -> "GroupScatter":
         replications, shape = level.replications, (len(level.group), len(level.fine.mean))
         most = max(min(_MOST_SAMPLES, _MOST_VALUES // (shape[0] * shape[1])), 8 * replications)
-        size = 0 if level.iid else level.points // _BLOCKS
+        size = 0 if level.iid else int(level.points // _BLOCKS)
         sums, counts = np.zeros((_BLOCKS * replications, *shape)), np.zeros(_BLOCKS * replications)
         leading, folds = [], []
         for chunk in level.chunks():
@@ -63,7 +63,9 @@ class GroupScatter:
             leading.append(values[numbers < most])
             folds.append(folds_of(numbers[numbers < most], replications, FOLDS))
             if size > 1:
-                block = numbers // (size * replications) * replications + numbers % replications
+                # A round that was cut short leaves points over, which join the last block.
+                part = np.minimum(numbers // (size * replications), _BLOCKS - 1)
+                block = part * replications + numbers % replications
                 np.add.at(sums, block, values)
                 counts += np.bincount(block, minlength=len(counts))
             elif chunk.span.stop >= most:

@@ -1,7 +1,7 @@
 """The reference's mean from all models' samples, each weighted by a fit to the other samples."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,16 +10,18 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group
+from mlqmc_cli.methods.auto.guarded import GuardedAssessment, with_sampling_error
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.fidelities.comparison import comparison
 from mlqmc_cli.methods.fidelities.covariance import FOLDS, Covariances, GroupScatter
 from mlqmc_cli.methods.fidelities.optimum import Models
+from mlqmc_cli.methods.fidelities.unmet import UnmetEvents
 from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
-from mlqmc_cli.methods.groupwise import GroupwiseAssessment, blind_spot, measured
+from mlqmc_cli.methods.groupwise import blind_spot
 from mlqmc_cli.methods.setting import Setting
-from mlqmc_cli.statistics.derived import with_derived
 from mlqmc_cli.statistics.folds import folds_of
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.hidden import hidden_alone
+from mlqmc_cli.statistics.levels import LevelStatistics, Members, Quantity, RunStatistics
 
 # The stored coefficients serve all outputs, and their powers and quantiles too. So they are those
 # for models with this share of independent noise, which keeps them moderate.
@@ -49,7 +51,7 @@ def _renumbered(level: LevelStatistics, setting: Setting) -> LevelStatistics:
 
 
 @dataclass(frozen=True)
-class FidelityAssessment(GroupwiseAssessment):
+class FidelityAssessment(GuardedAssessment):
     @cached_property
     def covariances(self) -> Covariances:
         levels = [_renumbered(level, self.setting) for level in self.statistics.levels]
@@ -58,6 +60,11 @@ class FidelityAssessment(GroupwiseAssessment):
     @cached_property
     def costs(self) -> Floats:
         return model_costs(self.setting, self.statistics)
+
+    @property
+    def first_terms(self) -> Sequence[LevelStatistics]:
+        """The pilot, whose trials serve every other group."""
+        return self.statistics.levels[:1]
 
     def plain_monte_carlo(self) -> tuple[Floats, float]:
         return self.statistics.levels[0].fine.variance, float(self.costs[-1])
@@ -76,17 +83,15 @@ class FidelityAssessment(GroupwiseAssessment):
 
 
 class FidelityEstimator(Estimator):
-    def assess(self, statistics: RunStatistics) -> FidelityAssessment:
-        found = measured(self.setting, with_derived(self.combine(statistics), self._for_derived))
-        return FidelityAssessment(
-            **{each.name: getattr(found, each.name) for each in fields(found)}
-        )
+    def measure(self, statistics: RunStatistics) -> FidelityAssessment:
+        hidden = {level.group: hidden_alone(level) for level in statistics.levels}
+        return with_sampling_error(FidelityAssessment, self.setting, statistics, hidden)
 
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         levels = [_renumbered(level, self.setting) for level in statistics.levels]
         covariances = Covariances(levels, [GroupScatter.of(level) for level in levels])
         by_fold, common = self._weights(levels, covariances)
-        combined: list[LevelStatistics] = []
+        unmet, combined = UnmetEvents(levels, covariances), list[LevelStatistics]()
         for level, own, weights, plain in zip(
             statistics.levels, levels, by_fold, common, strict=True
         ):
@@ -94,7 +99,16 @@ class FidelityEstimator(Estimator):
             freedom = covariances.of_samples(own.group.levels, -1, slice(1))[1]
             shared = _SAMPLES_PER_WEIGHT_FOR_DOUBLING * (len(own.group) - 1) / freedom
             term = term.plus_noise(term, np.minimum(shared, 1))
-            combined.append(replace(level.combined(plain.tolist()), controlled=term))
+            typical = weights[-1].T  # (member, column), from all folds
+            centre, offset = covariances.centre[list(own.group.levels)], covariances.centre[-1]
+            combined.append(
+                replace(
+                    level.combined(plain.tolist()),
+                    controlled=term,
+                    weighted_sum=partial(_weighted_sum, typical, centre, offset * (not combined)),
+                    missed=unmet.variance(own, typical),
+                )
+            )
         return statistics.with_levels(combined)
 
     def _weights(
@@ -135,5 +149,10 @@ def _weighted(
 ) -> Iterator[Chunk]:
     for chunk in level.chunks():
         folds = folds_of(np.arange(chunk.span.start, chunk.span.stop), level.replications, FOLDS)
-        terms = (weights[folds, :, k] * (y - centre[k]) for k, y in enumerate(chunk.values))
-        yield Chunk(chunk.span, values=(offset + sum(terms),))
+        by_sample = weights[folds].transpose(2, 0, 1)
+        yield Chunk(chunk.span, values=(_weighted_sum(by_sample, centre, offset, chunk.values),))
+
+
+def _weighted_sum(weights: Floats, centre: Floats, offset: Floats, members: Members) -> Floats:
+    terms = (w * (y - c) for w, y, c in zip(weights, members, centre, strict=True))
+    return np.asarray(offset + sum(terms))

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.designs import Design, key_of
+from mlqmc_cli.core.designs import Design, Trial, key_of
 from mlqmc_cli.core.groups import Counts, Group
+from mlqmc_cli.core.resolutions import Resolution
+from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto.rare_events import RULE_OF_THREE
+from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.fidelities.covariance import inflation
 from mlqmc_cli.methods.fidelities.estimator import (
     FidelityAssessment,
@@ -25,10 +27,13 @@ from mlqmc_cli.methods.fidelities.optimum import (
     mfmc_groups,
 )
 from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
-from mlqmc_cli.methods.groupwise import GroupwiseAssessment, GroupwisePlanner
-from mlqmc_cli.methods.planner import Decision, Forecast
-from mlqmc_cli.methods.terms import QMC_DECAY, Counting, Term, fewest_points
+from mlqmc_cli.methods.groupwise import GroupwisePlanner
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, cheap_model_fails
+from mlqmc_cli.methods.terms import QMC_DECAY, Term, fewest_points
+from mlqmc_cli.methods.trials import trial_of
+from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
 from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.trials import spike_design
 
 # The first pilot has so many samples for each model, and so many more.
 _PILOT_PER_MODEL, _PILOT_EXTRA = 2, 6
@@ -39,6 +44,10 @@ _PILOT_SHARE_OF_OPTIMUM = 0.4
 _WORTH_NEW_GROUPS = 0.95
 # Groups are chosen for so many of the outputs that are furthest from their tolerance.
 _OUTPUTS_PLANNED = 3
+# A group with so many times the pilot's samples reaches clearly further into the tails.
+_BEYOND_THE_PILOT = 4
+# The groups' gains are noisy, and are held within this factor of their common one.
+_GAINS_DIFFER = 10
 _DECAY_LIMITS = (1.0, 2.0)
 
 
@@ -63,7 +72,7 @@ class FidelityPlanner(GroupwisePlanner):
             counts |= dict.fromkeys(alone, fewest_points(self.setting))
         return counts
 
-    def resume(self, stored: Counts) -> Counts:
+    def resume_terms(self, stored: Counts) -> Counts:
         counts = self.start({})
         if next(iter(counts)) in stored:
             counts |= {group: max(n, counts.get(group, 0)) for group, n in stored.items()}
@@ -73,20 +82,58 @@ class FidelityPlanner(GroupwisePlanner):
         costs = model_costs(self.setting, statistics)
         return float(costs[list(positions(group, self.setting))].sum())
 
-    def advance(self, assessment: GroupwiseAssessment) -> Decision:
+    def cheapest_group(self, statistics: RunStatistics) -> Group:
+        return self.group_of((int(np.argmin(model_costs(self.setting, statistics))),))
+
+    def beyond_failures(self, statistics: RunStatistics) -> int:
+        return self.setting.last
+
+    def avoid_failures(
+        self, failing: Group, finer: Resolution, statistics: RunStatistics
+    ) -> Decision:
+        *cheap, reference = names = self.setting.fidelity_names
+        own = [names[model] for model in positions(failing, self.setting) if model < len(cheap)]
+        return cheap_model_fails(
+            f"The fidelity {' or '.join(own)}", reference, "Remove it from model.fidelities"
+        )
+
+    def decide(self, assessment: Assessment) -> Decision:
+        decision = super().decide(assessment)
+        is_due = decision is CONVERGED or (decision.counts and not self.goal.has_tolerance)
+        return (self._try_spikes(assessment) if is_due else None) or decision
+
+    def _try_spikes(self, assessment: Assessment) -> Decision | None:
+        """Every model, once, where the largest group's is most extreme.
+
+        The reference may part from the cheap models in a tail that the pilot is too small to reach.
+        """
+        statistics, column = assessment.statistics, assessment.worst_column
+        pilot, largest = statistics.levels[0], max(statistics.levels, key=lambda lv: lv.count)
+        was_tried = any(group.serves == Trial.SPIKES for group in statistics.trial_counts)
+        if was_tried or largest.count < _BEYOND_THE_PILOT * pilot.count:
+            return None
+        design = spike_design(largest, column, largest.fine.mean[column])
+        if design is None or not self.allowed.extensible or pilot.coordinates is None:
+            return None
+        reason = "trying the reference where a cheap model is extreme"
+        return self.if_affordable(trial_of(pilot.group, design, self), reason, statistics)
+
+    def advance(self, assessment: GuardedAssessment) -> Decision:
         assert isinstance(assessment, FidelityAssessment)
-        counting = Counting(assessment)
+        allocator = Allocator(assessment)
         for may_add in (True, False):  # new groups may be more than the budget leaves
-            terms = _Plan(self, assessment, counting, may_add).terms()
-            if points := counting.next_points(list(terms.values()), counting.room()):
-                return self.go_to(dict(zip(terms, points, strict=True)), "approaching", assessment)
+            terms = _Plan(self, assessment, allocator, may_add).terms()
+            plan = allocator.plan(list(terms.values()), allocator.room())
+            if points := allocator.next_round(plan):
+                counts = dict(zip(terms, points, strict=True))
+                return Decision(counts, "running", "approaching", plan.cost, is_forecast=True)
         return self.exhausted(assessment)
 
     def forecast(self, assessment: Assessment) -> Forecast:
         assert isinstance(assessment, FidelityAssessment)
-        counting = Counting(assessment)
-        terms = _Plan(self, assessment, counting, may_add=True).terms()
-        points = counting.final_points(list(terms.values()), counting.room())
+        allocator = Allocator(assessment)
+        terms = _Plan(self, assessment, allocator, may_add=True).terms()
+        points = allocator.plan(list(terms.values()), allocator.room()).points
         return Forecast.of_groups(dict(zip(terms, points, strict=True)))
 
 
@@ -100,7 +147,7 @@ class _Plan:
 
     planner: FidelityPlanner
     assessment: FidelityAssessment
-    counting: Counting
+    allocator: Allocator
     may_add: bool
 
     def __post_init__(self) -> None:
@@ -118,9 +165,14 @@ class _Plan:
     def terms(self) -> dict[Group, Term]:
         setting, have = self.planner.setting, self._have
         present, shown = self._variances(have), self.assessment.level_variance
+        own_gains = shown / (present + 1e-300)
         typical = np.divide(*(each.sum(axis=0) + 1e-300 for each in (shown, present)))
-        own_gains = np.clip(shown / (present + 1e-300), 0.1 * typical, 10 * typical)
+        lowest = np.min(own_gains, axis=0, where=(present > 0) & (shown > 0), initial=np.inf)
+        typical = np.minimum(typical, _GAINS_DIFFER * lowest)
+        own_gains = np.clip(own_gains, typical / _GAINS_DIFFER, _GAINS_DIFFER * typical)
         gains = dict(zip(have, own_gains, strict=True))
+        # What the model cannot explain, such as a jump that may yet come, stays with its group.
+        unexplained = dict(zip(have, np.maximum(shown - own_gains * present, 0), strict=True))
         wanted = self._wanted(typical)
         least = {models: have.get(models) or fewest_points(setting) for models in wanted}
         if self.may_add:
@@ -128,9 +180,8 @@ class _Plan:
         terms = {}
         for (models, points), variance in zip(wanted.items(), self._variances(wanted), strict=True):
             variance *= gains.get(models, typical) * (points / least[models]) ** self._decay
-            # What the model cannot explain, such as a jump that may yet come, is kept.
-            if models in have and not present[position := list(have).index(models)].all():
-                variance = np.where(present[position] > 0, variance, shown[position])
+            if models in have:
+                variance += unexplained[models] * (have[models] / least[models]) ** self._decay
             terms[self.planner.group_of(models)] = Term(
                 have.get(models, 0), least[models], variance, self._decay, self._cost(models)
             )
@@ -182,7 +233,7 @@ class _Plan:
         """About the final counts, as if each of the worst outputs were alone."""
         assessment, setting, decay = self.assessment, self.planner.setting, self._decay
         statistics, variance = assessment.statistics, assessment.std_error**2
-        shares = self.counting.shares(variance, self.counting.room())
+        shares = self.allocator.shares(variance, self.allocator.room())
         wanted: dict[Models, float] = dict(self._have)
         for criterion in np.argsort(-shares, kind="stable")[:_OUTPUTS_PLANNED]:
             column = assessment.criteria.column(int(criterion), variance)

@@ -11,7 +11,9 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto import rare_events
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.methods.auto.predictions import Predictions
 from mlqmc_cli.statistics import diagnosis, tuning
+from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
 from mlqmc_cli.statistics.weights import level_weights
 
 _OUTPUTS_NAMED = 4
@@ -71,22 +73,20 @@ def _plain_error_and_cost(assessment: Assessment) -> tuple[float, float | None]:
     sharper = GuardedEstimator(setting).measure(statistics)
     candidate = None
     if setting.goal.has_tolerance and not np.isnan(sharper.bias).any():
-        candidate = AutoPlanner(setting).predictions(plain).cheapest(sharper.biases(0.0))
+        candidate = Predictions(AutoPlanner(setting), plain).cheapest(sharper.biases(0.0))
     error = plain.criteria.size(plain.error)[assessment.worst]
-    return error, statistics.spent + candidate.allocation.cost if candidate else None
+    return error, statistics.spent + candidate.cost if candidate else None
 
 
 def blind_spot(assessment: Assessment) -> BlindSpot:
-    level = rare_events.rare_event_level(assessment).level
+    level = assessment.resolving_level.level
     samples = rare_events.samples_from(assessment, level)
-    chance = min(rare_events.RULE_OF_THREE / samples, 1.0)
+    chance = min(RULE_OF_THREE / samples, 1.0)
     where = f" that levels below {level} do not show" * (level > assessment.setting.coarsest)
     advice = " tolerance.rarest looks further." * (
         assessment.setting.estimator != "plain" and assessment.goal.has_tolerance
     )
-    tried, far = assessment.statistics.extremes, ""
-    if tried and tried.level < assessment.statistics.levels[0].level:
-        tried = None  # those levels are no longer in use
+    tried, far = rare_events.extremes_in_use(assessment.statistics), ""
     if tried:
         far = (
             f" The {tried.samples} most extreme of {tuning.CANDIDATES:,} random inputs were also "

@@ -6,8 +6,10 @@ import numpy as np
 
 from mlqmc_cli.core.summary import Findings
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.coarse_levels import best_coarsest
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
+from mlqmc_cli.methods.auto.predictions import Predictions
 from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.statistics import diagnosis, tuning
 
@@ -59,8 +61,8 @@ def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:
     if setting.drop_coarse or len(statistics.levels) < 2:
         return "", False
     setting = dataclasses.replace(setting, exact_levels=True)
-    predictions = AutoPlanner(setting).predictions(GuardedEstimator(setting).measure(statistics))
-    level, cost = predictions.best_coarsest_from_scratch()
+    measured = GuardedEstimator(setting).measure(statistics)
+    level, cost = best_coarsest(Predictions(AutoPlanner(setting), measured))
     if cost > 1 - _WORTHWHILE_SAVING:
         return "", False
     first, column = statistics.levels[1], assessment.worst_column

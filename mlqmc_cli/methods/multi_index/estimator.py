@@ -1,7 +1,8 @@
 """The sum of the mixed differences' means. Its bias is the sum of the sizes of those left out."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.resolutions import Index
+from mlqmc_cli.methods.auto.guarded import GuardedAssessment, with_sampling_error
 from mlqmc_cli.methods.estimator import Estimator
-from mlqmc_cli.methods.groupwise import GroupwiseAssessment, blind_spot, measured
+from mlqmc_cli.methods.groupwise import blind_spot
 from mlqmc_cli.methods.multi_index.grid import Grid, Trend, step
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.control_variates import ControlVariates
-from mlqmc_cli.statistics.derived import with_derived
+from mlqmc_cli.statistics.hidden import Line, hidden_variances
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 # Along an axis, means are taken to fall no faster than at second order, and no slower than this.
@@ -25,8 +27,6 @@ _RATIO_LIMITS = (0.25, 0.85)
 _STEPS_TO_TRUST, _UNTESTED_RATIO = 3, 0.5
 # Above this kurtosis a few samples' spread is mostly too small, and first order is assumed.
 _HEAVY_TAILS = 5.0
-# A variance is expected to fall no faster than this from one index to the next.
-_LEAST_VARIANCE_RATIO = 1 / 16
 # The variance times the cost must fall to this share from level to level, to favour the diagonal.
 _CLEARLY_FASTER = 0.8
 # Means show a ratio if they are so many times their noise. Spreads are taken over so many steps.
@@ -37,6 +37,9 @@ _LEAST_OF_FORECAST = 0.5
 _LAYER_GROWTH = 1.3
 # Coarse differences may be small by chance, but seldom by this factor along every axis.
 _FAR_ABOVE = 10.0
+# A difference is mostly jumps if, in so many samples, its median size is below this share of its
+# standard deviation. For a normal one that share is 0.67, and for a long tail about 0.1.
+_SAMPLES_TO_SEE_JUMPS, _SPARSE = 64, 0.01
 
 
 def remainder(sizes: Mapping[Index, Floats], trend: Trend, grid: Grid) -> Floats:
@@ -51,8 +54,14 @@ def remainder(sizes: Mapping[Index, Floats], trend: Trend, grid: Grid) -> Floats
     return _LAYER_GROWTH * total
 
 
+def _is_sparse(level: LevelStatistics, column: int) -> bool:
+    """Whether most of its samples are far smaller than their spread, as between rare jumps."""
+    values = np.abs(level.term_at(next(level.chunks()).values)[:, column])
+    return bool(np.nanmedian(values) < _SPARSE * np.sqrt(level.correction.variance[column]))
+
+
 @dataclass(frozen=True)
-class IndexAssessment(GroupwiseAssessment):
+class IndexAssessment(GuardedAssessment):
     @cached_property
     def grid(self) -> Grid:
         return Grid.of(self.setting)
@@ -140,17 +149,42 @@ class IndexAssessment(GroupwiseAssessment):
         The axes' errors are then no product, as when the worse of them sets the error.
         """
         spreads, size = self._spreads, self.criteria.size
+        # Few samples of a difference with jumps may show none, so its hidden variance counts too.
+        most = {
+            index: np.sqrt(spreads[index] ** 2 + level.count * own.suspected * own.error_variance)
+            for (index, level), own in zip(self.by_index.items(), self.guarded, strict=True)
+            if index in spreads
+        }
         for index, spread in spreads.items():
             axes = [axis for axis in self.grid.axes if index[axis]]
             beyond = tuple(each + bool(each) for each in index)
             is_last = any(index[axis] == self.grid.ends[axis] for axis in axes)
             if len(axes) > 1 and beyond not in spreads and not is_last:
-                below = np.max([spreads[step(index, axis, -1)] for axis in axes], axis=0)
+                below = np.max([most[step(index, axis, -1)] for axis in axes], axis=0)
                 if (
                     size(spread) > np.maximum(_FAR_ABOVE * size(below), self.error_scale / 2)
                 ).any():
                     return True
         return False
+
+    @property
+    def has_mixed_jumps(self) -> bool:
+        """Whether the worst output jumps, in a way that either of two axes can bring about.
+
+        A mixed difference then varies about as much as the lesser difference below it.
+        """
+        column = self.worst_column
+        for index, level in self.by_index.items():
+            below = [self.by_index[step(index, axis, -1)] for axis in self.grid.axes if index[axis]]
+            if len(below) > 1 and level.count >= _SAMPLES_TO_SEE_JUMPS:
+                least = min(each.correction.variance[column] for each in below)
+                if level.correction.variance[column] > least / 2 and _is_sparse(level, column):
+                    return True
+        return False
+
+    @property
+    def first_terms(self) -> Sequence[LevelStatistics]:
+        return [level for index, level in self.by_index.items() if sum(index) <= 1]
 
     def plain_monte_carlo(self) -> None:
         return None
@@ -189,29 +223,18 @@ class IndexEstimator(Estimator):
         self._grid, self._control_variates = Grid.of(setting), ControlVariates(setting.steepest)
         self._differences: dict[Group, tuple[object, LevelStatistics]] = {}
 
-    def assess(self, statistics: RunStatistics) -> IndexAssessment:
-        statistics = with_derived(self.combine(statistics), self._for_derived)
-        plain = measured(self.setting, statistics, self._unseen_variance(statistics))
-        found = IndexAssessment(**{each.name: getattr(plain, each.name) for each in fields(plain)})
+    def measure(self, statistics: RunStatistics) -> IndexAssessment:
+        hidden = hidden_variances(statistics, list(self._lines(statistics)))
+        found = with_sampling_error(IndexAssessment, self.setting, statistics, hidden)
         return replace(found, bias=remainder(found.sizes(), found.trend, found.grid.long))
 
-    def _unseen_variance(self, statistics: RunStatistics) -> list[Floats]:
-        """The indices below foretell a variance, which counts until the samples outweigh it."""
-        grid = self._grid
-        terms = {grid.index(level.group.resolution): level.term for level in statistics.levels}
-        counts = {grid.index(level.group.resolution): level.count for level in statistics.levels}
-        variances = {index: term.variance for index, term in terms.items()}
-        kurtosis = {index: term.kurtosis for index, term in terms.items()}
-        ratios = np.clip(Trend.of(variances, grid, _NOISY_SPAN).later, _LEAST_VARIANCE_RATIO, 1)
-        for index in sorted(terms, key=sum):
-            if below := {step(index, axis, -1): axis for axis in grid.axes if index[axis] > 1}:
-                expected = np.min([variances[at] * ratios[k] for at, k in below.items()], axis=0)
-                tails = np.max([kurtosis[each] for each in below], axis=0)
-                trust = np.exp(-counts[index] / (tuning.TREND_SAMPLES * tails))
-                shortfall = np.maximum(expected - variances[index], 0)
-                variances[index] = variances[index] + trust * shortfall
-                kurtosis[index] = np.maximum(kurtosis[index], trust * tails)
-        return [variances[index] - term.variance for index, term in terms.items()]
+    def _lines(self, statistics: RunStatistics) -> Iterator[Line]:
+        """Each row of indices along one axis is a ladder of its own."""
+        terms = {self._grid.index(level.group.resolution): level for level in statistics.levels}
+        for (index, base), axis in itertools.product(terms.items(), self._grid.axes):
+            if not index[axis]:
+                further = (terms.get(step(index, axis, by)) for by in itertools.count(1))
+                yield Line(base, list(filter(None, itertools.takewhile(bool, further))), any(index))
 
     def combine(self, statistics: RunStatistics) -> RunStatistics:
         differences = list(map(self._difference, statistics.levels))
@@ -225,6 +248,7 @@ class IndexEstimator(Estimator):
                 level,
                 correction=own.correction,
                 controlled=own.controlled,
+                control=own.control,
                 coefficients=tuple(self._grid.signs(level.group)),
             )
             for level, own in zip(statistics.levels, fitted, strict=True)

@@ -8,9 +8,10 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.resolutions import Index
+from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.multi_index.estimator import IndexAssessment, remainder
 from mlqmc_cli.methods.multi_index.grid import Trend, step
-from mlqmc_cli.methods.terms import QMC_DECAY, Counting, Term, fewest_points
+from mlqmc_cli.methods.terms import QMC_DECAY, Term, fewest_points
 from mlqmc_cli.statistics.goal import ratio
 
 # The bias, as a share of the tolerance, at which each way to finish is priced.
@@ -28,16 +29,16 @@ class Growth:
 class Outlook:
     def __init__(self, assessment: IndexAssessment) -> None:
         self._assessment, self._grid = assessment, assessment.grid.long
-        self.counting, self._fewest = Counting(assessment), fewest_points(assessment.setting)
+        self.allocator, self._fewest = Allocator(assessment), fewest_points(assessment.setting)
         criteria = assessment.criteria
-        bias_shares = ratio(criteria.size(assessment.bias), self.counting.tolerance)
+        bias_shares = ratio(criteria.size(assessment.bias), self.allocator.tolerance)
         self._criterion = int(np.argmax(bias_shares))
         self.column = column = criteria.column(self._criterion, assessment.bias)
         self._trend = Trend(assessment.trend.first[:, column], assessment.trend.later[:, column])
         self._sizes = {index: each[column] for index, each in assessment.sizes().items()}
         self._present, levels = tuple(self._sizes), assessment.by_index
         self._terms = {
-            index: Term.of(level, guarded, assessment.worst_column)
+            index: Term.of(level, guarded, assessment)
             for (index, level), guarded in zip(levels.items(), assessment.guarded, strict=True)
         }
         self._costs = {index: np.array(level.cost) for index, level in levels.items()}
@@ -77,15 +78,17 @@ class Outlook:
 
     def growths(self, bias_shares: tuple[float, ...] = _BIAS_SHARES) -> Iterator[Growth]:
         """The set as it is, and grown by the best profits until its bias is below each share."""
-        assessment, counting = self._assessment, self.counting
+        assessment, allocator = self._assessment, self.allocator
         sizes = {index: self._sizes[index] for index in self._present}
         at_first = float(remainder(sizes, self._trend, self._grid)) or 1.0
-        share_now = ratio(assessment.criteria.size(assessment.bias), counting.tolerance).max()
+        share_now = ratio(assessment.criteria.size(assessment.bias), allocator.tolerance).max()
 
         def growth() -> Growth:
             added, bias = tuple(sizes)[len(self._present) :], assessment.bias * left
             terms = list(self.terms_with(added).values())
-            return Growth(added, bias, counting.cost_to_finish(terms, counting.room(bias)))
+            room = allocator.room(bias)
+            plan = allocator.to_finish(terms, room) if (room > 0).all() else None
+            return Growth(added, bias, plan.cost if plan else np.inf)
 
         left = 1.0  # the share of the present bias
         yield growth()
@@ -107,7 +110,7 @@ class Outlook:
             for index in sorted(layer)
             if max(index) <= self._grid.most
         ]
-        tolerance = self.counting.tolerance[self._criterion]
+        tolerance = self.allocator.tolerance[self._criterion]
 
         def root_work(term: Term) -> float:
             return float(np.sqrt(term.variance[self.column] * term.points * term.sample_cost))

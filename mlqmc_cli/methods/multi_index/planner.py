@@ -6,17 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from mlqmc_cli.core.groups import Counts, Group, is_ladder
-from mlqmc_cli.core.resolutions import Index
+from mlqmc_cli.core.resolutions import Index, Resolution
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.estimator import AutoEstimator
+from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.estimator import Estimator
-from mlqmc_cli.methods.groupwise import GroupwiseAssessment, GroupwisePlanner
+from mlqmc_cli.methods.groupwise import GroupwisePlanner
 from mlqmc_cli.methods.growth import growth_in
+from mlqmc_cli.methods.multi_index.diagonal import cost_on_ladder
 from mlqmc_cli.methods.multi_index.estimator import IndexAssessment, IndexEstimator, remainder
 from mlqmc_cli.methods.multi_index.grid import Grid, step
 from mlqmc_cli.methods.multi_index.outlook import Growth, Outlook
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, unconverged
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, cheap_model_fails, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.terms import fewest_points
 from mlqmc_cli.statistics import tuning
@@ -58,9 +60,9 @@ class IndexPlanner(GroupwisePlanner):
             for index, each in zip(indices, samples, strict=True)
         }
 
-    def resume(self, stored: Counts) -> Counts:
+    def resume_terms(self, stored: Counts) -> Counts:
         if stored and is_ladder(stored) and self.setting.estimator == "auto":
-            return self._ladder.resume(stored)
+            return self._ladder.resume_terms(stored)
         counts, grid = self.start({}), self._grid
         for group, points in stored.items():
             index = grid.index(group.resolution) if group.has_indices else None
@@ -71,11 +73,18 @@ class IndexPlanner(GroupwisePlanner):
                 counts[grid.group(index)] = max(counts[grid.group(index)], points)
         return counts
 
-    def cost_of(self, group: Group, statistics: RunStatistics) -> float:
-        if self.setting.cost:
-            return self.setting.cost(group)
-        known = {level.group: level.cost for level in statistics.levels}
-        return known.get(group) or max(known.values())
+    def beyond_failures(self, statistics: RunStatistics) -> Resolution:
+        if statistics.is_ladder:
+            return super().beyond_failures(statistics)
+        return self._grid.group(tuple(min(end, 1) for end in self._grid.ends)).resolution
+
+    def avoid_failures(
+        self, failing: Group, finer: Resolution, statistics: RunStatistics
+    ) -> Decision:
+        if statistics.is_ladder:
+            return super().avoid_failures(failing, finer, statistics)
+        cheap, remedy = f"The index {failing[-1]}", "Raise levels.coarsest"
+        return cheap_model_fails(cheap, str(finer), remedy)
 
     def decide(self, assessment: Assessment) -> Decision:
         if assessment.statistics.is_ladder:
@@ -109,39 +118,49 @@ class IndexPlanner(GroupwisePlanner):
             return unconverged(f"{finding} Allow more levels along axis {axis}.")
         return None
 
-    def advance(self, assessment: GroupwiseAssessment) -> Decision:
+    def advance(self, assessment: GuardedAssessment) -> Decision:
         assert isinstance(assessment, IndexAssessment)
         if stuck := self._not_decaying(assessment):
             return stuck
         outlook, spent = Outlook(assessment), assessment.statistics.spent
-        counting, growth = outlook.counting, self._best(assessment, outlook)
-        if self._may_switch(assessment) and growth.cost > spent:
+        allocator, growth = outlook.allocator, self._best(assessment, outlook)
+        if growth.cost > spent and self._prefers_ladder(assessment, growth):
             counts = self._ladder.start({})
             if self.price_of(counts, assessment.statistics) <= assessment.statistics.allowance:
                 return Decision(counts, reason="refining all axes together is cheaper")
-        room = counting.room(growth.bias)
+        is_far = self.goal.has_tolerance and growth.cost > _MOST_AHEAD * spent
+        if is_far and self.setting.estimator != "auto" and assessment.has_mixed_jumps:
+            return unconverged(
+                f"{assessment.criteria.label(assessment.worst)} jumps, so its mixed differences do "
+                "not fall as a product, and the tolerance is far out of their reach. Remove "
+                "method.estimator, to refine all axes together."
+            )
+        room = allocator.room(growth.bias)
         if not (room > 0).all():
             if not growth.added:
                 return self.out_of_levels(assessment, int(np.argmin(room)))
-            room = np.where(room > 0, room, counting.tolerance / 2)
+            room = np.where(room > 0, room, allocator.tolerance / 2)
         added = self._next_indices(growth, outlook, spent)
         if added and (sharper := self._sharpened(assessment, outlook, added)):
             return self.go_to(sharper, "measuring the bias", assessment)
         for new in dict.fromkeys((added, ())):  # they may be more than the budget leaves
             groups = outlook.terms_with(new)
-            if points := counting.next_points(list(groups.values()), room):
+            if points := allocator.next_points(list(groups.values()), room):
                 counts = dict(zip(groups, points, strict=True))
                 decision = self.go_to(counts, "approaching", assessment)
                 most = _MOST_AHEAD * (spent + (decision.cost_to_go or 0))
-                return replace(decision, cost_to_go=min(growth.cost, most))
+                return replace(decision, cost_to_go=min(growth.cost, most), is_forecast=True)
             if self.goal.has_tolerance:
                 break
         return self.exhausted(assessment)
 
-    def _may_switch(self, assessment: IndexAssessment) -> bool:
+    def _prefers_ladder(self, assessment: IndexAssessment, growth: Growth) -> bool:
         """Not with a short axis: the diagonal would never use its cheap levels."""
-        is_free = self.setting.estimator == "auto" and not any(self._grid.short)
-        return is_free and assessment.favours_the_diagonal
+        if self.setting.estimator != "auto" or any(self._grid.short):
+            return False
+        if assessment.favours_the_diagonal or assessment.has_mixed_jumps:
+            return True
+        return self.goal.has_tolerance and cost_on_ladder(assessment, self._ladder) < growth.cost
 
     def _best(self, assessment: IndexAssessment, outlook: Outlook) -> Growth:
         """The cheapest way to finish. With a budget alone, the set grows while its bias matters."""
@@ -156,7 +175,7 @@ class IndexPlanner(GroupwisePlanner):
     def _next_indices(self, growth: Growth, outlook: Outlook, spent: float) -> tuple[Index, ...]:
         """They rest on trends, so a round takes no more of them than would double the cost."""
         terms = (outlook.terms_of([index]) for index in growth.added)
-        prices = np.cumsum([outlook.counting.price(own, [t.points for t in own]) for own in terms])
+        prices = np.cumsum([outlook.allocator.price(own, [t.points for t in own]) for own in terms])
         return growth.added[: max(int(np.searchsorted(prices, spent)), 1)]
 
     def _sharpened(
@@ -174,7 +193,7 @@ class IndexPlanner(GroupwisePlanner):
         for group in filter(counts.get, map(grid.group, self._grid.whole(noisiest))):
             counts[group] = min(self.allowed.up(4 * counts[group]), self.allowed.most)
         new = outlook.terms_of(added)
-        limit = 2 * outlook.counting.price(new, [term.points for term in new])
+        limit = 2 * outlook.allocator.price(new, [term.points for term in new])
         is_cheaper = 0 < self.price_of(counts, statistics) < min(limit, statistics.allowance)
         return counts if is_cheaper else None
 
@@ -197,10 +216,10 @@ class IndexPlanner(GroupwisePlanner):
         if not isinstance(assessment, IndexAssessment):
             return self._ladder.forecast(assessment)
         outlook = Outlook(assessment)
-        growth, counting = self._best(assessment, outlook), outlook.counting
-        room = np.maximum(counting.room(growth.bias), counting.tolerance / 10)
+        growth, allocator = self._best(assessment, outlook), outlook.allocator
+        room = np.maximum(allocator.room(growth.bias), allocator.tolerance / 10)
         groups = outlook.terms_with(growth.added)
-        points = counting.final_points(list(groups.values()), room)
+        points = allocator.plan(list(groups.values()), room).points
         note = "Refining all axes together looks cheaper, and a run may move to that."
         counts = dict(zip(groups, points, strict=True))
-        return Forecast.of_groups(counts, note if self._may_switch(assessment) else "")
+        return Forecast.of_groups(counts, note if self._prefers_ladder(assessment, growth) else "")

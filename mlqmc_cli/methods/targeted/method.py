@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.groups import Counts, Group
+from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.predictions import another_level
 from mlqmc_cli.methods.auto.rare_events import search
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.method import Method
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, keeping, unconverged
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.planner import RareEvent
 from mlqmc_cli.methods.targeted.sobol.planner import SobolIndices
@@ -153,16 +153,6 @@ class TargetedPlanner(Planner):
         kept = {group: count for group, count in stored.items() if group.serves in names}
         return self.ladder(None).planner.resume(stored) | kept
 
-    def cost_of(self, group: Group, statistics: RunStatistics) -> float:
-        if self.setting.cost:
-            return self.setting.cost(group)
-        for level in statistics.levels + statistics.auxiliary:
-            if tuple(level.group) == tuple(group):
-                return level.cost
-            if tuple(group) == (level.level,):
-                return level.fine_cost
-        return self.sample_cost(max(group.level, statistics.levels[0].level), statistics)
-
     def decide(self, assessment: Assessment) -> Decision:
         """One part moves in a round: the targets first, from the furthest from its tolerance."""
         assert isinstance(assessment, TargetedAssessment)
@@ -182,9 +172,8 @@ class TargetedPlanner(Planner):
                 endings.append(decision)
         decision = self._on_ladder(assessment)
         if decision.counts:
-            return keeping(
-                {g: n for g, n in assessment.statistics.counts.items() if g.serves}, decision
-            )
+            counts = assessment.statistics.counts
+            return decision.including({g: n for g, n in counts.items() if g.serves})
         return endings[0] if endings else decision
 
     def _on_ladder(self, assessment: TargetedAssessment) -> Decision:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.points.inputs.distribution import INSIDE, Marginal
+from mlqmc_cli.points.inputs.listed import ListedValue
 from mlqmc_cli.points.spec import PointStream
 
 _TYPICAL_SHAPE = (64, 1024)
@@ -60,6 +61,11 @@ class Inputs(ABC):
     def corrected(self) -> list[str]:
         """The keys of the inputs for which an earlier release drew wrong values."""
         return [key for key, each in self.marginals.items() if each.corrected]
+
+    @property
+    def listed_values(self) -> tuple[ListedValue, ...]:
+        """The values whose chance the study states one by one, and that no run may miss."""
+        return ()
 
     def typical(self, dimension: int) -> Floats:
         """A few rows of the first inputs, drawn without a point set, to check a study with."""

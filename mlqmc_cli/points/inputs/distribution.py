@@ -56,7 +56,16 @@ def from_scipy(frozen: Any) -> Marginal:
         bounds=frozen.support() if hasattr(frozen, "support") else (-math.inf, math.inf),
         whole=is_discrete(frozen) and not np.any(median % 1),
         size=median.size if median.ndim else None,
+        chances=() if median.ndim else _chances_of_two_values(frozen),
     )
+
+
+def _chances_of_two_values(frozen: Any) -> tuple[float, ...]:
+    """Of a distribution such as Bernoulli's, which lists its values as a choice does."""
+    if not is_discrete(frozen) or np.ptp(frozen.support()) != 1:
+        return ()
+    first = float(frozen.cdf(frozen.support()[0]))
+    return (first, 1 - first) if 0 < first < 1 else ()
 
 
 def is_discrete(frozen: Any) -> bool:

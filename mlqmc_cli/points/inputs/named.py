@@ -14,6 +14,7 @@ from mlqmc_cli.errors import ModelKeyError
 from mlqmc_cli.points.inputs.base import Inputs
 from mlqmc_cli.points.inputs.copula import copula_of
 from mlqmc_cli.points.inputs.distribution import INSIDE, DistributionError, Marginal
+from mlqmc_cli.points.inputs.listed import ListedValue, values_of
 from mlqmc_cli.points.inputs.variables import Variable, variable_of
 from mlqmc_cli.points.spec import PointStream
 
@@ -90,6 +91,10 @@ class NamedInputs(Inputs):
             for coordinate in each.coordinates
             if coordinate not in self._correlated
         }
+
+    @property
+    def listed_values(self) -> tuple[ListedValue, ...]:
+        return tuple(value for each in self.random for value in values_of(each, self._copula))
 
     def _is_from_normal(self, variable: Variable) -> bool:
         assert variable.marginal is not None

@@ -7,6 +7,7 @@ import numpy as np
 from mlqmc_cli.arrays import Flags
 from mlqmc_cli.core.designs import Design, Proposal
 from mlqmc_cli.core.groups import Counts, Group
+from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.growth import end_of_growth
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
@@ -18,7 +19,7 @@ from mlqmc_cli.methods.targeted.rare.estimator import (
 )
 from mlqmc_cli.methods.targeted.rare.tail import Tail
 from mlqmc_cli.methods.targeted.target import Target
-from mlqmc_cli.methods.terms import Counting, Term, fewest_points, noise_makes_bias
+from mlqmc_cli.methods.terms import Term, fewest_points, noise_makes_bias
 from mlqmc_cli.statistics import failure_regions, tuning
 from mlqmc_cli.statistics.coordinates import MOST_COORDINATES
 from mlqmc_cli.statistics.derived import Derived
@@ -88,13 +89,13 @@ class RareEvent(Target):
         wanted = self.setting.last if self.setting.exact_levels else max(fewest, stage.finest)
         if (level := stage.base.level + len(stage.own_lines) + 1) <= wanted:
             return self._more_pairs(tail, level, assessment)
-        counting = Counting(assessment, own := assessment.criteria.of_output(self.name))
-        if decision := self._for_bias(tail, counting, assessment):
+        allocator = Allocator(assessment, own := assessment.criteria.of_output(self.name))
+        if decision := self._for_bias(tail, allocator, assessment):
             return decision
         decision = (
-            self._refine(tail, counting, assessment)
+            self._refine(tail, allocator, assessment)
             or self._on_a_finer_level(state, assessment)
-            or self._for_variance(tail, counting, assessment)
+            or self._for_variance(tail, allocator, assessment)
         )
         if decision or assessment.within_tolerance[own].all():
             return decision
@@ -113,9 +114,9 @@ class RareEvent(Target):
             samples = _USUAL_VARIANCE * (self.setting.goal.quantile() / relative) ** 2
             last = fewest_points(self.setting, float(samples))
             return Decision({g: _USUAL_STAGES * n + last for g, n in decision.counts.items()})
-        counting = Counting(assessment, assessment.criteria.of_output(self.name))
+        allocator = Allocator(assessment, assessment.criteria.of_output(self.name))
         term = self._terms(state.tail, assessment)[:1]
-        points = counting.final_points(term, counting.room(np.zeros_like(assessment.bias)))
+        points = allocator.plan(term, allocator.room(np.zeros_like(assessment.bias))).points
         return Decision({state.tail.stage.base.group: points[0]})
 
     def _is_worth_it(self, assessment: Assessment) -> bool:
@@ -229,10 +230,10 @@ class RareEvent(Target):
         next_ones = ready & (np.cumsum(ready) <= count // 2)
         return self._on_level(tail, level, next_ones, count, assessment)
 
-    def _refine(self, tail: Tail, counting: Counting, assessment: Assessment) -> Decision | None:
+    def _refine(self, tail: Tail, allocator: Allocator, assessment: Assessment) -> Decision | None:
         stage, scatter = tail.stage, sum(tail.scatter_biases.values())
         if self.derived.statistic == "cvar" and scatter < _MOST_SCATTER * self._allowed(
-            tail, counting
+            tail, allocator
         ):
             return None
         for level in stage.lines:
@@ -262,14 +263,16 @@ class RareEvent(Target):
         group = self._group(level, state.taken, state.regions.proposal())
         return self._ask({group: stage.base.points}, "learning where it happens", assessment)
 
-    def _allowed(self, tail: Tail, counting: Counting) -> float:
+    def _allowed(self, tail: Tail, allocator: Allocator) -> float:
         """The tolerance; with a budget alone, what the sampling error makes of it."""
         if self.setting.goal.has_tolerance:
-            return float(counting.tolerance.max())
+            return float(allocator.tolerance.max())
         return float(np.sqrt(tail.sampling[0].error_variance[0])) / _MOST_BIAS
 
-    def _for_bias(self, tail: Tail, counting: Counting, assessment: Assessment) -> Decision | None:
-        setting, finest, allowed = self.setting, tail.stage.finest, self._allowed(tail, counting)
+    def _for_bias(
+        self, tail: Tail, allocator: Allocator, assessment: Assessment
+    ) -> Decision | None:
+        setting, finest, allowed = self.setting, tail.stage.finest, self._allowed(tail, allocator)
         if tail.level_bias <= _MOST_BIAS * allowed:
             bias = tail.level_bias + tail.unknown_bias(undecided=False)
             bias -= sum(tail.scatter_biases.values())
@@ -302,19 +305,21 @@ class RareEvent(Target):
         return terms
 
     def _for_variance(
-        self, tail: Tail, counting: Counting, assessment: Assessment
+        self, tail: Tail, allocator: Allocator, assessment: Assessment
     ) -> Decision | None:
         base, terms = tail.stage.base, self._terms(tail, assessment)
         bias, own = np.zeros_like(assessment.bias), assessment.statistics.layout.columns[self.name]
         bias[own] = tail.level_bias + tail.unknown_bias(undecided=False)
-        room = counting.room(bias)
-        is_met = counting.shares(np.sum([term.variance for term in terms], axis=0), room).max() <= 1
+        room = allocator.room(bias)
+        is_met = (
+            allocator.shares(np.sum([term.variance for term in terms], axis=0), room).max() <= 1
+        )
         if is_met and self.setting.goal.has_tolerance:
             if tail.effective_failures >= _EFFECTIVE_FAILURES:
                 return None
             points: list[float] | None = [self.setting.allowed.up(2 * base.points)]
         else:
-            points = counting.next_points(terms, room)
+            points = allocator.next_points(terms, room)
         if points is None:
             return self.planner.exhausted(assessment)
         if points[0] * base.replications > _MOST_SAMPLES:

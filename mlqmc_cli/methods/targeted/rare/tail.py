@@ -9,9 +9,9 @@ from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.refinement import Stage, sign_of
 from mlqmc_cli.methods.targeted.target import Finding
-from mlqmc_cli.methods.terms import bias_beyond, guarded_term, of_values, pooled
+from mlqmc_cli.methods.terms import bias_beyond, guarded_term, of_values
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.guards import Guarded
+from mlqmc_cli.statistics.guards import Guarded, pooled
 
 
 @dataclass(frozen=True)

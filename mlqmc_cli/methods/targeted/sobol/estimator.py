@@ -25,7 +25,7 @@ from mlqmc_cli.methods.targeted.sobol.shares import Rows, Split, corrected
 from mlqmc_cli.methods.targeted.target import Finding, State, entries_of
 from mlqmc_cli.methods.terms import bias_beyond
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.guards import guard_levels
+from mlqmc_cli.statistics.hidden import hidden_variances
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
 # A correction is taken to have at most this share of the jumps of the one below.
@@ -85,12 +85,12 @@ class SobolEstimator:
 
     def _hidden(self, statistics: RunStatistics, ladder: Sequence[Rows]) -> Iterator[Floats]:
         """By entry: the variance of jumps that a correction, if mostly zero, may not have shown."""
-        own, setting = statistics.layout.columns[self.derived.of], self.setting
-        _, guarded = guard_levels(statistics, setting.steepest, setting.rates.lambda_)
+        own = statistics.layout.columns[self.derived.of]
+        of_means = hidden_variances(statistics)
         below = np.array(np.inf)
-        for level, rows, each in zip(statistics.levels[1:], ladder[1:], guarded, strict=True):
+        for level, rows in zip(statistics.levels[1:], ladder[1:], strict=True):
             is_sparse = np.mean(corrected(rows.values) == 0, axis=0) > 0.5
-            suspected = is_sparse * (each.suspected * each.error_variance)[own] * level.count
+            suspected = is_sparse * of_means[level.group][own]
             yield (hidden := np.minimum(suspected, _FEWER_JUMPS * below))
             below = level.correction.variance[own] + hidden
 

@@ -16,11 +16,11 @@ from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.sobol.shares import Blocks, Rows, Split, corrected, pick_freeze
-from mlqmc_cli.methods.terms import guarded_term, pooled
+from mlqmc_cli.methods.terms import guarded_term
 from mlqmc_cli.statistics.expansion import FOLDS, cross_fit
 from mlqmc_cli.statistics.folds import Folds, with_fold_correlation
 from mlqmc_cli.statistics.goal import ratio
-from mlqmc_cli.statistics.guards import Guarded
+from mlqmc_cli.statistics.guards import Guarded, pooled
 from mlqmc_cli.statistics.levels import LevelStatistics
 
 MOST_SAMPLES_FITTED = 8192  # of each group, which bounds the time of a fit

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlqmc_cli.core.groups import Counts, Group
+from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.targeted.sobol.estimator import SobolEstimator, SobolState
 from mlqmc_cli.methods.targeted.sobol.indices import Indices
 from mlqmc_cli.methods.targeted.target import Target
-from mlqmc_cli.methods.terms import Counting, Term, fewest_points, noise_makes_bias
+from mlqmc_cli.methods.terms import Term, fewest_points, noise_makes_bias
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 
@@ -63,22 +64,24 @@ class SobolIndices(Target):
         if has_tolerance and assessment.within_tolerance[own].all():
             return None
         assert state.finding is not None
-        counting = Counting(assessment, own)
-        allowed = counting.tolerance.min() if has_tolerance else state.finding.variance.max() ** 0.5
+        allocator = Allocator(assessment, own)
+        allowed = (
+            allocator.tolerance.min() if has_tolerance else state.finding.variance.max() ** 0.5
+        )
         if indices.unresolved.max() > _MOST_UNRESOLVED * allowed:
             counts = self._resolving(levels, len(indices.terms) - len(levels))
             return Decision(counts, reason="sampling what the fit leaves")
         terms = self._terms(indices, assessment)
         if has_tolerance and state.finding.variance.max() > (_MOST_NOISE * allowed) ** 2:
-            room = counting.room(np.zeros_like(assessment.bias))
-            if more := counting.next_points(terms, _MOST_NOISE / 2 * room):
+            room = allocator.room(np.zeros_like(assessment.bias))
+            if more := allocator.next_points(terms, _MOST_NOISE / 2 * room):
                 return Decision(self._counts(levels, more), reason="approaching")
         if not state.level_bias.max() <= _MOST_LEVEL_BIAS * allowed:
             if decision := self._for_bias(state, levels, terms):
                 return decision
             if has_tolerance and not state.finding.bias.max() < _HOPELESS_BIAS * allowed:
                 return self.planner.out_of_levels(assessment, own.start)
-        if (more := counting.next_points(terms, counting.room())) is None:
+        if (more := allocator.next_points(terms, allocator.room())) is None:
             return self.planner.exhausted(assessment)
         return Decision(self._counts(levels, more), reason="approaching")
 
@@ -102,9 +105,9 @@ class SobolIndices(Target):
     def forecast(self, state: SobolState, assessment: Assessment) -> Decision | None:
         if not state.indices:
             return self.decide(state, assessment)
-        counting = Counting(assessment, assessment.criteria.of_output(self.name))
-        room = counting.room(np.zeros_like(assessment.bias))
-        points = counting.final_points(self._terms(state.indices, assessment), room)
+        allocator = Allocator(assessment, assessment.criteria.of_output(self.name))
+        room = allocator.room(np.zeros_like(assessment.bias))
+        points = allocator.plan(self._terms(state.indices, assessment), room).points
         return Decision(self._counts(assessment.statistics.levels, points))
 
     def _resolving(self, levels: Sequence[LevelStatistics], resolved: int) -> Counts:

@@ -13,11 +13,10 @@ _FINE_STEP = 2 ** (1 / 3)
 
 @dataclass(frozen=True)
 class VarianceModel:
-    """How one level's variance will fall: as (points / self.points)^-decay."""
+    """How one term's variance will fall: as (points / self.points)^-decay."""
 
-    level: int
     have: float
-    points: float  # the fewest that the level may have; `have` unless it is new or held up
+    points: float  # the fewest that the term may have; `have` unless it is new or held up
     variance: float  # at `points`
     decay: float
     point_cost: float
@@ -25,15 +24,15 @@ class VarianceModel:
 
 @dataclass(frozen=True)
 class Allocation:
-    points: dict[int, float]
+    points: list[float]
     cost: float  # of the samples still to take
     variance: float
-    parts: Floats  # of the variance, by level
+    parts: Floats  # of the variance, by term
 
 
 class Frontier:
     def __init__(self, models: list[VarianceModel], allowed: AllowedCounts) -> None:
-        self._levels, self._allowed_counts = [outlook.level for outlook in models], allowed
+        self._allowed_counts = allowed
         self._have, self._start, self._variance, self._decay, self._point_cost = np.array(
             [(o.have, o.points, o.variance, o.decay, o.point_cost) for o in models], float
         ).T[:, :, None]
@@ -43,9 +42,9 @@ class Frontier:
         self._sizes = np.maximum(self._sizes, self._start)
         self._gain = -np.diff(self._variance_at(self._sizes))
         self._price = np.diff(self._cost_at(self._sizes))
-        level, step = np.nonzero(self._gain > 0)
-        order = np.argsort(-self._gain[level, step] / self._price[level, step], kind="stable")
-        self._level_of, self._step_of = level[order], step[order]
+        term, step = np.nonzero(self._gain > 0)
+        order = np.argsort(-self._gain[term, step] / self._price[term, step], kind="stable")
+        self._term_of, self._step_of = term[order], step[order]
 
     def _variance_at(self, sizes: Floats) -> Floats:
         return np.asarray(self._variance * (self._start / sizes) ** self._decay)
@@ -57,7 +56,7 @@ class Frontier:
     def _allocation(self, sizes: Floats) -> Allocation:
         parts = self._variance_at(sizes[:, None])[:, 0]
         return Allocation(
-            dict(zip(self._levels, (points_in(float(size), 1) for size in sizes), strict=True)),
+            [points_in(float(size), 1) for size in sizes],
             float(self._cost_at(sizes[:, None]).sum()),
             float(parts.sum()),
             parts,
@@ -65,7 +64,7 @@ class Frontier:
 
     def _sizes_after(self, bought: Ints) -> Floats:
         """`bought` selects steps, in their order of value."""
-        taken = np.bincount(self._level_of[bought], minlength=len(self._levels))
+        taken = np.bincount(self._term_of[bought], minlength=len(self._start))
         return np.asarray(self._sizes[np.arange(len(taken)), taken])
 
     def _allowed(self, sizes: Floats, upwards: bool) -> Floats:
@@ -84,7 +83,7 @@ class Frontier:
         """None if the point set is too small for `variance`."""
         if self._variance.sum() <= variance:
             return self._allocation(self._start[:, 0])
-        gains = self._gain[self._level_of, self._step_of]
+        gains = self._gain[self._term_of, self._step_of]
         # Summed from the far end, so that a target far below the present does not cancel.
         left = (
             np.append(np.cumsum(gains[::-1])[::-1], 0) + self._variance_at(self._sizes)[:, -1].sum()
@@ -94,13 +93,13 @@ class Frontier:
         needed = max(int(np.argmax(left <= variance)), 1)
         sizes = self._sizes_after(np.arange(needed))
         if not self._allowed_counts.powers_of_two:
-            last = self._level_of[needed - 1]
+            last = self._term_of[needed - 1]
             own = self._variance_at(sizes[:, None])[last, 0]
             sizes[last] *= (own / (own + variance - left[needed])) ** (1 / self._decay[last, 0])
             return self._allocation(self._allowed(sizes, upwards=True))
         # A doubling overshoots: the last one may be bettered by several smaller ones.
         candidates = [sizes]
-        later = np.flatnonzero(self._level_of[needed:] != self._level_of[needed - 1]) + needed
+        later = np.flatnonzero(self._term_of[needed:] != self._term_of[needed - 1]) + needed
         enough = np.flatnonzero(left[needed - 1] - np.cumsum(gains[later]) <= variance)
         if enough.size:
             candidates.append(
@@ -120,7 +119,7 @@ class Frontier:
 
     def best_within(self, cost: float, fill: bool = False) -> Allocation:
         """The best steps that `cost` buys; with `fill`, also lesser steps that still fit."""
-        prices = self._price[self._level_of, self._step_of]
+        prices = self._price[self._term_of, self._step_of]
         left = cost - self._cost_at(self._start).sum()
         affordable = int(np.searchsorted(np.cumsum(prices), left, side="right"))
         bought = list(range(affordable))
@@ -129,14 +128,14 @@ class Frontier:
             blocked = set()
             for step in range(affordable, len(prices)):
                 if prices[step] > left:
-                    blocked.add(self._level_of[step])
-                elif self._level_of[step] not in blocked:
+                    blocked.add(self._term_of[step])
+                elif self._term_of[step] not in blocked:
                     bought.append(step)
                     left -= prices[step]
         sizes = self._sizes_after(np.array(bought, int))
         if self._allowed_counts.powers_of_two:
             return self._allocation(sizes)
         if affordable < len(prices) and left > 0:
-            level = self._level_of[affordable]
-            sizes[level] += left / self._point_cost[level, 0]
+            term = self._term_of[affordable]
+            sizes[term] += left / self._point_cost[term, 0]
         return self._allocation(self._allowed(sizes, upwards=False))

@@ -1,0 +1,150 @@
+"""Leaves out the coarsest levels where they do harm: by their variance, or by blowing up."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mlqmc_cli.core.designs import Design, Trial
+from mlqmc_cli.core.groups import Group
+from mlqmc_cli.methods.allocation import Plan
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.auto.predictions import Predictions, warmup_points
+from mlqmc_cli.methods.planner import Decision, next_round
+from mlqmc_cli.methods.terms import Term
+from mlqmc_cli.methods.trials import trial_of
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.guards import guard
+from mlqmc_cli.statistics.hidden import spikes_not_met
+from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.trials import LARGEST, spike_design
+
+
+def start_where_cheaper(predictions: Predictions, plan: Plan | None) -> Decision | None:
+    """Drops the first levels if that makes `plan` cheaper; with None, any longer run."""
+    level, cost = best_coarsest(predictions, plan)
+    if cost > tuning.DROP_BELOW:
+        return None
+    points = {number: n for number, n in predictions.statistics.points.items() if number >= level}
+    return next_round(points, reason=f"starting at level {level} saves {1 - cost:.0%}")
+
+
+def best_coarsest(predictions: Predictions, plan: Plan | None = None) -> tuple[int, float]:
+    """The best first level, and what the present levels would still cost with it, as a share.
+
+    Levels yet to be added are left out: their cost is a guess, which would drown the saving.
+    Without a plan it prices a much smaller error, so that what has been spent drops out.
+    """
+    assessment, levels, terms = (
+        predictions.assessment,
+        predictions.statistics.levels,
+        predictions.present,
+    )
+    room = plan.room if plan else assessment.criteria.size(assessment.std_error) / 4
+    later = plan.shares[len(terms) :] if plan else np.zeros(0)
+
+    def cost(terms: list[Term]) -> float:
+        found = predictions.allocator.to_finish(terms, room, 1 - later.sum())
+        return found.cost if found else np.inf
+
+    if not 0 < (costs := [cost(terms)])[0] < np.inf:
+        return levels[0].level, 1.0
+    setting = assessment.setting
+    for position, (below, level) in enumerate(itertools.pairwise(levels), start=1):
+        is_last_for_now = position + 1 == len(levels) and len(later) > 0
+        fewest = tuning.SAMPLES_TO_START_AT[is_last_for_now]
+        if level.count < fewest or not _may_drop(below, level, assessment):
+            break
+        first = level.as_coarsest()
+        own = guard(first, 0.0, setting.steepest, setting.rates.lambda_)
+        costs.append(cost([Term.of(first, own, assessment), *terms[position + 1 :]]))
+    return levels[int(np.argmin(costs))].level, min(costs) / costs[0]
+
+
+def _may_drop(below: LevelStatistics, level: LevelStatistics, assessment: Assessment) -> bool:
+    """If `below` is far from `level`, as a rule or in rare spikes.
+
+    Spikes that `level` has not met, nor been tried at, may be a true rare event.
+    """
+    assert level.coarse is not None
+    share = tuning.HARMFUL_VARIANCE * (assessment.setting.estimator != "plain")
+    is_far = level.correction.variance >= share * level.fine.variance
+    is_spurious = level.coarse.squared_jump > tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump
+    is_harmful = is_far & (~spikes_not_met(below, level) | is_spurious)
+    # A trial may show spikes on `below` that this correction only takes out again.
+    is_harmful |= (below.missed > 0) & (level.missed > share * below.missed)
+    return bool(is_harmful[assessment.worst_column])
+
+
+class Spikes:
+    """Values of the worst output that dwarf all that its calmest level shows.
+
+    They are a true rare event if the next level has them too, and otherwise an instability.
+    """
+
+    def __init__(self, assessment: Assessment) -> None:
+        self._statistics, self._column = assessment.statistics, assessment.worst_column
+        outputs = [level.fine for level in self._statistics.levels]
+        varied = [each for each in outputs if each.variance[self._column] > 0] or outputs
+        calmest = min(varied, key=lambda each: each.squared_jump[self._column])
+        self.centre = calmest.mean[self._column]
+        self._least = tuning.DWARFED * calmest.squared_jump[self._column]
+
+    def _size(self, quantity: Quantity) -> float:
+        """About the square of its largest distance from the usual values; 0 if that is no spike."""
+        if self._column >= len(quantity.mean):  # trials hold no derived outputs
+            return 0.0
+        distance = min(abs(quantity.mean[self._column] - self.centre), LARGEST)
+        size = min(np.nan_to_num(quantity.squared_jump[self._column]), LARGEST**2) + distance**2
+        return float(size) if size > self._least > 0 else 0.0
+
+    def _in_use(self) -> Iterator[LevelStatistics]:
+        first = self._statistics.levels[0].level
+        return (g for g in self._statistics.levels + self._statistics.trials if g.level >= first)
+
+    def above_instability(self) -> int | None:
+        """The finest level that lacks spikes which the level below has at the same points."""
+        first = self._statistics.levels[0].level
+        calmer = (
+            pair.level
+            for pair in self._in_use()
+            if pair.coarse
+            and pair.level > first
+            and self._size(pair.coarse) > tuning.LARGER_THAN_SEEN * self._size(pair.fine)
+        )
+        return max(calmer, default=None)
+
+    def to_try(self, step: int) -> tuple[Group, Design] | None:
+        """The level with the largest spikes and the next, at those points, if that is new."""
+        spikiest = max(self._in_use(), key=lambda group: self._size(group.fine))
+        pair, largest = Group.of(spikiest.level + step, spikiest.level), self._size(spikiest.fine)
+        tried = (g[:] for g in self._statistics.trial_counts if g.serves == Trial.SPIKES)
+        # Spikes that two levels have alike are a true event.
+        shared = (min(map(self._size, (g.fine, g.coarse))) for g in self._in_use() if g.coarse)
+        is_true = tuning.LARGER_THAN_SEEN * max(shared, default=0) >= largest
+        if is_true or pair[:] in tried:
+            return None
+        design = spike_design(spikiest, self._column, self.centre)
+        return (pair, design) if design else None
+
+
+def start_above_instability(predictions: Predictions) -> Decision | None:
+    """Drops levels that blow up, or first tries the next level where one seems to."""
+    planner, statistics = predictions.planner, predictions.statistics
+    setting, spikes = planner.setting, Spikes(predictions.assessment)
+    if (level := spikes.above_instability()) is not None:
+        points = {number: n for number, n in statistics.points.items() if number >= level}
+        reason = f"starting at level {level}, since coarser ones are unstable"
+        points = points or {level: warmup_points(planner, np.inf)}
+        return (
+            next_round(points, reason)
+            if planner.price(points, statistics) <= statistics.allowance
+            else None
+        )
+    can_try = setting.any_inputs and setting.fits
+    found = spikes.to_try(setting.step) if can_try else None
+    if not found or found[0].level not in setting.ladder:
+        return None
+    trial = trial_of(*found, planner)
+    more = planner.if_affordable(trial, "trying the next level where one has spikes", statistics)
+    return more if more and (more.cost_to_go or 0) <= statistics.spent else None

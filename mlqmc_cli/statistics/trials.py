@@ -1,0 +1,141 @@
+"""Trials: a few samples at chosen points, which test the error and are no part of the estimate.
+
+A trial's point stands for a known share of the inputs. If a term there is far from anything that
+its own samples have shown, it has variance that they have missed.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.designs import Design, Trial, key_of
+from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.resolutions import encoded
+from mlqmc_cli.points.inputs.listed import ListedValue
+from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.levels import LevelStatistics, Members, RunStatistics
+
+# Beyond this, a solver has simply blown up; the cap keeps later products of squares finite.
+LARGEST = 1e60
+# A value that is expected so many times among a term's samples is there.
+_SURELY_MET = 25
+# So many of a term's points are searched for a listed value, or for its largest spikes.
+_POINTS_SEARCHED = 2**16
+# The next level is tried at so many of the spikes.
+_SPIKES_TRIED = 4
+
+
+def extreme_design(level: LevelStatistics, count: int) -> Design | None:
+    """The points furthest from the centre among many random ones.
+
+    None if the level has so many inputs that a far point is hardly further in any direction.
+    """
+    design = Design(key_of(Trial.EXTREME_INPUTS), Trial.EXTREME_INPUTS)
+    candidates = SampleRange(level.group.fine_alone.designed(design), 0, tuning.CANDIDATES)
+    if level.coordinates is None:
+        return None
+    if len(level.coordinates(candidates.part(0, 1)).normal) > tuning.MOST_INPUTS_FOR_EXTREMES:
+        return None
+    squares = (level.coordinates(candidates).normal ** 2).sum(axis=0)
+    furthest = np.argsort(-squares, kind="stable")[:count]
+    return replace(design, numbers=tuple(sorted(furthest.tolist())))
+
+
+def listed_design(
+    level: LevelStatistics, listed: Sequence[ListedValue], statistics: RunStatistics
+) -> Design | None:
+    """A point for each listed value that neither this term's samples nor a trial of it has had."""
+    tried = {
+        row
+        for group in statistics.trial_counts
+        if group.design and set(level.group) <= set(group)
+        for row in group.design.table
+    }
+    untried = [
+        value
+        for value in listed
+        if value.chance * level.count < _SURELY_MET and value.scores not in tried
+    ]
+    if not untried or level.coordinates is None:
+        return None
+    searched = SampleRange(level.group, 0, min(level.samples, _POINTS_SEARCHED))
+    normal = level.coordinates(searched).normal
+    if not (unmet := [value for value in untried if not value.is_among(normal)]):
+        return None
+    return Design(
+        key_of(Trial.LISTED_VALUES, list(map(encoded, level.group))),
+        Trial.LISTED_VALUES,
+        table=tuple(value.scores for value in unmet),
+        weights=tuple(value.chance for value in unmet),
+    )
+
+
+def spike_design(level: LevelStatistics, column: int, centre: float) -> Design | None:
+    """The few points of a term or a trial where its finest member is furthest from `centre`."""
+    design = level.group.design or Design(level.group.stream)
+    chunks = itertools.takewhile(lambda chunk: chunk.span.start < _POINTS_SEARCHED, level.chunks())
+    values = np.concatenate([chunk.values[0][:, column] for chunk in chunks])
+    furthest = np.argsort(-np.nan_to_num(np.abs(values - centre)), kind="stable")[:_SPIKES_TRIED]
+    if design.table:
+        return None  # the listed values are tried on the next level anyway
+    numbers = np.array(design.numbers or range(len(values)))[furthest]
+    # Each stands for one of the points that it was picked from.
+    share = (
+        design.weights[0]
+        if design.weights
+        else 1 / (tuning.CANDIDATES if design.numbers else level.samples)
+    )
+    return Design(
+        design.stream,
+        Trial.SPIKES,
+        numbers=tuple(numbers.tolist()),
+        weights=(share,) * len(numbers),
+    )
+
+
+def members_of(trial: LevelStatistics) -> Members:
+    return tuple(map(np.vstack, zip(*(chunk.values for chunk in trial.chunks()), strict=True)))
+
+
+def with_missed(statistics: RunStatistics) -> RunStatistics:
+    """Each term gets the largest variance that a trial of its members shows it to have missed."""
+
+    def checked(level: LevelStatistics) -> LevelStatistics:
+        for trial in statistics.trials:
+            if trial.group.serves != Trial.FAILED_POINTS and set(level.group) <= set(trial.group):
+                level = replace(level, missed=np.maximum(level.missed, _missed(level, trial)))
+        return level
+
+    return replace(statistics, levels=tuple(map(checked, statistics.levels)))
+
+
+def _missed(level: LevelStatistics, trial: LevelStatistics) -> Floats:
+    """By column: sum w r^2, over the residuals r that are beyond the term's own, with chances w."""
+    assert trial.group.design is not None
+    sizes = np.minimum(np.abs(np.nan_to_num(_residuals(level, trial))), LARGEST)
+    sizes *= sizes**2 > tuning.LARGER_THAN_SEEN * level.term.squared_jump
+    if stated := trial.group.design.weights:
+        # The mean lacks sum w r until the samples have these values, however many they are.
+        at_least = level.count * (stated @ sizes) ** 2
+        return np.asarray(np.maximum(stated @ sizes**2, at_least))
+    by_their_chance = tuning.BEYOND_THE_EXTREMES * (sizes**2).sum(axis=0) / tuning.CANDIDATES
+    # The event may reach further in still, as far as the term's own samples leave open.
+    by_succession = tuning.UNSEEN_JUMPS * sizes.max(axis=0) ** 2 / level.count
+    return np.asarray(np.maximum(by_their_chance, by_succession))
+
+
+def _residuals(level: LevelStatistics, trial: LevelStatistics) -> Floats:
+    """The term at the trial's points, less its mean and what its fits predict."""
+    assert trial.coordinates is not None
+    values = dict(zip(trial.group, members_of(trial), strict=True))
+    members = tuple(values[each] for each in level.group)
+    left = level.term_at(members) - level.term.mean
+    if level.control:
+        left = left - level.control(trial.coordinates(SampleRange(trial.group, 0, trial.samples)))
+    if level.coarse is None or not np.any(level.slope):
+        return left
+    by_slope = level.correction.mean + level.slope * (members[-1] - level.coarse.mean)
+    return np.where(level.slope, level.term_at(members) - by_slope, left)
