@@ -109,6 +109,7 @@ def estimate_indices(
     # Scaling any part of the output by 1 + m moves an index S by at most 2 m S (1 - S).
     leverage = np.clip(indices * (1 - indices), 0, None)
     missed = [_for_unmet_values(groups[0], rows, leverage) for rows in groups]
+    missed[0] += _for_the_tail(groups[0], residuals[0][0], split, leverage)
     kurtosis = np.nanmean(_standardised(groups[0].values[0]) ** 4, axis=0)
     for position, jumps in enumerate(hidden, start=1):  # they lie where the output is far out
         missed[position] += leverage * kurtosis * jumps / variance
@@ -117,7 +118,7 @@ def estimate_indices(
         widened = replace(term, correction=with_fold_correlation(term.fine, count, term.count))
         guarded.append(guarded_term(widened, setting, missed=unseen.ravel()))
     for term, left in zip(terms[len(groups) :], residuals, strict=False):
-        unseen = _unseen_tail(left / np.sqrt(variance), term.count)
+        unseen = _for_mixtures(left / np.sqrt(variance), term.count)
         guarded.append(guarded_term(term, setting, missed=np.tile(unseen, len(indices))))
     guarded, quantile = pooled(guarded, setting.goal)
 
@@ -163,6 +164,21 @@ def _standardised(values: Floats) -> Floats:
     return ratio(values - np.nanmean(values, axis=0), np.nanstd(values, axis=0))
 
 
+def _for_the_tail(first: Rows, residuals: Floats, split: Split, leverage: Floats) -> Floats:
+    """(index, entry): the variance that stands for the fit's error beyond all samples.
+
+    That tail holds the share of the fit's known variance which the samples lack, and about that of
+    their largest. The fit's relative error there is taken as the square root of the one seen,
+    which made the errors cover on lognormal and Pareto outputs.
+    """
+    values = first.values[0]
+    known = np.mean([np.sum(fits[0].coefficients ** 2, axis=0) for fits in split.fits], axis=0)
+    lacking = np.maximum(ratio(known - np.nanvar(values - residuals, axis=0), known), 0)
+    largest = np.nanmax(_standardised(values) ** 2, axis=0) / len(values)
+    error = np.sqrt(ratio(np.nanstd(residuals, axis=0), np.nanstd(values, axis=0)))
+    return np.asarray(len(values) * ((lacking + largest) * np.minimum(error, 1) * leverage) ** 2)
+
+
 def _for_unmet_values(first: Rows, rows: Rows, leverage: Floats) -> Floats:
     """(index, entry): the variance that a correction may miss at listed values that it lacks.
 
@@ -180,7 +196,7 @@ def _for_unmet_values(first: Rows, rows: Rows, leverage: Floats) -> Floats:
     return np.asarray(rows.span.size * (2 * size * np.minimum(share, leverage)) ** 2)
 
 
-def _unseen_tail(residuals: Floats, samples: int) -> Floats:
+def _for_mixtures(residuals: Floats, samples: int) -> Floats:
     """By entry: the variance that residuals promise their mixtures, until so many can show it."""
     squares = corrected(residuals**2)
     spread = np.nanvar(squares, axis=0)
