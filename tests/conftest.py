@@ -25,7 +25,7 @@ settings.load_profile("quick")
 @pytest.fixture
 def costly_samples(monkeypatch):
     """A run that continues evaluates only one stored sample again, so that they can be counted."""
-    monkeypatch.setattr("mlqmc_cli.sampling.recheck._QUICK_SECONDS", 0)
+    monkeypatch.setattr("mlqmc_cli.sampling.recheck._SINGLES_SECONDS", 0)
     monkeypatch.setattr("mlqmc_cli.sampling.recheck._SEARCH_SHARE", 0)
 
 

@@ -8,7 +8,8 @@ from validation.rows import Z_95, Row, in_words
 
 # A quarter of what OpenTURNS' subset simulation takes, and for the beam a 10% bound.
 MOST_RUNS = {"FourBranches": 4500, "HundredInputs": 9750, "OneInAMillion": 39250, "Beam": 3000}
-FURTHER = ("HiddenMode", "TwoSides", "Parabola", "Sphere", "BothAtOnce", "Misplaced", "LateMode")
+FURTHER = ("HiddenMode", "TwoSides", "Parabola", "Sphere", "Bowl", "Shell", "BothAtOnce")
+ON_LEVELS = ("Misplaced", "LateMode")
 Z = stats.norm.isf(1e-4)
 TAILS = {
     "quantile 0.9999": ("quantile", 0.9999, np.exp(Z)),
@@ -53,7 +54,7 @@ def tail_row(name):
 
 def rows():
     return [
-        *map(probability_row, (*MOST_RUNS, *FURTHER)),
+        *map(probability_row, (*MOST_RUNS, *FURTHER, *ON_LEVELS)),
         *(probability_row(name, "iid") for name in ("FourBranches", "Beam")),
         *map(tail_row, TAILS),
     ]

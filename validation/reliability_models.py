@@ -82,6 +82,25 @@ class Sphere(Limit):
         return 25 - (x**2).sum(axis=1)
 
 
+class Bowl(Limit):
+    """Problem RP63 of TNO's reliability challenge. It fails where most inputs are small at once."""
+
+    size = 100
+    exact = stats.norm.expect(lambda t: stats.chi2.cdf(45 + 10 * t, 99), lb=-4.5, ub=9)
+
+    def evaluate(self, level, x):
+        return 0.1 * (x[:, 1:] ** 2).sum(axis=1) - 4.5 - x[:, 0]
+
+
+class Shell(Limit):
+    """It fails where half of its inputs are large together."""
+
+    size, exact = 60, stats.chi2.sf(68, 30)
+
+    def evaluate(self, level, x):
+        return 68**0.5 - np.linalg.norm(x[:, ::2], axis=1)
+
+
 class BothAtOnce(Limit):
     size, exact = 6, stats.norm.sf(2.5) ** 2
 

@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.special import ndtri
 
 import mlqmc_cli
 from mlqmc_cli.report.sensitivity import INDICES, sensitivity
@@ -21,6 +22,7 @@ ISHIGAMI = np.array([[_V_A, _V_B, 0], [_V_A + _V_AC, _V_B, _V_AC]]) / (_V_A + _V
 G_FUNCTION = np.array([_G_PARTS, _G_PARTS * _G_PRODUCT / (1 + _G_PARTS)]) / (_G_PRODUCT - 1)
 STEP = np.tile([0.21, 1 / 12], (2, 1)) / (0.21 + 1 / 12)
 CHECKERS = [[0, 0, 0.25], [0.75, 0.75, 0.25]]
+LOGNORMAL_PRODUCT = [[1 / 3, 1 / 3], [2 / 3, 2 / 3]]
 
 
 def ishigami(level, x):
@@ -48,6 +50,11 @@ def ishigami_in_the_limit(level, x):
 def checkers(level, x):
     """No polynomial follows its first term, which is all interaction."""
     return (np.floor(40 * x[:, 0]) + np.floor(30 * x[:, 1])) % 2 + x[:, 2]
+
+
+def lognormal_product(level, x):
+    """Each factor's standard deviation equals its mean. The product's kurtosis is 429."""
+    return np.exp(np.log(2) ** 0.5 * ndtri(x).sum(axis=1))
 
 
 class ReportRow(Row):
@@ -102,6 +109,7 @@ def rows():
         to_a_tolerance(ishigami_in_the_limit, ISHIGAMI, 0.005, levels=12),
         to_a_tolerance(step, STEP, 0.005),
         to_a_tolerance(checkers, CHECKERS, 0.02),
+        to_a_tolerance(lognormal_product, LOGNORMAL_PRODUCT, 0.02),
         reported(ishigami_on_levels, ISHIGAMI, 0.0084, [64, 8, 4, 1]),
         reported(step, STEP, 0.02, [64]),
     ]

@@ -24,6 +24,10 @@ class Trial(StrEnum):
     SPIKES = "spiky points"
 
 
+# A coordinate, the probabilities of its listed values, and the values' numbers in a new order.
+Order = tuple[int, tuple[float, ...], tuple[int, ...]]
+
+
 def key_of(*description: object) -> int:
     """A number that no level has, and that differs for any other description."""
     digest = blake2b(json.dumps(description).encode(), digest_size=8).digest()
@@ -39,6 +43,17 @@ class Proposal:
     along: tuple[float, ...]  # each component's standard deviation towards its centre
     across: tuple[float, ...]  # and in all other directions
     dimension: int  # the coordinates that come from the point set; any further ones are iid
+    orders: tuple[Order, ...] = ()  # in which some coordinates pass through their listed values
+    spreads: tuple[float, ...] = ()  # by coordinate: a factor on the offset from a centre
+
+    def spreads_of(self, component: int) -> tuple[float, ...] | float:
+        """The last component is the wide one, which stays as it is."""
+        return self.spreads if self.spreads and component < len(self.centres) - 1 else 1.0
+
+    @property
+    def explores(self) -> bool:
+        """Whether it is the wide component alone, from before anything is learnt."""
+        return len(self.centres) == 1
 
 
 @dataclass(frozen=True)
@@ -65,7 +80,9 @@ class Design:
         return key_of(self.as_json())
 
     def as_json(self) -> dict[str, Any]:
-        parts = vars(self) | {"proposal": self.proposal and asdict(self.proposal)}
+        """Without empty parts, so that a new part changes no earlier design's key."""
+        proposal = asdict(self.proposal) if self.proposal else {}
+        parts = vars(self) | {"proposal": {name: each for name, each in proposal.items() if each}}
         further = ("serves", "swapped", "proposal", "numbers", "chance", "table", "weights")
         return {"stream": self.stream} | {name: parts[name] for name in further if parts[name]}
 

@@ -76,6 +76,11 @@ class Group(tuple[Resolution, ...]):
         return Role.TRIAL if self.serves in _TRIALS else Role.TARGET
 
     @property
+    def has_proposal(self) -> bool:
+        """Whether its points are moved towards a rare event, and so no sample of the inputs."""
+        return bool(self.design and self.design.proposal)
+
+    @property
     def fine_alone(self) -> "Group":
         return Group.of(self.resolution)
 

@@ -10,6 +10,7 @@ from mlqmc_cli.core.designs import Design, Proposal, key_of
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.points.spec import PointSpec, PointStream
 from mlqmc_cli.points.streams import open_stream
+from mlqmc_cli.points.value_order import reordered
 
 # A quantile function may be infinite at 0 and 1, to which far normal scores round.
 _INSIDE = (2.0**-1000, 1 - 2.0**-53)
@@ -96,8 +97,9 @@ class _Proposed(_FromNormal):
             z = points[own, : len(centre)]
             z[:, 0] *= proposal.along[component]
             z[:, 1:] *= proposal.across[component]
-            points[own, : len(centre)] = centre + _turned_towards(centre, z)
-        return points
+            offsets = _turned_towards(centre, z) * proposal.spreads_of(component)
+            points[own, : len(centre)] = centre + offsets
+        return reordered(points, proposal.orders)
 
 
 def _turned_towards(centre: Floats, z: Floats) -> Floats:

@@ -100,7 +100,7 @@ class SampleReceiver:
         """Raises SampleFailed unless [failures] lets the run go on."""
         if stopping := _stopping(failures):
             raise SampleFailed(stopping[0], self._replications)
-        if failures[0].group.role is Role.TRIAL:
+        if failures[0].group.role is Role.TRIAL or failures[0].group.has_proposal:
             return
         found = self.expected[failures[0].group]
         expected = (self._max_fraction or 0) * found.samples

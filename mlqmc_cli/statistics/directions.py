@@ -13,7 +13,7 @@ from mlqmc_cli.core.designs import Proposal
 ELITE = 0.1
 _MOST_DIRECTIONS, _FEW_INPUTS = 8, 4
 # A slope, or one input's effect, counts from so many standard errors.
-_SIGNIFICANT = 4.0
+SIGNIFICANT = 4.0
 # Centres within this cosine of each other share one plane.
 _ONE_PLANE = 0.6
 
@@ -22,6 +22,9 @@ class Samples(NamedTuple):
     proposal: Proposal
     points: Floats  # (sample, coordinate), in standard normal form
     margins: Floats
+
+    def where(self, kept: Flags) -> "Samples":
+        return Samples(self.proposal, self.points[kept], self.margins[kept])
 
     @property
     def centres(self) -> Floats:
@@ -40,8 +43,23 @@ def cosine(a: Floats, b: Floats) -> float:
     return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
 
 
-def directions(stages: Sequence[Samples], everything: Samples, elite: Flags) -> Floats:
+def joined(stages: Sequence[Samples]) -> Samples:
+    """All their samples, with the latest proposal."""
+    points, margins = (np.concatenate([each[part] for each in stages]) for part in (1, 2))
+    return Samples(stages[-1].proposal, points, margins)
+
+
+def elite_of(stages: Sequence[Samples]) -> Flags:
+    """By sample of all stages: whether it fails, or is as near to that as the latest's best are."""
+    level = min(float(np.quantile(stages[-1].margins, 1 - ELITE)), 0.0)
+    margins = np.concatenate([each.margins for each in stages])
+    # Where most margins are equal, only those that differ show the way.
+    return np.asarray(margins > level if (margins > level).any() else margins >= level)
+
+
+def directions(stages: Sequence[Samples]) -> Floats:
     """Orthonormal columns. Too many cost little, and too few lose a region."""
+    everything = joined(stages)
     if (size := everything.points.shape[1]) <= _FEW_INPUTS:
         return np.eye(size)
     found = np.empty((size, 0))
@@ -51,7 +69,7 @@ def directions(stages: Sequence[Samples], everything: Samples, elite: Flags) -> 
         if is_new and found.shape[1] < _MOST_DIRECTIONS:
             found = np.column_stack([found, new / np.linalg.norm(new)])
     if not found.size:
-        mean = everything.points[elite].mean(axis=0)
+        mean = everything.points[elite_of(stages)].mean(axis=0)
         return np.asarray(mean[:, None] / np.linalg.norm(mean))
     return found
 
@@ -97,7 +115,7 @@ def _best_plane(choices: Sequence[tuple[Floats, Floats]]) -> Plane | None:
     return min(planes, key=lambda each: each.angle, default=None)
 
 
-def _scores(margins: Floats) -> Floats:
+def normal_scores(margins: Floats) -> Floats:
     """Normal scores of the ranks, in which a monotonic function of a sum is about linear again."""
     _, position, counts = np.unique(margins, return_inverse=True, return_counts=True)
     chances = (np.cumsum(counts) - counts / 2) / len(margins)
@@ -111,12 +129,12 @@ def _planes(points: Floats, margins: Floats) -> Iterator[Plane]:
         return
     points = points - points.mean(axis=0)
     inverse = np.linalg.inv(points.T @ points)
-    for values in (margins, _scores(margins)):
+    for values in (margins, normal_scores(margins)):
         values = values - values.mean()
         slope = inverse @ (points.T @ values)
         noise = ((values - points @ slope) ** 2).sum() / freedom + 1e-300
         scatter = np.sqrt(2 * size * (1 + size / freedom))
-        if ((points @ slope) ** 2).sum() > noise * (size + _SIGNIFICANT * scatter):
+        if ((points @ slope) ** 2).sum() > noise * (size + SIGNIFICANT * scatter):
             # Entries that are mostly noise are shrunk, which helps where few inputs matter.
             errors = noise * np.diag(inverse)
             shrunk = slope * np.maximum(1 - 2 * errors / (slope**2 + 1e-300), 0)
@@ -136,7 +154,7 @@ def _fold(points: Floats, margins: Floats) -> Floats | None:
         return None
     # Each point counts by its direction, since the stages differ in spread.
     units = points / np.linalg.norm(points, axis=1, keepdims=True)
-    direction = np.linalg.eigh((units.T * _scores(values)) @ units)[1][:, -1]
+    direction = np.linalg.eigh((units.T * normal_scores(values)) @ units)[1][:, -1]
     values = values - np.quantile(values, 0.02)
     for _ in range(30):
         direction = (inverse @ (np.sign(points @ direction) * values))[1:]
@@ -160,5 +178,5 @@ def _single_inputs(stage: Samples) -> Iterator[Floats]:
     ]
     largest = np.max(scores, axis=0)
     for coordinate in np.argsort(-largest)[:3]:
-        if largest[coordinate] > _SIGNIFICANT:
+        if largest[coordinate] > SIGNIFICANT:
             yield np.eye(points.shape[1])[coordinate]

@@ -2,19 +2,29 @@
 
 This is the cross-entropy method (Rubinstein and Kroese, 2004), within the few directions that the
 margin depends on (Uribe et al., SIAM/ASA J. Uncertain. Quantif. 9, 2021): weights in all of a
-hundred dimensions would be too uneven to learn from. Points are in standard normal coordinates, and
-the event is a positive margin.
+hundred dimensions would be too uneven to learn from. The distance from those directions counts as
+one more, where the margin depends on it, as on a sum of many squares. Points are in standard normal
+coordinates, and the event is a positive margin.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.designs import Proposal
-from mlqmc_cli.statistics.directions import ELITE, Samples, cosine, directions, plane_towards
+from mlqmc_cli.core.designs import Order, Proposal
+from mlqmc_cli.statistics.directions import (
+    ELITE,
+    Samples,
+    cosine,
+    directions,
+    elite_of,
+    joined,
+    plane_towards,
+)
+from mlqmc_cli.statistics.radius import Radius
 
 # The first samples, and this share of all later ones, are spread so much wider than the inputs are.
 # They meet regions that the margin gives no hint of.
@@ -34,37 +44,42 @@ _COVERS = 0.75
 _EVEN_SHARE, _NEGLIGIBLE = 0.2, 1e-3
 # Centres are rounded, so that an address does not depend on the last bits of a fit.
 _DECIMALS = 3
-# So many failed solves are examined, each by so many of its nearest points.
-_MOST_UNSOLVED, _NEIGHBOURS = 512, 3
 
 
-def wide_proposal(coordinates: int, dimension: int) -> Proposal:
-    return Proposal(((0.0,) * coordinates,), (1.0,), (WIDE,), (WIDE,), dimension)
+def wide_proposal(coordinates: int, dimension: int, orders: tuple[Order, ...]) -> Proposal:
+    return Proposal(((0.0,) * coordinates,), (1.0,), (WIDE,), (WIDE,), dimension, orders)
 
 
 def log_ratio(proposal: Proposal, points: Floats, basis: Floats | None = None) -> Floats:
-    """Of the proposal's density to the inputs' own. With `basis`, of those within its span."""
+    """Of the proposal's density to the inputs' own. With `basis`, of those within its span.
+
+    That marginal density leaves out `spreads`.
+    """
     points = points if basis is None else points @ basis
     logs = []
-    for centre, share, along, across in zip(
-        map(np.array, proposal.centres),
-        proposal.shares,
-        proposal.along,
-        proposal.across,
-        strict=True,
-    ):
+    for component, centre in enumerate(map(np.array, proposal.centres)):
+        share, along = proposal.shares[component], proposal.along[component]
+        across = proposal.across[component]
         direction = centre / (np.linalg.norm(centre) or 1)
         if basis is not None:
             centre, direction = centre @ basis, direction @ basis
         # The covariance is across^2 (I + excess d d'), inverted by Sherman and Morrison's formula.
-        excess, offsets = (along / across) ** 2 - 1, (points - centre) / across
+        spreads = proposal.spreads_of(component) if basis is None else 1.0
+        scale = np.broadcast_to(across * np.array(spreads), len(centre))
+        excess, offsets = (along / across) ** 2 - 1, (points - centre) / scale
         stretch = 1 + excess * (direction @ direction)
         squares = (
             np.einsum("sc,sc->s", offsets, offsets) - excess / stretch * (offsets @ direction) ** 2
         )
-        volume = len(centre) * np.log(across) + np.log(stretch) / 2
+        volume = np.log(scale).sum() + np.log(stretch) / 2
         logs.append(np.log(share / sum(proposal.shares)) - squares / 2 - volume)
     return np.asarray(np.logaddexp.reduce(logs, axis=0) + np.einsum("sc,sc->s", points, points) / 2)
+
+
+def log_weights(stages: Sequence[Samples], points: Floats, basis: Floats | None) -> Floats:
+    """By the balance heuristic of Veach and Guibas: all stages together are one mixture."""
+    ratios = [log_ratio(s.proposal, points, basis) + np.log(len(s.margins)) for s in stages]
+    return np.asarray(-np.logaddexp.reduce(ratios, axis=0))
 
 
 @dataclass(frozen=True)
@@ -76,26 +91,36 @@ class Regions:
     points: Floats  # that fail, or stand in for failures
     log_weights: Floats
     sources: tuple[Samples, Samples]  # the latest stage, and all stages together
+    radius: Radius | None  # if the margin depends on one
 
     @classmethod
     def of(cls, stages: Sequence[Samples]) -> "Regions":
-        level = min(float(np.quantile(stages[-1].margins, 1 - ELITE)), 0.0)
-        points, margins = (np.concatenate([each[part] for each in stages]) for part in (1, 2))
-        # Where most margins are equal, only those that differ show the way.
-        elite = margins > level if (margins > level).any() else margins >= level
-        everything = Samples(stages[-1].proposal, points, margins)
-        basis = directions(stages, everything, elite)
-        # The balance heuristic of Veach and Guibas: all stages together are one mixture.
-        ratios = [
-            log_ratio(s.proposal, points[elite], basis) + np.log(len(s.margins)) for s in stages
-        ]
-        log_weights = -np.logaddexp.reduce(ratios, axis=0)
-        is_reached = bool(np.mean(stages[-1].margins > 0) >= ELITE)
-        return cls(is_reached, basis, points[elite], log_weights, (stages[-1], everything))
+        basis, near, planar = directions(stages), stages, stages
+        if radius := Radius.of(stages[0], basis):
+            near = radius.within_reach(stages)
+            planar = radius.without_trend(near)
+            basis = directions(planar)
+        points = joined(near).points[elite_of(near)]
+        # An exploration's radii are all far beyond the inputs' own, and so tell no point's weight.
+        radius = None if stages[-1].proposal.explores else radius
+        weights = log_weights(stages, points, None if radius else basis)
+        is_reached = bool(np.mean(near[-1].margins > 0) >= ELITE)
+        return cls(is_reached, basis, points, weights, (planar[-1], joined(planar)), radius)
+
+    @property
+    def weighed_within(self) -> Floats | None:
+        return None if self.radius else self.basis
+
+    def places(self, points: Floats) -> Floats:
+        """(sample, direction) within `basis`, and then any radius in its standard deviations."""
+        if not self.radius:
+            return np.asarray(points @ self.basis)
+        radii = np.sqrt(2 * self.radius.squared(points)) / np.linalg.norm(self.radius.shares)
+        return np.column_stack([points @ self.basis, radii])
 
     def log_second_moment(self, proposal: Proposal) -> float:
         """Of one weighted sample from `proposal`, which the cost is about proportional to."""
-        terms = self.log_weights - log_ratio(proposal, self.points, self.basis)
+        terms = self.log_weights - log_ratio(proposal, self.points, self.weighed_within)
         return float(np.logaddexp.reduce(terms))
 
     @cached_property
@@ -132,37 +157,27 @@ class Regions:
             left &= ~own
         return found
 
+    def _spreads(self) -> tuple[float, ...]:
+        if not self.radius:
+            return ()
+        weights = _flattened(self.log_weights)
+        mean = np.average(self.points, axis=0, weights=weights) @ self.basis @ self.basis.T
+        squared = np.average(self.radius.squared(self.points - mean), weights=weights)
+        return tuple(self.radius.spreads(float(squared)).round(_DECIMALS).tolist())
+
     def proposal(self) -> Proposal:
         centres, masses = zip(*self.clusters, strict=True)
         by_mass = np.array(masses) / (sum(masses) or 1)
         shares = (1 - _EVEN_SHARE) * by_mass + _EVEN_SHARE / len(masses)
         full = np.vstack([*centres, np.zeros(len(self.basis))])
-        return Proposal(
-            tuple(map(tuple, (full.round(_DECIMALS) + 0.0).tolist())),
-            (*((1 - _WIDE_SHARE) * shares).round(_DECIMALS).tolist(), _WIDE_SHARE),
-            (*[_NARROW if self.is_reached else 1.0] * len(centres), WIDE),
-            (*[1.0] * len(centres), WIDE),
-            self.sources[0].proposal.dimension,
+        return replace(
+            self.sources[0].proposal,
+            centres=tuple(map(tuple, (full.round(_DECIMALS) + 0.0).tolist())),
+            shares=(*((1 - _WIDE_SHARE) * shares).round(_DECIMALS).tolist(), _WIDE_SHARE),
+            along=(*[_NARROW if self.is_reached else 1.0] * len(centres), WIDE),
+            across=(*[1.0] * len(centres), WIDE),
+            spreads=self._spreads(),
         )
-
-
-def unsolved(stages: Sequence[Samples]) -> float:
-    """The chance of the points without a margin that lie together, more than half way to the event.
-
-    Scattered ones are the solver's bad luck, and those on the safe side are no part of the event.
-    """
-    points, margins = (np.concatenate([each[part] for each in stages]) for part in (1, 2))
-    if not (is_lost := np.isnan(margins)).any():
-        return 0.0
-    lost = np.flatnonzero(is_lost)[:_MOST_UNSOLVED]
-    distances = (points**2).sum(axis=1) - 2 * points[lost] @ points.T
-    distances[np.arange(len(lost)), lost] = np.inf
-    together = is_lost[np.argsort(distances, axis=1)[:, :_NEIGHBOURS]].sum(axis=1)
-    beside = margins[np.where(is_lost, np.inf, distances).argmin(axis=1)]
-    is_clustered = together >= max(2, 2 * _NEIGHBOURS * is_lost.mean())
-    chosen = points[lost[is_clustered & (beside > np.nanmedian(stages[0].margins) / 2)]]
-    ratios = [log_ratio(each.proposal, chosen) + np.log(len(each.margins)) for each in stages]
-    return float(np.exp(-np.logaddexp.reduce(ratios, axis=0)).sum())
 
 
 def _flattened(log_weights: Floats) -> Floats:
@@ -177,7 +192,10 @@ def likeliest_points(regions: Regions, stage: Samples) -> list[tuple[Floats, flo
     """Each region's point of the limit surface that is nearest the origin, and its share.
 
     As in Hasofer and Lind's iteration, with planes that are fitted to the nearest samples.
+    A radial event has no such points: its probability is spread over a shell.
     """
+    if regions.radius:
+        return []
     basis, found = regions.basis, list[tuple[Floats, float]]()
     points = stage.points @ basis
     for centre, share in regions.clusters:

@@ -1,6 +1,7 @@
 """Rare events, far tails and Sobol' indices, against closed forms."""
 
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from mlqmc_cli.core.designs import Design, Proposal
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.points import PointSpec
 from mlqmc_cli.points.designed import stream_of
+from mlqmc_cli.points.value_order import rare_values_outermost, reordered
+from mlqmc_cli.report.page import html_page
 from mlqmc_cli.report.sensitivity import sensitivity
 from mlqmc_cli.statistics.failure_regions import log_ratio
 from mlqmc_cli.store.reading import RunReader
@@ -41,17 +44,19 @@ def beam(**tables):
     return {"model": model, "derived": BELOW, "tolerance": {"relative": 0.2}, "seed": 2, **tables}
 
 
-def test_a_proposals_density_is_that_of_its_points():
-    group = Group.of(0).designed(Design(1, proposal=MIXTURE))
+@pytest.mark.parametrize("spreads", [(), (0.9, 1.3, 1.0)])
+def test_a_proposals_density_is_that_of_its_points(spreads):
+    proposal = replace(MIXTURE, spreads=spreads)
+    group = Group.of(0).designed(Design(1, proposal=proposal))
     z = stream_of(PointSpec("sobol", 1), group, 3).normal(0, 2**15)
     direction = np.array(MIXTURE.centres[0]) / np.linalg.norm(MIXTURE.centres[0])
-    covariance = np.eye(3) - 0.36 * np.outer(direction, direction)
+    covariance = (np.eye(3) - 0.36 * np.outer(direction, direction)) * np.outer(*[spreads or 1] * 2)
     density = 0.7 * stats.multivariate_normal(MIXTURE.centres[0], covariance).pdf(z)
     density += 0.3 * stats.multivariate_normal(np.zeros(3), 4).pdf(z)
     np.testing.assert_allclose(
-        log_ratio(MIXTURE, z), np.log(density) - stats.norm.logpdf(z).sum(axis=1)
+        log_ratio(proposal, z), np.log(density) - stats.norm.logpdf(z).sum(axis=1)
     )
-    weights = np.exp(-log_ratio(MIXTURE, z))
+    weights = np.exp(-log_ratio(proposal, z))
     np.testing.assert_allclose((weights * z.T) @ z / len(z), np.eye(3), atol=0.02)
 
 
@@ -66,7 +71,7 @@ def test_chosen_samples_are_the_same_points_on_every_level():
     np.testing.assert_array_equal(fine[:, :6], middle)
 
 
-@pytest.mark.parametrize("name", [*rare_events.MOST_RUNS, "HiddenMode", "TwoSides"])
+@pytest.mark.parametrize("name", [*rare_events.MOST_RUNS, "HiddenMode", "TwoSides", "Bowl"])
 def test_a_rare_probability_is_met_in_few_runs(name):
     found = measure(rare_events.probability_row(name), range(5))
     assert found.rmse * found.row.rmse < 0.13 * found.row.exact
@@ -115,14 +120,60 @@ def test_a_rare_flag_gets_the_advice_to_return_the_margin():
     assert "Return the margin" in summary["advice"][0]
 
 
-def test_solver_failures_near_the_limit_are_not_passed_over():
-    def crashing(x):
-        return np.where(x[:, 0] > 3.8, np.nan, 3.7 - x[:, 0])
+def failing_where(fails, most=0.01):
+    """The event is x[0] > 4."""
+    model = {"dimension": 2, "inputs": "normal", "cost": [1]}
+    model["entry"] = lambda x: np.where(fails(*x.T), np.nan, 4 - x[:, 0])
+    failures = {"policy": "skip", "max_fraction": most}
+    return {"model": model, "derived": BELOW, "failures": failures, "tolerance": {"relative": 0.1}}
 
-    model = {"entry": crashing, "dimension": 2, "inputs": "normal", "max_level": 0}
-    given = {"model": model, "derived": BELOW, "failures": {"policy": "skip", "max_fraction": 0.9}}
-    (step,) = steps(given | {"tolerance": {"relative": 0.1}}, [0])
-    assert step.decision.status == "unconverged" and "failed" in step.decision.reason
+
+@pytest.mark.parametrize(
+    "fails", [lambda a, b: a > 4.2, lambda a, b: (a > 4) & (a < 4.1), lambda a, b: a + b > 4.5]
+)
+def test_solver_failures_near_the_limit_are_not_passed_over(fails):
+    (step,) = steps(failing_where(fails), [0])
+    assert step.decision.status == "unconverged" and "fails for so many" in step.decision.reason
+
+
+@pytest.mark.parametrize(
+    ("fails", "most"),
+    [
+        (lambda a, b: a < -2.5, 0.01),
+        (lambda a, b: b < -2.5, 0.01),
+        (lambda a, b: stats.norm.cdf(a) * 1e12 % 1 < 0.2, 0.3),
+    ],
+    ids=["on the safe side", "to one side", "at random"],
+)
+def test_other_solver_failures_cost_little_and_leave_no_bias(fails, most):
+    runs = steps(failing_where(fails, most), range(4))
+    assert all(run.decision.status == "converged" and run.statistics.spent < 2e4 for run in runs)
+    mean = np.mean([run.assessment.estimate[-1] for run in runs])
+    assert mean == pytest.approx(stats.norm.sf(4), rel=0.05)
+
+
+def test_reordered_values_keep_their_probabilities():
+    chances = (0.3, 0.001, 0.5, 0.01, 0.189)
+    orders = rare_values_outermost({1: chances})
+    assert orders[0][2] == (1, 0, 2, 4, 3)
+    z = stats.norm.ppf(stats.qmc.Sobol(2, seed=1).random(2**14))
+    moved = reordered(z, orders)
+    counts, _ = np.histogram(stats.norm.cdf(moved[:, 1]), np.cumsum([0, *chances]))
+    np.testing.assert_allclose(counts / len(z), chances, atol=2 / len(z))
+    np.testing.assert_allclose(reordered(moved, orders, back=True), z, atol=1e-9)
+
+
+def test_a_rare_value_in_the_middle_of_a_list_is_found():
+    def margin(load, weld):
+        return 4 - load - 9 * (weld == "cracked")
+
+    weld = {"values": ["thin", "cracked", "thick"], "weights": [5000, 1, 4999]}
+    inputs = {"load": "normal", "weld": {"distribution": "choice", **weld}}
+    study = {"model": {"entry": margin, "inputs": inputs, "cost": [1]}, "derived": BELOW}
+    summary = mlqmc_cli.run(study | {"tolerance": {"relative": 0.2}, "seed": 1}).summary()
+    assert summary["outputs"]["p"]["estimate"] == pytest.approx(1e-4 + stats.norm.sf(4), rel=0.2)
+    assert summary["rare_events"]["p"]["points"][0]["inputs"]["weld"] == "cracked"
+    assert summary["total_cost"] < 5000
 
 
 def test_a_rare_event_repeats_on_any_workers_resumes_and_reports(folder):
@@ -203,3 +254,33 @@ def test_rough_models_get_indices_in_the_report_with_correlated_inputs_as_one():
     share = variance / (variance + 0.25)
     assert q["method"] == "pick-freeze"
     assert q["first_order"] == pytest.approx({"a+b": share, "c": 1 - share}, abs=0.03)
+
+
+def test_each_entry_of_an_array_gets_its_indices():
+    def series(a, b):
+        return np.outer(a, [0.5, 1, 0]) + np.outer(b, [0.25, 1, 0])
+
+    model = {"entry": series, "inputs": {"a": "uniform", "b": "uniform"}, "cost": [1]}
+    given = {"model": model, "derived": {"s": {"statistic": "sobol"}}, "tolerance": {"rmse": 0.01}}
+    run = mlqmc_cli.run(given | {"seed": 1})
+    found, exact = run.summary()["outputs"]["s"], [[0.8, 0.5, 0], [0.2, 0.5, 0]]
+    np.testing.assert_allclose(found["estimate"], [exact, exact], atol=1e-9)
+    assert found["labels"][1][0][2] == "total, a, q[2]"
+    assert "constant in 1 of its entries" in run.summary()["sobol"]["s"]["words"]
+    with RunReader(run.path) as reader:
+        np.testing.assert_allclose(sensitivity(reader)["outputs"]["q"]["total"]["a"], exact[0])
+        assert "share of the output" in html_page(reader)
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1e-20, 0), (1e20, 0), (100, 1e12)])
+def test_indices_ignore_the_unit_and_the_offset(factor, offset):
+    def found(factor, offset):
+        study = sobol("ishigami", 3, 0.01, levels=9)
+        exact = indices.ishigami_in_the_limit
+        study["model"]["entry"] = lambda level, x: offset + factor * exact(level, x)
+        (step,) = steps(study, [1])
+        return step.assessment.estimate[1:], step.statistics.spent
+
+    (plain, cost), (changed, its_cost) = found(1, 0), found(factor, offset)
+    np.testing.assert_allclose(changed, plain, atol=1e-4)
+    assert its_cost == cost

@@ -11,6 +11,8 @@ from mlqmc_cli import InputError
 from mlqmc_cli.report.page import html_page
 from mlqmc_cli.report.sensitivity import sensitivity
 from mlqmc_cli.store.reading import RunReader
+from validation.rows import measure
+from validation.sensitivity import LOGNORMAL_PRODUCT, lognormal_product, reported
 
 pytestmark = pytest.mark.usefixtures("folder")
 ANGLE = {"distribution": "uniform", "low": -math.pi, "high": math.pi, "unit": "rad"}
@@ -67,3 +69,22 @@ def test_noise_gets_no_indices():
     run("np.sin(1e6 * a)", NORMAL, [32])
     found = indices()
     assert found["outputs"]["q"]["total"] is None and "explains only" in found["notes"][0]
+
+
+def test_a_constant_output_is_named_as_the_cause():
+    run("0 * a + 192.53", NORMAL, [32])
+    found = indices()
+    assert found["outputs"]["q"]["total"] is None and "q is constant" in found["notes"][0]
+
+
+def test_the_errors_cover_on_a_long_tail():
+    row = reported(lognormal_product, LOGNORMAL_PRODUCT, 0.02, [128])
+    assert measure(row, range(12)).coverage >= 0.9
+
+
+def test_the_entries_of_a_correlated_normal_are_one_input():
+    write_model("def f(x): return x.sum(axis=1)")
+    pair = {"distribution": "multivariate_normal", "cov": [[1, 0.5], [0.5, 1]]}
+    model = {"entry": "model.py:f", "inputs": [pair, "normal"], "max_level": 0}
+    summary_of(write_study(seed=1, model=model, method={"allocation": "fixed", "points": [32]}))
+    assert_near(indices()["outputs"]["q"], "total", {"x[0:2]": 0.75, "x[2]": 0.25}, 0.002)

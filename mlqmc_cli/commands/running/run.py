@@ -172,8 +172,10 @@ class Run(Monitor):
         return round_entry(decision.counts) | {"reason": decision.reason, "given": given}
 
     def _refuse_too_many_failures(self, statistics: RunStatistics) -> None:
-        samples = sum(level.samples for level in statistics.levels + statistics.auxiliary)
-        skipped = samples - sum(level.count for level in statistics.levels + statistics.auxiliary)
+        """A rare event counts its own samples' failures in its error, where they could matter."""
+        drawn = [lv for lv in statistics.levels + statistics.auxiliary if not lv.group.has_proposal]
+        samples = sum(level.samples for level in drawn)
+        skipped = samples - sum(level.count for level in drawn)
         allowed = self._setup.loaded.study.failures.max_fraction
         if allowed and skipped > allowed * samples:
             raise MlqmcError(too_many_failures(skipped, samples, allowed))

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+
+# A level is added while the bias is above this share of the tolerance. Above the next, a run ends.
+MOST_BIAS, HOPELESS_BIAS = 0.5, 0.9
 
 
 def entries_of(level: LevelStatistics, output: str, member: int = 0) -> Floats:
@@ -60,6 +64,13 @@ class Target(ABC):
     @abstractmethod
     def decide(self, state: Any, assessment: Assessment) -> Decision | None:
         """A round's counts need name only the groups that change. None if it needs nothing."""
+
+    def _ask(self, counts: Counts, reason: str, assessment: Assessment) -> Decision:
+        """The round with these counts, or the end of the run if the budget does not cover it."""
+        statistics = assessment.statistics
+        if self.planner.price_of(statistics.counts | counts, statistics) > statistics.allowance:
+            return self.planner.out_of_budget(assessment)
+        return Decision(counts, reason=f"{reason} ({self.name})")
 
     def forecast(self, state: Any, assessment: Assessment) -> Decision | None:
         """The counts that it is expected to end with, as far as they can be told."""

@@ -14,7 +14,9 @@ from mlqmc_cli.core.wording import counted, listed, number
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.refinement import FEWEST_PAIRS, Line, Stage, sign_of
 from mlqmc_cli.methods.targeted.rare.tail import Tail
+from mlqmc_cli.methods.targeted.rare.unsolved import unsolved
 from mlqmc_cli.methods.targeted.target import State, values_of
+from mlqmc_cli.points.value_order import reordered
 from mlqmc_cli.statistics import failure_regions
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.directions import Samples
@@ -32,7 +34,7 @@ _CONTRADICTING, _CONTRADICTING_FACTOR = 3, 10.0
 # A new proposal costs a stage, so it must promise to divide the cost by this.
 _WORTH_A_STAGE = 2.0
 # Limits on time and memory.
-_MOST_SAMPLES_LEARNT_FROM, _ROWS_AT_ONCE = 4096, 2**13
+MOST_SAMPLES_LEARNT_FROM, _ROWS_AT_ONCE = 4096, 2**13
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ class RareEstimator:
         stages = taken[max(k for k, each in enumerate(taken) if each.explores) :]
         state, last = RareState(True, stages=stages, taken=len(taken)), len(taken) >= MOST_STAGES
         tail = Tail(self.derived, stages[-1], self.setting)
-        samples = self._samples(stages, tail)
+        tried = self._samples(stages, tail)
+        samples = [each.where(~np.isnan(each.margins)) for each in tried]
         if not len(samples[-1].margins) or not np.ptp(samples[-1].margins):
             return self._given_up(state, "the output did not vary among the samples")
         regions = Regions.of(samples)
@@ -72,7 +75,7 @@ class RareEstimator:
             return state
         if self._is_contradicted(tail, statistics):
             return self._given_up(state, "the ordinary samples show a way to fail that it missed")
-        tail = replace(tail, unsolved=self._unsolved(stages, tail.threshold))
+        tail = tail.allowing_for(unsolved(tried, regions))
         now, best = map(regions.log_second_moment, (samples[-1].proposal, regions.proposal()))
         return replace(
             state,
@@ -112,15 +115,6 @@ class RareEstimator:
                 failed, count = failed + int(np.sum(least > tail.threshold)), count + level.count
         return failed >= max(_CONTRADICTING, _CONTRADICTING_FACTOR * count * tail.probability)
 
-    def _unsolved(self, stages: tuple[Stage, ...], threshold: float) -> float:
-        """The chance of a region on the way to the event in which the solver fails."""
-        points = [self._points[each.base.group][: each.base.samples] for each in stages]
-        margins = [
-            each.predicted[: len(own)] - threshold for each, own in zip(stages, points, strict=True)
-        ]
-        proposals = [each.design.proposal for each in stages if each.design.proposal]
-        return failure_regions.unsolved(list(map(Samples, proposals, points, margins)))
-
     def lines(self, statistics: RunStatistics) -> dict[int, Line]:
         """From the ladder's own samples, which lie around the inputs' medians."""
         lines = {}
@@ -136,9 +130,9 @@ class RareEstimator:
         weights = self._weights.get(group, np.empty(0))
         for start in range(len(weights), base.samples, _ROWS_AT_ONCE):
             span = SampleRange(group, start, min(start + _ROWS_AT_ONCE, base.samples))
-            points = base.coordinates(span).normal.T
+            points = reordered(base.coordinates(span).normal.T, design.proposal.orders, back=True)
             known = self._points.get(group, points[:0])
-            self._points[group] = np.vstack([known, points])[:_MOST_SAMPLES_LEARNT_FROM]
+            self._points[group] = np.vstack([known, points])[:MOST_SAMPLES_LEARNT_FROM]
             log_ratio = failure_regions.log_ratio(design.proposal, points)
             weights = np.append(weights, np.exp(-log_ratio))
         self._weights[group] = weights
@@ -153,8 +147,7 @@ class RareEstimator:
             points = self._points[stage.base.group][: stage.base.samples]
             margins = stage.predicted[: len(points)] - threshold
             assert stage.design.proposal is not None
-            kept = ~np.isnan(margins)
-            found.append(Samples(stage.design.proposal, points[kept], margins[kept]))
+            found.append(Samples(stage.design.proposal, points, margins))
         return found
 
     def _given_up(self, state: RareState, reason: str) -> RareState:
@@ -186,7 +179,11 @@ class RareEstimator:
             "levels": {level: int(each.sum()) for level, each in tail.stage.asked.items()},
             "effective_failures": tail.effective_failures,
             "points": [
-                {"share": share, "distance": np.linalg.norm(point), "normal": point}
+                {
+                    "share": share,
+                    "distance": np.linalg.norm(point),
+                    "normal": reordered(point[None], samples[-1].proposal.orders)[0],
+                }
                 for point, share in points
                 if share >= 0.01
             ],

@@ -1,11 +1,12 @@
 """Chooses the next stage, the samples to refine, or more points."""
 
 from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 
 from mlqmc_cli.arrays import Flags
-from mlqmc_cli.core.designs import Design, Proposal
+from mlqmc_cli.core.designs import Design, Order, Proposal
 from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.assessment import Assessment
@@ -13,13 +14,15 @@ from mlqmc_cli.methods.growth import end_of_growth
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.estimator import (
+    MOST_SAMPLES_LEARNT_FROM,
     MOST_STAGES,
     RareEstimator,
     RareState,
 )
 from mlqmc_cli.methods.targeted.rare.tail import Tail
-from mlqmc_cli.methods.targeted.target import Target
+from mlqmc_cli.methods.targeted.target import HOPELESS_BIAS, MOST_BIAS, Target
 from mlqmc_cli.methods.terms import Term, fewest_points, noise_makes_bias
+from mlqmc_cli.points.value_order import edges_of, rare_values_outermost
 from mlqmc_cli.statistics import failure_regions, tuning
 from mlqmc_cli.statistics.coordinates import MOST_COORDINATES
 from mlqmc_cli.statistics.derived import Derived
@@ -29,6 +32,8 @@ from mlqmc_cli.statistics.levels import RunStatistics
 _RARE, _PLAIN_SAMPLES = 0.02, 4096
 # A stage has at least the first number of samples, and the second for each input.
 _STAGE_SAMPLES, _SAMPLES_PER_INPUT = 256, 4
+# An exploration should hold each listed value of an input so many times.
+_SAMPLES_OF_A_VALUE = 8
 # About a tenth of an exploration, which is the part that a proposal is learnt from.
 _PAIRS_EXPLORED = 24
 # Learning needs a level that explains this share of the next one's variance, and whose samples
@@ -36,8 +41,6 @@ _PAIRS_EXPLORED = 24
 _LEAST_EXPLAINED, _MOST_MISPLACED = 0.95, 0.5
 # With fewer failures of equal weight than this, their scatter is no guide to the error.
 _EFFECTIVE_FAILURES = 80
-# A level is added while the bias is above this share of the tolerance. Above the next, a run ends.
-_MOST_BIAS, _HOPELESS_BIAS = 0.5, 0.9
 # A CVaR's samples near the quantile are refined while they could add this share of the tolerance.
 _MOST_SCATTER = 0.2
 # Bounds move with each round, so refining goes this much further and saves a string of rounds.
@@ -76,8 +79,10 @@ class RareEvent(Target):
             base = state.stages[-1].base
             return self._too_many_failures(base.level) if base.count < base.samples else None
         stage, tail = state.stages[-1], state.tail
-        if stage.base.points < (size := self._stage_points(stage.base.level)):  # it was cut short
-            return self._ask({stage.base.group: size}, "learning where it happens", assessment)
+        size = self._stage_points(stage.base.level)
+        whole = self._exploring_points(stage.base.level) if stage.explores else size
+        if stage.base.points < whole:  # it was cut short
+            return self._ask({stage.base.group: whole}, "learning where it happens", assessment)
         assert tail and state.regions
         if stage.explores and (decision := self._test_level(state, tail, assessment)):
             return decision
@@ -145,6 +150,19 @@ class RareEvent(Target):
         inputs = min(self.setting.dimension(level), MOST_COORDINATES)
         return fewest_points(self.setting, max(_STAGE_SAMPLES, _SAMPLES_PER_INPUT * inputs))
 
+    def _orders(self, level: int) -> tuple[Order, ...]:
+        assert self.setting.dimension is not None
+        moved = min(self.setting.dimension(level), MOST_COORDINATES)
+        return rare_values_outermost({j: p for j, p in self.setting.listed.items() if j < moved})
+
+    def _exploring_points(self, level: int) -> int:
+        """Those of a stage, or enough to meet the rarest listed value a few times."""
+        wide = NormalDist(0, failure_regions.WIDE)
+        chances = (np.diff([*map(wide.cdf, edges_of(each))]).min() for each in self._orders(level))
+        samples = _SAMPLES_OF_A_VALUE / max(min(chances, default=1), 1 / MOST_SAMPLES_LEARNT_FROM)
+        least = fewest_points(self.setting, min(samples, MOST_SAMPLES_LEARNT_FROM))
+        return max(self._stage_points(level), least)
+
     def _group(self, level: int, stage: int, proposal: Proposal) -> Group:
         design = Design(self._estimator.stream(stage), self.name, proposal=proposal)
         return Group.of(level).designed(design)
@@ -183,15 +201,10 @@ class RareEvent(Target):
     def _explore(self, level: int, stage: int, assessment: Assessment) -> Decision:
         assert self.setting.dimension is not None
         dimension = self.setting.dimension(level)
-        proposal = failure_regions.wide_proposal(min(dimension, MOST_COORDINATES), dimension)
-        counts: Counts = {self._group(level, stage, proposal): self._stage_points(level)}
+        orders = tuple(each for each in self._orders(level) if list(each[2]) != sorted(each[2]))
+        wide = failure_regions.wide_proposal(min(dimension, MOST_COORDINATES), dimension, orders)
+        counts: Counts = {self._group(level, stage, wide): self._exploring_points(level)}
         return self._ask(counts, "learning where it happens", assessment)
-
-    def _ask(self, counts: Counts, reason: str, assessment: Assessment) -> Decision:
-        statistics = assessment.statistics
-        if self.planner.price_of(statistics.counts | counts, statistics) > statistics.allowance:
-            return self.planner.out_of_budget(assessment)
-        return Decision(counts, reason=f"{reason} ({self.name})")
 
     def _on_level(
         self, tail: Tail, level: int, chosen: Flags, fewest: int, assessment: Assessment
@@ -219,7 +232,8 @@ class RareEvent(Target):
         return unconverged(
             f"On level {level}, the model fails for so many samples near the threshold that "
             f"{self.name} cannot be known. `mlqmc report failures` lists them. If a failed solve "
-            "means that the event has happened, let the model return a value beyond the threshold."
+            "means that the event has happened, let the model return a value beyond the threshold. "
+            "If finer levels do not fail there, raise levels.coarsest."
         )
 
     def _more_pairs(self, tail: Tail, level: int, assessment: Assessment) -> Decision:
@@ -267,23 +281,29 @@ class RareEvent(Target):
         """The tolerance; with a budget alone, what the sampling error makes of it."""
         if self.setting.goal.has_tolerance:
             return float(allocator.tolerance.max())
-        return float(np.sqrt(tail.sampling[0].error_variance[0])) / _MOST_BIAS
+        return float(np.sqrt(tail.sampling[0].error_variance[0])) / MOST_BIAS
 
     def _for_bias(
         self, tail: Tail, allocator: Allocator, assessment: Assessment
     ) -> Decision | None:
         setting, finest, allowed = self.setting, tail.stage.finest, self._allowed(tail, allocator)
-        if tail.level_bias <= _MOST_BIAS * allowed:
+        if tail.level_bias <= MOST_BIAS * allowed:
             bias = tail.level_bias + tail.unknown_bias(undecided=False)
             bias -= sum(tail.scatter_biases.values())
-            is_hopeless = setting.goal.has_tolerance and bias > _HOPELESS_BIAS * allowed
-            return self._too_many_failures(finest) if is_hopeless else None
+            if not (setting.goal.has_tolerance and bias > HOPELESS_BIAS * allowed):
+                return None
+            base = tail.stage.base
+            more = min(setting.allowed.up(2 * base.points), setting.allowed.most)
+            can_learn = base.points < more and base.samples < MOST_SAMPLES_LEARNT_FROM
+            if tail.unsolved.is_rough and can_learn:
+                return self._ask({base.group: more}, "locating the failed solves", assessment)
+            return self._too_many_failures(base.level if tail.unsolved.chance else finest)
         can_sharpen = np.sum(tail.stage.asked[finest]) < tail.stage.base.samples / 4
         if can_sharpen and noise_makes_bias(*tail.changes, setting):
             return self._more_pairs(tail, finest, assessment)
         if finest < setting.last:
             return self._more_pairs(tail, finest + 1, assessment)
-        if setting.goal.has_tolerance and not tail.level_bias < _HOPELESS_BIAS * allowed:
+        if setting.goal.has_tolerance and not tail.level_bias < HOPELESS_BIAS * allowed:
             criterion = assessment.criteria.of_output(self.name).start
             return self.planner.out_of_levels(assessment, criterion)
         return None

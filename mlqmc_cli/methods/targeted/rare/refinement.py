@@ -133,7 +133,7 @@ class Stage:
     @property
     def explores(self) -> bool:
         assert self.design.proposal is not None
-        return len(self.design.proposal.centres) == 1
+        return self.design.proposal.explores
 
     @property
     def misplacement(self) -> float:

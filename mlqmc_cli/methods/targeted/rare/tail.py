@@ -1,6 +1,6 @@
 """A probability, quantile or CVaR from one stage's weighted samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +8,13 @@ import numpy as np
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.targeted.rare.refinement import Stage, sign_of
+from mlqmc_cli.methods.targeted.rare.unsolved import Unsolved
 from mlqmc_cli.methods.targeted.target import Finding
 from mlqmc_cli.methods.terms import bias_beyond, guarded_term, of_values
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.guards import Guarded, pooled
+
+_ALL_SOLVED = Unsolved()
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,14 @@ class Tail:
     derived: Derived
     stage: Stage
     setting: Setting
-    unsolved: float = 0.0  # the chance of a region near the event in which the solver fails
+    unsolved: Unsolved = _ALL_SOLVED
+
+    def allowing_for(self, found: Unsolved) -> "Tail":
+        """With the solved samples weighted up for those that failed at random."""
+        if found == _ALL_SOLVED:
+            return self
+        stage = replace(self.stage, weights=self.stage.weights / (1 - found.rate))
+        return replace(self, stage=stage, unsolved=found)
 
     @cached_property
     def threshold(self) -> float:
@@ -113,13 +123,13 @@ class Tail:
         stage, open_ = self.stage, self.stage.undecided(self.threshold)
         if self.derived.statistic == "cvar":
             open_ = np.zeros_like(open_)
-        lost = np.isnan(stage.predicted)
+        lost = np.zeros_like(open_)
         for level in stage.lines:
             lost |= open_ & stage.asked.get(level, np.False_) & np.isnan(stage.values.get(level, 0))
         # Far on the safe side a weight is huge, and says nothing of what a failure would add.
         most = np.max(stage.weights[self.fails])
         chance = np.mean(np.minimum(stage.weights, most) * (lost + (open_ & undecided) / 2))
-        chance = np.maximum(chance, self.unsolved)
+        chance += self.unsolved.chance + self.unsolved.rate_error * self.probability
         if self.derived.threshold is not None:
             return float(chance)
         shift = chance / (self.probability * max(self.steepness, 1e-300))

@@ -10,7 +10,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.targeted.sobol.estimator import SobolEstimator, SobolState
 from mlqmc_cli.methods.targeted.sobol.indices import Indices
-from mlqmc_cli.methods.targeted.target import Target
+from mlqmc_cli.methods.targeted.target import HOPELESS_BIAS, MOST_BIAS, Target
 from mlqmc_cli.methods.terms import Term, fewest_points, noise_makes_bias
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
@@ -19,8 +19,8 @@ from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 _WORTH_FITTING = (1024, 64)
 # The first pick-freeze samples of the first level, and of others.
 _FIRST_MIXED = (64, 16)
-# The shares of the tolerance above which what the fit leaves is sampled, and a level is added.
-_MOST_UNRESOLVED, _MOST_LEVEL_BIAS, _HOPELESS_BIAS = 0.3, 0.5, 0.9
+# What the fit leaves is sampled while it could add this share of the tolerance.
+_MOST_UNRESOLVED = 0.3
 # While the sampling error is so many times the tolerance, the bias is mostly noise and can wait.
 _MOST_NOISE = 3.0
 # A run does not end on fewer samples: a fit to those could miss an effect that is seldom seen.
@@ -42,10 +42,9 @@ class SobolIndices(Target):
         if not (decision and decision.counts):
             return decision
         counts = {group: min(n, self.setting.allowed.most) for group, n in decision.counts.items()}
-        price = self.planner.price_of(statistics.counts | counts, statistics)
-        if not 0 < price <= statistics.allowance:
+        if not self.planner.price_of(statistics.counts | counts, statistics):
             return self.planner.exhausted(assessment)
-        return Decision(counts, reason=f"{decision.reason} ({self.name})")
+        return self._ask(counts, decision.reason, assessment)
 
     def _next(self, state: SobolState, assessment: Assessment) -> Decision | None:
         setting, levels = self.setting, assessment.statistics.levels
@@ -76,10 +75,10 @@ class SobolIndices(Target):
             room = allocator.room(np.zeros_like(assessment.bias))
             if more := allocator.next_points(terms, _MOST_NOISE / 2 * room):
                 return Decision(self._counts(levels, more), reason="approaching")
-        if not state.level_bias.max() <= _MOST_LEVEL_BIAS * allowed:
+        if not state.level_bias.max() <= MOST_BIAS * allowed:
             if decision := self._for_bias(state, levels, terms):
                 return decision
-            if has_tolerance and not state.finding.bias.max() < _HOPELESS_BIAS * allowed:
+            if has_tolerance and not state.finding.bias.max() < HOPELESS_BIAS * allowed:
                 return self.planner.out_of_levels(assessment, own.start)
         if (more := allocator.next_points(terms, allocator.room())) is None:
             return self.planner.exhausted(assessment)
