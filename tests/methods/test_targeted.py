@@ -129,11 +129,18 @@ def failing_where(fails, most=0.01):
 
 
 @pytest.mark.parametrize(
-    "fails", [lambda a, b: a > 4.2, lambda a, b: (a > 4) & (a < 4.1), lambda a, b: a + b > 4.5]
+    "fails",
+    [
+        lambda a, b: a > 3,
+        lambda a, b: a > 4.2,
+        lambda a, b: (a > 4) & (a < 4.1),
+        lambda a, b: a + b > 4.5,
+    ],
 )
 def test_solver_failures_near_the_limit_are_not_passed_over(fails):
     (step,) = steps(failing_where(fails), [0])
     assert step.decision.status == "unconverged" and "fails for so many" in step.decision.reason
+    assert step.statistics.spent < 1e4
 
 
 @pytest.mark.parametrize(

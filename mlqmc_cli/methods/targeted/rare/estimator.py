@@ -151,6 +151,9 @@ class RareEstimator:
         return found
 
     def _given_up(self, state: RareState, reason: str) -> RareState:
+        if (base := state.stages[-1].base).count < base.samples:
+            # Plain sampling would leave the failed samples out, and they may be the event itself.
+            return RareState(True, stages=state.stages)
         words = (
             f"Importance sampling for {self.name} was given up after "
             f"{counted(state.taken, 'stage')}, since {reason}. It comes from plain sampling."

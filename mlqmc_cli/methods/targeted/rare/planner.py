@@ -74,16 +74,15 @@ class RareEvent(Target):
     def decide(self, state: RareState, assessment: Assessment) -> Decision | None:
         if not state.stages:
             return self._first_stage(assessment) if self._is_worth_it(assessment) else None
-        if not state.is_active:
-            # Plain sampling would leave the failed samples out, and they may be the event itself.
+        if not state.tail:  # it was given up
             base = state.stages[-1].base
-            return self._too_many_failures(base.level) if base.count < base.samples else None
+            return self._too_many_failures(base.level) if state.is_active else None
         stage, tail = state.stages[-1], state.tail
         size = self._stage_points(stage.base.level)
         whole = self._exploring_points(stage.base.level) if stage.explores else size
         if stage.base.points < whole:  # it was cut short
             return self._ask({stage.base.group: whole}, "learning where it happens", assessment)
-        assert tail and state.regions
+        assert state.regions
         if stage.explores and (decision := self._test_level(state, tail, assessment)):
             return decision
         if state.needs_new_proposal:

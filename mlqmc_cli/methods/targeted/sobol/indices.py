@@ -28,8 +28,6 @@ MOST_SAMPLES_FITTED = 8192  # of each group, which bounds the time of a fit
 _SAMPLES_OF_A_VALUE = 3
 # Mixtures show their own variance once they should hold about so many of the largest residuals.
 _EVENTS_TO_TRUST = 8
-# What a fit leaves has long tails, so its variance counts so many times as measured.
-_MORE_LEFT = 1.5
 # Values that differ by less than this share of their size differ by rounding alone.
 _ROUNDING = 16 * np.finfo(float).eps
 
@@ -124,7 +122,7 @@ def estimate_indices(
 
     norms = np.sqrt([np.nanmean(corrected(each) ** 2, axis=0) / variance for each in residuals])
     measured, rest = norms[:resolved].sum(axis=0), norms[resolved:].sum(axis=0)
-    unresolved = np.minimum(_MORE_LEFT * (2 * measured + rest) * rest, 1)
+    unresolved = np.minimum((2 * measured + rest) * rest, 1)
     return Indices(
         np.clip(indices, 0, 1).ravel(),
         np.tile(unresolved, len(indices)),
