@@ -75,6 +75,10 @@ class Design:
         """The samples that there are, if its points are chosen one by one; otherwise 0."""
         return len(self.numbers or self.table)
 
+    def has_first_point_of(self, other: "Design") -> bool:
+        """For two designs that choose points by their numbers."""
+        return self.stream == other.stream and other.numbers[0] in self.numbers
+
     @cached_property
     def key(self) -> int:
         return key_of(self.as_json())

@@ -12,6 +12,7 @@ from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Counts, Group, SampleRange, difference, is_ladder
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.moments import COARSE, CORRECTION, FINE, Moments, merged
+from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.surrogate import Coordinates
 
 Members = tuple[Floats, ...]  # (sample, column) for each member of a group
@@ -215,6 +216,13 @@ class LevelStatistics:
     def samples(self) -> int:
         return round(self.points * self.replications)
 
+    @property
+    def has_coarse_spikes(self) -> Flags:
+        """By column: whether a correction has rare spikes that its fine member does not explain."""
+        assert self.coarse is not None
+        is_spiky = self.correction.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS
+        return is_spiky & (self.fine.squared_jump < _SPIKE * self.coarse.squared_jump)
+
     def term_at(self, members: Members) -> Floats:
         """The term's values, before any fit, for these values of its members."""
         if self.weighted_sum:
@@ -312,11 +320,20 @@ class RunStatistics:
         return max(last[0] - last[-1], 1) if self.is_ladder else 1
 
     def unstable(self, level: LevelStatistics) -> Flags:
-        """By column: whether a dropped level had spikes far beyond any of the levels in use."""
+        """By column: whether this is a dropped correction whose coarse level was unstable.
+
+        Its spikes are far beyond any of the levels in use. Above such a level, any rare spikes are
+        taken for the same instability, which reaches fewer inputs on each finer level.
+        """
         largest = np.max([each.fine.squared_jump for each in self.levels], axis=0)
-        if level.coarse is None or level.level > self.levels[0].level:
-            return np.zeros(len(largest), bool)
-        return np.asarray((largest > 0) & (level.coarse.squared_jump > _SPIKE**2 * largest))
+        found = seen_below = np.zeros(len(largest), bool)
+        for each in self.dropped if level.level <= self.levels[0].level and level.coarse else ():
+            assert each.coarse is not None
+            if each.level <= level.level:
+                found = (largest > 0) & (each.coarse.squared_jump > _SPIKE**2 * largest)
+                found |= seen_below & each.has_coarse_spikes
+                seen_below = seen_below | found
+        return found
 
     @cached_property
     def estimate(self) -> Floats:

@@ -129,6 +129,9 @@ MOST_SAMPLES_FITTED, MOST_VALUES_FITTED = 2048, 2**22
 
 # Each of the first levels gets up to this share of the run's cost, and up to so many solver runs.
 SEARCH_SHARE, SEARCH_RUNS, SEARCH_LEVELS = 0.08, 512, 3
+# Where no inputs can be chosen, the first correction gets as many samples as the coarsest level, at
+# up to so many times its cost.
+FIRST_CORRECTION_COST = 3.0
 # Extreme inputs: (levels, inputs, the most that they may add to the cost), the best choice first.
 # A second level counts for more than further inputs, since the coarsest may lack a whole regime.
 EXTREMES = ((3, 32, 0.1), (2, 32, 0.3), (2, 16, 0.3), (1, 32, 0.3))

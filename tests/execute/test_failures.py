@@ -123,9 +123,10 @@ def test_skipped_samples_are_counted_shown_and_left_out(fault, samples, monkeypa
 def test_skipping_is_the_same_on_ranks(monkeypatch):
     monkeypatch.setenv("TOY_FAULT", "nan")
     tables = {"failures": SKIP, "tolerance": {"rmse": 1e-3}}
-    on_ranks = mlqmc_json("run", toy_study(**tables), ranks=4)
+    on_ranks = mlqmc_json("run", toy_study(**tables), ranks=4, expect=3)
     alone = summary_of(toy_study("alone", **tables))
     assert_same_result(on_ranks, alone)
+    assert "Level 0 fails in a region" in on_ranks["reason"] == alone["reason"]
     assert [lv["failures"] for lv in on_ranks["levels"]] == [
         lv["failures"] for lv in alone["levels"]
     ]

@@ -56,7 +56,7 @@ def test_a_table_gives_each_listed_value(correlations, tmp_path):
     ("k", "tables"),
     [
         (RARE, {"output": {"samples": False}}),
-        (RARE, {"tolerance": {}, "budget": {"cost": 3000}}),
+        (RARE, {"tolerance": {}, "budget": {"cost": 30_000}}),
         ({"distribution": "bernoulli", "p": 0.001}, {}),
         ({"distribution": "data", "values": [1, *np.linspace(2, 3, 999).tolist()]}, {}),
     ],

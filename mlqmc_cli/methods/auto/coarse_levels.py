@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from mlqmc_cli.core.designs import Design, Trial
+from mlqmc_cli.core.designs import Design
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.methods.allocation import Plan
 from mlqmc_cli.methods.assessment import Assessment
@@ -69,7 +70,9 @@ def _may_drop(below: LevelStatistics, level: LevelStatistics, assessment: Assess
     assert level.coarse is not None
     share = tuning.HARMFUL_VARIANCE * (assessment.setting.estimator != "plain")
     is_far = level.correction.variance >= share * level.fine.variance
-    is_spurious = level.coarse.squared_jump > tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump
+    beyond_output = tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump
+    is_far |= level.correction.squared_jump > beyond_output
+    is_spurious = level.coarse.squared_jump > beyond_output
     is_harmful = is_far & (~spikes_not_met(below, level) | is_spurious)
     # A trial may show spikes on `below` that this correction only takes out again.
     is_harmful |= (below.missed > 0) & (level.missed > share * below.missed)
@@ -90,42 +93,67 @@ class Spikes:
         self.centre = calmest.mean[self._column]
         self._least = tuning.DWARFED * calmest.squared_jump[self._column]
 
-    def _size(self, quantity: Quantity) -> float:
-        """About the square of its largest distance from the usual values; 0 if that is no spike."""
+    def _reach(self, quantity: Quantity) -> float:
+        """About the square of its largest distance from the usual values."""
         if self._column >= len(quantity.mean):  # trials hold no derived outputs
             return 0.0
         distance = min(abs(quantity.mean[self._column] - self.centre), LARGEST)
-        size = min(np.nan_to_num(quantity.squared_jump[self._column]), LARGEST**2) + distance**2
-        return float(size) if size > self._least > 0 else 0.0
+        own = min(np.nan_to_num(quantity.squared_jump[self._column]), LARGEST**2)
+        return float(own + distance**2)
+
+    def _size(self, quantity: Quantity) -> float:
+        """Its reach if that is a spike, and otherwise 0."""
+        return reach if (reach := self._reach(quantity)) > self._least > 0 else 0.0
 
     def _in_use(self) -> Iterator[LevelStatistics]:
         first = self._statistics.levels[0].level
         return (g for g in self._statistics.levels + self._statistics.trials if g.level >= first)
 
+    def _blows_up(self, pair: LevelStatistics) -> bool:
+        """Whether its coarse member has spikes that the fine one lacks at the same points."""
+        coarse = self._size(pair.coarse) if pair.coarse else 0.0
+        return coarse > tuning.LARGER_THAN_SEEN * self._size(pair.fine)
+
+    @cached_property
+    def _follows_instability(self) -> bool:
+        """Then the first level is likely unstable too, for rarer inputs and with smaller spikes."""
+        statistics = self._statistics
+        below = (g for g in statistics.trials if g.level <= statistics.levels[0].level)
+        return any(map(self._blows_up, (*statistics.dropped, *below)))
+
     def above_instability(self) -> int | None:
         """The finest level that lacks spikes which the level below has at the same points."""
-        first = self._statistics.levels[0].level
-        calmer = (
-            pair.level
-            for pair in self._in_use()
-            if pair.coarse
-            and pair.level > first
-            and self._size(pair.coarse) > tuning.LARGER_THAN_SEEN * self._size(pair.fine)
-        )
+        first, *corrections = self._statistics.levels
+        calmer = [g.level for g in self._in_use() if g.level > first.level and self._blows_up(g)]
+        for second in corrections[:1] if self._follows_instability else ():
+            rivals_first = second.missed > tuning.HARMFUL_VARIANCE * (
+                first.term.variance + first.missed
+            )
+            if (second.has_coarse_spikes | rivals_first)[self._column]:
+                calmer.append(second.level)
         return max(calmer, default=None)
 
     def to_try(self, step: int) -> tuple[Group, Design] | None:
         """The level with the largest spikes and the next, at those points, if that is new."""
-        spikiest = max(self._in_use(), key=lambda group: self._size(group.fine))
-        pair, largest = Group.of(spikiest.level + step, spikiest.level), self._size(spikiest.fine)
-        tried = (g[:] for g in self._statistics.trial_counts if g.serves == Trial.SPIKES)
+        spikiest = max(self._in_use(), key=lambda group: self._reach(group.fine))
         # Spikes that two levels have alike are a true event.
         shared = (min(map(self._size, (g.fine, g.coarse))) for g in self._in_use() if g.coarse)
-        is_true = tuning.LARGER_THAN_SEEN * max(shared, default=0) >= largest
-        if is_true or pair[:] in tried:
+        is_suspect = self._size(spikiest.fine) > tuning.LARGER_THAN_SEEN * max(shared, default=0)
+        if not self._size(spikiest.fine) and self._follows_instability:
+            first = self._statistics.levels[0]
+            own = (group for group in self._in_use() if group.level == first.level)
+            spikiest = max(own, key=lambda group: self._reach(group.fine))
+            is_spiky = first.term.kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS
+            is_suspect = (is_spiky | (first.missed > 0))[self._column]
+        design = spike_design(spikiest, self._column, self.centre) if is_suspect else None
+        if design is None:
             return None
-        design = spike_design(spikiest, self._column, self.centre)
-        return (pair, design) if design else None
+        pair = Group.of(spikiest.level + step, spikiest.level)
+        was_tried = any(
+            group.design and group[:] == pair[:] and group.design.has_first_point_of(design)
+            for group in self._statistics.trial_counts
+        )
+        return None if was_tried else (pair, design)
 
 
 def start_above_instability(predictions: Predictions) -> Decision | None:

@@ -70,10 +70,16 @@ def _while_cheap(planner: Planner, assessment: Assessment) -> Decision | None:
         planner.allowed,
         assessment.statistics.points,
     )
+    first = statistics.levels[0]
+    alone = min(first.count, tuning.SEARCH_RUNS)
     searched = tuning.SEARCH_LEVELS if planner.setting.estimator != "plain" else 0
     for level in statistics.levels[:searched]:
         affordable = tuning.SEARCH_SHARE * statistics.spent / level.cost
         samples = min(affordable, tuning.SEARCH_RUNS / len(level.group))
+        if level.coarse and level.group[-1] == first.level and not planner.setting.any_inputs:
+            # No trial can check this correction, for a coupling that is off or for a far tail.
+            alike = min(tuning.FIRST_CORRECTION_COST * first.cost / level.cost, 1) * alone
+            samples = max(samples, min(alike, statistics.spent / level.cost))
         wanted = min(allowed.down(samples / level.replications), allowed.most)
         if wanted >= 2 * level.points:
             points[level.level] = wanted

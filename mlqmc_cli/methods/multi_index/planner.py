@@ -29,7 +29,7 @@ from mlqmc_cli.statistics.levels import RunStatistics
 _FIRST_TOTAL = 2
 # The outer means are sampled further if without their noise this share of the bias would be left.
 _MOSTLY_NOISE = 0.6
-# The progress shows no more than so many times the cost so far, since a forecast may be infinite.
+# A forecast may be wild or infinite, and is believed only up to so many times the cost so far.
 _MOST_AHEAD = 100
 
 
