@@ -99,11 +99,12 @@ def main():
     print("| Model | Tool | Error over tolerance | Cost | Solver runs |\n" + "|---" * 5 + "|")
     for name in PROBLEMS:
         ours = measure(BY_NAME[name].row(tight=True), range(SEEDS))
-        theirs = dakotas_best(name, MOST_COST_OVER_OURS * ours.cost)
-        for tool, row in (("mlqmc", (ours.rmse, ours.cost, ours.solver_runs)), ("Dakota", theirs)):
+        cost, runs = (np.median(ours.of_each(key)) for key in ("cost", "solver_runs"))
+        theirs = dakotas_best(name, MOST_COST_OVER_OURS * cost)
+        for tool, row in (("mlqmc", (ours.rmse, cost, runs)), ("Dakota", theirs)):
             print(f"| {name} | {tool} | {row[0]:.2f} | {row[1]:.2g} | {row[2]:,.0f} |", flush=True)
         if theirs[0] <= 1:
-            figures.at_least(f"{name}: Dakota's cost over ours", theirs[1] / ours.cost, 1)
+            figures.at_least(f"{name}: Dakota's cost over ours", theirs[1] / cost, 1)
     return figures.exit_code()
 
 

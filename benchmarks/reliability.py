@@ -39,7 +39,7 @@ def main():
     for name in PROBLEMS:
         model = getattr(reliability_models, name)()
         ours = measure(rare_events.probability_row(name), seeds)
-        error, runs = ours.rmse * ours.row.rmse / model.exact, ours.cost
+        error, runs = ours.rmse * ours.row.rmse / model.exact, np.median(ours.of_each("cost"))
         estimates, calls = np.transpose([subset_simulation(model, seed) for seed in seeds])
         theirs = np.sqrt(np.mean((estimates / model.exact - 1) ** 2))
         scaled = calls.mean() * (theirs / 0.1) ** 2

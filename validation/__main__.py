@@ -4,7 +4,7 @@ examples:
   python -m validation                       every study, as in `make validate`
   python -m validation ladder --seeds 6      a screen for a change to the planner: 3 CPU-minutes
   python -m validation ladder --rows snap crack --seeds 100
-  python -m validation --write               puts the last whole results into docs/validation.md
+  python -m validation --write               puts the last whole results into the manual's tables
 
 columns:
   RMSE        the true root-mean-square error over the one asked for
@@ -113,7 +113,7 @@ def main(arguments=None):
         checks.record_costs(result for name in options.studies for result in saved(name))
     recorded = checks.recorded_costs()
     if options.write:
-        tables.write_page({name: saved(name) for name in STUDIES}, recorded)
+        tables.write_manual({name: saved(name) for name in STUDIES}, recorded)
     if options.record or options.write:
         return 0
     pool = ProcessPoolExecutor(options.workers)

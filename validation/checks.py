@@ -16,12 +16,16 @@ LEAST_COVERAGE = 0.94
 MOST_RMSE = 1.05  # over the one asked for
 MOST_COST = 1.3  # over the recorded one
 MOST_COST_OF_ANY_SEED = 3.0  # over that of the row that it `costs_like`
+# A method may say that it missed, as the unbiased one does after drawing an unlikely level.
+MOST_UNCONVERGED = 0.01
 RUNAWAY_COST = 10.0  # over the largest recorded one
 OVERSHOOT = 0.3  # an RMSE this far inside the tolerance has been paid for needlessly
 # The chance that a screen fails a row which just meets its target. There are hundreds of rows.
 FALSE_ALARM = 1e-3
 # With fewer seeds or runs than these, a cost or a pooled coverage is only screened.
 SEEDS_FOR_COST, RUNS_FOR_COVERAGE = 16, 300
+# The median row's standard deviation of log(cost), which a few seeds often understate.
+USUAL_SPREAD = 0.36
 
 
 def recorded_costs():
@@ -59,7 +63,11 @@ def pooled_coverage(results):
 
 
 def faults_of_row(result, recorded):
-    faults = [f"{count} {status}" for status, count in Counter(result.unfinished).items()]
+    faults = [
+        f"{count} {status}"
+        for status, count in Counter(result.unfinished).items()
+        if status != "unconverged" or count > MOST_UNCONVERGED * result.runs
+    ]
     if not result.row.is_known_limit:
         faults += _faults_of_accuracy(result)
     return faults + _faults_of_cost(result, recorded)
@@ -103,9 +111,9 @@ def _faults_of_cost(result, recorded):
     if like := result.row.costs_like:
         worst = ratio * costs.max() / result.cost
         return [f"a run costs {worst:.1f} times '{like}'"] * bool(worst > MOST_COST_OF_ANY_SEED)
-    allowed = MOST_COST
-    if result.runs < SEEDS_FOR_COST:
-        # Three standard errors of a difference of two means of logarithms.
-        spread = max(np.std(np.log(costs)), np.std(np.log(recorded[result.row.name])))
-        allowed *= np.exp(3 * spread * np.sqrt(2 / result.runs))
-    return [f"cost {ratio:.2f} times the recorded"] * bool(ratio > allowed)
+    # The standard error of the ratio's logarithm, if the two sets of runs were independent.
+    spread = max(np.std(np.log(costs)), np.std(np.log(recorded[result.row.name])), USUAL_SPREAD)
+    noise = spread * np.sqrt(2 / result.runs)
+    allowed = MOST_COST * (1 if result.runs >= SEEDS_FOR_COST else np.exp(3 * noise))
+    fault = f"cost {ratio:.2f} times the recorded, uncertain by up to {noise:.0%}"
+    return [fault] * bool(ratio > allowed)

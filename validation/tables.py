@@ -7,7 +7,7 @@ import numpy as np
 
 from validation import checks
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
+MANUAL = Path(__file__).resolve().parents[1] / "docs"
 ROW_TITLES = ("Problem", "RMSE", "Stated", "Coverage", "Cost", "Solver runs", "Cost ratio")
 POOL_TITLES = ("Study", "Rows", "Runs", "Coverage", "Worst RMSE", "Overshoot", "Cost ratio")
 POOL_TITLES += ("Worst cost ratio", "CPU s")
@@ -66,7 +66,7 @@ def summary(by_study, recorded):
     return "\n".join([header(POOL_TITLES), *lines])
 
 
-def write_page(by_study, recorded, page=PAGE):
+def write_manual(by_study, recorded, folder=MANUAL):
     """Replaces the table under each comment `<!-- table: NAME -->`, for a study or `summary`."""
 
     def table(match):
@@ -78,4 +78,7 @@ def write_page(by_study, recorded, page=PAGE):
         return f"<!-- table: {match[1]} -->\n\n{re.sub(' +', ' ', text)}\n"
 
     marked = r"<!-- table: ([\w-]+) -->\n(?:\n(?:\|.*\n)+)?"
-    page.write_text(re.sub(marked, table, page.read_text(encoding="utf-8")), encoding="utf-8")
+    for page in folder.glob("*.md"):
+        text, count = re.subn(marked, table, page.read_text(encoding="utf-8"))
+        if count:
+            page.write_text(text, encoding="utf-8")

@@ -1,6 +1,5 @@
 """The default method's constants, each with what it guards against.
 
-`python -m validation.ablation` switches the guards off one at a time, and shows what each is worth.
 The prior over convergence rates is in bias.py.
 """
 
