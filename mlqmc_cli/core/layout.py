@@ -36,6 +36,10 @@ class Layout:
         return columns
 
     @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return dict(self.outputs)
+
+    @cached_property
     def width(self) -> int:
         return sum(math.prod(shape) for _, shape in self.outputs)
 

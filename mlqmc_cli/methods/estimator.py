@@ -1,5 +1,6 @@
 """An estimator combines the groups' statistics into an answer with an error."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,9 +10,11 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.constant_outputs import constant_outputs
-from mlqmc_cli.statistics.derived import Combine, Derived, with_derived
+from mlqmc_cli.statistics.derived import Combine, Derived, each_derived, with_derived
 from mlqmc_cli.statistics.goal import Criteria
+from mlqmc_cli.statistics.influence import AlignedOutput
 from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.output_fit import OutputFits
 from mlqmc_cli.statistics.rates import Rates, fit_rates
 from mlqmc_cli.statistics.trials import with_missed
 
@@ -23,15 +26,30 @@ class Estimator:
         self.setting, self.goal = setting, setting.goal
 
     def assess(self, statistics: RunStatistics) -> Assessment:
-        statistics = with_derived(self._terms(statistics), self._for_derived)
+        statistics = with_derived(self._terms(statistics), self._for_derived, self._output_fits)
         assessment = self.measure(statistics)
         constants = constant_outputs(statistics, assessment.criteria, self.setting.events)
         return replace(assessment, constants=tuple(constants)) if constants else assessment
 
+    def assess_derived(
+        self, statistics: RunStatistics
+    ) -> Iterator[tuple[Assessment, AlignedOutput | None]]:
+        """Each derived output by itself, for a report. The terms must have their coefficients."""
+        for terms, output in each_derived(statistics, self._for_derived, self._output_fits):
+            yield self.measure(terms), output
+
+    @cached_property
+    def _output_fits(self) -> OutputFits | None:
+        return OutputFits() if self.setting.fits else None
+
     @cached_property
     def _for_derived(self) -> dict[Derived, Combine]:
         """Each has an estimator of its own, since those remember their fits."""
-        return {each: type(self)(self.setting)._terms for each in self.setting.derived}
+        return {each: self.anew()._terms for each in self.setting.derived}
+
+    def anew(self) -> "Estimator":
+        """The same estimator, without what it remembers."""
+        return type(self)(self.setting)
 
     def _terms(self, statistics: RunStatistics) -> RunStatistics:
         return with_missed(self.combine(statistics))
@@ -42,7 +60,9 @@ class Estimator:
 
     def measure(self, statistics: RunStatistics) -> Assessment:
         """The sampling error, the rates and the bias."""
-        variance = np.array([level.correction.error_variance for level in statistics.levels])
+        variance = np.array(
+            [lv.correction.error_variance + lv.missed / lv.count for lv in statistics.levels]
+        )
         criteria, no_bias = Criteria(self.goal, statistics.layout), np.zeros(variance.shape[1])
         found = Assessment(
             self.setting, statistics, criteria, variance, no_bias, self.goal.quantile()

@@ -1,40 +1,38 @@
 """`mlqmc report stats`: the summary, with what the stored samples say beyond the mean."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.summary import UNFINISHED, Summary
 from mlqmc_cli.core.wording import counted, number, suggest
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.report.alignment import alignments
-from mlqmc_cli.report.distribution import Distribution, knot_count, place_knots
+from mlqmc_cli.report.curves import atoms, curves
 from mlqmc_cli.report.fields import maps_to_finest
-from mlqmc_cli.report.fitted_levels import extrapolated, with_fits
-from mlqmc_cli.report.moments import (
-    lost_in_noise,
-    powers_from_moments,
-    shape_statistics,
-    with_variance_by_ratios,
-)
-from mlqmc_cli.report.sums import Average, OutputSamples
+from mlqmc_cli.report.kept_moments import kept_moments
+from mlqmc_cli.report.stored_statistics import StoredRun
 from mlqmc_cli.result import current_summary
-from mlqmc_cli.statistics.higher_moments import MOMENTS
-from mlqmc_cli.statistics.quantiles import has_atoms
+from mlqmc_cli.statistics.alignment import Map
+from mlqmc_cli.statistics.derived import Derived
+from mlqmc_cli.statistics.distribution import MOST_COLUMNS_WITH_NOISE, CentralMoments
+from mlqmc_cli.statistics.functionals import MOMENTS, Moment
+from mlqmc_cli.statistics.influence import AlignedOutput
+from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.store.reading import RunReader
-from mlqmc_cli.store.record import Record
 
 Json = dict[str, Any]
 
 QUANTILES = (0.05, 0.5, 0.95)
-_MOST_ENTRIES_WITH_CURVES, _MOST_ENTRIES_WITH_QUANTILES = 256, 20_000
+_MOST_ENTRIES_WITH_QUANTILES = 20_000
 # Fewer samples seldom reach the tails that the third and fourth powers rest on.
 _SAMPLES_FOR_SHAPE = 256
-_CURVES = ("x", "cdf", "cdf_std_error", "edges", "pdf", "pdf_std_error")
+# Where the kurtosis is known no better than to this share, it rests on a few samples.
+_ROUGH_KURTOSIS = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,12 +56,16 @@ def statistics(reader: RunReader, questions: Questions | None = None) -> Json:
         note = "There are no statistics yet: some levels have no samples. Run the study."
         return {**summary, "notes": [note]}
     notes = _general_notes(reader, summary)
-    outputs = {}
-    for name in chosen_outputs(questions.outputs, list(summary["outputs"])):
-        parts = summary["outputs"][name]
-        estimate = np.array(parts.get("plain_estimate", parts["estimate"]), float)
-        found = _of_output(reader, name, estimate, questions, notes)
-        outputs[name] = {**summary["outputs"][name], **_document(found, estimate.shape, questions)}
+    names = chosen_outputs(questions.outputs, list(summary["outputs"]))
+    of_model = reader.index.layouts[reader.record.spans[0].level].columns
+    run, outputs = StoredRun(reader, [name for name in names if name in of_model]), {}
+    for name in names:
+        parts, found = summary["outputs"][name], {}
+        if name in of_model:
+            found = _of_output(reader, run, name, questions, notes)
+        else:
+            notes.append(f"{name} is derived from means, so it has no distribution of its own.")
+        outputs[name] = parts | _document(found, np.shape(parts["estimate"]), questions)
     return {**summary, "outputs": outputs, "notes": notes}
 
 
@@ -89,162 +91,163 @@ def _general_notes(reader: RunReader, summary: Summary) -> list[str]:
 
 
 def _of_output(
-    reader: RunReader, name: str, estimate: Floats, questions: Questions, notes: list[str]
+    reader: RunReader, run: StoredRun, name: str, questions: Questions, notes: list[str]
 ) -> Json:
-    record, layouts = reader.record, reader.index.layouts
-    spans = record.spans
-    top = max(spans, key=lambda span: (span.level, span.size))
-    if name not in layouts[top.level].columns:
-        notes.append(f"{name} is derived from means, so it has no distribution of its own.")
-        return {}
-    iid = record.identity["sampler"]["kind"] == "iid"
-    samples = OutputSamples(
-        reader.index, spans, record.coefficients, name, record.replications, iid
+    """Each statistic's values and errors by entry, under the name that `_wanted` gives it."""
+    record, parts = reader.record, reader.record.summary["outputs"][name]
+    estimate = np.array(parts.get("plain_estimate", parts["estimate"]), float)
+    may_add_up = not record.diagnostics.get("antithetic")
+    if not record.identity["output"]["samples"]:
+        if may_add_up and run.has_one_grid(name):
+            moments, mean = kept_moments(reader.index, run.spans, name)
+            if _adds_up(mean, np.sqrt(moments.second), estimate):
+                return _from_moments(moments)
+        notes.append(_why_alone(name, run.finest, is_antithetic=not may_add_up))
+        finest = run.finest._replace(group=run.finest.group.fine_alone)
+        return _from_moments(kept_moments(reader.index, [finest], name)[0])
+    to_finest = maps_to_finest(record, name, math.prod(estimate.shape[1:]))
+    if may_add_up and (to_finest or run.has_one_grid(name)):
+        stored, shift = run.statistics(name, to_finest), np.ravel(parts.get("extrapolation", 0.0))
+        spread = np.sqrt(stored.levels[0].fine.variance)
+        if not stored.is_ladder or _adds_up(stored.plain_estimate, spread, estimate):
+            return _from_samples(run, stored, shift, questions, notes)
+    notes.append(_why_alone(name, run.finest, is_antithetic=not may_add_up))
+    return _from_samples(run, run.finest_alone(name), 0.0, questions, notes)
+
+
+def _why_alone(name: str, finest: SampleRange, is_antithetic: bool) -> str:
+    alone = (
+        f"its statistics beyond the mean come from the {counted(finest.size, 'sample')} of level "
+        f"{finest.level} alone"
     )
-    kept, centre = record.identity["output"]["samples"], estimate.ravel()
+    if is_antithetic:
+        return f"The levels of {name} are antithetic and add up only in the mean, so {alone}."
+    return (
+        f"Only the model's prolong can add up the levels of {name}, so {alone}. A [derived] "
+        "variance or std uses all levels."
+    )
 
-    def measure(samples: OutputSamples) -> Json:
-        if kept:
-            return _from_samples(samples, centre, questions)
-        powers = powers_from_moments(samples, centre)
-        return {**shape_statistics(powers, np.ones_like(centre)), "offset": powers.value[:, 0]}
 
-    one_grid = all(dict(layouts[span.level])[name] == estimate.shape for span in spans)
-    to_finest = maps_to_finest(record, name, math.prod(estimate.shape[1:])) if kept else {}
-    samples = replace(samples, to_finest=to_finest)
-    antithetic = record.diagnostics.get("antithetic")
-    found, is_fitted, count = {}, False, max(span.size for span in spans)
-    if is_beyond_ladder := bool(spans[0].group.key or spans[0].group.has_indices):
-        from mlqmc_cli.report.beyond_ladder import aligned
+def _from_moments(moments: CentralMoments) -> Json:
+    """They have no errors, which would need moments up to the eighth."""
+    values = {key: Moment(key).value(moments) for key in MOMENTS}
+    for key in ("skewness", "kurtosis"):
+        values[key] = np.where(moments.second > 0, values[key], np.nan)
+    return {key: (value, np.nan * value) for key, value in values.items()}
 
-        found = measure(aligned(samples, len(centre)))
-    elif (one_grid or to_finest) and not antithetic:
-        found = measure(samples)
-    if found and (is_beyond_ladder or _adds_up(found, centre)):
-        if (
-            kept
-            and (used := record.summary.get("estimator"))
-            and used["name"] in ("auto", "extrapolated")
-        ):
-            found, is_fitted = _as_the_mean_is(found, record, samples, measure, notes)
-        has_ratios = len(centre) > 1 and len(spans) > 1 and samples.telescopes
-        if has_ratios and (noisy := lost_in_noise(found)).any():
-            found = with_variance_by_ratios(found, noisy, samples, kept)
-            notes.append(
-                f"At {noisy.sum():,} of {len(centre):,} entries, the variance of {name} is lost in "
-                "the noise of the corrections. There it is the coarsest level's variance, scaled "
-                "by each level's ratio of fine to coarse variance. More samples on the fine levels "
-                "would settle it."
+
+def _adds_up(mean: Floats, spread: Floats, estimate: Floats) -> bool:
+    """Whether the stored levels sum to the estimate; a prolong may act on one grid too."""
+    size = np.abs(estimate.ravel()) + np.nan_to_num(spread)
+    return not (np.abs(mean - estimate.ravel()) > 1e-6 * np.nanmax(size, initial=0)).any()
+
+
+def _wanted(name: str, entries: int, questions: Questions) -> list[Derived]:
+    wanted = [Derived(each, each, name) for each in MOMENTS]
+    if entries <= _MOST_ENTRIES_WITH_QUANTILES:
+        for p in questions.quantiles:
+            wanted.append(Derived(f"quantiles {key_of(p)}", "quantile", name, probability=p))
+        for value in questions.thresholds:
+            wanted.append(
+                Derived(f"exceedance {key_of(value)}", "exceedance", name, threshold=value)
             )
-    else:
-        finest, count = top._replace(group=top.group.fine_alone), top.size
-        found = measure(replace(samples, spans=[finest], coefficients=[[1.0]], to_finest={}))
-        alone = (
-            f"its statistics beyond the mean come from the {counted(top.size, 'sample')} of level "
-            f"{top.level} alone"
-        )
-        notes.append(
-            f"The levels of {name} add up only in the mean, since they are antithetic. So {alone}."
-            if antithetic
-            else f"Only the model's prolong can add up the levels of {name}, so {alone}. A "
-            "[derived] variance or std uses all levels."
-        )
-    notes += _caveats(found, name, count, is_fitted, kept)
-    return found
+    return list(dict.fromkeys(wanted))
 
 
-def _caveats(found: Json, name: str, count: int, is_fitted: bool, kept: bool) -> list[str]:
-    """`count` is that of the largest group of samples behind the figures."""
-    notes = []
-    if is_fitted:
+def _from_samples(
+    run: StoredRun,
+    stored: RunStatistics,
+    shift: Floats | float,
+    questions: Questions,
+    notes: list[str],
+) -> Json:
+    """Each statistic as a derived output of the run. `shift` is the mean's extrapolation."""
+    (name,), entries = stored.layout.names, stored.layout.width
+    wanted, found = _wanted(name, entries, questions), dict[str, Any]()
+    assessed, extrapolated = run.estimator(stored, wanted).assess_derived(stored), {}
+    for each in wanted:
+        assessment, output = next(assessed)
+        found[each.name] = assessment.estimate, assessment.std_error
+        extrapolated[each.name] = assessment.estimate - assessment.unextrapolated
+    assert output is not None
+    if any(each.any() for each in extrapolated.values()):
+        notes.append(f"The figures for {name} are extrapolated beyond the finest level.")
+    if output.is_fitted:
         notes.append(
-            f"The figures for {name} rest on fits to {counted(count, 'sample')}. A regime with a "
-            f"chance below {number(300 / count, 2)}% may be missing from them, and would change "
-            "the tails, skewness and kurtosis by more than their errors say."
+            f"The figures for {name} rest on fits to {counted(output.evaluations, 'sample')}. A "
+            f"regime with a chance below {number(300 / output.evaluations, 2)}% may be missing "
+            "from them, and would change them by more than their errors say."
         )
-    elif count < _SAMPLES_FOR_SHAPE:
-        notes.append(
-            f"With only {counted(count, 'sample')}, the skewness and kurtosis of {name} are rough, "
-            "and their standard errors may be too small. A tighter tolerance takes more."
-        )
-    if (found["variance"] < 0).any():
-        notes.append(
-            f"The variance of {name} came out negative: the corrections are too noisy for "
-            "it. Put a tolerance on it with [derived], or take more samples."
-        )
-    if kept and "quantiles" not in found:
+    if entries > _MOST_ENTRIES_WITH_QUANTILES:
         notes.append(
             f"{name} has more than {_MOST_ENTRIES_WITH_QUANTILES:,} entries, so it gets moments "
             "only. For quantiles, return the entries of interest as another output."
         )
-    elif kept and np.isnan(found["quantiles"]).any():
-        notes.append(f"A quantile of {name} lies too far in the tail for these samples to show.")
-    return notes
+    _check_tails(found, wanted, output.evaluations, notes)
+    _check_moments(found, name, output, notes)
+    if entries <= MOST_COLUMNS_WITH_NOISE:
+        line = _to_the_limit(output, shift, found["std"][0], extrapolated["std"])
+        found["curves"] = curves(output.distribution, output.evaluations, line)
+        found["atoms"] = atoms(output.distribution, line) if entries == 1 else None
+    return found
 
 
-def _as_the_mean_is(
-    found: Json,
-    record: Record,
-    samples: OutputSamples,
-    measure: Callable[[OutputSamples], Json],
-    notes: list[str],
-) -> tuple[Json, bool]:
-    """Extrapolated, and helped by fits if that makes it surer; and whether it does."""
-    parts = record.summary["outputs"][samples.name]
-    added = np.ravel(parts["extrapolation"])
-    if limit := extrapolated(samples, np.ravel(parts["estimate"]) - added, added):
-        found, samples = measure(limit), limit
-        if added.any():
-            notes.append(
-                f"Like its mean, all of {samples.name} is extrapolated beyond the finest level."
-            )
-    fitted = with_fits(record, samples, len(added))
-    if fitted and _noise(with_fit := measure(fitted)) < _noise(found):
-        return with_fit, True
-    return found, False
-
-
-def _noise(found: Json) -> float:
-    return float(np.nan_to_num(found["variance_std_error"].sum(), nan=np.inf))
-
-
-def _adds_up(found: Json, estimate: Floats) -> bool:
-    """Whether the stored levels sum to the estimate; a prolong may act on one grid too."""
-    size = np.abs(estimate) + np.nan_to_num(found["std"])
-    return not (np.abs(found["offset"]) > 1e-6 * np.nanmax(size, initial=0)).any()
-
-
-def _from_samples(samples: OutputSamples, centre: Floats, questions: Questions) -> Json:
-    """Arrays with the output's entries in their first axis."""
-    entries = len(centre)
-    count = knot_count(samples.spans[0].size) if entries <= _MOST_ENTRIES_WITH_QUANTILES else 0
-    blocks, atoms = [], None
-    for block in samples.blocks(entries, count):
-        leading = samples.leading(block)
-        # A value with a probability of its own, such as a payoff of 0, must stay where it is.
-        maps = alignments(leading, samples.telescopes & ~has_atoms(leading[0][0]))
-        pilot = np.concatenate([each(sides[0]) for each, sides in zip(maps, leading, strict=True)])
-        scale = np.abs(pilot - centre[block]).max(axis=0)
-        scale[scale == 0] = 1.0
-        knots = place_knots(pilot, count, questions.thresholds)
-        levels = samples.sums(block, centre[block], scale, knots, maps)
-        powers = Average.total(
-            [Average.of_batches(lv.powers, lv.counts, samples.independent) for lv in levels]
+def _check_moments(found: Json, name: str, output: AlignedOutput, notes: list[str]) -> None:
+    """Replaces or withholds what the samples cannot tell."""
+    (variance, error), (kurtosis, kurtosis_error) = found["variance"], found["kurtosis"]
+    coarsest = output.distribution.moments.second
+    if (is_lost := (variance < 0) | (found["std"][0] < 0)).any():
+        variance = np.where(is_lost, coarsest, variance)
+        # Not the delta method, which divides by a standard deviation that may be zero.
+        std = np.sqrt(variance), np.sqrt(variance + error) - np.sqrt(variance)
+        found |= {"variance": (variance, error), "std": np.where(is_lost, std, found["std"])}
+        notes.append(
+            f"The variance of {name}{_where(is_lost)} is lost in the noise of the corrections. It "
+            "is then the coarsest level's, scaled by each level's ratio of fine to coarse "
+            "variance. More samples on the fine levels would settle it."
         )
-        found = {**shape_statistics(powers, scale), "offset": powers.value[:, 0] * scale}
-        if count:
-            distribution = Distribution.of(
-                levels, knots, samples.independent, len(pilot), samples.evaluations
-            )
-            for key, pair in (
-                ("quantiles", distribution.quantiles(questions.quantiles)),
-                ("exceedance", distribution.exceedance(questions.thresholds)),
-            ):
-                found[key], found[f"{key}_std_error"] = pair
-            found |= distribution.curves() if entries <= _MOST_ENTRIES_WITH_CURVES else {}
-            atoms = distribution.atoms(0) if entries == 1 else None
-        blocks.append(found)
-    return {key: np.concatenate([b[key] for b in blocks]) for key in blocks[0]} | {"atoms": atoms}
+    has_shape = (coarsest > 0) & ~is_lost
+    is_few = output.evaluations < _SAMPLES_FOR_SHAPE and not output.is_fitted
+    for key in ("skewness", "kurtosis"):
+        is_given = has_shape & (kurtosis > 0)
+        found[key] = np.where([is_given, is_given & (not is_few)], found[key], np.nan)
+    if is_few and has_shape.any():
+        notes.append(
+            f"With only {counted(output.evaluations, 'sample')}, the skewness and kurtosis of "
+            f"{name} are rough, and their errors cannot be told. A tighter tolerance takes more."
+        )
+    elif (is_rough := has_shape & (kurtosis_error > _ROUGH_KURTOSIS * kurtosis)).any():
+        notes.append(
+            f"The skewness and kurtosis of {name}{_where(is_rough)} rest on a few samples, and on "
+            "a long tail are likely too small. A tighter tolerance takes more samples."
+        )
+    if not coarsest.any():
+        notes.append(f"{name} has not varied, so it has no skewness or kurtosis.")
+
+
+def _where(chosen: Floats) -> str:
+    return f", at {chosen.sum():,} of {len(chosen):,} entries," if len(chosen) > 1 else ""
+
+
+def _check_tails(found: Json, wanted: Sequence[Derived], samples: int, notes: list[str]) -> None:
+    """Keeps probabilities within 0 and 1, and withholds quantiles that no sample lies beyond."""
+    for each in wanted:
+        value, error = found[each.name]
+        if each.threshold is not None:
+            found[each.name] = np.clip(value, 0, 1), error
+        elif each.probability and min(each.probability, 1 - each.probability) * samples < 1:
+            found[each.name] = np.nan * value, np.nan * error
+            note = f"A quantile of {each.of} lies too far in the tail for these samples to show."
+            notes += [note] * (note not in notes)
+
+
+def _to_the_limit(output: AlignedOutput, shift: Floats | float, std: Floats, added: Floats) -> Map:
+    """The line by which extrapolation moves the mean and the spread. A fixed atom stays."""
+    mean, alignment = output.distribution.moments.mean, output.alignment
+    stretch = np.divide(std, std - added, np.ones_like(std), where=np.minimum(std, std - added) > 0)
+    moves = ~alignment.has_atoms
+    moves[[column for each in alignment.maps.values() for column in each.atoms]] = True
+    return Map(mean, mean + shift, stretch, moves & ((shift != 0) | (stretch != 1)))
 
 
 def key_of(value: float) -> str:
@@ -253,20 +256,22 @@ def key_of(value: float) -> str:
 
 def _document(found: Json, shape: tuple[int, ...], questions: Questions) -> Json:
     document: Json = {}
-    for suffix in ("", "_std_error"):
-        for key in (name + suffix for name in MOMENTS):
-            document[key] = found[key].reshape(shape) if key in found else None
+    for part, suffix in enumerate(("", "_std_error")):
+        arrays = {
+            key: each[part].reshape(shape)
+            for key, each in found.items()
+            if key not in ("curves", "atoms")
+        }
+        document |= {name + suffix: arrays.get(name) for name in MOMENTS}
         for name, asked in (
             ("quantiles", questions.quantiles),
             ("exceedance", questions.thresholds),
         ):
-            table = found.get(name + suffix)
             document[name + suffix] = {
-                key_of(each): None if table is None else table[:, position].reshape(shape)
-                for position, each in enumerate(asked)
+                key: arrays.get(f"{name} {key}") for key in map(key_of, asked)
             }
     document["distribution"] = None
-    if "edges" in found:
-        curves = {key: found[key].reshape(*shape, -1) for key in _CURVES}
-        document["distribution"] = {**curves, "atoms": found["atoms"]}
+    if "curves" in found:
+        on_grid = {key: each.reshape(*shape, -1) for key, each in found["curves"].items()}
+        document["distribution"] = on_grid | {"atoms": found["atoms"]}
     return document

@@ -8,7 +8,7 @@ import numpy as np
 from mlqmc_cli.core.wording import number, rounded_to_error
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.report.text import Json, entry_label, with_unit
-from mlqmc_cli.statistics.higher_moments import MOMENTS
+from mlqmc_cli.statistics.functionals import MOMENTS
 
 SCOPE = (
     "These describe the output on the finest level. Standard errors cover the sampling, not the "

@@ -6,35 +6,34 @@ included, so a planner treats them like any other output.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import Group, difference
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.limits import SOBOL_INPUTS_TIMES_ENTRIES
-from mlqmc_cli.core.resolutions import Resolution, as_index, sums_below
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
-from mlqmc_cli.statistics.higher_moments import MOMENTS, shape, shape_changes
-from mlqmc_cli.statistics.levels import LevelStatistics, Members, Quantity, RunStatistics
-from mlqmc_cli.statistics.quantiles import (
-    leading_values,
-    lines_to_first,
-    quantile,
-    quantile_changes,
+from mlqmc_cli.statistics.functionals import (
+    MOMENTS,
+    Functional,
+    Moment,
+    Probability,
+    Quantile,
+    TailMean,
 )
+from mlqmc_cli.statistics.influence import AlignedOutput
+from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.output_fit import OutputFits
 
 Combine = Callable[[RunStatistics], RunStatistics]
 
 # First order holds once a denominator is known to about this relative error.
 _SETTLED_DENOMINATOR = 0.1
-# And once uneven weights are worth this many equal ones, or a tail holds this many samples.
+# And once uneven weights are worth this many equal ones.
 _EFFECTIVE_SAMPLES = 20
 
 
@@ -48,6 +47,15 @@ class Derived:
     threshold: float | None = None
     probability: float | None = None
     inputs: int = 0  # that get Sobol' indices
+
+    @property
+    def functional(self) -> Functional | None:
+        """If it is a statistic of one output's distribution."""
+        if self.threshold is not None:
+            return Probability(self.threshold, is_below=self.statistic == "below")
+        if self.probability is not None:
+            return (Quantile if self.statistic == "quantile" else TailMean)(self.probability)
+        return Moment(self.statistic) if self.statistic in MOMENTS else None
 
     def shape_in(self, layout: Layout) -> tuple[int, ...]:
         shapes = dict(layout)
@@ -84,15 +92,20 @@ class Derived:
 
 def extended_layout(layout: Layout, derived: Sequence[Derived]) -> Layout:
     added = tuple((each.name, each.shape_in(layout)) for each in derived)
-    weights = {  # each Sobol' index has the entries of its output
+    return Layout(layout.outputs + added, {**layout.weights, **_weights(layout, derived)})
+
+
+def _weights(layout: Layout, derived: Sequence[Derived]) -> dict[str, Floats]:
+    return {  # each Sobol' index has the entries of its output
         each.name: np.tile(layout.weights[each.of], 2 * each.inputs or 1)
         for each in derived
         if each.of in layout.weights
     }
-    return Layout(layout.outputs + added, {**layout.weights, **weights})
 
 
-def with_derived(statistics: RunStatistics, derived: Mapping[Derived, Combine]) -> RunStatistics:
+def with_derived(
+    statistics: RunStatistics, derived: Mapping[Derived, Combine], fits: OutputFits | None
+) -> RunStatistics:
     """With further columns for the derived outputs.
 
     The estimator has combined `statistics` already, and combines each further column by itself.
@@ -101,11 +114,25 @@ def with_derived(statistics: RunStatistics, derived: Mapping[Derived, Combine]) 
     if not derived:
         return statistics
     layout, levels = extended_layout(statistics.layout, list(derived)), statistics.all_levels
-    for each, combine in derived.items():
-        columns = _derive(each, _Samples(statistics, combine, each))
+    for columns, _ in each_derived(statistics, derived, fits):
         levels = tuple(map(_side_by_side, levels, columns.all_levels))
     refined = statistics.refined | {each.name for each in derived if each.of in statistics.refined}
     return replace(statistics.with_levels(levels), layout=layout, refined=refined)
+
+
+def each_derived(
+    statistics: RunStatistics, derived: Mapping[Derived, Combine], fits: OutputFits | None
+) -> Iterator[tuple[RunStatistics, AlignedOutput | None]]:
+    """The combined terms of each by itself, and for a functional the output that it is of."""
+    outputs: dict[str, AlignedOutput] = {}
+    for each, combine in derived.items():
+        samples = _Samples(statistics, combine, each)
+        if (functional := each.functional) is None:
+            yield _derive(each, samples), None
+            continue
+        if each.of not in outputs:
+            outputs[each.of] = AlignedOutput(statistics, each.of, samples.combined, fits)
+        yield outputs[each.of].terms(functional, samples.combined), outputs[each.of]
 
 
 def _side_by_side(level: LevelStatistics, extra: LevelStatistics) -> LevelStatistics:
@@ -119,6 +146,7 @@ def _side_by_side(level: LevelStatistics, extra: LevelStatistics) -> LevelStatis
 
     return replace(
         level.with_quantities(lambda name, quantity: quantity.joined(getattr(extra, name))),
+        correction=level.correction.joined(extra.correction),
         chunks=chunks,
         widened=level.widened or extra.widened,
         controlled=level.term.joined(extra.term) if level.controlled or extra.controlled else None,
@@ -141,99 +169,37 @@ class _Samples:
     def combined(
         self, levels: Iterable[LevelStatistics], trials: Iterable[LevelStatistics] = ()
     ) -> RunStatistics:
-        layout = extended_layout(self.statistics.layout, [self.derived])
-        alone = Layout(layout.outputs[-1:], layout.weights)
+        layout, name, of = self.statistics.layout, self.derived.name, self.derived.of
+        shape = layout.shapes[of] if self.derived.functional else self.derived.shape_in(layout)
+        alone = Layout(((name, shape),), _weights(layout, [self.derived]))
         refined = frozenset(alone.names if self.derived.of in self.statistics.refined else ())
         found = replace(
             self.statistics.with_levels(levels), layout=alone, refined=refined, trials=tuple(trials)
         )
         return self.combine(found)
 
-    def of(self, f: Callable[[Floats, Resolution], Floats]) -> RunStatistics:
-        """Of a function of a member's outputs and its level."""
+    def of(self, f: Callable[[Floats], Floats]) -> RunStatistics:
+        """Of a function of a member's outputs."""
 
         def mapped(level: LevelStatistics) -> LevelStatistics:
-            return level.transformed(partial(_each_member, f, level.group))
+            return level.transformed(lambda members: tuple(map(f, members)))
 
         statistics = self.statistics
         return self.combined(map(mapped, statistics.all_levels), map(mapped, statistics.trials))
-
-    def offsets(
-        self, change: Callable[[LevelStatistics], Floats | float]
-    ) -> dict[Resolution, Floats | float]:
-        """By level, a statistic less that of the finest, from its `change` in each correction."""
-        found: dict[Resolution, Floats | float] = defaultdict(float)
-        for level in reversed(self.statistics.corrections if self.statistics.is_ladder else ()):
-            found[level.group[-1]] = found[level.level] - change(level)
-        return found
-
-    def mean_offsets(self) -> dict[Resolution, Floats | float]:
-        """By level or index, its mean less the estimate."""
-        levels, own = self.statistics.levels, self.own
-        if not levels[0].group.has_indices:
-            return self.offsets(lambda level: level.term.mean[own])
-        sums = sums_below({as_index(lv.group.resolution): lv.term.mean[own] for lv in levels})
-        return {index: each - self.statistics.estimate[own] for index, each in sums.items()}
-
-
-def _each_member(
-    f: Callable[[Floats, Resolution], Floats], group: Group, members: Members
-) -> Members:
-    return tuple(map(f, members, group))
 
 
 def _derive(derived: Derived, samples: _Samples) -> RunStatistics:
     statistics, own = samples.statistics, samples.own
     columns = statistics.layout.columns
-    if (threshold := derived.threshold) is not None:
-        beyond = np.less if derived.statistic == "below" else np.greater
-        return samples.of(lambda y, _: beyond(y[:, own], threshold).astype(float))
     if derived.statistic == "sobol":  # they have samples of their own; this keeps their place
-        return samples.of(lambda y, _: np.zeros((len(y), 2 * derived.inputs * y[:, own].shape[1])))
-    if derived.probability is not None:
-        return _tail(derived.statistic, derived.probability, samples)
+        return samples.of(lambda y: np.zeros((len(y), 2 * derived.inputs * y[:, own].shape[1])))
     if derived.over is not None:
         return _ratio(columns[derived.over], samples)
-    if derived.log_weight is not None:
-        second, prior_variance = (
-            columns[derived.log_weight],
-            statistics.levels[0].fine.variance[own],
-        )
-        return samples.combined(
-            _weighted_mean(level, own, second, prior_variance) for level in statistics.all_levels
-        )
-    return _spread(derived.statistic, samples)
-
-
-def _spread(statistic: str, samples: _Samples) -> RunStatistics:
-    """Each level is taken about its own mean, or the bias of the mean would pass for spread."""
-    statistics, own = samples.statistics, samples.own
-    offsets = samples.mean_offsets()
-    mean, unit = statistics.estimate[own], np.sqrt(statistics.levels[0].fine.variance[own])
-    unit = np.where(unit > 0, unit, 1.0)
-    squares = samples.of(lambda y, level: ((y[:, own] - mean - offsets[level]) / unit) ** 2)
-    # Noisy corrections can make the sum negative; the coarsest level's spread cannot be.
-    central = np.where(squares.estimate > 0, squares.estimate, squares.levels[0].fine.mean)
-    noise = sum(np.nan_to_num(lv.term.error_variance[own]) for lv in statistics.levels)
-    along_second, which = np.array([0.0, 1, 0, 0]), MOMENTS.index(statistic)
-    at, scale = (np.outer(central, along_second), noise / unit**2), unit ** (2 - which)
-    value, slope = shape(*at)[which], shape_changes(*at, along_second)[which] * (central > 0)
-    factor, offset = scale * slope, scale * (value - slope * central)
-    return squares.with_levels(_affine(level, factor, offset) for level in squares.all_levels)
-
-
-def _affine(level: LevelStatistics, factor: Floats, offset: Floats) -> LevelStatistics:
-    def chunks() -> Iterator[Chunk]:
-        for chunk in level.chunks():
-            yield Chunk(chunk.span, values=tuple(factor * each + offset for each in chunk.values))
-
-    # The coefficients of all groups add up to 1, so the sum gains the offset once.
-    in_term = offset * sum(level.coefficients or difference(level.group))
-    found = level.with_quantities(
-        lambda name, each: each.affine(factor, in_term if name == "correction" else offset)
+    assert derived.log_weight is not None
+    second, prior_variance = columns[derived.log_weight], statistics.levels[0].fine.variance[own]
+    return samples.combined(
+        _weighted_mean(level, own, second, prior_variance) for level in statistics.all_levels
     )
-    controlled = level.controlled and level.controlled.affine(factor, in_term)
-    return replace(found, chunks=chunks, controlled=controlled, missed=factor**2 * level.missed)
 
 
 def _widened(
@@ -242,61 +208,12 @@ def _widened(
     return replace(level.with_quantities(change).uncontrolled(), widened=True)
 
 
-def _tail(statistic: str, probability: float, samples: _Samples) -> RunStatistics:
-    """A quantile by Bahadur's influence function; a CVaR by Rockafellar and Uryasev's formula.
-
-    Each level is taken about its own quantile. About the finest level's, a level that lies wholly
-    to one side would show no correction, and so no bias.
-    """
-    statistics, own = samples.statistics, samples.own
-    if (pilot := statistics.levels[0]).group.key:  # fidelities, which may have any scale and sign
-        by_member = lines_to_first(leading_values(pilot, own.start))
-        lines = dict(zip(pilot.group, by_member, strict=True))
-        statistics = samples.of(lambda y, model: lines[model][0] + lines[model][1] * y[:, own])
-        own = slice(0, 1)
-    changes, unseen = quantile_changes(statistics, own.start, probability)
-    offsets = samples.offsets(lambda level: changes[level.level])
-    found = quantile(statistics, own.start, probability, offsets)
-    value, is_below = found.value, np.less if found.is_strict else np.less_equal
-
-    def influence(y: Floats, level: Resolution) -> Floats:
-        excess, on_level = y[:, own] - offsets[level] - value, value + offsets[level]
-        if statistic == "quantile":
-            return np.asarray(on_level + found.slope * (found.below - is_below(excess, 0)))
-        return np.asarray(on_level + np.maximum(excess, 0) / (1 - probability))
-
-    def with_noise(level: LevelStatistics, source: LevelStatistics) -> LevelStatistics:
-        """That of one sample of the output's own term, and as much as the last offset seen."""
-        own_term = source.transformed(lambda members: tuple(y[:, own] for y in members))
-        if source is statistics.levels[0]:
-            added = own_term.fine.variance
-        else:
-            shown = [each for lv, each in sorted(changes.items()) if each and lv <= level.level]
-            added = own_term.correction.variance + np.square(shown[-1:]).sum()
-        return _widened(level, lambda name, each: each.plus_variance(added, level.points))
-
-    result = samples.combined(
-        level.transformed(partial(_each_member, influence, level.group))
-        for level in statistics.all_levels
-    )
-    # The most extreme samples have no influence on themselves, which would look like convergence.
-    if found.samples_beyond < _EFFECTIVE_SAMPLES:
-        unseen.add(pilot.level)
-    if not unseen:
-        return result
-    levels = (
-        with_noise(level, source) if level.level in unseen else level.uncontrolled()
-        for level, source in zip(result.levels, statistics.levels, strict=True)
-    )
-    return replace(result, levels=tuple(levels))
-
-
 def _ratio(over: slice, samples: _Samples) -> RunStatistics:
     statistics, own = samples.statistics, samples.own
     mean = statistics.estimate[over]
     below = np.where(mean != 0, mean, np.finfo(float).tiny ** 0.25)
     value = statistics.estimate[own] / below
-    result = samples.of(lambda y, _: value + (y[:, own] - value * y[:, over]) / below)
+    result = samples.of(lambda y: value + (y[:, own] - value * y[:, over]) / below)
 
     # One dominant sample has no influence on its own ratio, which would look like convergence.
     noise = sum(np.nan_to_num(level.term.error_variance[over]) for level in statistics.levels)

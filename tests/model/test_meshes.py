@@ -253,14 +253,26 @@ def test_a_spread_that_the_sum_over_levels_loses_is_found_from_ratios(kept):
         widths = [[3, 3, 0, 0], [1, 0.1, 1, 0], [0.1, 0.05, 0.01, 0]][level]
         return np.outer(a, widths)
 
-    # With this seed the first two sums are negative. A run without samples can see no more.
+    # With this seed the first two plain sums are negative. A run without samples can see no more.
     tables = {"seed": 2, "sampler": {"kind": "iid"}, "output": {"samples": kept}}
     found = mlqmc_cli.run(study(overshooting, points=(4000, 8, 8)) | tables).stats()
     std = found["outputs"]["q"]["std"]
     np.testing.assert_allclose(std[:2], [0.05, 0.025], rtol=0.04)
     if kept:  # this sum is positive noise, and eight samples are all that show the entry's spread
         assert std[2] == pytest.approx(0.005, rel=0.5)
-    assert std[3] == 0 and "ratio of fine to coarse" in found["notes"][-1]
+    assert std[3] == 0
+
+
+def test_a_variance_that_noisy_corrections_make_negative_is_the_coarsest_levels():
+    def unrelated(level, a):  # each entry of level 1 is a new function of the input
+        return (0.1 if level else 1) * np.cos(np.outer(a, np.arange(1, 21)) * (40 + 13 * level))
+
+    tables = {"seed": 2, "sampler": {"kind": "iid"}}
+    found = mlqmc_cli.run(study(unrelated, points=(4000, 8)) | tables).stats()
+    q = found["outputs"]["q"]
+    lost = np.isnan(q["kurtosis"]) & (np.abs(q["variance"] - 0.5) < 0.03)
+    assert lost.any() and (q["variance"] > 0).all() and (q["std"] > 0).all()
+    assert any("lost in the noise" in note for note in found["notes"])
 
 
 def test_interpolation_does_not_reach_across_a_slit():

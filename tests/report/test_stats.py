@@ -11,10 +11,13 @@ from support import write_model
 import mlqmc_cli
 from mlqmc_cli.report.stats import statistics
 from mlqmc_cli.store.reading import RunReader
+from validation.awkward import BY_NAME
 
 # Each entry has inputs of its own, so one run gives this many independent trials.
 TRIALS = 100
 MODELS = f"""
+from scipy import stats
+
 def lognormal(level, x):
     h = 0.5 ** (level + 1)
     return np.exp(0.3 * (x[:, :{TRIALS}] + h * x[:, {TRIALS}:] + h))
@@ -31,6 +34,16 @@ def distant(level, x):
 def first(level, x):
     return x[:, 0]
 
+def patchy(level, x):
+    return np.where(x[:, 1] > 1.5, np.nan, x[:, 0])
+
+def tails(level, x):
+    '''The laws in TAILS, side by side.'''
+    u = np.split(x, 6, axis=1)
+    z, t = stats.norm.ppf(np.hstack(u[:2])), stats.t.ppf(u[5], 6)
+    logs = np.hstack([np.repeat([0.6, 1], u[0].shape[1]) * z, -np.log(u[2]) / 5, -np.log(u[3]) / 9])
+    return np.hstack([np.exp(logs), -np.log(u[4]), t])
+
 class Doubling:
     '''Level l reports in units that are 2^l times smaller.'''
     def evaluate(self, level, x):
@@ -40,8 +53,10 @@ class Doubling:
 """
 FINEST = stats.lognorm(0.3 * np.hypot(1, 1 / 16), scale=np.exp(0.3 / 16))
 
+TAILS = [*map(stats.lognorm, (0.6, 1)), *map(stats.pareto, (5, 9)), stats.expon(), stats.t(6)]
 
-def run(model, points, kind="sobol", dimension=2, inputs="normal"):
+
+def run(model, points, kind="sobol", dimension=2, inputs="normal", **tables):
     write_model(MODELS)
     study = {
         "name": f"{model}-{points[0]}",
@@ -51,7 +66,7 @@ def run(model, points, kind="sobol", dimension=2, inputs="normal"):
         "method": {"allocation": "fixed", "points": points},
         "resources": {"strategy": "serial"},
     }
-    return mlqmc_cli.run(study).path
+    return mlqmc_cli.run(study | tables).path
 
 
 @pytest.mark.parametrize(
@@ -75,11 +90,14 @@ def test_statistics_match_the_lognormal_within_their_stated_errors(report, kind,
     for p in ("0.05", "0.5", "0.95"):
         trials[p] = (q["quantiles"][p], q["quantiles_std_error"][p], FINEST.ppf(float(p)))
     for name, (values, errors, truth) in trials.items():
-        if kind != "lattice":  # where one poorly covered pair of inputs would decide the ratio
-            ratio = np.linalg.norm(np.array(values) - truth) / np.linalg.norm(errors)
-            assert 0.75 < ratio < 1.3, name
         misses = (np.array(values) - truth) / errors
-        assert np.median(np.abs(misses)) > 0.5, name  # the errors are not overstated
+        if name in ("skewness", "kurtosis"):  # their errors allow for a longer tail than this one
+            assert np.median(errors) < 0.25 * truth and np.median(np.abs(misses)) > 0.3, name
+        else:
+            assert np.median(np.abs(misses)) > 0.5, name  # the errors are not overstated
+            ratio = np.linalg.norm(np.array(values) - truth) / np.linalg.norm(errors)
+            # With a lattice, one poorly covered pair of inputs would decide the ratio.
+            assert kind == "lattice" or 0.75 < ratio < 1.3, name
         assert abs(np.median(misses)) < 0.5, name
         assert np.mean(np.abs(misses) <= 2) >= 0.85, name
 
@@ -132,20 +150,59 @@ def test_a_discrete_output_has_discrete_quantiles(report):
     assert list(q["exceedance"].values()) == pytest.approx([1, q["estimate"], q["estimate"], 0])
 
 
-def test_failed_samples_are_left_out(report, stored):
-    document = report("stats", stored("skipped"), "--json")
-    with h5py.File(stored("skipped")) as file:
-        sides = [
-            (lv["q/fine"][()], lv["q/coarse"][()] if "coarse" in lv["q"] else None)
-            for lv in file["levels"].values()
-        ]
-    assert np.isnan(sides[0][0]).any()
-    m1, m2 = (
-        sum(np.nanmean(fine**k - (0 if coarse is None else coarse**k)) for fine, coarse in sides)
-        for k in (1, 2)
-    )
-    assert document["outputs"]["q"]["variance"] == pytest.approx(m2 - m1**2, rel=1e-3)
-    assert "failed samples" in " ".join(document["notes"])
+def test_failed_samples_are_left_out(report):
+    path = run("patchy", [3000], "iid", failures={"policy": "skip", "max_fraction": 0.1})
+    document = report("stats", path, "--exceed", 1, "--json")
+    with h5py.File(path) as file:
+        values = file["levels/0/q/fine"][:, 0]
+    q, solved = document["outputs"]["q"], values[~np.isnan(values)]
+    assert len(solved) < 2900 and "failed samples" in " ".join(document["notes"])
+    assert q["variance"] == pytest.approx(solved.var(ddof=1), rel=2e-4)
+    assert q["exceedance"]["1"] == pytest.approx(np.mean(solved > 1))
+
+
+@pytest.mark.parametrize(("kind", "points"), [("iid", 2048), ("sobol", 256)])
+def test_the_errors_of_moments_cover_on_long_tails(report, kind, points):
+    path = run("tails", [points], kind, len(TAILS) * TRIALS, "uniform")
+    q = report("stats", path, "-q", "0.5", "--json")["outputs"]["q"]
+    truths = np.array([[law.std(), law.stats("s"), law.stats("k") + 3] for law in TAILS])
+    for name, truth in zip(("std", "skewness", "kurtosis"), truths.T, strict=True):
+        misses = np.abs(q[name] - np.repeat(truth, TRIALS)) / q[f"{name}_std_error"]
+        assert np.mean(misses <= 2) >= 0.9, name
+
+
+def test_few_samples_give_a_shape_without_errors_and_say_why(report):
+    document = report("stats", run("first", [100], "iid"), "--json")
+    q = document["outputs"]["q"]
+    assert q["kurtosis"] == pytest.approx(3, abs=1.5) and q["std_std_error"] > 0
+    assert q["kurtosis_std_error"] is q["skewness_std_error"] is None
+    assert "only 100 samples" in document["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("question", "case", "tables"),
+    [
+        ("Ladder", "plain", {}),
+        ("Ladder", "discrete", {"method": {"estimator": "extrapolated"}}),
+        ("Ladder", "long-tailed", {"method": {"estimator": "plain"}, "sampler": {"kind": "iid"}}),
+        ("Ladder", "plain", {"method": {"estimator": "blue"}, "levels": {"finest": 2}}),
+        ("Axes", "plain", {"method": {"estimator": "multi-index"}}),
+    ],
+)
+def test_the_run_and_the_report_agree(question, case, tables, folder):
+    model = {"entry": f"validation.awkward:{question}", "parameters": {"case": case}}
+    derived = {
+        "std": {"statistic": "std"},
+        "quantiles": {"statistic": "quantile", "probability": 0.8},
+        "exceedance": {"statistic": "exceedance", "threshold": 2},
+    }
+    study = {"seed": 1, "model": model | BY_NAME[case].model_keys(), "derived": derived}
+    study |= {"tolerance": {"rmse": {"q": 0.05}}, "resources": {"strategy": "serial"}}
+    outputs = mlqmc_cli.run(study | tables).stats(quantiles=[0.8], exceed=[2])["outputs"]
+    for name, key in (("std", None), ("quantiles", "0.8"), ("exceedance", "2")):
+        reported = [outputs["q"][name + suffix] for suffix in ("", "_std_error")]
+        of_run = [outputs[name]["estimate"], outputs[name]["std_error"]]
+        assert [each[key] if key else each for each in reported] == pytest.approx(of_run, rel=1e-6)
 
 
 def test_moments_alone_give_the_same_moments_and_say_what_is_missing(report, stored):

@@ -155,7 +155,14 @@ def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
     """For the run file: the ranges of samples behind the estimate, and their coefficients."""
     levels = assessment.statistics.levels if assessment else ()
     spans = [span for span in loop.sampler.present_spans() if not span.group.serves]
-    return {
+    # `report stats` judges its statistics by the same evidence as the run.
+    evidence: Json = {"dropped": [], "trials": []}
+    if assessment:
+        statistics, setting = assessment.statistics, assessment.setting
+        evidence = {"pooled": setting.pooled, "positions": setting.positions}
+        for key, groups in (("dropped", statistics.dropped), ("trials", statistics.trials)):
+            evidence[key] = [span_row(loop.sampler.span(g.group, g.points)) for g in groups]
+    return evidence | {
         "windows": [span_row(span) for span in spans[: len(levels) or None]],
         "coefficients": [level.coefficients or difference(level.group) for level in levels],
     }
