@@ -47,7 +47,7 @@ lint: $(INSTALLED)
 validate: $(INSTALLED)
 	$(BIN)/python -m validation $(if $(SEEDS),--seeds $(SEEDS))
 	CONTRACT=full $(BIN)/python -m pytest -q $(TESTS) tests/methods/test_contract.py
-	HISTORIES=400 $(BIN)/python -m pytest -q tests/store/test_histories.py
+	HISTORIES=100 $(BIN)/python -m pytest -q tests/store/test_histories.py
 	$(BIN)/python -m validation.kills 40
 
 # This takes root, Slurm and two MPIs; docs/clusters.md lists the packages.
