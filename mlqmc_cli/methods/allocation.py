@@ -158,6 +158,7 @@ class Allocator:
         return points if is_possible else None
 
     def next_points(self, terms: Sequence[Term], room: Floats) -> list[float] | None:
+        """The next round for a method that has only one way to finish."""
         return self.next_round(self.plan(terms, room))
 
     def _has_few(self, term: Term) -> bool:
@@ -181,20 +182,20 @@ class Allocator:
 
         Better fits and sharper means often show that the dear samples are not needed.
         """
-        least = [min(n, max(t.points, 2 * t.have)) for t, n in zip(plan.terms, points, strict=True)]
-        prices = zip(plan.terms, self._prices(plan.terms, least), strict=True)
-        dear = [price * self._has_few(term) for term, price in prices]
-        if max(dear) < tuning.DEAR_LEVEL * self._statistics.spent:
+        # A term's first step is its warm-up, or a doubling.
+        steps = [min(n, max(t.points, 2 * t.have)) for t, n in zip(plan.terms, points, strict=True)]
+        prices = zip(plan.terms, self._prices(plan.terms, steps), strict=True)
+        of_few = [price * self._has_few(term) for term, price in prices]
+        dearest, price = int(np.argmax(of_few)), max(of_few)
+        others = [k for k, term in enumerate(plan.terms) if term.have and k != dearest]
+        if price < tuning.DEAR_LEVEL * self._statistics.spent or not others:
             return points
-        others = [k for k, term in enumerate(plan.terms) if term.have and k != np.argmax(dear)]
-        terms, first = [plan.terms[k] for k in others], [term.have for term in plan.terms]
-        if not terms:
-            return points
-        budget = tuning.SHARE_OF_DEAR_STEP * max(dear)
-        sharp = self.plan(terms, tuning.SHARP_MEANS * self.tolerance / self._quantile)
-        ends = [max(plan.points[k], count) for k, count in zip(others, sharp.points, strict=True)]
-        for k, count in zip(others, self._round(replace(sharp, points=ends), budget), strict=True):
-            first[k] = count
+        sharp_room = tuning.SHARP_MEANS * self.tolerance / self._quantile
+        sharp = self.plan([plan.terms[k] for k in others], sharp_room)
+        wanted = [max(plan.points[k], count) for k, count in zip(others, sharp.points, strict=True)]
+        cheap = self._round(replace(sharp, points=wanted), tuning.SHARE_OF_DEAR_STEP * price)
+        changed = dict(zip(others, cheap, strict=True))
+        first = [changed.get(k, term.have) for k, term in enumerate(plan.terms)]
         return first if self.price(plan.terms, first) else points
 
     def _smallest_step(self, plan: Plan) -> list[float]:

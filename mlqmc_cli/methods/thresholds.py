@@ -11,7 +11,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.predictions import another_level
-from mlqmc_cli.methods.planner import Decision, Planner, next_round, unconverged
+from mlqmc_cli.methods.planner import Decision, Planner, unconverged
 from mlqmc_cli.methods.terms import bias_beyond
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import ratio
@@ -63,12 +63,10 @@ def _unseen_crossings(
         is_open = (level.correction.variance[own] == 0) & (level.count * expected < _CROSSINGS)
         shares[own] = expected * (is_open & (level.correction.mean[own] == 0))
         if (criteria.size(shares) > assessment.tolerance).any():
-            points = statistics.points | {level.level: planner.allowed.up(4 * level.points)}
-            if (
-                planner.adapts
-                and (price := planner.price(points, statistics)) <= statistics.allowance
-            ):
-                return next_round(points, "looking for rare events", price)
+            counts = {level.group: planner.allowed.up(4 * level.points)}
+            more = planner.if_affordable(counts, "looking for rare events", statistics)
+            if more and planner.adapts:
+                return more
             return unconverged(
                 f"On level {level.level}, about {number(100 * shares.max(), 2)}% of the values of "
                 f"{derived.of} should cross the threshold of {derived.name}, but none of its "

@@ -8,7 +8,7 @@ from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.predictions import another_level
 from mlqmc_cli.methods.growth import growing_corrections
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, next_round, unconverged
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Planner, unconverged
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.consistency import Inconsistency
 from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE, ConstantOutput, error_in_one_sample
@@ -54,9 +54,8 @@ def _test_coupling(
         return None
     enough = _SURE_IF_CLEARLY_BROKEN if failure.over_limit > _CLEARLY_BROKEN else _SURE_OF_COUPLING
     few = (lv for lv in statistics.levels if lv.level in failure.levels and lv.count < enough)
-    more = statistics.points | {lv.level: planner.allowed.up(2 * lv.points) for lv in few}
-    is_affordable = 0 < planner.price(more, statistics) <= statistics.allowance
-    return next_round(more, reason="testing the coupling") if is_affordable else None
+    more = {level.group: planner.allowed.up(2 * level.points) for level in few}
+    return planner.if_affordable(more, "testing the coupling", statistics)
 
 
 def _search(planner: Planner, assessment: Assessment, output: ConstantOutput) -> Decision | None:

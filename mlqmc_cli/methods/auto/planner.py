@@ -10,9 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlqmc_cli.arrays import Flags
 from mlqmc_cli.core.groups import Counts, telescoping
-from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.coarse_levels import start_above_instability, start_where_cheaper
 from mlqmc_cli.methods.auto.giving_up import at_dead_end, corrections_do_not_decay
@@ -26,14 +24,13 @@ from mlqmc_cli.methods.auto.predictions import (
     warmup_points,
 )
 from mlqmc_cli.methods.auto.rare_events import look_for_variance, search
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, near_zero
+from mlqmc_cli.methods.guarded_planner import GuardedPlanner
+from mlqmc_cli.methods.planner import Decision, Forecast
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
 
 
-class AutoPlanner(Planner):
-    takes_trials = True
-
+class AutoPlanner(GuardedPlanner):
     def start(self, stored: Mapping[int, float]) -> Counts:
         groups = telescoping(dict.fromkeys(self.first_levels(stored, corrections=2), 0))
         cost = self.setting.cost or (lambda group: 2.0**group.level)
@@ -54,15 +51,9 @@ class AutoPlanner(Planner):
         so_far = sum(warm_up[group] * cost(group) for group in others)
         return warm_up[last] * cost(last) > tuning.DEAR_LEVEL * so_far
 
-    def decide(self, assessment: Assessment) -> Decision:
+    def advance(self, assessment: Assessment) -> Decision:
         assert isinstance(assessment, GuardedAssessment)
         predictions = Predictions(self, assessment)
-        if self.goal.has_tolerance:
-            met, hopeless = self._is_met(predictions), assessment.indistinguishable_from_zero()
-            if met.all():
-                return self._before_ending(predictions) or CONVERGED
-            if (met | hopeless).all():
-                return near_zero(assessment, int(np.argmax(hopeless)))
         if self.setting.drop_coarse and (higher := start_above_instability(predictions)):
             return higher
         if not self.goal.has_tolerance:
@@ -70,19 +61,9 @@ class AutoPlanner(Planner):
         flat = corrections_do_not_decay(predictions)
         if flat or np.isnan(assessment.criteria.size(assessment.bias)).any():
             return at_dead_end(predictions, flat)
-        return self._advance(predictions)
+        return self._towards_tolerance(predictions)
 
-    def _is_met(self, predictions: Predictions) -> Flags:
-        """By criterion, with `theta` too if the study gives it."""
-        assessment, size = predictions.assessment, predictions.assessment.criteria.size
-        bias = size(assessment.bias)
-        room = Allocator(assessment, tolerance=assessment.tolerance).room_beside(bias)
-        met = assessment.within_tolerance & (size(assessment.std_error) <= room) & ~np.isnan(bias)
-        if self.goal.theta is not None:
-            met &= bias <= self.goal.shares(self.goal.theta)[0] * assessment.tolerance
-        return np.asarray(met)
-
-    def _advance(self, predictions: Predictions) -> Decision:
+    def _towards_tolerance(self, predictions: Predictions) -> Decision:
         """The counted bias shrinks as samples sharpen the means, so early stages expect less."""
         assessment, statistics = predictions.assessment, predictions.statistics
         for deviations, share in ((1.0, tuning.HOPEFUL_STAGE), (0.0, tuning.STAGE)):
@@ -117,12 +98,10 @@ class AutoPlanner(Planner):
             return decision
         return look_for_variance(self, statistics) or decision
 
-    def _before_ending(self, predictions: Predictions) -> Decision | None:
-        """A round that the error does not ask for, but that it cannot be trusted without."""
+    def before_ending(self, assessment: Assessment) -> Decision | None:
+        assert isinstance(assessment, GuardedAssessment)
         return (
-            self._for_rate(predictions.assessment)
-            or search(self, predictions.assessment)
-            or self._for_warm_ups(predictions.assessment)
+            self._for_rate(assessment) or search(self, assessment) or self._for_warm_ups(assessment)
         )
 
     def _for_rate(self, assessment: GuardedAssessment) -> Decision | None:

@@ -11,13 +11,13 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment, with_sampling_error
+from mlqmc_cli.methods.blind_spot import blind_spot
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.fidelities.comparison import comparison
 from mlqmc_cli.methods.fidelities.covariance import FOLDS, Covariances, GroupScatter
 from mlqmc_cli.methods.fidelities.optimum import Models
 from mlqmc_cli.methods.fidelities.unmet import UnmetEvents
 from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
-from mlqmc_cli.methods.groupwise import blind_spot
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.hidden import hidden_alone

@@ -11,7 +11,6 @@ from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.methods.allocation import Allocator
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.fidelities.covariance import inflation
 from mlqmc_cli.methods.fidelities.estimator import (
     FidelityAssessment,
@@ -27,8 +26,8 @@ from mlqmc_cli.methods.fidelities.optimum import (
     mfmc_groups,
 )
 from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sampled_chain
-from mlqmc_cli.methods.groupwise import GroupwisePlanner
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, cheap_model_fails
+from mlqmc_cli.methods.guarded_planner import GuardedPlanner
+from mlqmc_cli.methods.planner import Decision, Forecast, cheap_model_fails
 from mlqmc_cli.methods.terms import QMC_DECAY, Term, fewest_points
 from mlqmc_cli.methods.trials import trial_of
 from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
@@ -51,7 +50,7 @@ _GAINS_DIFFER = 10
 _DECAY_LIMITS = (1.0, 2.0)
 
 
-class FidelityPlanner(GroupwisePlanner):
+class FidelityPlanner(GuardedPlanner):
     def group_of(self, models: Models) -> Group:
         """Each set of models has points of its own."""
         levels = [model + self.setting.coarsest for model in models]
@@ -97,12 +96,7 @@ class FidelityPlanner(GroupwisePlanner):
             f"The fidelity {' or '.join(own)}", reference, "Remove it from model.fidelities"
         )
 
-    def decide(self, assessment: Assessment) -> Decision:
-        decision = super().decide(assessment)
-        is_due = decision is CONVERGED or (decision.counts and not self.goal.has_tolerance)
-        return (self._try_spikes(assessment) if is_due else None) or decision
-
-    def _try_spikes(self, assessment: Assessment) -> Decision | None:
+    def before_ending(self, assessment: Assessment) -> Decision | None:
         """Every model, once, where the largest group's is most extreme.
 
         The reference may part from the cheap models in a tail that the pilot is too small to reach.
@@ -118,8 +112,10 @@ class FidelityPlanner(GroupwisePlanner):
         reason = "trying the reference where a cheap model is extreme"
         return self.if_affordable(trial_of(pilot.group, design, self), reason, statistics)
 
-    def advance(self, assessment: GuardedAssessment) -> Decision:
+    def advance(self, assessment: Assessment) -> Decision:
         assert isinstance(assessment, FidelityAssessment)
+        if not self.goal.has_tolerance and (trial := self.before_ending(assessment)):
+            return trial  # at once, since the last round leaves no budget for it
         allocator = Allocator(assessment)
         for may_add in (True, False):  # new groups may be more than the budget leaves
             terms = _Plan(self, assessment, allocator, may_add).terms()

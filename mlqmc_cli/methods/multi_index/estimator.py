@@ -12,8 +12,8 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.core.resolutions import Index
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment, with_sampling_error
+from mlqmc_cli.methods.blind_spot import blind_spot
 from mlqmc_cli.methods.estimator import Estimator
-from mlqmc_cli.methods.groupwise import blind_spot
 from mlqmc_cli.methods.multi_index.grid import Grid, Trend, step
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning

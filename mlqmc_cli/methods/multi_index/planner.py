@@ -9,16 +9,15 @@ from mlqmc_cli.core.groups import Counts, Group, is_ladder
 from mlqmc_cli.core.resolutions import Index, Resolution
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto.estimator import AutoEstimator
-from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.estimator import Estimator
-from mlqmc_cli.methods.groupwise import GroupwisePlanner
 from mlqmc_cli.methods.growth import growth_in
+from mlqmc_cli.methods.guarded_planner import GuardedPlanner
 from mlqmc_cli.methods.multi_index.diagonal import cost_on_ladder
 from mlqmc_cli.methods.multi_index.estimator import IndexAssessment, IndexEstimator, remainder
 from mlqmc_cli.methods.multi_index.grid import Grid, step
 from mlqmc_cli.methods.multi_index.outlook import Growth, Outlook
-from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, cheap_model_fails, unconverged
+from mlqmc_cli.methods.planner import Decision, Forecast, cheap_model_fails, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.methods.terms import fewest_points
 from mlqmc_cli.statistics import tuning
@@ -45,7 +44,7 @@ class AxesEstimator(Estimator):
         return (self._of_ladder if statistics.is_ladder else self._of_indices).assess(statistics)
 
 
-class IndexPlanner(GroupwisePlanner):
+class IndexPlanner(GuardedPlanner):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self._grid, self._ladder = Grid.of(setting), AutoPlanner(replace(setting, estimator="auto"))
@@ -91,18 +90,18 @@ class IndexPlanner(GroupwisePlanner):
             return self._ladder.decide(assessment)
         assert isinstance(assessment, IndexAssessment)
         if not (self.goal.has_tolerance and assessment.is_led_by_the_diagonal):
-            decision = super().decide(assessment)
-            return (decision is CONVERGED and self._past_growth(assessment)) or decision
+            return super().decide(assessment)
         if self.setting.estimator == "auto":
-            return self.go_to(self._ladder.start({}), "refining all axes together", assessment)
+            return Decision(self._ladder.start({}), reason="refining all axes together")
         return unconverged(
             "A mixed difference is far larger than those below it, so the axes' errors are no "
             "product and the bias cannot be predicted. Remove method.estimator, to refine all axes "
             "together."
         )
 
-    def _past_growth(self, assessment: IndexAssessment) -> Decision | None:
+    def before_ending(self, assessment: Assessment) -> Decision | None:
         """A further index on an axis whose differences still grow."""
+        assert isinstance(assessment, IndexAssessment)
         grid, levels, statistics = self._grid, assessment.by_index, assessment.statistics
         for axis in (axis for axis in grid.axes if not grid.short[axis]):
             along = sorted(index for index in levels if index[axis] == sum(index) > 0)
@@ -110,15 +109,15 @@ class IndexPlanner(GroupwisePlanner):
                 continue
             if along[-1][axis] < grid.ends[axis]:
                 new = map(grid.group, grid.whole([step(along[-1], axis)]))
-                counts = statistics.counts | dict.fromkeys(new, fewest_points(self.setting))
-                if self.price_of(counts, statistics) <= statistics.allowance:
-                    return self.go_to(counts, "the bias needs more levels", assessment)
+                counts = dict.fromkeys(new, fewest_points(self.setting))
+                if more := self.if_affordable(counts, "the bias needs more levels", statistics):
+                    return more
             elif self.setting.axis_ends[axis] is not None:
                 continue  # its end is taken as exact
             return unconverged(f"{finding} Allow more levels along axis {axis}.")
         return None
 
-    def advance(self, assessment: GuardedAssessment) -> Decision:
+    def advance(self, assessment: Assessment) -> Decision:
         assert isinstance(assessment, IndexAssessment)
         if stuck := self._not_decaying(assessment):
             return stuck
@@ -142,14 +141,14 @@ class IndexPlanner(GroupwisePlanner):
             room = np.where(room > 0, room, allocator.tolerance / 2)
         added = self._next_indices(growth, outlook, spent)
         if added and (sharper := self._sharpened(assessment, outlook, added)):
-            return self.go_to(sharper, "measuring the bias", assessment)
+            return sharper
         for new in dict.fromkeys((added, ())):  # they may be more than the budget leaves
             groups = outlook.terms_with(new)
             if points := allocator.next_points(list(groups.values()), room):
                 counts = dict(zip(groups, points, strict=True))
-                decision = self.go_to(counts, "approaching", assessment)
-                most = _MOST_AHEAD * (spent + (decision.cost_to_go or 0))
-                return replace(decision, cost_to_go=min(growth.cost, most), is_forecast=True)
+                most = _MOST_AHEAD * (spent + allocator.price(list(groups.values()), points))
+                to_go = min(growth.cost, most)
+                return Decision(counts, reason="approaching", cost_to_go=to_go, is_forecast=True)
             if self.goal.has_tolerance:
                 break
         return self.exhausted(assessment)
@@ -180,7 +179,7 @@ class IndexPlanner(GroupwisePlanner):
 
     def _sharpened(
         self, assessment: IndexAssessment, outlook: Outlook, added: tuple[Index, ...]
-    ) -> Counts | None:
+    ) -> Decision | None:
         """More samples of the noisiest outer differences, if that is cheaper than new ones."""
         grid, column, statistics = self._grid.long, outlook.column, assessment.statistics
         quiet, noisy = assessment.sizes(noise=0.0), assessment.sizes()
@@ -194,8 +193,8 @@ class IndexPlanner(GroupwisePlanner):
             counts[group] = min(self.allowed.up(4 * counts[group]), self.allowed.most)
         new = outlook.terms_of(added)
         limit = 2 * outlook.allocator.price(new, [term.points for term in new])
-        is_cheaper = 0 < self.price_of(counts, statistics) < min(limit, statistics.allowance)
-        return counts if is_cheaper else None
+        is_cheaper = self.price_of(counts, statistics) < limit
+        return self.if_affordable(counts, "measuring the bias", statistics) if is_cheaper else None
 
     def _not_decaying(self, assessment: IndexAssessment) -> Decision | None:
         depth, column = np.max(list(assessment.by_index), axis=0), assessment.worst_column
