@@ -11,7 +11,7 @@ from typing import Any
 from mlqmc_cli.commands.context import Context
 from mlqmc_cli.commands.running.run import Run
 from mlqmc_cli.commands.running.session import open_session
-from mlqmc_cli.commands.setting_up.identity import numbered
+from mlqmc_cli.commands.setting_up.identity import with_pool_numbers
 from mlqmc_cli.commands.setting_up.resources import topology_on_ranks
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
@@ -133,7 +133,9 @@ def simulate(
     with open_session(load_study(study), Context()) as session:
         clock, evaluator = Clock(counts_real_work=wires is not None), session.evaluator
         topology = topology_on_ranks(session.setup, ranks)
-        topology = replace(topology, pools=numbered(topology.pools, session.store.record.identity))
+        topology = replace(
+            topology, pools=with_pool_numbers(topology.pools, session.store.record.identity)
+        )
         executor = SimulatedExecutor(
             topology, functools.partial(evaluate, evaluator), seconds, clock, wires or Wires()
         )
