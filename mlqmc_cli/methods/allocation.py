@@ -39,8 +39,14 @@ class Allocator:
     """Chooses counts for terms, against the tolerance of all criteria or of some."""
 
     def __init__(
-        self, assessment: Assessment, criteria: slice = slice(None), tolerance: Floats | None = None
+        self,
+        assessment: Assessment,
+        criteria: slice = slice(None),
+        tolerance: Floats | None = None,
+        most_growth: float = tuning.CAUTIOUS_GROWTH,
     ) -> None:
+        """`most_growth` is of the cost in a round, once the noisiest term is well sampled."""
+        self._most_growth = most_growth
         self._setting, self._assessment, self._own = assessment.setting, assessment, criteria
         self._statistics, self._goal = assessment.statistics, assessment.goal
         self.tolerance = assessment.aim[criteria] if tolerance is None else tolerance
@@ -136,7 +142,7 @@ class Allocator:
         spent = self._statistics.spent
         variances = np.array([term.variance for term in plan.terms])
         noisiest = plan.terms[int(np.argmax(self.shares(variances, plan.room).max(axis=1)))]
-        growth = tuning.CAUTIOUS_GROWTH if self._has_few(noisiest) else tuning.MOST_GROWTH
+        growth = tuning.CAUTIOUS_GROWTH if self._has_few(noisiest) else self._most_growth
         budget = min(share * (spent + plan.cost), growth * spent) - spent
         if budget < min(tuning.LEAST_ROUND * (spent + plan.cost), spent):
             return None

@@ -64,7 +64,7 @@ def guard(
         if lambda_ is not None:
             decay = np.full_like(decay, 2 * lambda_)
     else:
-        shown = _upper_variance(quantity, count) / count
+        shown = tuning.IID_MARGIN * _upper_variance(quantity, count) / count
         freedom = np.maximum(np.minimum(2 * count / (kurtosis - 1), count - 1), 2)
         decay = np.ones_like(shown)
     total = shown + hidden / count

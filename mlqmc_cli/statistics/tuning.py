@@ -5,6 +5,9 @@ The prior over convergence rates is in bias.py.
 
 # Sampling error
 
+# On the variance of iid points, whose counts can be met exactly: an estimator that is just on target
+# misses it in half of all checks. QMC counts double, which leaves margin enough.
+IID_MARGIN = 1.08
 # Standard deviations added to an iid sample variance, against heavy tails.
 VARIANCE_DEVIATIONS = 2.0
 # A rule's variance is pooled over its last few sizes, since replications can agree by chance.
@@ -153,12 +156,12 @@ DEAR_LEVEL, FEWEST_OF_DEAREST, PREDICTED = 0.5, 4, 0.02
 # Early plans are poor, so a round brings the run to this share of its plan's cost. A plan that
 # hopes for a bias one standard deviation below the expected one is taken to the second share.
 STAGE, HOPEFUL_STAGE = 0.75, 0.25
-# No round multiplies the cost by more than this.
+# No round on a ladder multiplies the cost by more than this.
 MOST_GROWTH = 16.0
 # A term's variance is poorly known with fewer samples than this, and its fit with fewer than that.
 FEW_SAMPLES, SAMPLES_FOR_A_GOOD_FIT = 64, 1024
-# Growth in a round: of the cost, while the noisiest term has few samples; and of a term, while its
-# variance is mostly suspected or its fit is poor.
+# Growth in a round: of the cost, where weights or terms are chosen anew or the noisiest term has
+# few samples; and of a term, while its variance is mostly suspected or its fit is poor.
 CAUTIOUS_GROWTH = 4
 # Before a step on a term with few samples that is as dear as DEAR_LEVEL, a round spends up to
 # this share of its price on the other terms, to bring their error to that share of the tolerance.

@@ -88,7 +88,7 @@ class Predictions:
 
     @cached_property
     def allocator(self) -> Allocator:
-        return Allocator(self.assessment)
+        return Allocator(self.assessment, most_growth=tuning.MOST_GROWTH)
 
     @cached_property
     def present(self) -> list[Term]:
