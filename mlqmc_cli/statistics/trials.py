@@ -20,7 +20,7 @@ from mlqmc_cli.statistics.levels import LevelStatistics, Members, RunStatistics
 
 # Beyond this, a solver has simply blown up; the cap keeps later products of squares finite.
 LARGEST = 1e60
-# A value that is expected so many times among a term's samples is absent once in 20,000 runs.
+# A value or region that is expected so many times among a term's samples is absent once in 20,000 runs.
 _SURELY_MET = 10
 # So many of a term's points are searched for a listed value, or for its largest spikes.
 _POINTS_SEARCHED = 2**16
@@ -118,9 +118,9 @@ def _missed(level: LevelStatistics, trial: LevelStatistics) -> Floats:
     sizes = np.minimum(np.abs(np.nan_to_num(_residuals(level, trial))), LARGEST)
     sizes *= sizes**2 > tuning.LARGER_THAN_SEEN * level.term.squared_jump
     if (chances := np.array(trial.group.design.weights)).size:
-        # The mean lacks sum w r while the samples may lack a listed value, however many they are.
-        may_lack = bool(trial.group.design.table) & (chances * level.count < _SURELY_MET)
-        at_least = level.count * ((may_lack * chances) @ sizes) ** 2
+        chances *= chances * level.count < _SURELY_MET
+        # The mean lacks sum w r while the samples lack a listed value, however many they are.
+        at_least = bool(trial.group.design.table) * level.count * (chances @ sizes) ** 2
         return np.asarray(np.maximum(chances @ sizes**2, at_least))
     by_their_chance = tuning.BEYOND_THE_EXTREMES * (sizes**2).sum(axis=0) / tuning.CANDIDATES
     # The event may reach further in still, as far as the term's own samples leave open.

@@ -79,6 +79,16 @@ def _may_drop(below: LevelStatistics, level: LevelStatistics, assessment: Assess
     return bool(is_harmful[assessment.worst_column])
 
 
+def _source_column(assessment: Assessment) -> int:
+    """The worst column; or if that is derived, the entry of the model's output that it is of."""
+    columns, worst = assessment.statistics.layout.columns, assessment.worst_column
+    for each in reversed(assessment.setting.derived):
+        own, source = columns[each.name], columns[each.of]
+        if own.start <= worst < own.stop:
+            worst = source.start + (worst - own.start) % (source.stop - source.start)
+    return worst
+
+
 class Spikes:
     """Values of the worst output that dwarf all that its calmest level shows.
 
@@ -86,7 +96,7 @@ class Spikes:
     """
 
     def __init__(self, assessment: Assessment) -> None:
-        self._statistics, self._column = assessment.statistics, assessment.worst_column
+        self._statistics, self._column = assessment.statistics, _source_column(assessment)
         outputs = [level.fine for level in self._statistics.levels]
         varied = [each for each in outputs if each.variance[self._column] > 0] or outputs
         calmest = min(varied, key=lambda each: each.squared_jump[self._column])
@@ -95,8 +105,6 @@ class Spikes:
 
     def _reach(self, quantity: Quantity) -> float:
         """About the square of its largest distance from the usual values."""
-        if self._column >= len(quantity.mean):  # trials hold no derived outputs
-            return 0.0
         distance = min(abs(quantity.mean[self._column] - self.centre), LARGEST)
         own = min(np.nan_to_num(quantity.squared_jump[self._column]), LARGEST**2)
         return float(own + distance**2)
