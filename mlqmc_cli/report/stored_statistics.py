@@ -78,7 +78,7 @@ class StoredRun:
 
     def estimator(self, statistics: RunStatistics, derived: Sequence[Derived]) -> Estimator:
         """The run's own, or one that is given its coefficients if a report cannot know that."""
-        setting, first = self._setting(statistics, derived), statistics.levels[0].group
+        setting, first = replace(self._setting, derived=tuple(derived)), statistics.levels[0].group
         if first.key:
             from mlqmc_cli.methods.fidelities.estimator import FidelityEstimator
 
@@ -99,29 +99,28 @@ class StoredRun:
         is_guarded = is_independent and self._record.summary["allocation"] == "auto"
         return (GuardedEstimator if is_guarded else Estimator)(plain)
 
-    def _setting(self, statistics: RunStatistics, derived: Sequence[Derived]) -> Setting:
+    @functools.cached_property
+    def _setting(self) -> Setting:
+        """As far as the run file tells it, and as far as an estimate depends on it."""
         record, summary = self._record, self._record.summary
         study, used = study_of(self._reader), summary.get("estimator")
         tolerance, rates = summary.get("tolerance", {}), study.get("rates", {})
-        has_bias = any(
-            np.any(np.not_equal(each["bias"], 0)) for each in summary["outputs"].values()
-        )
+        biases = (each["bias"] for each in summary["outputs"].values())
         name = used["name"] if used else "plain"
         return Setting(
             Goal(confidence=tolerance.get("confidence"), l2=tolerance.get("norm") == "l2"),
             AllowedCounts(most=0, extensible=not any(span.start for span in self.spans)),
             record.replications,
             self.iid,
-            coarsest=statistics.all_levels[0].group.levels[-1],
+            coarsest=[*self._dropped, *self.spans][0].group.levels[-1],
             last=self.finest.level,
-            exact_levels=not has_bias or len(statistics.levels) == 1,
+            exact_levels=all(np.all(np.equal(each, 0)) for each in biases),
             step=used.get("step", 1) if used else 1,
             pooled=record.progress.get("pooled", 1),
             positions=tuple(record.progress.get("positions", ())),
             estimator="mfmc" if study.get("method", {}).get("estimator") == "mfmc" else name,
             rates=Rates(*(rates.get(key) for key in ("alpha", "beta", "gamma", "lambda"))),
             interlacing=record.inputs.get("points", {}).get("interlacing", 1),
-            derived=tuple(derived),
             # Only whether costs are declared matters to an estimate.
             cost=None if summary["cost_unit"] == "seconds" else len,
         )
