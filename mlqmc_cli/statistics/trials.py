@@ -20,7 +20,7 @@ from mlqmc_cli.statistics.levels import LevelStatistics, Members, RunStatistics
 
 # Beyond this, a solver has simply blown up; the cap keeps later products of squares finite.
 LARGEST = 1e60
-# A value or region that is expected so many times among a term's samples is absent once in 20,000 runs.
+# What a term's samples are expected to hold so many times is absent once in 20,000 runs.
 _SURELY_MET = 10
 # So many of a term's points are searched for a listed value, or for its largest spikes.
 _POINTS_SEARCHED = 2**16

@@ -5,7 +5,7 @@ The prior over convergence rates is in bias.py.
 
 # Sampling error
 
-# On the variance of iid points, whose counts can be met exactly: an estimator that is just on target
+# On the variance of iid points, whose counts can be met exactly: an estimator just on target
 # misses it in half of all checks. QMC counts double, which leaves margin enough.
 IID_MARGIN = 1.08
 # Standard deviations added to an iid sample variance, against heavy tails.
