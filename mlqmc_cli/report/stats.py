@@ -30,7 +30,7 @@ Json = dict[str, Any]
 QUANTILES = (0.05, 0.5, 0.95)
 _MOST_ENTRIES_WITH_QUANTILES = 20_000
 # Fewer samples seldom reach the tails that the third and fourth powers rest on.
-_SAMPLES_FOR_SHAPE = 256
+_SAMPLES_FOR_SHAPE = 512
 # Where the kurtosis is known no better than to this share, it rests on a few samples.
 _ROUGH_KURTOSIS = 0.5
 

@@ -159,7 +159,9 @@ def test_a_run_of_each_method_continues(name, folder, command, monkeypatch, cost
     monkeypatch.setenv("RESULTS", str(log := folder / "results"))
     assert_right(summary_of(study), name)
     assert np.isin(before, stored_results(path)).all()
-    assert np.isin(np.fromfile(log), before).sum() <= RECHECKED
+    # A trial of all fidelities at the cheap one's four most extreme points runs it there again.
+    in_trial = 4 * name.startswith(("blue", "mfmc"))
+    assert np.isin(np.fromfile(log), before).sum() <= RECHECKED + in_trial
 
 
 def test_an_imported_table_is_imported_again_and_its_earlier_file_kept(folder, command):
