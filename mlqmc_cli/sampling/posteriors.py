@@ -20,7 +20,8 @@ from mlqmc_cli.statistics.bayes.design import Design
 from mlqmc_cli.statistics.bayes.posterior import Posterior
 from mlqmc_cli.statistics.bayes.warm_starts import EVERY_DOUBLING, MOST_POINTS
 from mlqmc_cli.statistics.goal import Criteria
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 # A correction's fine side only advises on dropping coarse levels, so it gets few and small fits.
 _FINE_FIT_SIZES, _MOST_FINE_POINTS = (2**6, 2**9), 2**13

@@ -14,7 +14,8 @@ from mlqmc_cli.sampling.prolongation import Prolongation
 from mlqmc_cli.sampling.range_moments import RangeMoments
 from mlqmc_cli.sampling.sampler import SampleCollector
 from mlqmc_cli.statistics.coordinates import CoordinateSource
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 if TYPE_CHECKING:
     from mlqmc_cli.sampling.posteriors import Posteriors

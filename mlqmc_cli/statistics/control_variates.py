@@ -18,7 +18,8 @@ from mlqmc_cli.statistics.folds import Folds, blocks_of, less_fit, quantity_of
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import guard
 from mlqmc_cli.statistics.kink import find_kink
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 from mlqmc_cli.statistics.surrogate import Coordinates, Kink, Surrogate
 
 # The change of shape from level to level lies mostly in the span of the last two fits.

@@ -26,8 +26,9 @@ from mlqmc_cli.statistics.functionals import (
     TailMean,
 )
 from mlqmc_cli.statistics.influence import AlignedOutput
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 from mlqmc_cli.statistics.output_fit import OutputFits
+from mlqmc_cli.statistics.quantity import Quantity
 
 Combine = Callable[[RunStatistics], RunStatistics]
 

@@ -9,8 +9,9 @@ from mlqmc_cli.core.wording import number
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput
 from mlqmc_cli.statistics.derived import Derived
-from mlqmc_cli.statistics.levels import Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.output_bias import pooled_means
+from mlqmc_cli.statistics.quantity import Quantity
 
 HIGH_KURTOSIS = 100.0
 _FEWEST_FOR_VARIANCE = 16

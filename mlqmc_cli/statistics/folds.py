@@ -13,7 +13,8 @@ from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 ROWS_AT_ONCE = 2**13  # bounds the memory of a fit's values
 

@@ -16,7 +16,8 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import Goal, ratio, student_over_normal
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 from mlqmc_cli.statistics.rates import variance_decay
 
 

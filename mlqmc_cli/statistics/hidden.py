@@ -17,7 +17,8 @@ from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.designs import Trial
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.statistics import tuning
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 
 @dataclass(frozen=True)

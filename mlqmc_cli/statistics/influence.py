@@ -21,8 +21,9 @@ from mlqmc_cli.statistics.distribution import Distribution
 from mlqmc_cli.statistics.draws import Draws
 from mlqmc_cli.statistics.functionals import Functional, Influence, Linearisation, Moment
 from mlqmc_cli.statistics.goal import ratio
-from mlqmc_cli.statistics.levels import LevelStatistics, Members, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, Members, RunStatistics
 from mlqmc_cli.statistics.output_fit import OutputFit, OutputFits
+from mlqmc_cli.statistics.quantity import Quantity
 from mlqmc_cli.statistics.surrogate import Coordinates
 from mlqmc_cli.statistics.trials import with_missed
 

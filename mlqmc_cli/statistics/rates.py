@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.statistics.levels import Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 # The coarsest corrections are the furthest from their asymptotic rate.
 _LEVELS_FITTED = 6

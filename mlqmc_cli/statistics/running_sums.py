@@ -19,7 +19,8 @@ from mlqmc_cli.statistics.folds import quantity_of
 from mlqmc_cli.statistics.goal import ratio, student_over_normal
 from mlqmc_cli.statistics.guards import Guarded, guard
 from mlqmc_cli.statistics.hidden import hidden_variances
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 from mlqmc_cli.statistics.weights import level_weights
 
 # In guarded standard errors. A sound model must pass on every level of every run.

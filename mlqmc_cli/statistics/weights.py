@@ -15,7 +15,8 @@ from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.control_variates import gains
 from mlqmc_cli.statistics.folds import Folds, blocks_of, less_fit
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 _FOLDS = 8
 # Below this, the coarse level is mostly noise or spikes. It is then dropped, which is safer.

@@ -10,7 +10,8 @@ from mlqmc_cli.methods.catalogue import METHODS
 from mlqmc_cli.methods.published.greedy import by_projected_variance, variance_at
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.goal import Goal
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 
 class Ideal:

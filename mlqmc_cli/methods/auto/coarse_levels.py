@@ -17,7 +17,8 @@ from mlqmc_cli.methods.trials import trial_of
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.guards import guard
 from mlqmc_cli.statistics.hidden import spikes_not_met
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 from mlqmc_cli.statistics.trials import LARGEST, spike_design
 
 

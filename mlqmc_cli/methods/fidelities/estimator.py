@@ -21,7 +21,8 @@ from mlqmc_cli.methods.fidelities.weights import blue_weights, mfmc_weights, sam
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.folds import folds_of
 from mlqmc_cli.statistics.hidden import hidden_alone
-from mlqmc_cli.statistics.levels import LevelStatistics, Members, Quantity, RunStatistics
+from mlqmc_cli.statistics.levels import LevelStatistics, Members, RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 # The stored coefficients serve all outputs, and their powers and quantiles too. So they are those
 # for models with this share of independent noise, which keeps them moderate.

@@ -11,7 +11,8 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.methods.fidelities.covariance import Covariances
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.hidden import chance_of_missing, lacks_spikes_of
-from mlqmc_cli.statistics.levels import LevelStatistics, Quantity
+from mlqmc_cli.statistics.levels import LevelStatistics
+from mlqmc_cli.statistics.quantity import Quantity
 
 
 class UnmetEvents:

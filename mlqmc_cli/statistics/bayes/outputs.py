@@ -11,7 +11,7 @@ from mlqmc_cli.statistics.bayes.design import Design
 from mlqmc_cli.statistics.bayes.posterior import SIZES, Posterior, Process, posterior
 from mlqmc_cli.statistics.bayes.warm_starts import FitSchedule
 from mlqmc_cli.statistics.goal import ratio
-from mlqmc_cli.statistics.levels import Quantity
+from mlqmc_cli.statistics.quantity import Quantity
 
 # The samples of the given columns, as (column, point).
 Reader = Callable[[Ints], Floats]
