@@ -71,9 +71,7 @@ def _may_drop(below: LevelStatistics, level: LevelStatistics, assessment: Assess
     assert level.coarse is not None
     share = tuning.HARMFUL_VARIANCE * (assessment.setting.estimator != "plain")
     is_far = level.correction.variance >= share * level.fine.variance
-    beyond_output = tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump
-    is_far |= level.correction.squared_jump > beyond_output
-    is_spurious = level.coarse.squared_jump > beyond_output
+    is_spurious = level.coarse.squared_jump > tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump
     is_harmful = is_far & (~spikes_not_met(below, level) | is_spurious)
     # A trial may show spikes on `below` that this correction only takes out again.
     is_harmful |= (below.missed > 0) & (level.missed > share * below.missed)
