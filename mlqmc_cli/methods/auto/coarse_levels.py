@@ -116,17 +116,19 @@ class Spikes:
         first = self._statistics.levels[0].level
         return (g for g in self._statistics.levels + self._statistics.trials if g.level >= first)
 
-    def _blows_up(self, pair: LevelStatistics) -> bool:
+    def _blows_up(self, pair: LevelStatistics, by: float = tuning.LARGER_THAN_SEEN) -> bool:
         """Whether its coarse member has spikes that the fine one lacks at the same points."""
-        coarse = self._size(pair.coarse) if pair.coarse else 0.0
-        return coarse > tuning.LARGER_THAN_SEEN * self._size(pair.fine)
+        return bool(pair.coarse and self._size(pair.coarse) > by * self._reach(pair.fine))
 
     @cached_property
     def _follows_instability(self) -> bool:
-        """Then the first level is likely unstable too, for rarer inputs and with smaller spikes."""
+        """Then the first level is likely unstable too, for rarer inputs and with smaller spikes.
+
+        That takes a level far worse than the next, since long tails also differ between levels.
+        """
         statistics = self._statistics
         below = (g for g in statistics.trials if g.level <= statistics.levels[0].level)
-        return any(map(self._blows_up, (*statistics.dropped, *below)))
+        return any(self._blows_up(pair, tuning.DWARFED) for pair in (*statistics.dropped, *below))
 
     def above_instability(self) -> int | None:
         """The finest level that lacks spikes which the level below has at the same points."""

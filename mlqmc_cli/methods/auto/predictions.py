@@ -170,17 +170,36 @@ class Predictions:
         whole = warmup_points(self.planner, math.inf)
         if not new or levels[-1].points < whole:
             return 0  # the noise of a short warm-up may be all that makes the bias look large
+        is_sampled = [t.have >= n for t, n in zip(self.present, plan.points, strict=False)]
         last = [level.correction for level in self.statistics.all_levels[-2:]]
         # Two corrections that vanish show an exact level, once they have the samples for it.
         if not any(each.mean.any() or each.variance.any() for each in last):
-            return int(all(t.have >= n for t, n in zip(self.present, plan.points, strict=False)))
-        # With jumps, the rate is unsure, and a needless level must be searched for them to the end.
-        kurtosis = np.array([each.kurtosis[self.assessment.worst_column] for each in last])
-        if new[0].points < whole or kurtosis[-1] == 1 or kurtosis.max() > tuning.KURTOSIS_OF_JUMPS:
-            return 1
+            return int(all(is_sampled))
+        # With jumps the rate is unsure, and a needless level must be searched for them to the end.
+        if self._has_jumps:
+            return int(is_sampled[-1] or self._shows_finest_mean)
         warm_ups = np.cumsum([self.allocator.price([term], [term.points]) for term in new])
-        cheap = int(np.searchsorted(warm_ups, self.statistics.spent))
+        cheap = int(np.searchsorted(warm_ups, self.statistics.spent)) * (new[0].points >= whole)
         return min(max(cheap, 1), (len(new) + 1) // 2)
+
+    @property
+    def _has_jumps(self) -> bool:
+        """Whether the worst output's corrections do: rarely on any level, or on the last two."""
+        column, levels = self.assessment.worst_column, self.statistics.all_levels
+        kurtosis = np.array([level.correction.kurtosis[column] for level in levels])
+        is_rare = kurtosis[1:].max(initial=0) > tuning.KURTOSIS_OF_RARE_JUMPS
+        is_blank = levels[-1].correction.variance[column] == 0
+        return bool(is_rare or is_blank or kurtosis[-2:].max() > tuning.KURTOSIS_OF_JUMPS)
+
+    @property
+    def _shows_finest_mean(self) -> bool:
+        """Not while jumps that the finest correction has yet to show could outweigh its mean."""
+        column, guarded = self.assessment.worst_column, self.assessment.guarded[-1]
+        mean, variance = (
+            self.statistics.levels[-1].term.mean[column],
+            guarded.error_variance[column],
+        )
+        return bool(guarded.suspected[column] <= 0.5 or mean**2 > variance)
 
     def by_level(self, points: Sequence[float]) -> Points:
         """The counts of a plan or a round, without the levels that it does not begin."""
