@@ -11,6 +11,7 @@ from mlqmc_cli.core.moments import COARSE, CORRECTION, FINE, Moments
 # A spread this far below the values themselves is the rounding of their difference.
 _ROUNDING = 4 * np.finfo(float).eps
 _SIZES_FITTED = 6
+_KURTOSIS_DECIMALS = 9
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,8 @@ def _quantity(moments: Moments, channel: int, points: int, iid: bool, size: Floa
         variance = np.where(varies, second, 0.0) / (count - 1)
         kurtosis = count * (fourth / second) / second
     kurtosis = np.where(varies & np.isfinite(kurtosis), np.clip(kurtosis, 1, count), 1.0)
+    # A flag's may be a whole number, and how batches were merged must not tip it over a threshold.
+    kurtosis = kurtosis.round(_KURTOSIS_DECIMALS)
     if iid:
         return Quantity(mean, variance, kurtosis, variance / count, count - 1)
     by_size = (

@@ -4,6 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.moments import merged, moments_of
 from mlqmc_cli.statistics.levels import LevelStatistics
 
@@ -59,3 +61,16 @@ def test_the_rounding_of_a_difference_is_not_variance():
     coarse = np.random.default_rng(3).normal(size=(1000, 1))
     correction = quantities_of(moments_of(0, (coarse + 0.1, coarse), 1), 1000, iid=True)[0]
     assert correction.variance[0] == 0
+
+
+def test_a_flags_kurtosis_does_not_depend_on_the_batches():
+    """It is exactly 8 here, which is a threshold of the planner."""
+    values, group = np.zeros((48, 1)), Group.of(0)
+    values[[3, 17, 40]], values[[5, 22, 31]] = 1, -1
+
+    def in_batches(size):
+        spans = (SampleRange(group, k, min(k + size, 48)) for k in range(0, 48, size))
+        chunks = [Chunk(span, values=(values[span.start : span.stop],)) for span in spans]
+        return LevelStatistics.of_chunks(group, 48, 1, True, lambda: iter(chunks)).fine.kurtosis[0]
+
+    assert {in_batches(size) for size in range(1, 25)} == {8}

@@ -85,8 +85,8 @@ def test_a_run_file_that_this_process_has_open_is_not_called_damaged():
 def test_a_newer_format_asks_for_an_upgrade():
     summary_of(toy_study(**fixed(4)))
     with h5py.File(RUN, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(InputError, match=r"format version 4.*Upgrade"):
         mlqmc_cli.load(RUN)
 
 

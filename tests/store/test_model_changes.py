@@ -403,7 +403,7 @@ def f(level):
     ],
 )
 def test_a_change_that_spares_the_usual_sample_is_found(output, search_seconds, monkeypatch):
-    monkeypatch.setattr(recheck, "_QUICK_SECONDS", 60)
+    monkeypatch.setattr(recheck, "_SINGLES_SECONDS", 60)
     monkeypatch.setattr(recheck, "_SEARCH_SECONDS", search_seconds)
     monkeypatch.setattr(recheck, "_SEARCH_SHARE", 0)
     summary_of(study(f"def f(level, x): return {output}", points=(16, 2)))
