@@ -39,9 +39,13 @@ class Term:
         # A suspicion may fade, and a fit improve, much faster than the points add up.
         is_suspected = guarded.suspected[assessment.worst_column] > 0.5
         is_fitting = assessment.setting.fits and level.count < tuning.SAMPLES_FOR_A_GOOD_FIT
-        most = level.points * (tuning.CAUTIOUS_GROWTH if is_suspected or is_fitting else math.inf)
+        growth = tuning.CAUTIOUS_GROWTH if is_suspected or is_fitting else math.inf
+        # A dear term's few samples only double, since the next few often settle its fit.
+        is_dear = level.samples * level.cost > tuning.LEAST_ROUND * assessment.statistics.spent
+        if is_fitting and is_dear and level.count < tuning.FEW_SAMPLES:
+            growth = 2
         have = level.points
-        return cls(have, have, guarded.error_variance, guarded.decay, level.cost, most)
+        return cls(have, have, guarded.error_variance, guarded.decay, level.cost, growth * have)
 
     def with_at_least(self, points: float) -> "Term":
         points = max(points, self.points)
