@@ -32,9 +32,13 @@ def trial_of(members: Group, design: Design, planner: Planner) -> Counts:
 def _listed_values(planner: Planner, assessment: Assessment, decision: Decision) -> Decision | None:
     """One sample at each listed value that the first terms lack, and would likely go on lacking."""
     statistics, trials = assessment.statistics, Counts()
+    # A run to a tolerance can wait and see, but the last round of a budget leaves none for a trial.
+    expected = 1 if planner.goal.has_tolerance else np.inf
     for level in assessment.first_terms if planner.setting.listed_values else ():
         coming = ((decision.counts or {}).get(level.group, 0) - level.points) * level.replications
-        values = [value for value in planner.setting.listed_values if value.chance * coming < 1]
+        values = [
+            value for value in planner.setting.listed_values if value.chance * coming < expected
+        ]
         if design := listed_design(level, values, statistics):
             trials |= trial_of(level.group, design, planner)
     if not trials:

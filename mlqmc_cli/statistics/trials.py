@@ -117,7 +117,8 @@ def _missed(level: LevelStatistics, trial: LevelStatistics) -> Floats:
     assert trial.group.design is not None
     sizes = np.minimum(np.abs(np.nan_to_num(_residuals(level, trial))), LARGEST)
     sizes *= sizes**2 > tuning.LARGER_THAN_SEEN * level.term.squared_jump
-    if (chances := np.array(trial.group.design.weights)).size:
+    # A round that was cut short has only the first samples.
+    if (chances := np.array(trial.group.design.weights[: len(sizes)])).size:
         chances *= chances * level.count < _SURELY_MET
         # The mean lacks sum w r while the samples lack a listed value, however many they are.
         at_least = bool(trial.group.design.table) * level.count * (chances @ sizes) ** 2

@@ -1,15 +1,21 @@
 """Trials at chosen points: listed values, points that failed, and spikes."""
 
+import csv
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
 from support import mlqmc, mlqmc_json, solver, steps, write_model, write_study
 
+from mlqmc_cli.commands.context import Context
+from mlqmc_cli.commands.exchanging.ask_tell import ask, tell
 from mlqmc_cli.core.designs import Design
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.points import PointSpec
 from mlqmc_cli.points.designed import stream_of
 from mlqmc_cli.points.inputs.named import NamedInputs
+from mlqmc_cli.study.loading import load_study
 from validation import solvers
 from validation.awkward import BY_NAME
 
@@ -136,3 +142,21 @@ def test_a_forecast_that_runs_away_is_told_with_its_cause(folder):
 def test_the_progress_says_why_a_run_goes_on_within_its_tolerance(folder):
     shown = mlqmc("run", write_study(**solver("Bracket", 0.002))).stderr
     assert "going on: looking for rare events" in shown and "forecast" not in shown
+
+
+def test_a_trial_of_many_values_is_asked_for_and_told_in_parts(folder):
+    k = {"distribution": "choice", "values": list(range(21)), "weights": [980, *[1] * 20]}
+    model = {"inputs": {"a": NORMAL, "k": k}, "outputs": {"q": {}}, "cost": [1, 4, 16, 64, 256]}
+    loaded = load_study({"name": "parts", "seed": 1, "model": model, "tolerance": {"rmse": 0.02}})
+    table, told = Path("todo.csv"), set()
+    while (exchange := ask(loaded, Context(), table, 13)).needed:
+        rows = list(csv.DictReader(table.read_text(encoding="utf-8-sig").splitlines()))
+        told |= {(int(row["level"]), int(row["k"])) for row in rows}
+        values = ((1 + 0.1 * float(row["a"])) * (1 + 0.1 / 4 ** int(row["level"])) for row in rows)
+        lines = (f"{row['id']},{value}" for row, value in zip(rows, values, strict=True))
+        table.write_text("\n".join(["id,q", *lines]))
+        tell(loaded, Context(), [table], None)
+        table.unlink()
+    assert exchange.result.summary()["outputs"]["q"]["estimate"] == pytest.approx(1, abs=0.04)
+    assert told >= {(level, value) for level in (0, 1) for value in range(21)}
+    mlqmc("report", "export", exchange.result.path, "-o", "all.csv")

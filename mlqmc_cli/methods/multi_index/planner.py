@@ -147,8 +147,8 @@ class IndexPlanner(GuardedPlanner):
             if points := allocator.next_points(list(groups.values()), room):
                 counts = dict(zip(groups, points, strict=True))
                 most = _MOST_AHEAD * (spent + allocator.price(list(groups.values()), points))
-                to_go = min(growth.cost, most)
-                return Decision(counts, reason="approaching", cost_to_go=to_go, is_forecast=True)
+                to_go, is_believed = min(growth.cost, most), growth.cost <= most
+                return Decision(counts, "running", "approaching", to_go, is_forecast=is_believed)
             if self.goal.has_tolerance:
                 break
         return self.exhausted(assessment)
