@@ -66,8 +66,7 @@ class Monitor(Listener):
         times = (self.session.seconds, _seconds_left(loop, between_rounds=milestone))
         progress = Progress(self._activity, levels, *times)
         if loop.step:
-            found, decision = loop.step.assessment, loop.step.decision
-            seems_done = found.goal.has_tolerance and found.within_tolerance.all()
+            found = loop.step.assessment
             progress = Progress(
                 f"{self._activity}, round {len(sampler.rounds) + (not milestone)}",
                 levels,
@@ -76,7 +75,7 @@ class Monitor(Listener):
                 float(found.estimate[found.worst_column]),
                 float(found.criteria.size(found.error)[found.worst]),
                 float(found.error_scale[found.worst]) if found.goal.has_tolerance else None,
-                decision.reason if decision.counts and seems_done else "",
+                _why_it_goes_on(loop.step),
             )
         self._observer.show(progress, milestone)
 
@@ -91,6 +90,17 @@ class Monitor(Listener):
         self.warnings = self.warnings or disk_warning(self.session, spans, growth)
         for warning in self.warnings:
             self._observer.warn(warning)
+
+
+def _why_it_goes_on(step: Step) -> str:
+    """Empty unless the error that is shown lies within the tolerance that is shown."""
+    found = step.assessment
+    seems_met = (found.criteria.size(found.error) <= found.error_scale).all()
+    if not (found.goal.has_tolerance and step.decision.counts and seems_met):
+        return ""
+    if not found.within_tolerance.all():
+        return "the tolerance is relative to the smallest mean that the error allows"
+    return "tolerance.theta is not met yet" if step.decision.is_forecast else step.decision.reason
 
 
 def _seconds_left(loop: Loop, between_rounds: bool) -> float | None:
