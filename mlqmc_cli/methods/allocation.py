@@ -156,7 +156,15 @@ class Allocator:
         spent, allowance = self._statistics.spent, self._statistics.allowance
         points = self.stage(plan, tuning.STAGE, new_terms)
         if points is None:
-            points = self._cheap_steps_first(plan, self._round(plan, np.inf, new_terms))
+            points = self._round(plan, np.inf, new_terms)
+            if (
+                plan.cost > spent
+            ):  # its best steps are too dear for a stage, but no term should leap
+                up, growth = self._setting.allowed.up, tuning.CAUTIOUS_GROWTH
+                points = [
+                    min(n, up(growth * t.points)) for t, n in zip(plan.terms, points, strict=True)
+                ]
+            points = self._cheap_steps_first(plan, points)
         if self._goal.has_tolerance and not self.price(plan.terms, points):
             points = self._smallest_step(plan)
         least = 0 if self._goal.has_tolerance else tuning.LEAST_WORTH_SPENDING * spent

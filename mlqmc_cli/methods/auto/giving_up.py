@@ -4,7 +4,7 @@ import numpy as np
 
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.allocation import Allocator, Option
-from mlqmc_cli.methods.auto.predictions import Predictions, another_level
+from mlqmc_cli.methods.auto.predictions import Predictions
 from mlqmc_cli.methods.planner import Decision, unconverged
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
@@ -29,7 +29,7 @@ def at_dead_end(predictions: Predictions, flat: Decision | None = None) -> Decis
 
     criterion = int(np.argmax(np.where(stuck, ratio(bias[-1], tolerance), -1)))
     if not flat and planner.setting.finer_than(statistics.levels[-1].level):
-        return another_level(planner, assessment) or predictions.spend_budget()
+        return predictions.beyond_any_plan() or predictions.spend_budget()
     if not flat and (more := _measure_bias(predictions, criterion)):
         return more
     # The sampling error is still brought down, as far as it matters beside the bias.

@@ -182,6 +182,14 @@ class Predictions:
         cheap = int(np.searchsorted(warm_ups, self.statistics.spent)) * (new[0].points >= whole)
         return min(max(cheap, 1), (len(new) + 1) // 2)
 
+    def beyond_any_plan(self) -> Decision | None:
+        """For a bias that no plan removes: a further level, once the finest has shown its mean."""
+        planner, finest = self.planner, self.statistics.levels[-1]
+        if self._has_jumps and not self._shows_finest_mean and finest.count < tuning.SEARCH_RUNS:
+            counts = {finest.group: planner.allowed.up(tuning.CAUTIOUS_GROWTH * finest.points)}
+            return planner.if_affordable(counts, "measuring the bias", self.statistics)
+        return another_level(planner, self.assessment)
+
     @property
     def _has_jumps(self) -> bool:
         """Whether the worst output's corrections do: rarely on any level, or on the last two."""
