@@ -1,6 +1,5 @@
 """What an estimator makes of the samples: the answer, its error and its tolerance."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.wording import number
+from mlqmc_cli.methods.extrapolation import weigh_corrections
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
@@ -17,7 +17,7 @@ from mlqmc_cli.statistics.consistency import Inconsistency, inconsistency
 from mlqmc_cli.statistics.constant_outputs import ConstantOutput, least_errors
 from mlqmc_cli.statistics.goal import Criteria, Goal, ratio
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
-from mlqmc_cli.statistics.output_bias import Corrections, bias_of_outputs, by_single_levels
+from mlqmc_cli.statistics.output_bias import Corrections
 from mlqmc_cli.statistics.rates import Rates
 
 
@@ -188,18 +188,14 @@ class Assessment:
         importance = np.zeros_like(self.estimate)
         by_column = len(scale) == len(columns)
         importance[columns] = 1 / np.where(scale > 0, scale, np.inf) if by_column else 1
-        finest, pooled = self.statistics.levels[-1].level, min(setting.pooled, len(noise))
-        levels_ahead = len(setting.finer_than(finest))
-        estimate = bias_of_outputs(
-            Corrections.of(self.statistics, noise, setting.rates, wary).pooled(pooled),
-            math.ceil(levels_ahead / pooled),
-            setting.rates.alpha and setting.rates.alpha * setting.step * pooled,
+        return weigh_corrections(
+            setting,
+            self.statistics.levels[-1].level,
+            Corrections.of(self.statistics, noise, setting.rates, wary),
             importance + 1e-9 * importance.max(),
             self.fields(),
             self.criteria.weights,
-            setting.positions_for(finest, len(noise) - len(noise) % pooled)[::pooled],
             tuning.SHARE_SET_ASIDE
             * (1 - (self.goal.confidence or 1))
             * (setting.estimator != "plain"),
         )
-        return by_single_levels(estimate, pooled, len(noise), levels_ahead)

@@ -1,14 +1,16 @@
 """All that a method knows of the study and the model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.points.inputs.listed import ListedValue
+from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
+from mlqmc_cli.statistics.refinement import Meshes
 
 ASSUMED_LAMBDA = 0.75  # for QMC points, until it can be fitted
 
@@ -45,6 +47,8 @@ class Setting:
     dimension: Callable[[int], int] | None = None  # of a level
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
     positions: tuple[float, ...] = ()  # of `ladder`, if its levels refine unevenly
+    meshes: Meshes | None = None  # from level 0, as `levels.size` and `levels.order` state them
+    likely_meshes: Meshes | None = None  # or else as `per_level` suggests them
 
     @property
     def ladder(self) -> tuple[int, ...]:
@@ -89,6 +93,20 @@ class Setting:
     def positions_for(self, finest: int, corrections: int) -> tuple[float, ...]:
         """From the first level of so many corrections, which end at `finest`."""
         return self.positions[(finest - self.coarsest) // self.step - corrections :]
+
+    def meshes_for(self, finest: int, corrections: int, pooled: int = 1) -> Meshes | None:
+        """From the first level of so many corrections, of which each `pooled` count as one."""
+        if self.meshes is None:
+            return None
+        steps = range(finest - corrections * self.step, finest, self.step)
+        below = [max(level, self.coarsest) for level in steps]  # the first step may be short
+        levels = [*below, finest, *self.finer_than(finest)][::pooled]
+        return replace(self.meshes, positions=tuple(self.meshes.positions[lv] for lv in levels))
+
+    @property
+    def fewest_corrections(self) -> int:
+        """Those that it takes to test a rate."""
+        return tuning.FEWEST_CORRECTIONS[self.meshes is not None] * self.pooled
 
     def working_lambda(self, fitted: float | None) -> float:
         """The rate to plan with: as given, or else as fitted, within what the points can reach."""

@@ -78,7 +78,10 @@ def bias_beyond(
 ) -> Floats:
     """An upper estimate of what further corrections add, from those so far (correction, column)."""
     positions = () if finest is None else setting.positions_for(finest, len(means))
-    tail = estimate_bias(means, noise, alpha=setting.rates.alpha, positions=positions)
+    meshes = None if finest is None else setting.meshes_for(finest, len(means))
+    tail = estimate_bias(
+        means, noise, alpha=setting.rates.alpha, positions=positions, meshes=meshes
+    )
     if setting.goal.confidence is None:
         return np.asarray(tail.upper_rms[0])
     return np.asarray((tail.centre + tail.spread)[0])

@@ -20,12 +20,13 @@ from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.estimator import Estimator
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
-from mlqmc_cli.report.stored_study import study_of
+from mlqmc_cli.report.stored_study import sizes_and_order, study_of
 from mlqmc_cli.statistics.coordinates import CoordinateSource
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 from mlqmc_cli.statistics.rates import Rates
+from mlqmc_cli.statistics.refinement import Meshes
 from mlqmc_cli.store.reading import RunReader
 
 # Each statistic reads an output's samples again, so up to so many values are kept in memory.
@@ -118,6 +119,7 @@ class StoredRun:
             step=used.get("step", 1) if used else 1,
             pooled=record.progress.get("pooled", 1),
             positions=tuple(record.progress.get("positions", ())),
+            meshes=Meshes.of(*sizes_and_order(study)),
             estimator="mfmc" if study.get("method", {}).get("estimator") == "mfmc" else name,
             rates=Rates(*(rates.get(key) for key in ("alpha", "beta", "gamma", "lambda"))),
             interlacing=record.inputs.get("points", {}).get("interlacing", 1),

@@ -12,6 +12,7 @@ from mlqmc_cli.core.groups import Role, is_ladder
 from mlqmc_cli.core.summary import FINISHED
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store.reading import RunReader
+from mlqmc_cli.study.mesh_sizes import mesh_sizes
 from mlqmc_cli.study.relocation import relocate_model
 
 
@@ -20,6 +21,12 @@ def study_of(reader: RunReader) -> dict[str, Any]:
         return tomllib.loads(reader.record.study)
     except tomllib.TOMLDecodeError:
         raise InputError(f"{reader.path} is damaged: its study cannot be read.") from None
+
+
+def sizes_and_order(study: dict[str, Any]) -> tuple[list[float], float | None]:
+    """The mesh sizes from level 0, and the formal order, as far as a stored study states them."""
+    levels, per_level = study.get("levels", {}), study.get("model", {}).get("per_level")
+    return mesh_sizes(levels.get("size"), per_level), levels.get("order")
 
 
 def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
@@ -54,7 +61,11 @@ def _fix_counts(reader: RunReader, study: dict[str, Any]) -> None:
     if not spans or not reader.record.summary["outputs"]:
         raise InputError("--fixed: some levels of this run have no samples yet. Run it first.")
     exact = "finest" in study.get("levels", {})
+    meshes = {
+        key: each for key, each in study.get("levels", {}).items() if key in ("size", "order")
+    }
     study["levels"] = {"coarsest": spans[0].level} | ({"finest": spans[-1].level} if exact else {})
+    study["levels"] |= meshes
     if (step := reader.record.step or 1) > 1:
         study["levels"]["step"] = step
     points = [points_in(span.size, replications) for span in spans]

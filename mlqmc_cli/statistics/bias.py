@@ -7,6 +7,9 @@ The automatic method weighs some thousands of hypotheses about those means,
 each linear and Gaussian in c and d, by their marginal likelihood. A single fitted rate is
 fooled by noise, by coarse levels that are not yet asymptotic, and by a bias about to change
 sign; here each of those leaves the sum of the unseen corrections uncertain, as it should be.
+
+Where the mesh sizes h are known, k is log2(1 / h) and alpha is the scheme's order. Most of the
+prior then goes to the formal order, or to the usual ones, and the rest stays free to overrule it.
 """
 
 import functools
@@ -19,6 +22,14 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.statistics import tuning
+from mlqmc_cli.statistics.mesh_convergence import (
+    CLEAR,
+    SAFETY_OF_THREE,
+    SAFETY_OF_TWO,
+    observed,
+    richardson_tail,
+)
+from mlqmc_cli.statistics.refinement import Meshes
 
 # The last corrections are used; earlier ones too, until a few are clear of their noise.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _CLEAR_CORRECTIONS = 6, 14, 3
@@ -73,6 +84,17 @@ _FINER_RATES = np.geomspace(0.2, 3, 80)
 # own: its scatter and prior weight, and the sizes of d beside it.
 _SCATTER_OF_CONSTANTS = ((0.04, 0.05), (0.12, 0.05), (0.3, 0.05))
 _SECOND_SIZES = ((0.1, 0.6), (0.6, 0.4))
+# With mesh sizes: the prior weight of the formal order, or else of each usual one. The rest goes to
+# the hypotheses above.
+_FORMAL_ORDER = 0.8
+_USUAL_ORDERS = {1.0: 0.2, 2.0: 0.35, 3.0: 0.02, 4.0: 0.03}
+# The prior weight that a value which the levels step through is a mesh size.
+_LIKELY_SIZE = 0.8
+# An observed order within this share of the formal one bears it out. Beyond, the limit that the
+# grid convergence index sets to the spread fades as the square of the misfit.
+_BORNE_OUT = 0.1
+# The index in standard deviations: those of a 95% bound, and room for LEAST_REMAINING_BY_RATE.
+_INDEX_IN_DEVIATIONS = 2.5
 
 
 @dataclass(frozen=True)
@@ -143,6 +165,9 @@ class _Hypotheses:
         either = np.column_stack([np.arange(len(positions)), positions])
         return replace(both, positions=np.repeat(either, count, axis=1))
 
+    def at(self, positions: Floats) -> "_Hypotheses":
+        return replace(self, positions=np.repeat(positions[:, None], len(self.alpha), axis=1))
+
     def terms(self, first: int, count: int) -> tuple[Floats, Floats]:
         """(term, level, hypothesis): each term, and the share of its sum that is left after it."""
         sizes, ratios = self.sizes[:, None], self.ratios[:, None]
@@ -171,7 +196,7 @@ def _hypotheses(given_alpha: float | None) -> _Hypotheses:
         density = np.exp(-0.5 * (np.log(_FINER_RATES / 1.3) / 0.7) ** 2)
         finer_rates = list(zip(_FINER_RATES, density / density.sum(), strict=True))
     else:
-        rates = finer_rates = [(given_alpha, 1.0)]
+        rates = finer_rates = [(float(given_alpha), 1.0)]
     # The weight and alpha, then the terms' sizes, and their fading beside the leading term.
     rows = [
         (p * q * r, alpha, (c, d, rough, 0), (1, 2 ** -(delta * min(max(alpha, 0.5), 1)), fade, 1))
@@ -200,6 +225,31 @@ def _hypotheses(given_alpha: float | None) -> _Hypotheses:
     ]
     prior, alphas, sizes, fading = (np.array(each).T.copy() for each in zip(*rows, strict=True))
     return _Hypotheses(np.log(prior), alphas, sizes, fading * 2**-alphas)
+
+
+def _mixture(parts: Sequence[tuple[float, _Hypotheses]]) -> _Hypotheses:
+    """Of sets of hypotheses, each with its share of the prior. All have positions, or none."""
+    priors = [np.log(share) + h.log_prior - np.logaddexp.reduce(h.log_prior) for share, h in parts]
+    positions = [h.positions for _, h in parts if h.positions is not None]
+    return _Hypotheses(
+        np.concatenate(priors),
+        np.concatenate([h.alpha for _, h in parts]),
+        np.hstack([h.sizes for _, h in parts]),
+        np.hstack([h.ratios for _, h in parts]),
+        np.hstack(positions) if positions else None,
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _on_meshes(order: float | None, is_guess: bool, steps: tuple[float, ...]) -> _Hypotheses:
+    """For levels that are these `steps` apart in log2(1 / h). Here `alpha` is the order."""
+    orders, any_rate = _USUAL_ORDERS if order is None else {order: _FORMAL_ORDER}, _hypotheses(None)
+    parts = [(share, _hypotheses(each)) for each, share in orders.items()]
+    sized = _mixture([*parts, (1 - sum(orders.values()), any_rate)]).at(np.cumsum([0, *steps]))
+    if not is_guess:
+        return sized
+    by_level = replace(any_rate.at(np.arange(len(steps) + 1.0)), alpha=any_rate.alpha / steps[-1])
+    return _mixture([(_LIKELY_SIZE, sized), (1 - _LIKELY_SIZE, by_level)])
 
 
 class _Fit(NamedTuple):
@@ -321,27 +371,36 @@ def estimate_bias(
     importance: Floats | None = None,
     positions: Sequence[float] = (),
     set_aside: float = 0.0,
+    meshes: Meshes | None = None,
 ) -> BiasEstimate:
     """The posterior of the sum of the corrections beyond the last level, and beyond each finer one.
 
     `means` and `std_errors` are (correction, column), from coarse to fine. Levels that refine
-    unevenly have `positions`, from the coarse level of the first correction on. The hypotheses
-    with the largest bias are left out, up to a probability of `set_aside`.
+    unevenly have `positions`, from the coarse level of the first correction on. `meshes` start
+    there too, and take their place. The hypotheses with the largest bias are left out, up to a
+    probability of `set_aside`.
     """
     recent = recent_size(means, std_errors)
     ranked = np.argsort(-recent * (1 if importance is None else importance), kind="stable")
     gains = np.zeros_like(means)
     seen = _corrections_used(means[:, ranked[0]], std_errors[:, ranked[0]])
-    positions = positions[len(means) - seen :]
+    positions = (meshes.positions if meshes else positions)[len(means) - seen :]
     means, std_errors = means[-seen:].T, std_errors[-seen:].T
     scale = (np.abs(means) + 2 * std_errors).max(axis=1)
     divisor = np.where(scale > 0, scale, 1.0)[:, None]
     means, noise = means / divisor, std_errors / divisor
-    hypotheses, longest_tail = _hypotheses(alpha), _LONGEST_TAIL
+    hypotheses, longest_tail, step = _hypotheses(alpha), _LONGEST_TAIL, 1.0
     if len(positions) > seen and alpha is None:
         steps = np.pad(np.diff(positions), (0, _LONGEST_WINDOW + levels_ahead + 2), mode="edge")
-        hypotheses = hypotheses.also_at(np.cumsum([0, *steps]))
         longest_tail /= min(steps[seen - 1], 1)
+        if meshes:
+            hypotheses, step = (
+                _on_meshes(meshes.order, meshes.is_guess, tuple(steps)),
+                steps[seen - 1],
+            )
+            rate_prior = rate_prior and RatePrior(rate_prior.beta and rate_prior.beta / step, 0.0)
+        else:
+            hypotheses = hypotheses.also_at(np.cumsum([0, *steps]))
     log_prior = hypotheses.log_prior + (rate_prior.log_weight(hypotheses) if rate_prior else 0)
 
     tails, alphas = np.zeros((2, levels_ahead + 1, len(means))), np.zeros(len(means))
@@ -364,11 +423,40 @@ def estimate_bias(
             found = _posterior(shortlist, fit, weights, levels_ahead, 0.0)
             tails[..., block], gains[-seen:, block] = found
     tails *= scale
+    if meshes and alpha is None:
+        tails = _beside_the_index(
+            tails, (scale[:, None] * means).T, std_errors.T, positions, meshes.order
+        )
     if seen >= 2:  # corrections that vanish fit no rate
         rms = np.hypot(*tails[:, 0])
         tails *= np.minimum(1, longest_tail * recent / np.where(rms > 0, rms, 1.0))
-    no_drift = np.zeros_like(tails[0])
+    no_drift, alphas = np.zeros_like(tails[0]), step * alphas
     return BiasEstimate(np.abs(tails[0]), tails[1], alphas, np.sign(tails[0, 0]), gains, no_drift)
+
+
+def _beside_the_index(
+    tails: Floats, means: Floats, noise: Floats, positions: Sequence[float], order: float | None
+) -> Floats:
+    """The posterior's mean and spread, held to the grid convergence index where that applies.
+
+    One correction cannot test an order, so the bound is at least the index for two meshes. Two that
+    bear the formal order out make it at most the index for three.
+    """
+    centre, spread = tails
+    if len(means) == 1:
+        return np.array([centre, np.maximum(spread, SAFETY_OF_TWO / CLEAR * np.abs(centre))])
+    if order is None:
+        return tails
+    ratios = 2 ** np.diff(positions[len(means) - 2 : len(means) + 1])
+    seen = observed(means[-2:], noise[-2:], ratios)
+    richardson = richardson_tail(means[-1], ratios[1], seen.order)
+    misfit = np.maximum(seen.high / order - 1, 1 - seen.low / order) / _BORNE_OUT
+    most = SAFETY_OF_THREE * np.abs(richardson) / _INDEX_IN_DEVIATIONS * np.maximum(misfit, 1) ** 2
+    own = np.flatnonzero((seen.behaviour == "monotonic") & (spread[0] > most) & (centre[0] != 0))
+    kept = most[own] / spread[0, own]
+    centre[:, own] *= kept + (1 - kept) * richardson[own] / centre[0, own]
+    spread[:, own] *= kept
+    return np.array([centre, spread])
 
 
 def field_bias(

@@ -21,6 +21,7 @@ from mlqmc_cli.statistics.bias import (
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.rates import Rates, variance_rates
+from mlqmc_cli.statistics.refinement import Meshes
 
 # Any more columns are weighed in classes whose priors lie between the same limits.
 _MOST_WEIGHED_ALONE = 16
@@ -124,6 +125,7 @@ def bias_of_outputs(
     l2_weights: Floats | None,
     positions: Sequence[float] = (),
     set_aside: float = 0.0,
+    meshes: Meshes | None = None,
 ) -> BiasEstimate:
     """`fields` are judged by their norms, each with the prior of the column that is its key."""
     means, noise = corrections.means, corrections.noise
@@ -136,6 +138,7 @@ def bias_of_outputs(
             rate_prior=corrections.rate_prior(column),
             positions=positions,
             set_aside=set_aside,
+            meshes=meshes,
         )
 
     centre, spread, drift = np.zeros((3, levels_ahead + 1, len(importance)))

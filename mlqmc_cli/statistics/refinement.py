@@ -1,8 +1,9 @@
-"""How far each level refines the one below, where a study shows that this is uneven or slight."""
+"""How far each level refines the one below, as far as a study shows it."""
 
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,31 @@ _LONG_LADDER = 10
 # A mesh size stands for the cost of a solve in so many dimensions.
 _DIMENSIONS = 3
 FEWEST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Meshes:
+    """What is known of the levels' mesh sizes h, and of the order p in an error of C h^p."""
+
+    positions: tuple[float, ...]  # log2(1 / h), by level
+    order: float | None = None  # the formal one
+    is_guess: bool = False  # h is a value that the levels step through, and may be no mesh size
+
+    @classmethod
+    def of(cls, sizes: Sequence[float], order: float | None = None) -> "Meshes | None":
+        return cls(tuple(-math.log2(size) for size in sizes), order) if sizes else None
+
+
+def likely_meshes(parameters: Iterable[Sequence[Any]]) -> Meshes | None:
+    """From the values of `per_level` that move one way, if they all do so by the same ratios."""
+    listed = list(filter(None, map(_steps, parameters)))
+    if not listed or not all(
+        math.isclose(a, b, rel_tol=0.01)
+        for each in listed
+        for a, b in zip(each, listed[0], strict=False)
+    ):
+        return None
+    return Meshes((0.0, *itertools.accumulate(listed[0])), is_guess=True)
 
 
 def wanted_step(

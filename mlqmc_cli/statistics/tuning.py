@@ -86,12 +86,20 @@ GROWTH_BESIDE_SPREAD = 0.1
 
 # Extrapolation
 
-# Two corrections fit any rate, and a third is the first to test it.
-FEWEST_CORRECTIONS = 3
+# Two corrections fit any rate, and a third is the first to test it. With mesh sizes, the first two
+# already test whether the order is the formal one, or a usual one.
+FEWEST_CORRECTIONS = (3, 2)
 # A run does not end on two if the second is above this share of the first.
 SLOW_RATIO = 0.6
+# With precise means, so many times that second one may then remain: a ratio of three quarters.
+LEFT_BY_SLOW_RATIO = 3.0
 # Standard deviations of the extrapolated part that count as bias: in an rmse, and in a bound.
 EXTRAPOLATION_DEVIATIONS = (1.6, 2.2)
+# The same for means as precise as an emulator's, in an rmse; a bound multiplies it by its quantile.
+# It was calibrated with the hypotheses set aside as for this confidence.
+DEVIATIONS_OF_PRECISE_MEANS, CALIBRATED_AT = 1.15, 0.95
+# Means alone say nothing for or against a slow rate: see WEIGHT_BY_ONE_SIDEDNESS.
+NEUTRAL_ONE_SIDEDNESS = 0.38
 # No hypothesis is exact, so this share of the extrapolated part may remain, by alpha.
 LEAST_REMAINING_BY_RATE = ((0.3, 1.0), (0.15, 0.06))
 # A field's last corrections may differ in shape because a part of it converges more slowly. At

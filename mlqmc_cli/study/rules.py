@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mlqmc_cli.core import limits
-from mlqmc_cli.study import combination_rules
+from mlqmc_cli.study import combination_rules, mesh_sizes
 from mlqmc_cli.study.schema import ModelOutputTable, ModelTable, Study
 
 Problems = Iterator[tuple[str, str]]
@@ -47,6 +47,7 @@ def conflicts(study: Study) -> list[tuple[str, str]]:
         *(_model(study), _sampler(study), _levels(study), _tolerance(study), _method(study)),
         *(_estimates(study), _strategy(study), _pools(study), _running(study), _derived(study)),
         *combination_rules.conflicts(study),
+        mesh_sizes.conflicts(study),
     )
     return [problem for problems in found for problem in problems]
 

@@ -237,6 +237,12 @@ class LevelsTable(Table):
         'Use only every so many levels. "auto" skips levels that refine very little.',
     )
     warmup: v.Count | None = key(None, "Points per replication when a level is first sampled.")
+    size: v.Sizes | None = key(
+        None, "The per_level value that is the mesh size; or a list of sizes, or start and factor."
+    )
+    order: v.Order | None = key(
+        None, "With size: the scheme's formal order. It is a prior, which the runs may overrule."
+    )
 
     @property
     def given_step(self) -> int:

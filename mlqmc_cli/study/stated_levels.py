@@ -29,7 +29,7 @@ def has_several_levels(study: Study) -> bool | None:
         any(isinstance(each, list) and len(each) > 1 for each in by_level),
         any(max(pool.levels or [0]) for pool in resources.pools),
         study.first_level > 0 or levels.given_step > 1,
-        model.axes or model.per_level,
+        model.axes or model.per_level or levels.size,
         study.rates.alpha or study.rates.beta or study.rates.gamma,
         study.estimator not in ("auto", "plain") or study.method.allocation == "apriori",
     )

@@ -177,6 +177,19 @@ def _as_level_values(value: Any) -> Any:
     return result
 
 
+def _as_sizes(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list) and value:
+        return [as_number(each) for each in value]
+    if isinstance(value, dict) and set(value) == {"start", "factor"}:
+        return _as_level_values({"size": value})["size"]
+    raise ValueError(
+        'expected the name of a per_level value, as in "h"; a size for each level, as in '
+        "[0.4, 0.2, 0.1]; or { start = 0.4, factor = 0.5 }"
+    )
+
+
 def _as_input_tables(value: Any) -> Any:
     """Spells out short forms. TOML writes plain values before tables, which would reorder them."""
     if not (isinstance(value, dict) and any(isinstance(each, dict) for each in value.values())):
@@ -250,6 +263,8 @@ InnerPaths = Annotated[list[InnerPath], BeforeValidator(_as_list)]
 Variables = Annotated[dict[str, str], BeforeValidator(_as_variables)]
 Correlation = Annotated[float, _finite, Field(ge=-1, le=1), BeforeValidator(as_number)]
 LevelValues = Annotated[dict[str, Any], BeforeValidator(_as_level_values)]
+Sizes = Annotated[str | list[float] | dict[str, float], BeforeValidator(_as_sizes)]
+Order = Annotated[float, _finite, Field(ge=0.1, le=12), BeforeValidator(as_number)]
 InputTables = Annotated[dict[str, Any], BeforeValidator(_as_input_tables)]
 Position = Annotated[int, BeforeValidator(as_count)]
 Column = Annotated[str | int, BeforeValidator(_as_column)]

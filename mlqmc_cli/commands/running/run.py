@@ -72,6 +72,8 @@ def planner_inputs(loaded: LoadedStudy) -> str:
         tables["levels"]["coarsest"] = loaded.study.levels.coarsest or 0
     if loaded.study.levels.step == "auto":
         del tables["levels"]["step"]
+    if loaded.study.levels.size is None:
+        del tables["levels"]["size"], tables["levels"]["order"]
     if loaded.study.tolerance.rarest is None:
         del tables["tolerance"]["rarest"]
     model = loaded.study.model

@@ -6,7 +6,7 @@ from typing import Any
 
 from mlqmc_cli.commands.setting_up.combinations import with_model_features
 from mlqmc_cli.commands.setting_up.usable_levels import (
-    with_positions,
+    with_meshes,
     with_step,
     within_dimension,
     within_model,
@@ -274,7 +274,7 @@ def setup_for(
             notes += simulation.review(setting.coarsest, setting.last)
         except ModelKeyError as error:
             raise loaded.error(error.key, error.reason) from None
-        setting = with_model_features(loaded, with_positions(setting, simulation), simulation)
+        setting = with_model_features(loaded, with_meshes(loaded, setting, simulation), simulation)
         if setting.positions and study.rates.alpha:
             notes.append(
                 "rates.alpha says that the bias falls by one factor on every level, but these "

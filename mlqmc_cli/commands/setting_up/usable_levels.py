@@ -11,8 +11,15 @@ from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.model.spec import ModelKeyError
-from mlqmc_cli.statistics.refinement import FEWEST_STEPS, uneven_positions, wanted_step
+from mlqmc_cli.statistics.refinement import (
+    FEWEST_STEPS,
+    Meshes,
+    likely_meshes,
+    uneven_positions,
+    wanted_step,
+)
 from mlqmc_cli.study.loading import LoadedStudy
+from mlqmc_cli.study.mesh_sizes import mesh_sizes, values_by_level
 from mlqmc_cli.study.schema import Study
 
 # The statistics that may take samples of their own, which are refined level by level.
@@ -50,9 +57,10 @@ def within_model(
         key = "levels.coarsest" if top < setting.coarsest else _last_level_key(study)
         raise loaded.error(key, f"the model's levels end at {top}. Stay within them")
     corrections = top - setting.coarsest
-    unknowable = corrections < (1 if study.rates.alpha else 2) and not setting.exact_levels
+    fewest = 1 if study.rates.alpha or study.levels.order else 2
+    unknowable = corrections < fewest and not setting.exact_levels
     if unknowable and simulation.has_levels:
-        needs = "two corrections, or one and rates.alpha"
+        needs = "two corrections, or one and levels.order"
         notes.append(
             f"The model ends at level {top}, so the answer is that level's mean. Its bias from "
             f"the exact solution cannot be known (that takes {needs}) and is not in the error."
@@ -65,19 +73,40 @@ def within_model(
     )
 
 
-def with_positions(setting: Setting, simulation: Simulation) -> Setting:
-    """With the levels' places on a log scale of mesh size, if they refine unevenly."""
-    if simulation.axes or simulation.spec.fidelities or setting.exact_levels:
+def with_meshes(loaded: LoadedStudy, setting: Setting, simulation: Simulation) -> Setting:
+    """With what the study states or suggests of the levels' mesh sizes."""
+    study, per_level = loaded.study, simulation.spec.per_level or {}
+    sizes = mesh_sizes(study.levels.size, per_level)
+    if sizes and simulation.axes:
+        raise loaded.error("levels.size", "does not apply to a model with axes. Remove it")
+    if 0 < len(sizes) <= setting.last:
+        raise loaded.error(
+            "levels.size",
+            f"ends at level {len(sizes) - 1}, but the levels go up to {setting.last}. Give a size "
+            f"for each from level 0, or start and factor, or set levels.max = {len(sizes) - 1}",
+        )
+    if simulation.axes or simulation.spec.fidelities:
+        return setting
+    setting = replace(
+        setting,
+        meshes=Meshes.of(sizes[: setting.last + 1], study.levels.order),
+        likely_meshes=likely_meshes(map(values_by_level, per_level.values())),
+    )
+    if setting.exact_levels:
         return setting
     levels = range(setting.coarsest, setting.last + 1, setting.step)
     positions = uneven_positions(
-        _per_level_lists(simulation, levels), _declared_costs(simulation, levels)
+        _possible_sizes(study, simulation, levels), _declared_costs(simulation, levels)
     )
     return replace(setting, positions=positions)
 
 
-def _per_level_lists(simulation: Simulation, levels: range) -> list[list[Any]]:
-    given = [each for each in (simulation.spec.per_level or {}).values() if isinstance(each, list)]
+def _possible_sizes(study: Study, simulation: Simulation, levels: range) -> list[list[Any]]:
+    """The stated mesh sizes, or else each list of `per_level`."""
+    per_level = simulation.spec.per_level or {}
+    given = [each for each in per_level.values() if isinstance(each, list)]
+    if sizes := mesh_sizes(study.levels.size, per_level):
+        given = [sizes]
     return [each[levels.start : levels.stop : levels.step] for each in given]
 
 
@@ -112,7 +141,9 @@ def with_step(
         top = setting.last if simulation.max_level is None else simulation.max_level
         levels = range(setting.coarsest, min(setting.last, top) + 1)
         costs = _declared_costs(simulation, levels)
-        wanted = wanted_step(_per_level_lists(simulation, levels), costs, setting.exact_levels)
+        wanted = wanted_step(
+            _possible_sizes(study, simulation, levels), costs, setting.exact_levels
+        )
         most = min(wanted, (len(levels) - 1) // FEWEST_STEPS) if study.estimator != "plain" else 1
         step = 1 if obstacle else used_so_far or max(most, 1)
         if not setting.exact_levels:

@@ -10,11 +10,11 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment, GuardedEstimator
+from mlqmc_cli.methods.extrapolation import left_after_extrapolating, share_from_noise
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.bias import BiasEstimate
 from mlqmc_cli.statistics.control_variates import ControlVariates
-from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.guards import Guarded
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.statistics.weights import Weights
@@ -35,13 +35,7 @@ class ExtrapolatedAssessment(GuardedAssessment):
     def remaining_bias(self, tail: BiasEstimate) -> Floats:
         """What may remain of each row's bias once it is extrapolated away."""
         deviations = tuning.EXTRAPOLATION_DEVIATIONS[self.goal.confidence is not None]
-        least = np.interp(tail.alpha, *tuning.LEAST_REMAINING_BY_RATE) * tail.centre
-        least = np.hypot(least, tail.drift)
-        spread = tail.spread * np.sqrt(1 - self.counted_as_noise)
-        # More levels will be extrapolated from more data than there are now.
-        share = ratio(spread[0], tail.rms[0])
-        share = share * tuning.SPREAD_AFTER_A_LEVEL ** np.arange(len(spread))[:, None]
-        return np.asarray(deviations * np.hypot(np.minimum(spread, share * tail.rms), least))
+        return deviations * left_after_extrapolating(tail, self.counted_as_noise)
 
     def counted_bias(self, tail: BiasEstimate) -> Floats:
         left_in, removed = super().counted_bias(tail), self.remaining_bias(tail)
@@ -82,7 +76,7 @@ class AutoEstimator(GuardedEstimator):
 
 def _extrapolated(plain: GuardedAssessment, tail: BiasEstimate) -> GuardedAssessment:
     """In the columns where that leaves the smaller error."""
-    fewest = tuning.FEWEST_CORRECTIONS * plain.setting.pooled
+    fewest = plain.setting.fewest_corrections
     if len(plain.statistics.corrections) < fewest and not plain.setting.rates.alpha:
         return _with_signs(plain, tail, np.zeros_like(tail.sign))
     everywhere = _with_signs(plain, tail, tail.sign)
@@ -104,8 +98,6 @@ def _with_signs(plain: GuardedAssessment, tail: BiasEstimate, sign: Floats) -> G
         | {"guarded": guarded, "level_variance": variance, "magnified": magnified},
         sign=sign,
         extrapolation=sign * tail.centre[0],
-        counted_as_noise=np.minimum(
-            ratio(moved, tail.spread[0] ** 2), tuning.MOST_COUNTED_AS_NOISE
-        ),
+        counted_as_noise=share_from_noise(tail, moved),
     )
     return replace(found, bias=found.counted_bias(tail)[0])

@@ -1,6 +1,7 @@
 """Warnings about a ladder of levels, and advice that would make a sound run cheaper."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from mlqmc_cli.methods.auto.coarse_levels import best_coarsest
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.auto.predictions import Predictions
+from mlqmc_cli.methods.extrapolation import order_warning
 from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.statistics import diagnosis, tuning
 
 # A smaller share of the cost is not worth changing the study for.
 _WORTHWHILE_SAVING = 0.2
+_OUTPUTS_WARNED_OF = 3
 
 
 def findings(assessment: Assessment) -> Findings:
@@ -31,6 +34,7 @@ def findings(assessment: Assessment) -> Findings:
         return {"warnings": found}
     if not assessment.setting.exact_levels:
         found += diagnosis.levels_change_nothing(statistics)
+        found += _against_the_order(assessment)
         # With a tolerance that it seems to meet, this is the reason why the run is unconverged.
         if not (assessment.goal.has_tolerance and assessment.within_tolerance.all()):
             found += filter(None, [growing_corrections(assessment)])
@@ -53,6 +57,21 @@ def findings(assessment: Assessment) -> Findings:
     elif saving:
         advice.insert(0, saving[0].upper() + saving[1:])
     return {"warnings": found, "advice": advice}
+
+
+def _against_the_order(assessment: Assessment) -> list[str]:
+    """For the first few outputs that the tolerance binds, and that contradict `levels.order`."""
+    statistics, setting = assessment.statistics, assessment.setting
+    if not (setting.meshes and statistics.corrections):
+        return []
+    means = np.array([level.term.mean for level in statistics.corrections])
+    noise = np.sqrt([level.term.error_variance for level in statistics.corrections])
+    found = (
+        order_warning(setting, statistics.levels[-1].level, means[:, own], noise[:, own], name)
+        for name, own in statistics.layout.columns.items()
+        if name in assessment.criteria.names
+    )
+    return list(itertools.islice(filter(None, found), _OUTPUTS_WARNED_OF))
 
 
 def _better_coarsest(assessment: Assessment) -> tuple[str, bool]:
