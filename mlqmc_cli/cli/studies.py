@@ -90,7 +90,7 @@ def validate(
             with_default_sampler(loaded, simulation) if simulation else loaded, simulation
         )
         if simulation:
-            setup.refuse_unaffordable(setup.opening_cost())
+            setup.refuse_unaffordable_opening()
         notes = list(setup.notes)
         notes += ["The study names no solver, so it is for `mlqmc ask` and `mlqmc tell`."] * offline
         if simulation and isinstance(simulation.inputs, NamedInputs):

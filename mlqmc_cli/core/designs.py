@@ -22,6 +22,14 @@ class Trial(StrEnum):
     LISTED_VALUES = "listed values"
     FAILED_POINTS = "failed points"
     SPIKES = "spiky points"
+    EMULATED = "the emulator's runs"
+
+
+class Training(StrEnum):
+    """What an emulator's points are. Its design names this as what it serves."""
+
+    CHOSEN = "the emulator"
+    EXTREME = "the emulator's extreme inputs"
 
 
 # A coordinate, the probabilities of its listed values, and the values' numbers in a new order.
@@ -69,6 +77,7 @@ class Design:
     # its other coordinates from the stream. It stands for the share `weights[k]` of the inputs.
     table: tuple[tuple[tuple[int, float], ...], ...] = ()
     weights: tuple[float, ...] = ()
+    batch: int = 0  # of an emulator's points: the number of batches that were chosen before
 
     @property
     def size(self) -> int:
@@ -87,7 +96,16 @@ class Design:
         """Without empty parts, so that a new part changes no earlier design's key."""
         proposal = asdict(self.proposal) if self.proposal else {}
         parts = vars(self) | {"proposal": {name: each for name, each in proposal.items() if each}}
-        further = ("serves", "swapped", "proposal", "numbers", "chance", "table", "weights")
+        further = (
+            "serves",
+            "swapped",
+            "proposal",
+            "numbers",
+            "chance",
+            "table",
+            "weights",
+            "batch",
+        )
         return {"stream": self.stream} | {name: parts[name] for name in further if parts[name]}
 
     @classmethod

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from mlqmc_cli.core.designs import Design, Trial
+from mlqmc_cli.core.designs import Design, Training, Trial
 from mlqmc_cli.core.resolutions import Resolution, encoded, plain_level
 
 
@@ -18,9 +18,14 @@ class Role(Enum):
     MEANS = auto()  # a term of every output's estimate
     TARGET = auto()  # a term of one derived output, or of what a method adds to the means
     TRIAL = auto()  # a test of the error, and no part of any estimate
+    TRAINING = auto()  # runs on one level at chosen points, to which an emulator is fitted
 
 
-_TRIALS = frozenset(Trial)
+_ROLES: dict[str, Role] = {
+    "": Role.MEANS,
+    **dict.fromkeys(Trial, Role.TRIAL),
+    **dict.fromkeys(Training, Role.TRAINING),
+}
 
 
 class Group(tuple[Resolution, ...]):
@@ -71,9 +76,17 @@ class Group(tuple[Resolution, ...]):
 
     @property
     def role(self) -> Role:
-        if not self.serves:
-            return Role.MEANS
-        return Role.TRIAL if self.serves in _TRIALS else Role.TARGET
+        return _ROLES.get(self.serves, Role.TARGET)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it is a term of some sum, whose count a planner raises as the error needs."""
+        return self.role in (Role.MEANS, Role.TARGET)
+
+    @property
+    def may_fail(self) -> bool:
+        """Whether its points are so unusual that no answer waits for a failed one."""
+        return self.role is Role.TRIAL or self.serves == Training.EXTREME
 
     @property
     def has_proposal(self) -> bool:

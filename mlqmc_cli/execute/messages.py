@@ -34,8 +34,8 @@ class Job:
     pool: str | None = None
 
     def skips(self, group: Group) -> bool:
-        """Whether a sample that fails is left out. No answer waits for a trial."""
-        return self.skip_failed or group.role is Role.TRIAL
+        """Whether a sample that fails is left out."""
+        return self.skip_failed or group.may_fail
 
     def keeps_values(self, group: Group) -> bool:
         """Or only their moments. A trial is judged sample by sample."""

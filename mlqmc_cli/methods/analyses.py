@@ -4,6 +4,7 @@ from typing import Any
 
 from mlqmc_cli.core.summary import Remarks
 from mlqmc_cli.methods.analysis_report import AnalysisReport
+from mlqmc_cli.methods.emulator.report import EMULATOR
 from mlqmc_cli.methods.fidelities.report import FIDELITIES
 from mlqmc_cli.methods.ladder.report import LADDER
 from mlqmc_cli.methods.multi_index.report import AXES
@@ -20,4 +21,12 @@ class DrawnLevel(Remarks):
 
 
 UNBIASED = AnalysisReport[DrawnLevel]("unbiased")
-ANALYSES: tuple[AnalysisReport[Any], ...] = (LADDER, FIDELITIES, AXES, UNBIASED, RARE_EVENTS, SOBOL)
+ANALYSES: tuple[AnalysisReport[Any], ...] = (
+    LADDER,
+    EMULATOR,
+    FIDELITIES,
+    AXES,
+    UNBIASED,
+    RARE_EVENTS,
+    SOBOL,
+)

@@ -79,6 +79,10 @@ class Assessment:
         """The outputs' variances, and the cost of one evaluation at the accuracy reached."""
         return self.statistics.finest_variance, self.statistics.levels[-1].fine_cost
 
+    def mesh_errors(self) -> dict[str, float | None]:
+        """By output, where the finest level is the target and no ladder of samples shows them."""
+        return {}
+
     def details(self) -> dict[str, Any]:
         """Further entries of the summary. Each may have `words`, `warnings` and `advice`."""
         return {}

@@ -1,5 +1,7 @@
 """The methods that a study can name."""
 
+from dataclasses import replace
+
 from mlqmc_cli.methods.auto.estimator import AutoEstimator
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
@@ -13,6 +15,10 @@ from mlqmc_cli.methods.setting import Setting
 
 def _auto(setting: Setting) -> Method:
     """The methods beyond one ladder are imported on use, which keeps other runs quick to start."""
+    if setting.emulation:
+        from mlqmc_cli.methods.emulator.method import with_emulator
+
+        return with_emulator(setting, _auto(replace(setting, emulation=None)))
     if setting.estimator in ("blue", "mfmc"):
         from mlqmc_cli.methods.fidelities.estimator import FidelityEstimator
         from mlqmc_cli.methods.fidelities.planner import FidelityPlanner

@@ -27,6 +27,7 @@ class Decision:
     reason: str = ""
     cost_to_go: float | None = None
     is_forecast: bool = False  # whether that is for the rest of the run, and not just this round
+    notice: str = ""  # a change of method, which the user is told of and the summary keeps
 
     @property
     def points(self) -> Points:
@@ -84,7 +85,7 @@ class Planner(ABC):
 
         An unfinished trial is left out. It is asked for again if it is still needed.
         """
-        counts = self.resume_terms({g: n for g, n in stored.items() if g.role is not Role.TRIAL})
+        counts = self.resume_terms({g: n for g, n in stored.items() if g.is_sampled})
         in_use = {member for group in counts for member in group} if self.takes_trials else ()
         return counts | {
             group: count
@@ -127,6 +128,13 @@ class Planner(ABC):
             gamma = max(np.log2(finest.fine_cost / previous.fine_cost), 0.5) / step
         fine_cost = finest.fine_cost * 2 ** (gamma * (level - finest.level))
         return float(fine_cost * (1 + 2 ** -(gamma * step)))
+
+    def cost_and_runs(self, counts: Counts) -> tuple[float, int]:
+        """Of these counts from nothing. The cost is 0 unless it is declared."""
+        samples = {group: round(n * self.setting.replications) for group, n in counts.items()}
+        cost = self.setting.cost or (lambda group: 0.0)
+        runs = sum(count * len(group) for group, count in samples.items())
+        return sum(count * cost(group) for group, count in samples.items()), runs
 
     def price(self, points: Points, statistics: RunStatistics) -> float:
         """The cost of the samples that `points` adds."""

@@ -1,7 +1,9 @@
 """All that a method knows of the study and the model."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.core.groups import Group
@@ -12,7 +14,25 @@ from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
 from mlqmc_cli.statistics.refinement import Meshes
 
+if TYPE_CHECKING:
+    from mlqmc_cli.statistics.emulator.space import InputSpace
+
 ASSUMED_LAMBDA = 0.75  # for QMC points, until it can be fitted
+
+
+@dataclass(frozen=True)
+class Emulation:
+    """What a run needs to begin with an emulator."""
+
+    space: "InputSpace"
+    seed: int
+    are_meshes: bool  # if not, the levels are unlike models
+    has_listed_levels: bool  # the study or the model says which level is the last
+    is_asked_for: bool  # by name, so that it takes over from a run that has sampled
+    may_drop: bool  # the coarsest levels
+    most_runs: float = math.inf
+    most_cost: float = math.inf
+    batch: int = 1  # the fewest runs in a round
 
 
 @dataclass(frozen=True)
@@ -45,6 +65,7 @@ class Setting:
     listed: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     listed_values: tuple[ListedValue, ...] = ()  # those that no run may miss
     dimension: Callable[[int], int] | None = None  # of a level
+    emulation: Emulation | None = None
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
     positions: tuple[float, ...] = ()  # of `ladder`, if its levels refine unevenly
     meshes: Meshes | None = None  # from level 0, as `levels.size` and `levels.order` state them

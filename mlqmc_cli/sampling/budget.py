@@ -18,6 +18,7 @@ class Budget:
     def __init__(self, limits: BudgetTable, dispatcher: Dispatcher, earlier_seconds: float) -> None:
         self.limits, self._dispatcher, self._earlier_seconds = limits, dispatcher, earlier_seconds
         self._started: float | None = None
+        self.runs = math.inf if limits.runs is None else limits.runs
 
     @property
     def seconds(self) -> float:

@@ -105,6 +105,8 @@ class Costs:
 
     def seconds_per_cost(self, statistics: RunStatistics) -> float:
         """Measured seconds per unit of cost, over all samples so far."""
-        levels = statistics.levels
-        seconds = sum(level.samples * (self.measured(level.group) or 0) for level in levels)
-        return seconds / sum(level.samples * level.cost for level in levels)
+        counts = statistics.counts
+        if not statistics.is_emulated:
+            counts = {level.group: level.points for level in statistics.levels}
+        seconds = sum(count * (self.measured(group) or 0) for group, count in counts.items())
+        return seconds / sum(count * self.of(group) for group, count in counts.items())

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlqmc_cli.core.groups import Counts, Role, SampleRange, is_ladder, telescoping
+from mlqmc_cli.core.groups import Counts, SampleRange, is_ladder, telescoping
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
@@ -26,6 +26,7 @@ from mlqmc_cli.study.schema import Study
 _WARMUPS_AHEAD = 8
 # One value whose square overflows lifts the mean of any number of samples above this.
 _HUGE = 1e140
+_CUTS_FOR_RUNS = 6
 
 
 @dataclass(frozen=True)
@@ -91,13 +92,24 @@ class Loop:
                 if not self.sampler.rounds and len(counts) < len(asked.counts):
                     raise
                 assessment, out_of_time = self.take(counts, on_budget=False), True
-            decision = self.method.decide(assessment)
+            decision = self._decided(assessment)
             if out_of_time and decision.counts:
                 decision = planner.out_of_budget(assessment)
             self.step, asked = Step(asked, assessment, decision), decision
             self._listener.round_finished(self, self.step)
         assert self.step is not None
         return self.step
+
+    def _decided(self, assessment: Assessment) -> Decision:
+        """Sampling plans by cost, so its allowance is cut until its round keeps to budget.runs."""
+        decision, statistics = self.method.decide(assessment), assessment.statistics
+        for cut in range(1, _CUTS_FOR_RUNS + 1):
+            if not decision.counts or sum(self.evaluations(decision.counts)) <= self.budget.runs:
+                return decision
+            lower = self._with_costs(self.summariser.statistics() or statistics)
+            lower = replace(lower, allowance=lower.allowance / 2**cut)
+            decision = self.method.decide(self.method.estimator.assess(lower))
+        return self.method.planner.out_of_budget(assessment)
 
     def take(self, counts: Counts, work_ahead: bool = False, on_budget: bool = True) -> Assessment:
         """Brings the groups to `counts`, and assesses them.
@@ -126,7 +138,7 @@ class Loop:
             return None
         overflows = self._overflows(statistics)
         with np.errstate(all="ignore" if overflows else None):
-            if self.costs.has_pools:  # their prices depend on the variances
+            if self.costs.has_pools and statistics.levels:  # their prices depend on the variances
                 self.costs.rebalance(self.method.estimator.assess(self._with_costs(statistics)))
             return self.method.estimator.assess(self._with_costs(statistics))
 
@@ -156,9 +168,19 @@ class Loop:
             statistics.with_levels(map(with_cost, statistics.all_levels)),
             auxiliary=tuple(map(with_cost, statistics.auxiliary)),
         )
-        spent = self.spent(self.sampler.present_counts() if self.setting.allowed.extensible else {})
+        present = self.sampler.present_counts() if self.setting.allowed.extensible else {}
+        spent, runs = self.spent(present), sum(self.evaluations(present))
         allowance = self.budget.allowance(spent, self.costs.seconds_per_cost(statistics))
-        return replace(statistics, spent=spent, allowance=allowance)
+        runs_left = max(self.budget.runs - runs, 0)
+        if runs and not statistics.is_emulated:
+            allowance = min(allowance, runs_left * spent / runs)
+        return replace(
+            statistics,
+            spent=spent,
+            allowance=allowance,
+            runs_left=runs_left,
+            run_costs={group.level: self.costs.of(group) for group in statistics.training},
+        )
 
     def spent(self, further: Counts) -> float:
         """The cost of the finished rounds and of the counts `further`, with each sample once."""
@@ -175,12 +197,11 @@ class Loop:
     def _counts_ahead(self) -> Counts:
         """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
         planner, down = self.method.planner, self.setting.allowed.down
-        asked = {
-            group: n for group, n in self.sampler.asked.items() if group.role is not Role.TRIAL
-        }
-        if not planner.adapts or self.budget.limits.cost or not is_ladder(asked):
+        asked = {group: n for group, n in self.sampler.asked.items() if group.is_sampled}
+        is_limited = self.budget.limits.cost or self.budget.limits.runs
+        if not (planner.adapts and asked and is_ladder(asked)) or is_limited:
             return {}
-        if self.step is None:
+        if self.step is None or self.step.statistics.is_emulated:
             return {group: down(_WARMUPS_AHEAD * count) for group, count in asked.items()}
         forecast, first = planner.forecast(self.step.assessment).points, min(asked).level
         return telescoping({lv: down(count / 2) for lv, count in forecast.items() if lv >= first})

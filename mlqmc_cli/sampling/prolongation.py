@@ -28,6 +28,11 @@ class Prolongation:
     def is_needed(self, level: int) -> bool:
         return self._simulation.prolongs and level < self._finest
 
+    def can_hold(self, level: int) -> bool:
+        """A finer level's outputs may have more entries than this grid."""
+        is_finer = self._simulation.prolongs and level > self._finest
+        return not (is_finer and level in self._index.layouts)
+
     def refined_outputs(self, levels: list[int]) -> frozenset[str]:
         """The outputs whose shape differs among these levels."""
         same = set.intersection(*(set(self._index.layouts[level]) for level in levels))

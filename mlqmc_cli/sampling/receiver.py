@@ -3,7 +3,7 @@
 import math
 
 from mlqmc_cli.core.chunk import Chunk, Failure, Timing
-from mlqmc_cli.core.groups import Group, Role, SampleRange
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.topology import DEFAULT_POOL
@@ -100,17 +100,21 @@ class SampleReceiver:
         """Raises SampleFailed unless [failures] lets the run go on."""
         if stopping := _stopping(failures):
             raise SampleFailed(stopping[0], self._replications)
-        if failures[0].group.role is Role.TRIAL or failures[0].group.has_proposal:
+        if failures[0].group.may_fail or failures[0].group.has_proposal:
             return
         found = self.expected[failures[0].group]
-        expected = (self._max_fraction or 0) * found.samples
         # Early on, a rare failure can exceed the fraction by chance; the end of the run is strict.
-        if found.skipped > expected + 3 * math.sqrt(expected) + 3:
+        if found.skipped > most_failures_by_chance(self._max_fraction or 0, found.samples):
             raise SampleFailed(
                 failures[-1],
                 self._replications,
                 too_many_failures(found.skipped, found.samples, self._max_fraction) + "\n",
             )
+
+
+def most_failures_by_chance(fraction: float, samples: int) -> float:
+    """Of so many samples, if that is the true share that fails."""
+    return fraction * samples + 3 * math.sqrt(fraction * samples) + 3
 
 
 def _stopping(failures: list[Failure]) -> list[Failure]:

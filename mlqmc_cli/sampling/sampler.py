@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable
 
 from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import Counts, Group, Role, SampleRange
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
@@ -78,7 +79,7 @@ class SampleCollector:
             )
         for group, each in expected.items():
             are_too_few = each.samples - each.skipped < max(2, each.samples / 4)
-            if each.skipped and are_too_few and group.role is not Role.TRIAL:
+            if each.skipped and are_too_few and group.is_sampled:
                 raise MlqmcError(
                     f"{each.skipped:,} of the {each.samples:,} samples on level {group.resolution} "
                     "failed, which leaves too few to go on. `mlqmc report failures` lists them."
@@ -102,7 +103,9 @@ class SampleCollector:
             whole = (
                 wanted if unbroken == span.stop else (unbroken - span.start) // self._replications
             )
-            if whole < wanted:
+            if whole < wanted and span.group.role is Role.TRAINING:
+                whole = points_in(unbroken, self._replications)
+            elif whole < wanted:
                 whole = self._allowed.down(whole) if self._allowed.extensible else 0
                 if self.index.gaps(self.span(span.group, whole)):
                     whole = 0  # moments cannot be cut

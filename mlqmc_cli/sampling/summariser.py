@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import Role, SampleRange, is_ladder
+from mlqmc_cli.core.groups import Counts, Group, Role, SampleRange, is_ladder
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.points import PointSpec
@@ -43,6 +46,8 @@ class Summariser:
         present = [span for span in sampler.present_spans() if expected[span.group].moments]
         spans = [span for span in present if not span.group.serves]
         asked = [group for group in sampler.asked if not group.serves]
+        if sampler.asked and not asked:
+            return self._of_training()
         if not spans or [span.group for span in spans] != asked[: len(spans)]:
             return None
         grid = Prolongation(self._simulation, sampler.index, max(span.level for span in spans))
@@ -59,7 +64,8 @@ class Summariser:
                 for span in present
                 if span.group.role is Role.TARGET
             ),
-            trial_counts={g: n for g, n in sampler.asked.items() if g.role is Role.TRIAL},
+            trial_counts={g: n for g, n in sampler.asked.items() if not g.is_sampled},
+            training=self._training(self._whole_batches(), grid),
             trials=tuple(
                 self._level(span, expected[span.group], grid)
                 for span in present
@@ -69,6 +75,37 @@ class Summariser:
         if self._posteriors:
             statistics = self._posteriors.attach(statistics, dropped + spans, grid)
         return statistics
+
+    def _of_training(self) -> RunStatistics | None:
+        counts, layouts = self._whole_batches(), self._sampler.index.layouts
+        if not (levels := sorted({group.level for group in counts} & set(layouts))):
+            return None
+        grid = Prolongation(self._simulation, self._sampler.index, levels[-1])
+        return RunStatistics(
+            grid.layout,
+            (),
+            refined=grid.refined_outputs(levels),
+            trial_counts=counts,
+            training=self._training(counts, grid),
+            is_emulated=True,
+            seed=self._seed,
+        )
+
+    def _whole_batches(self) -> Counts:
+        """The emulator's groups, less those of a batch that is still under way."""
+        asked, present = self._sampler.asked, self._sampler.present_counts()
+        batches = {g: g.design.batch for g in asked if g.design and g.role is Role.TRAINING}
+        under_way = {batch for group, batch in batches.items() if present[group] < asked[group]}
+        return {group: asked[group] for group, batch in batches.items() if batch not in under_way}
+
+    def _training(self, counts: Counts, grid: Prolongation) -> dict[Group, Floats]:
+        def values(span: SampleRange) -> Floats:
+            if span.level not in self._sampler.index.layouts:  # every run on it has failed
+                return np.full((span.size, grid.layout.width), np.nan)
+            return np.vstack([chunk.values[0] for chunk in grid.chunks(span)])
+
+        spans = (span for span in self._sampler.spans(counts) if grid.can_hold(span.level))
+        return {span.group: values(span) for span in spans}
 
     def _dropped(self, coarsest: int) -> list[SampleRange]:
         """The ranges, as last used, of the corrections up to the present coarsest level."""

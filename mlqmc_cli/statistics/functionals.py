@@ -2,7 +2,7 @@
 
 Each is linearised at an estimate of the distribution: T(F) is about the mean under F of an
 influence function. That mean can be estimated like any other, and its error is that of T.
-For plain draws, such as an emulator's, `functional.of(Distribution.of_values(draws))` is the value.
+An emulator's draws are free, so it takes each statistic of them directly.
 """
 
 from abc import ABC, abstractmethod
@@ -26,6 +26,9 @@ _SURELY_IN_ATOM = 5.0
 # Where the probability is just that of a jump's edge, no number of samples tells the two sides
 # apart. Probabilities that differ by this share of the tail are therefore taken to be alike.
 _ALIKE_PROBABILITIES = 0.02
+# Of draws, a smoothed probability has a step of this share of their spread, and a smoothed
+# quantile averages over this share of its tail to either side.
+_SMOOTHED_STEP, _SMOOTHED_TAIL = 0.15, 0.15
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,13 @@ class Functional(ABC):
     @abstractmethod
     def linearised(self, distribution: Distribution) -> Linearisation: ...
 
+    @abstractmethod
+    def of_draws(self, values: Floats, weights: Floats, smoothed: bool = False) -> Floats:
+        """From values (..., draw, column) with weights that sum to 1, as (..., column).
+
+        If `smoothed`, it follows small changes of few draws, at the price of a small bias.
+        """
+
     def of(self, distribution: Distribution) -> Floats:
         """Its value, by column."""
         return distribution.mean_of(self.linearised(distribution).influence)
@@ -62,6 +72,17 @@ class Moment(Functional):
 
     def value(self, moments: CentralMoments) -> Floats:
         return np.sqrt(moments.variance) if self.name == "std" else getattr(moments, self.name)
+
+    def of_draws(self, values: Floats, weights: Floats, smoothed: bool = False) -> Floats:
+        offsets = values - values[..., :1, :]  # so that a constant keeps its exact value
+        if self.name == "mean":
+            return np.asarray(values[..., 0, :] + weights @ offsets)
+        offsets -= (weights @ offsets)[..., None, :]
+        variance = np.asarray(weights @ offsets**2)
+        if self.name in ("variance", "std"):
+            return variance if self.name == "variance" else np.sqrt(variance)
+        standard = offsets / np.sqrt(np.where(variance > 0, variance, np.nan))[..., None, :]
+        return np.asarray(weights @ standard ** (3 if self.name == "skewness" else 4))
 
     def linearised(self, distribution: Distribution) -> Linearisation:
         moments = distribution.moments
@@ -108,6 +129,13 @@ class Probability(Functional):
     threshold: float
     is_below: bool = False
 
+    def of_draws(self, values: Floats, weights: Floats, smoothed: bool = False) -> Floats:
+        margins = (values - self.threshold) * (-1 if self.is_below else 1)
+        if not smoothed:
+            return np.asarray(weights @ (margins > 0))
+        window = _SMOOTHED_STEP * margins.std(axis=-2, keepdims=True)
+        return np.asarray(weights @ smooth_step(margins, window))
+
     def linearised(self, distribution: Distribution) -> Linearisation:
         edge, sign = np.full(distribution.width, float(self.threshold)), -1 if self.is_below else 1
         # The bandwidth that suits a density, which falls as n^(-1/3).
@@ -139,6 +167,11 @@ class Quantile(Functional):
     """Bahadur's influence function: q + (p - 1{y <= q}) / f(q), with the density f."""
 
     probability: float
+
+    def of_draws(self, values: Floats, weights: Floats, smoothed: bool = False) -> Floats:
+        p = self.probability
+        reach = min(p, 1 - p) * (_SMOOTHED_TAIL if smoothed else 1e-6)
+        return _mean_between(values, weights, p - reach, p + reach)
 
     def linearised(self, distribution: Distribution) -> Linearisation:
         p = np.full(distribution.width, self.probability)
@@ -187,6 +220,9 @@ class TailMean(Functional):
 
     probability: float
 
+    def of_draws(self, values: Floats, weights: Floats, smoothed: bool = False) -> Floats:
+        return _mean_between(values, weights, self.probability, 1.0)
+
     def linearised(self, distribution: Distribution) -> Linearisation:
         tail = np.full(distribution.width, 1 - self.probability)
         edge = distribution.quantile(1 - tail)
@@ -197,3 +233,12 @@ class TailMean(Functional):
             sensitivity=np.ones_like(tail),
             share=tail,
         )
+
+
+def _mean_between(values: Floats, weights: Floats, low: float, high: float) -> Floats:
+    """The mean of the quantile function between two probabilities."""
+    order = np.argsort(values := np.moveaxis(values, -2, -1), axis=-1)
+    ordered = np.take_along_axis(values, order, -1)
+    shares = np.diff(np.cumsum(weights[order], axis=-1).clip(low, high), axis=-1, prepend=low)
+    offsets = (shares * (ordered - ordered[..., :1])).sum(axis=-1) / shares.sum(axis=-1)
+    return np.asarray(ordered[..., 0] + offsets)

@@ -1,7 +1,7 @@
 """What the samples so far show: all that an estimator is given."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
@@ -160,9 +160,16 @@ class RunStatistics:
     refined: frozenset[str] = frozenset()  # the outputs whose grid differs by level
     # Groups that serve one derived output, and are no part of the sum. Their grids are their own.
     auxiliary: tuple[LevelStatistics, ...] = ()
-    # The trials that have been asked for, and the statistics of those in which some sample solved.
+    # The groups at chosen points that have been asked for, and the statistics of the trials in
+    # which some sample solved.
     trial_counts: Counts = field(default_factory=dict)
     trials: tuple[LevelStatistics, ...] = ()
+    # An emulator's runs, with rows of NaN for those that failed. While it answers, they are all
+    # that an estimator is given, with the cost of one run on each of their levels.
+    training: Mapping[Group, Floats] = field(default_factory=dict)
+    run_costs: Mapping[int, float] = field(default_factory=dict)
+    runs_left: float = math.inf  # what budget.runs leaves
+    is_emulated: bool = False  # then `levels` only describe the training runs
     seed: int = 0  # for a planner that draws at random
     self_coupled: int = 0  # the columns of the model's own outputs, if it couples its levels itself
 
@@ -181,8 +188,8 @@ class RunStatistics:
 
     @property
     def counts(self) -> Counts:
-        counts = {level.group: level.points for level in self.levels + self.auxiliary}
-        return counts | self.trial_counts
+        sampled = () if self.is_emulated else self.levels + self.auxiliary
+        return {level.group: level.points for level in sampled} | self.trial_counts
 
     @property
     def points(self) -> dict[int, float]:

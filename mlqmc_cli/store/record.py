@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.designs import Design
-from mlqmc_cli.core.groups import Counts, Group, SampleRange, difference
+from mlqmc_cli.core.groups import Counts, Group, Role, SampleRange, difference
 from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.core.resolutions import Resolution, encoded, plain_level
 from mlqmc_cli.core.summary import Summary
@@ -68,6 +68,12 @@ class Record:
         return any(
             "table" in each for key, each in self.diagnostics.items() if key.startswith(_DESIGN)
         )
+
+    @property
+    def has_emulated(self) -> bool:
+        """Whether the latest round has runs for an emulator."""
+        counts = self.counts_of(self.latest_round) if self.latest_round else {}
+        return any(group.role is Role.TRAINING for group in counts)
 
     def with_design(self, group: Group) -> Group:
         if not group.key or group.design:

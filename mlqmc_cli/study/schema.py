@@ -278,6 +278,7 @@ class ToleranceTable(Table):
 
 class BudgetTable(Table):
     cost: v.Positive | None = key(None, "The most to spend, in the model's cost units.")
+    runs: v.Count | None = key(None, "The most solver runs, on all levels together.")
     seconds: v.Seconds | None = key(None, "The most wall time to spend, over all restarts.")
 
 
@@ -292,11 +293,24 @@ class MethodTable(Table):
         "replications", "Where the sampling error estimate comes from."
     )
     estimator: Annotated[
-        Literal["auto", "extrapolated", "plain", "blue", "mfmc", "multi-index", "unbiased"],
+        Literal[
+            "auto",
+            "emulator",
+            "sampling",
+            "extrapolated",
+            "plain",
+            "blue",
+            "mfmc",
+            "multi-index",
+            "unbiased",
+        ],
         v.Choice,
     ] = key(
         "auto",
         'How the samples are combined. Default: auto with allocation = "auto", otherwise plain.',
+    )
+    batch: v.Count | None = key(
+        None, "With the emulator: the fewest runs in a round, to keep many workers busy."
     )
 
 
@@ -430,11 +444,13 @@ class Study(Table):
 
     @property
     def estimator(self) -> str:
+        """That of sampling, which an emulator hands over to where it cannot serve."""
         applies = self.method.allocation == "auto" or self.method.gives("estimator")
         if not applies:
             return "plain"
-        is_default = self.method.estimator == "auto"
-        return "blue" if is_default and self.fidelity_names else self.method.estimator
+        if self.method.estimator in ("auto", "emulator", "sampling"):
+            return "blue" if self.fidelity_names else "auto"
+        return self.method.estimator
 
     @property
     def fidelity_names(self) -> list[str]:
@@ -460,7 +476,7 @@ class Study(Table):
 
     @property
     def has_budget(self) -> bool:
-        return self.budget.cost is not None or self.budget.seconds is not None
+        return any(map(self.budget.gives, BudgetTable.model_fields))
 
     @property
     def rereads_samples(self) -> bool:

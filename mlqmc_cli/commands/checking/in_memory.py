@@ -19,8 +19,8 @@ def run_in_memory(
     loaded: LoadedStudy, simulation: Simulation, seed: int, listener: Listener | None = None
 ) -> tuple[Step, Loop]:
     """The last step, and the loop, which knows the rounds that led to it."""
-    study, setup = loaded.study, setup_for(loaded, simulation)
-    setup.refuse_unaffordable(setup.opening_cost())
+    study, setup = loaded.study, setup_for(loaded, simulation, seed=seed)
+    setup.refuse_unaffordable_opening()
     job = replace(
         job_for(loaded, simulation, seed), keep_samples=study.rereads_samples, keep_inputs=False
     )

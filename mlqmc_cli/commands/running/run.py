@@ -1,6 +1,7 @@
 """`mlqmc run`: starts or continues a study's run, and records how it went."""
 
 import json
+import operator
 import shlex
 from dataclasses import replace
 from typing import NotRequired, TypedDict
@@ -26,7 +27,7 @@ from mlqmc_cli.report.text import replay_command
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.budget import OutOfTime
 from mlqmc_cli.sampling.loop import Loop, Step
-from mlqmc_cli.sampling.receiver import SampleFailed, too_many_failures
+from mlqmc_cli.sampling.receiver import SampleFailed, most_failures_by_chance, too_many_failures
 from mlqmc_cli.statistics.levels import RunStatistics
 from mlqmc_cli.store.format import counts_of, round_entry
 from mlqmc_cli.store.record import Json, rounds_with
@@ -76,6 +77,9 @@ def planner_inputs(loaded: LoadedStudy) -> str:
         del tables["levels"]["size"], tables["levels"]["order"]
     if loaded.study.tolerance.rarest is None:
         del tables["tolerance"]["rarest"]
+    for table, key in (("budget", "runs"), ("method", "batch")):
+        if tables[table][key] is None:
+            del tables[table][key]
     model = loaded.study.model
     return json.dumps([tables, model and (model.cost, model.max_level)], sort_keys=True)
 
@@ -121,7 +125,7 @@ class Run(Monitor):
                 counts, reason="the samples of an earlier run" if stored else "warm-up"
             )
             if (cost := loop.spent(counts)) > loop.spent(stored):
-                self._setup.refuse_unaffordable(cost)
+                self._setup.refuse_unaffordable(cost, sum(loop.evaluations(counts)))
         if kept := len(self._store.index):
             self._observer.tell(
                 f"Continuing {self._store.shown}, which holds {counted(kept, 'sample')}."
@@ -161,6 +165,9 @@ class Run(Monitor):
             totals = {"cost": summary["total_cost"], "seconds": summary["seconds"]}
             change["rounds"] = [{**entry, **summary["worst"], **totals}]
         change["progress"]["open_round"] = self._round_entry(step.decision)
+        if step.decision.notice:
+            change["progress"]["notice"] = step.decision.notice
+            self._observer.tell(step.decision.notice)
         self._store.note_designs(step.decision.counts or ())
         self._store.note(**change)
         super().round_finished(loop, step)
@@ -179,7 +186,9 @@ class Run(Monitor):
         samples = sum(level.samples for level in drawn)
         skipped = samples - sum(level.count for level in drawn)
         allowed = self._setup.loaded.study.failures.max_fraction
-        if allowed and skipped > allowed * samples:
+        # A few dozen runs, which reach far into the tails, show the share only roughly.
+        most = most_failures_by_chance if statistics.is_emulated else operator.mul
+        if allowed and skipped > most(allowed, samples):
             raise MlqmcError(too_many_failures(skipped, samples, allowed))
 
     def _snapshot(self, status: Status, reason: str) -> _Change:
@@ -218,6 +227,8 @@ class Run(Monitor):
         if assessment and status in FINISHED:
             inputs = self.session.evaluator.simulation.inputs
             findings = summaries.conclude(summary, assessment, inputs)
+            if (used := summary["estimator"]) and not assessment.statistics.is_emulated:
+                used["words"] = f"{record.progress.get('notice', '')} {used['words']}".strip()
             if self._aims_at_one_mesh:
                 summary["mesh_error"] = mesh_error(assessment, record.units)
         if status != "running":
@@ -234,13 +245,14 @@ class Run(Monitor):
         found = [summary["reason"]] if summary["status"] in ("unconverged", "failed") else []
         found += findings
         expected = self._loop.sampler.receiver.expected
-        groups = [each for group, each in expected.items() if group.role is not Role.TRIAL]
+        groups = [each for group, each in expected.items() if not group.may_fail]
         found += [
-            f"The model failed at {each.skipped} of {each.samples} {group.serves}, which only test "
-            "the error. The estimate takes it to behave there as it does nearby. "
+            f"The model failed at {each.skipped} of {each.samples} "
+            f"{Trial.EXTREME_INPUTS if group.role is Role.TRAINING else group.serves}, which only "
+            "test the error. The estimate takes it to behave there as it does nearby. "
             "`mlqmc report failures` lists them."
             for group, each in expected.items()
-            if group.role is Role.TRIAL and group.serves != Trial.FAILED_POINTS and each.skipped
+            if group.may_fail and group.serves != Trial.FAILED_POINTS and each.skipped
         ]
         if skipped := sum(each.skipped for each in groups):
             share = skipped / sum(each.samples for each in groups)

@@ -158,15 +158,17 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
             refuse_unfit_for_offline(setup, simulation)
         topology = Topology.of(1) if context.offline else topology_for(setup, simulation, context)
         if context.fresh or not (start / path).exists():
-            setup.refuse_unaffordable(setup.opening_cost())
+            setup.refuse_unaffordable_opening()
         to_toml(loaded.study.as_written())
         files = ModelFiles(simulation, own_files=[start / path, start / loaded.origin.label])
         with contextlib.chdir(start):
             store, identity = _open_store(setup, simulation, files, topology, path, context)
         stack.callback(store.close)
         step = step_in(store.record.latest_round_with(given_levels(loaded)))
-        if step not in (None, setup.setting.step):
-            setup = setup_for(loaded, simulation, context.method, step)
+        has_emulated = store.record.has_emulated
+        if step not in (None, setup.setting.step) or setup.setting.emulation or has_emulated:
+            seed = identity["seed"]
+            setup = setup_for(loaded, simulation, context.method, step, seed, has_emulated)
         if simulation.spec.runs_programs:
             stack.callback(tidy_workspace, workspace_of(start / path))
             if not store.index:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.commands.setting_up.combinations import with_model_features
+from mlqmc_cli.commands.setting_up.emulation import emulation_for
 from mlqmc_cli.commands.setting_up.usable_levels import (
     with_meshes,
     with_step,
@@ -48,25 +49,25 @@ class Setup:
     def setting(self) -> Setting:
         return self.planner.setting
 
-    def refuse_unaffordable(self, cost: float) -> None:
-        """Raises InputError if the first round, at this `cost`, is above the budget."""
-        study = self.loaded.study
-        if study.budget.cost and cost > study.budget.cost:
-            preset = not self.planner.adapts
-            advice = "take fewer points" if preset else "lower levels.warmup or the finest level"
-            raise self.loaded.error(
-                "budget.cost",
-                f"{study.budget.cost:g} is too small for the {'counts' if preset else 'warm-up'}"
-                f", at a cost of {cost:.6g}. Raise the budget, or {advice}",
-            )
+    def refuse_unaffordable(self, cost: float, runs: int) -> None:
+        """Raises InputError if the first round, with this cost and so many runs, is over budget."""
+        budget = self.loaded.study.budget
+        if not self.planner.adapts:
+            what, advice = "counts", "take fewer points"
+        elif self.setting.emulation:
+            what, advice = "runs that it needs first", "lower the finest level"
+        else:
+            what, advice = "warm-up", "lower levels.warmup or the finest level"
+        for key, needed, words in (("cost", cost, "at a cost of"), ("runs", runs, "which take")):
+            if (most := getattr(budget, key)) is not None and needed > most:
+                raise self.loaded.error(
+                    f"budget.{key}",
+                    f"{most:g} is too small for the {what}, {words} {needed:.6g}. Raise the "
+                    f"budget, or {advice}",
+                )
 
-    def opening_cost(self) -> float:
-        opening, cost = self.planner.start({}), self.setting.cost
-        if cost is None:
-            return 0.0
-        return self.setting.replications * sum(
-            count * cost(group) for group, count in opening.items()
-        )
+    def refuse_unaffordable_opening(self) -> None:
+        self.refuse_unaffordable(*self.planner.cost_and_runs(self.planner.start({})))
 
 
 def model_object_of(loaded: LoadedStudy) -> ModelObject | None:
@@ -211,10 +212,13 @@ def setup_for(
     simulation: Simulation | None,
     factory: MethodFactory | None = None,
     step_so_far: int | None = None,
+    seed: int = 0,
+    has_emulated: bool = False,
 ) -> Setup:
     """The study's method, for the levels that the model and the point set allow.
 
-    `factory` makes a method in place of the one that the study names.
+    `factory` makes a method in place of the one that the study names. A run that
+    `has_emulated` goes on that way.
     """
     study, spec = loaded.study, loaded.point_spec(0)
     try:
@@ -290,7 +294,12 @@ def setup_for(
         setting = within_pools(loaded, setting, last is not None)
     if fixed:
         _check_fixed_counts(loaded, fixed, allowed, notes)
-    return Setup(loaded, (factory or METHODS[study.method.allocation])(setting), tuple(notes))
+    method = (factory or METHODS[study.method.allocation])(setting)
+    if simulation and not factory:
+        emulation = emulation_for(loaded, method, simulation, seed, has_emulated, notes)
+        if emulation:
+            method = METHODS["auto"](replace(setting, emulation=emulation))
+    return Setup(loaded, method, tuple(notes))
 
 
 def _check_fixed_counts(

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.counts import shape_of
-from mlqmc_cli.core.groups import Group, difference
+from mlqmc_cli.core.groups import Group, Role, difference
 from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.core.summary import (
     Answer,
@@ -95,6 +95,8 @@ def level_entry(group: Group, count: float, setting: Setting, cost: float | None
 
 def sampled_levels(loop: Loop) -> list[LevelEntry]:
     """The groups behind the means, with their whole points so far."""
+    if not any(group.is_sampled for group in loop.sampler.asked):
+        return _emulated_levels(loop)
     levels = []
     for group, points in loop.sampler.present_counts().items():
         if group.serves:
@@ -104,6 +106,19 @@ def sampled_levels(loop: Loop) -> list[LevelEntry]:
         moments = loop.sampler.receiver.expected[group].moments
         entry["failures"] = entry["samples"] - (moments.count if moments else 0)
     return levels
+
+
+def _emulated_levels(loop: Loop) -> list[LevelEntry]:
+    """Each level's runs. Every one serves the terms on both sides, so the cost is that of one."""
+    entries: dict[int, LevelEntry] = {}
+    for group in sorted(loop.sampler.asked):
+        cost = loop.costs.of(group) if loop.setting.cost or loop.costs.measured(group) else None
+        blank = level_entry(Group.of(group.level), 0, loop.setting, cost)
+        entry = entries.setdefault(group.level, blank | {"replications": 1})
+        if found := loop.sampler.receiver.expected.get(group):
+            entry["points"] = entry["samples"] = entry["samples"] + found.samples
+            entry["failures"] += found.skipped
+    return list(entries.values())
 
 
 def add_levels(summary: Summary, levels: list[LevelEntry]) -> None:
@@ -143,8 +158,10 @@ def column_for_tables(assessment: Assessment) -> int:
 def add_level_statistics(entries: list[LevelEntry], assessment: Assessment) -> None:
     """Fills in each entry's mean and variance, for one column of the outputs."""
     column, statistics = column_for_tables(assessment.ladder or assessment), assessment.statistics
+    if statistics.is_emulated:
+        entries = [entry for entry in entries if entry["level"] in statistics.points]
     for entry, level in zip(entries, statistics.levels, strict=False):
-        shown = level.correction if statistics.is_ladder else level.term
+        shown = level.correction if assessment.ladder else level.term
         mean, variance = shown.mean[column], shown.variance[column]
         entry.update(
             {"mean": mean, "variance": variance, "output": statistics.layout.label(column)}
@@ -162,9 +179,14 @@ def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
         evidence = {"pooled": setting.pooled, "positions": setting.positions}
         for key, groups in (("dropped", statistics.dropped), ("trials", statistics.trials)):
             evidence[key] = [span_row(loop.sampler.span(g.group, g.points)) for g in groups]
+    training = (span for span in loop.sampler.present_spans() if span.group.role is Role.TRAINING)
+    is_emulated = bool(assessment and assessment.statistics.is_emulated)
     return evidence | {
+        "training": list(map(span_row, training)),
+        "emulated_levels": [level.level for level in levels] if is_emulated else [],
         "windows": [span_row(span) for span in spans[: len(levels) or None]],
-        "coefficients": [level.coefficients or difference(level.group) for level in levels],
+        "coefficients": [level.coefficients or difference(level.group) for level in levels]
+        * (not is_emulated),
     }
 
 

@@ -111,7 +111,7 @@ def mesh_error(assessment: Assessment, units: Mapping[str, str]) -> MeshError:
         f"The answer is the mean on level {level} (levels.finest), so the error leaves out the "
         "mesh error."
     )
-    sizes = _suggested_bias(ladder) if ladder else {}
+    sizes = _suggested_bias(ladder) if ladder else assessment.mesh_errors()
     if not sizes:
         return {"level": level, "outputs": {}, "words": f"{words} These samples cannot show it."}
     bound = assessment.criteria.names

@@ -27,15 +27,19 @@ class _PlainRandom:
 
 
 @dataclass(frozen=True)
-class _OnePoint:
+class _GivenPoints:
     scores: Floats
 
     def uniform(self, start: int, stop: int) -> Floats:
-        chances = [math.erfc(-each / math.sqrt(2)) / 2 for each in self.scores]
-        return np.tile(np.clip(chances, *INSIDE), (stop - start, 1))
+        if len(self.scores) == 1:  # spares a short run SciPy's import
+            chances = [math.erfc(-each / math.sqrt(2)) / 2 for each in self.scores[0]]
+            return np.clip([chances], *INSIDE)
+        from scipy.special import ndtr
+
+        return np.asarray(ndtr(self.scores).clip(*INSIDE))
 
     def normal(self, start: int, stop: int) -> Floats:
-        return np.tile(self.scores, (stop - start, 1))
+        return np.array(self.scores, float)
 
 
 class Inputs(ABC):
@@ -79,7 +83,11 @@ class Inputs(ABC):
 
     def at_normal(self, scores: Floats) -> Floats:
         """The inputs of the point with these standard normal coordinates."""
-        return np.asarray(self.draw(_OnePoint(scores), 0, 1)[0])
+        return np.asarray(self.draw(_GivenPoints(scores[None]), 0, 1)[0])
+
+    def at_scores(self, scores: Floats) -> Floats:
+        """The same for rows of points. A point has the same inputs whichever rows are beside it."""
+        return self.draw(_GivenPoints(np.vstack([scores, scores[:1]])), 0, len(scores) + 1)[:-1]
 
     def by_name(self, x: Floats) -> dict[str, Any]:
         """The inputs in `x`: arrays for rows of samples, and plain numbers or text for one."""

@@ -1,0 +1,148 @@
+"""The next batch of an emulator: from counts for each level to groups of chosen points."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.core.designs import Training
+from mlqmc_cli.core.groups import Counts
+from mlqmc_cli.methods.emulator import points
+from mlqmc_cli.methods.emulator.estimator import EmulatorAssessment
+from mlqmc_cli.methods.emulator.points import Interest
+from mlqmc_cli.methods.emulator.training import training_group
+from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
+from mlqmc_cli.statistics.emulator.space import normal_scores
+
+# The points are chosen for at most so many ladders, of the outputs that are furthest off.
+_MOST_INTERESTS = 3
+# Extreme inputs are tried on so many of the first levels.
+LEVELS_OF_EXTREMES = 2
+# Two for each input, up to so many; and within these shares of a budget, and of the cost so far.
+_MOST_EXTREMES, _EXTREMES_OF_BUDGET, _EXTREMES_OF_SPENT = 12, 0.2, 1.0
+
+
+class NextBatch:
+    def __init__(self, assessment: EmulatorAssessment, need: Floats, costs: Floats) -> None:
+        """`need` is by criterion, and `costs` are those of a run on each level in use."""
+        self._assessment, self._need, self._costs = assessment, need, costs
+        self._emulator, self._training = assessment.emulator, assessment.training
+        self._space, self._seed = self._emulator.space, self._emulator.seed
+        self.number = self._training.batches
+
+    def _features(self, scores: Floats) -> Floats:
+        if not len(scores):
+            return self._emulator.features[:0]
+        return self._space.features_of(self._space.at(scores))
+
+    @cached_property
+    def interests(self) -> list[Interest]:
+        """The neediest first."""
+        assessment, emulator = self._assessment, self._emulator
+        cloud = self._space.cloud(self._seed, "reference", points.CANDIDATES, 1.1)
+        features, found = self._features(cloud.scores), list[Interest]()
+        error = np.nan_to_num(assessment.error)
+        for criterion in np.argsort(-self._need, kind="stable")[:_MOST_INTERESTS]:
+            column = assessment.source_column(assessment.criteria.column(int(criterion), error))
+            block = emulator.block_of(column)
+            doubts = [each.typical_deviation for each in block.ladders]
+            ladder = block.ladders[int(np.argmax(doubts * np.abs(block.basis).max(axis=1)))]
+            weights = cloud.weights
+            if ladder.transform.sign:  # the error of a logarithm counts in proportion to the value
+                logs = ladder.limit(ladder.term_means(features))
+                weights = weights * np.exp(logs - logs.max())
+            if all(ladder is not each.ladder for each in found):
+                share = float(self._need[criterion]) + 1e-9
+                found.append(Interest(ladder, features, weights / weights.sum(), share))
+        return found
+
+    def decays(self) -> Floats:
+        offered = self._features(points.candidates(self._space, self._seed, self.number, 0))
+        terms = range(len(self._emulator.levels))
+        return np.array([points.decay(offered, self.interests[0], term) for term in terms])
+
+    @cached_property
+    def tests(self) -> list[Floats]:
+        """For each of the first levels: the points that it lacks, though no error asks for them."""
+        levels, setting = self._emulator.levels[:LEVELS_OF_EXTREMES], self._assessment.setting
+        tried = self._training.scores_at(self._emulator.runs.levels[levels[-1]].points)
+        plain = normal_scores(self._seed, f"plain {self.number}", 256, self._space.dimension)
+        listed = points.untried_values(self._space, tried, plain)
+        missing = RULE_OF_THREE / (setting.goal.rarest or math.inf) - len(tried) - len(listed)
+        wanted = np.vstack([listed, plain[: max(math.ceil(missing), 0)], self._extremes])
+        return [self._untried(wanted, level) for level in levels]
+
+    @cached_property
+    def _extremes(self) -> Floats:
+        """Once tried, they stay the same, and move up as levels are dropped."""
+        if len(earlier := self._training.extremes):
+            return earlier
+        statistics, emulation = self._assessment.statistics, self._assessment.setting.emulation
+        assert emulation is not None
+        depth = min(LEVELS_OF_EXTREMES, len(self._costs))
+        cost, spent = self._costs[:depth].sum(), statistics.spent
+        count = min(
+            2 * self._space.dimension,
+            _MOST_EXTREMES,
+            max(_EXTREMES_OF_SPENT * spent / cost, 2),
+            _EXTREMES_OF_BUDGET * (spent + statistics.allowance) / cost,
+            _EXTREMES_OF_BUDGET * emulation.most_runs / depth,
+        )
+        return points.extreme_points(self._space, self._seed, int(count))
+
+    def _untried(self, scores: Floats, level: int) -> Floats:
+        """Inputs with few values may give one point for several scores."""
+        earlier = self._training.scores_at(self._emulator.runs.levels[level].points)
+        x = self._space.at(np.vstack([earlier, scores]))
+        first = np.unique(x, axis=0, return_index=True)[1]
+        return np.asarray(scores[np.sort(first[first >= len(earlier)]) - len(earlier)])
+
+    def test_counts(self) -> Ints:
+        counts = list(map(len, self.tests))
+        return np.array(counts + [0] * (len(self._emulator.levels) - len(counts)))
+
+    def groups(self, levels: list[int], more: Ints, with_tests: bool) -> Counts:
+        """So many `more` runs on each level, tests included."""
+        setting, runs, found = self._assessment.setting, self._emulator.runs, Counts()
+        offered, extremes = self._fresh(int(more[0])), self._extremes
+        for position, level in enumerate(levels):
+            fixed = (
+                self.tests[position] if with_tests and position < len(self.tests) else offered[:0]
+            )
+            earlier = runs.levels[level].points if level in runs.levels else np.zeros(0, int)
+            offered = _without(offered, np.vstack([fixed, self._training.scores_at(earlier)]))
+            tried = np.vstack([self._emulator.features[earlier], self._features(fixed)])
+            term = position if position < len(self._emulator.levels) else None
+            chosen, count = offered[:0], int(more[position]) - len(fixed)
+            if count > 0 and len(offered):
+                features = self._features(offered)
+                chosen = offered[points.best_points(features, count, tried, self.interests, term)]
+            new = np.vstack([chosen, fixed])
+            ordinary = _without(new, extremes)
+            for serves, scores in (
+                (Training.CHOSEN, ordinary),
+                (Training.EXTREME, _without(new, ordinary)),
+            ):
+                found |= training_group(setting, level, scores, self.number, serves)
+            solved = runs.levels[level].solved.points if level in runs.levels else earlier
+            offered = np.vstack([self._training.scores_at(solved), new])
+        return found
+
+    def _fresh(self, count: int) -> Floats:
+        """Candidates for the first level, less those nearer to a failed run than to any other."""
+        first = self._emulator.levels[0]
+        scores = self._untried(
+            points.candidates(self._space, self._seed, self.number, count), first
+        )
+        level = self._emulator.runs.levels[first]
+        if len(level.solved) == len(level) or not len(scores):
+            return scores
+        offsets = self._features(scores)[:, None] - self._emulator.features[level.points]
+        nearest = (offsets**2).sum(axis=-1).argmin(axis=1)
+        return np.asarray(scores[~np.isnan(level.values[nearest, 0])])
+
+
+def _without(scores: Floats, taken: Floats) -> Floats:
+    known = {row.tobytes() for row in taken}
+    return np.asarray(scores[np.array([row.tobytes() not in known for row in scores], bool)])

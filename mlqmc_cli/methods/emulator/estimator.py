@@ -1,0 +1,225 @@
+"""From an emulator's runs to every output and derived output, each with its error."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.chunk import Chunk
+from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.emulator.training import TrainingSet, fitted, levels_in_use
+from mlqmc_cli.methods.extrapolation import extrapolation
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics import diagnosis
+from mlqmc_cli.statistics.constant_outputs import constant_outputs
+from mlqmc_cli.statistics.derived import Derived, extended_layout
+from mlqmc_cli.statistics.emulator.emulator import Emulator
+from mlqmc_cli.statistics.emulator.questions import Answer, Questioner
+from mlqmc_cli.statistics.emulator.runs import LevelRuns
+from mlqmc_cli.statistics.goal import Criteria, Goal
+from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
+from mlqmc_cli.statistics.quantity import Quantity
+from mlqmc_cli.statistics.rates import fit_rates
+
+# With fewer runs than this on the first level, no error is stated.
+FEWEST_FOR_AN_ERROR = 4
+# An error that rests on estimated hyperparameters has tails like Student's t with this freedom.
+_DEGREES_OF_FREEDOM = 12.0
+# Averaging over the inputs need be no more accurate than this share of the tolerance.
+_INTEGRATION_SHARE = 0.15
+# An output takes a few separate values if this share of its runs repeat an earlier one exactly.
+_REPEATED = 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmulatorAssessment(Assessment):
+    training: TrainingSet
+    questioner: Questioner
+    answer: Answer  # by column, derived outputs included
+
+    @property
+    def emulator(self) -> Emulator:
+        return self.questioner.emulator
+
+    @property
+    def estimate(self) -> Floats:
+        return self.answer.value
+
+    @property
+    def unextrapolated(self) -> Floats:
+        if self.setting.exact_levels:
+            return self.estimate
+        return np.asarray(self.answer.on_levels[-1])
+
+    @property
+    def ladder(self) -> None:
+        return None
+
+    @cached_property
+    def stepping_outputs(self) -> list[str]:
+        """Those of the model's that take a few separate values, as a flag or a count does."""
+        values = self.emulator.terms[0][0].values
+        repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).sum(axis=0)
+        steps = (repeats >= _REPEATED * len(values)) & (np.ptp(values, axis=0) > 0)
+        columns = self.emulator.layout.columns
+        return [name for name, own in columns.items() if steps[own].mean() > 0.5]
+
+    @property
+    def sources(self) -> list[str]:
+        """The model's outputs that the tolerance binds, or that a bound derived output is of."""
+        derived = {each.name: (each.of, each.over) for each in self.setting.derived}
+        names = (each for name in self.criteria.names for each in derived.get(name, (name,)))
+        return list(dict.fromkeys(filter(None, names)))
+
+    def source_column(self, column: int) -> int:
+        """The column of the model's outputs that this one is about."""
+        columns = self.statistics.layout.columns
+        for each in self.setting.derived:
+            if (own := columns[each.name]).start <= column < own.stop:
+                source = columns[each.of]
+                return int(source.start + (column - own.start) % (source.stop - source.start))
+        return column
+
+    def mesh_errors(self) -> dict[str, float | None]:
+        levels, setting = self.statistics.levels, self.setting
+        if len(levels) < 2:
+            return {}
+        means = np.array([level.term.mean for level in levels[1:]])
+        sizes = np.abs(means[-1])
+        if len(levels) > 2 and self.emulator.levels == list(setting.ladder[-len(levels) :]):
+            noise = np.sqrt(np.nan_to_num([level.term.error_variance for level in levels[1:]]))
+            unlimited = replace(setting, exact_levels=False, goal=Goal())
+            found = extrapolation(unlimited, setting.last, means, noise)
+            sizes = np.hypot(found.tail, found.doubt[0])
+        diverging = diagnosis.diverging(self.statistics)
+        return {
+            name: None if name in diverging else float(sizes[own].max())
+            for name, own in self.statistics.layout.columns.items()
+        }
+
+
+class Emulating:
+    """Keeps the latest fit, since a run assesses the same runs again at each checkpoint."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        self._latest: EmulatorAssessment | None = None
+
+    def assess(self, statistics: RunStatistics) -> EmulatorAssessment:
+        latest = self._latest
+        if latest is None or latest.statistics.counts != statistics.counts:
+            latest = self._latest = _assessed(self._setting, statistics)
+        described = latest.statistics
+        levels = tuple(
+            replace(level, cost=(cost := statistics.run_costs[level.level]), fine_cost=cost)
+            for level in described.levels
+        )
+        return replace(
+            latest, statistics=replace(statistics, layout=described.layout, levels=levels)
+        )
+
+
+def _assessed(setting: Setting, statistics: RunStatistics) -> EmulatorAssessment:
+    assert setting.emulation is not None
+    training, own = TrainingSet(statistics.training, setting.emulation.space), statistics.layout
+    layout = extended_layout(own, setting.derived)
+    criteria, levels = Criteria(setting.goal, layout), levels_in_use(training.runs, setting, own)
+    questioner = Questioner(fitted(training.runs, levels, setting, own))
+    answer = answers(questioner, setting, layout)
+    variance = answer.variance * np.where(answer.shares.any(axis=0), answer.shares, 1 / len(levels))
+    if len(questioner.emulator.terms[0][0]) < FEWEST_FOR_AN_ERROR:
+        variance *= np.nan
+    described = tuple(_described(questioner.emulator, answer, variance, setting))
+    statistics = replace(statistics, layout=layout, levels=described)
+    is_bias_known = len(levels) > 1 or setting.exact_levels
+    found = EmulatorAssessment(
+        setting,
+        statistics,
+        criteria,
+        variance,
+        answer.bias if is_bias_known else np.full(layout.width, np.nan),
+        setting.goal.quantile(np.full(layout.width, _DEGREES_OF_FREEDOM)),
+        constants=tuple(constant_outputs(statistics, criteria, setting.events)),
+        training=training,
+        questioner=questioner,
+        answer=answer,
+    )
+    with np.errstate(all="ignore"):
+        rates = replace(fit_rates(statistics, found.worst_column), lambda_=None)
+    return replace(found, rates=setting.rates.or_else(rates))
+
+
+def answers(questioner: Questioner, setting: Setting, layout: Layout) -> Answer:
+    """For the model's outputs and then the derived ones, as in `layout`."""
+    own, criteria = questioner.emulator.layout, Criteria(setting.goal, layout)
+    # A relative tolerance is not known yet, and an output that none binds needs little accuracy.
+    enough = np.full(layout.width, np.inf if setting.derived else 0.0)
+    enough[criteria.columns] = _INTEGRATION_SHARE * criteria.by_column(criteria.absolute) / 2
+    relative = np.zeros(layout.width)
+    relative[criteria.columns] = _INTEGRATION_SHARE * criteria.by_column(criteria.relative) / 2
+    means = questioner.means(np.inf)
+    least = np.maximum(enough[: own.width], relative[: own.width] * np.abs(means.value))
+    means = questioner.means(least)
+
+    def derived(each: Derived) -> Answer:
+        columns, its = own.columns[each.of], layout.columns[each.name]
+        least = float(enough[its].min())
+        if each.over:
+            return means.of_columns(columns).over(means.of_columns(own.columns[each.over]))
+        if each.functional is None:
+            return questioner.sobol_indices(setting.inputs or {}, columns, least)
+        return questioner.functional(each.functional, columns, least)
+
+    return Answer.joined([means, *map(derived, setting.derived)])
+
+
+def _described(
+    emulator: Emulator, answer: Answer, variance: Floats, setting: Setting
+) -> Iterator[LevelStatistics]:
+    """The runs as the terms of a telescoping sum, with the emulator's mean of each as its term."""
+    steps, own = np.diff(answer.on_levels, axis=0, prepend=0), emulator.layout.width
+    is_event = np.zeros(len(answer.value), bool)
+    layout = extended_layout(emulator.layout, setting.derived)
+    for name in setting.events:
+        is_event[layout.columns[name]] = True
+
+    def quantity(values: Floats, of_derived: Floats) -> Quantity:
+        offsets = values - values[0]
+        spread = offsets.var(axis=0, ddof=1) if len(values) > 1 else np.zeros(own)
+        of_events = np.abs(of_derived) * (1 - np.abs(of_derived))
+        others = np.where(is_event, of_events, answer.variance * len(values))[own:]
+        variance = np.r_[spread, others]
+        mean = np.r_[values[0] + offsets.mean(axis=0), of_derived[own:]]
+        return Quantity(mean, variance, np.full(len(mean), 3.0), variance / len(values), 0)
+
+    for position, (runs, below) in enumerate(emulator.terms):
+        group = Group(reversed(emulator.levels[max(position - 1, 0) : position + 1]))
+        fine = correction = quantity(runs.values, answer.on_levels[position])
+        coarse = None
+        if below is not None:
+            coarse = quantity(below, answer.on_levels[position - 1])
+            correction = quantity(runs.values - below, steps[position])
+        tried = len(emulator.runs.levels[group.level])
+        failed = tried - len(emulator.runs.levels[group.level].solved)
+        yield LevelStatistics(
+            group,
+            points=len(runs) + failed,
+            replications=1,
+            iid=False,
+            count=len(runs),
+            correction=correction,
+            fine=fine,
+            coarse=coarse,
+            chunks=_reader(group, runs, below),
+            controlled=replace(correction, mean=steps[position], error_variance=variance[position]),
+        )
+
+
+def _reader(group: Group, runs: LevelRuns, below: Floats | None) -> Any:
+    values = (runs.values,) if below is None else (runs.values, below)
+    return lambda: iter([Chunk(SampleRange(group, 0, len(runs)), values=values)])

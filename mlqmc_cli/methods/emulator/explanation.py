@@ -1,0 +1,196 @@
+"""What an emulator's answer rests on, what it may have missed, and why it may not serve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mlqmc_cli.core.summary import BlindSpot
+from mlqmc_cli.core.wording import counted
+from mlqmc_cli.methods.emulator.entry import Check, EmulatorEntry, LevelMeans
+from mlqmc_cli.methods.emulator.estimator import FEWEST_FOR_AN_ERROR, EmulatorAssessment
+from mlqmc_cli.methods.extrapolation import order_warning
+from mlqmc_cli.methods.growth import growing_corrections
+from mlqmc_cli.statistics import diagnosis
+from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
+from mlqmc_cli.statistics.emulator.kernel import ROUGHNESS
+from mlqmc_cli.statistics.emulator.ladder import Ladder
+
+_OUTPUTS_CHECKED = 4
+# A term is called noisy if noise makes this share of its misses, and rough from this roughness on.
+_NOISY, _ROUGH = 0.5, 0.08
+# An output is said to be predicted poorly if the misses are this share of its spread.
+_POOR = 0.1
+# The inputs are many if there are fewer than so many runs for each.
+_RUNS_AN_INPUT = 4
+
+
+def entry_of(assessment: EmulatorAssessment) -> EmulatorEntry:
+    emulator, layout = assessment.emulator, assessment.statistics.layout
+    means, errors = assessment.answer.on_levels, np.sqrt(assessment.level_variance)
+    level_means: dict[str, LevelMeans] = {
+        name: {"mean": own, "step_error": layout.unpack(errors)[name]}
+        for name, own in layout.unpack(means).items()
+    }
+    ladders = {name: _ladder_of(assessment, name) for name in emulator.layout.names}
+    checks = [
+        check
+        for name in assessment.sources[:_OUTPUTS_CHECKED]
+        for check in _checks(name, ladders[name], assessment)
+    ]
+    return {
+        "levels": emulator.levels,
+        "batches": assessment.training.batches,
+        "logarithms": [name for name, ladder in ladders.items() if ladder.transform.sign],
+        "level_means": level_means,
+        "checks": checks,
+        "words": _words(assessment, checks),
+        "warnings": list(_warnings(assessment)),
+    }
+
+
+def _ladder_of(assessment: EmulatorAssessment, output: str) -> Ladder:
+    """Of an array, that of the entry with the largest error, or of its leading component."""
+    own = assessment.emulator.layout.columns[output]
+    column = own.start + int(np.argmax(np.nan_to_num(assessment.error[own])))
+    return assessment.emulator.block_of(column).ladders[0]
+
+
+def _checks(output: str, ladder: Ladder, assessment: EmulatorAssessment) -> Iterator[Check]:
+    for term, level in zip(ladder.terms, assessment.emulator.levels, strict=True):
+        if not term.scale or len(term.values) < 2:
+            continue
+        actual, (predicted, std), last = term.values, term.left_out(), 0
+        if term.is_tested:
+            last = len(term.last_batch[0])
+            predicted[-last:], std[-last:] = term.last_batch
+        if term is ladder.terms[0]:
+            restored = ladder.transform.inverse
+            std = np.abs(restored(predicted + std) - restored(predicted - std)) / 2
+            actual, predicted = restored(actual), restored(predicted)
+        yield {
+            "output": output,
+            "level": level,
+            "actual": actual.tolist(),
+            "predicted": predicted.tolist(),
+            "std": std.tolist(),
+            "last_batch": last,
+            "widening": term.widening,
+        }
+
+
+def _words(assessment: EmulatorAssessment, checks: list[Check]) -> str:
+    levels, setting = assessment.emulator.levels, assessment.setting
+    runs = sum(len(assessment.emulator.runs.levels[level].solved) for level in levels)
+    words = f"The estimate comes from an emulator that is fitted to {counted(runs, 'run')}"
+    if not setting.exact_levels and len(levels) > 1:
+        words += f", and extrapolated beyond level {levels[-1]}"
+    words += "."
+    if dropped := [level for level in assessment.emulator.runs.levels if level < levels[0]]:
+        words += f" It leaves out level{'s' * (len(dropped) > 1)} {', '.join(map(str, dropped))}"
+        words += ", which did harm."
+    misses = [
+        abs(actual - predicted) <= 2 * std
+        for each in checks
+        for actual, predicted, std in list(
+            zip(each["actual"], each["predicted"], each["std"], strict=True)
+        )[len(each["actual"]) - each["last_batch"] :]
+    ]
+    if misses:
+        words += (
+            f" Of {counted(len(misses), 'value')} that it predicted before they were run, "
+            f"{sum(misses)} fell within two standard deviations; the error counts the misses."
+        )
+    return words
+
+
+def _warnings(assessment: EmulatorAssessment) -> Iterator[str]:
+    statistics, setting, emulator = assessment.statistics, assessment.setting, assessment.emulator
+    if np.isnan(assessment.std_error).any():
+        yield (
+            f"The budget is too small for any error, which takes {FEWEST_FOR_AN_ERROR} solved runs "
+            "on one level. The estimate is only a first guess."
+        )
+        return
+    if not emulator.blocks[0].ladders[0].terms[0].is_tested:
+        yield "The runs were too few to test the emulator on a second batch, so its error is rough."
+    if assessment.stepping_outputs or _is_poor(assessment):
+        yield (
+            f"The emulator serves poorly here, since {why_it_cannot_serve(assessment)}. Its error "
+            "is wider for that. With a budget of some thousands of runs, sampling takes over."
+        )
+    yield from diagnosis.no_variation(
+        [each for each in assessment.constants if each.name in assessment.criteria.names]
+    )
+    yield from diagnosis.diverging(statistics, setting.pooled).values()
+    if setting.exact_levels:
+        return
+    if len(emulator.levels) == 1:
+        yield "One level cannot show the bias, so the error leaves it out."
+        return
+    yield from diagnosis.levels_change_nothing(statistics)
+    if not (assessment.goal.has_tolerance and assessment.within_tolerance.all()):
+        yield from filter(None, [growing_corrections(assessment)])
+    means = np.diff(assessment.answer.on_levels, axis=0)
+    noise = np.sqrt(assessment.level_variance[1:])
+    for name in assessment.sources:
+        own = statistics.layout.columns[name]
+        if words := order_warning(setting, emulator.levels[-1], means[:, own], noise[:, own], name):
+            yield words
+
+
+def _worst_source(assessment: EmulatorAssessment) -> str:
+    column = assessment.source_column(assessment.worst_column)
+    columns = assessment.emulator.layout.columns
+    return next(name for name, own in columns.items() if own.start <= column < own.stop)
+
+
+def _is_poor(assessment: EmulatorAssessment) -> bool:
+    term = _ladder_of(assessment, _worst_source(assessment)).terms[0]
+    return bool(term.typical_miss > _POOR * term.scale and len(term.values) >= 20)
+
+
+def why_it_cannot_serve(assessment: EmulatorAssessment) -> str:
+    """A clause, to follow "since"."""
+    if stepping := [name for name in assessment.stepping_outputs if name in assessment.sources]:
+        return f"{stepping[0]} takes only a few separate values"
+    names = assessment.criteria.names
+    if unseen := [each.name for each in assessment.constants if each.name in names]:
+        return f"{unseen[0]} has not varied, and may be an event that is too rare to have shown"
+    name = _worst_source(assessment)
+    position = int(np.argmax(assessment.answer.shares[:, assessment.worst_column]))
+    term, level = _ladder_of(assessment, name).terms[position], assessment.emulator.levels[position]
+    what = f"the correction of {name} on level {level}" if position else name
+    inputs = assessment.emulator.space.dimension
+    if len(assessment.emulator.terms[0][0]) < _RUNS_AN_INPUT * inputs:
+        return f"{inputs} inputs are too many for its runs"
+    if term.noise > _NOISY * term.typical_miss:
+        return f"{what} is noisy, or changes faster than the runs can follow"
+    if np.exp(term.best.kernel.logs[ROUGHNESS]) > _ROUGH:
+        return f"{what} has kinks, jumps or sharp peaks"
+    return f"its error for {name} falls too slowly for this tolerance"
+
+
+def blind_spot(assessment: EmulatorAssessment) -> BlindSpot:
+    level = assessment.resolving_level.level
+    samples = len(assessment.emulator.runs.levels[level].solved)
+    chance, extremes = min(RULE_OF_THREE / samples, 1.0), len(assessment.training.extremes)
+    first = assessment.statistics.levels[0]
+    words = (
+        "Blind spot: the emulator takes the model to be as smooth between the runs as at them. A "
+        f"jump or a peak may be missed if its chance is below {_percent(first.count)}"
+    )
+    if samples < first.count:
+        below = f"below {_percent(samples)}" if chance < 1 else "at any chance"
+        words += f", and {below} if only level {level} and finer ones show it"
+    words += f". {counted(extremes, 'extreme input')} tested it far out." if extremes else "."
+    return {
+        "level": level,
+        "samples": samples,
+        "probability": chance,
+        "extreme_inputs": extremes,
+        "words": words,
+    }
+
+
+def _percent(runs: int) -> str:
+    return f"{100 * min(RULE_OF_THREE / runs, 1.0):.{0 if runs < 100 else 1}f}%"

@@ -1,0 +1,190 @@
+"""An emulator's rounds: to the tolerance or through the budget, or else over to sampling."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mlqmc_cli.core.counts import points_in
+from mlqmc_cli.core.groups import Counts, Group, Role
+from mlqmc_cli.core.wording import number
+from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.emulator.estimator import EmulatorAssessment
+from mlqmc_cli.methods.emulator.explanation import why_it_cannot_serve
+from mlqmc_cli.methods.emulator.opening import opening
+from mlqmc_cli.methods.emulator.plans import Plan, Plans
+from mlqmc_cli.methods.growth import growing_corrections
+from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, near_zero, unconverged
+from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics.goal import ratio
+from mlqmc_cli.statistics.levels import RunStatistics
+
+# Sampling takes over only if the budget leaves so many times its warm-up.
+_WARM_UPS_TO_HAND_OVER = 4
+# A forecast that the tolerance is out of reach counts once the first level has so many runs for
+# each input, and so many more.
+_RUNS_TO_GIVE_UP = (6, 16)
+
+
+class EmulatorPlanner(Planner):
+    def __init__(self, setting: Setting, sampling: Planner) -> None:
+        super().__init__(setting)
+        assert setting.emulation is not None
+        self._emulation, self._sampling = setting.emulation, sampling
+
+    def start(self, stored: Mapping[int, float]) -> Counts:
+        return opening(self.setting)
+
+    def resume(self, stored: Counts) -> Counts:
+        """A run that has sampled goes on so, unless the study now asks for the emulator."""
+        training = {group: n for group, n in stored.items() if group.role is Role.TRAINING}
+        has_sampled = any(group.is_sampled for group in stored)
+        if has_sampled and (training or not self._emulation.is_asked_for):
+            return self._sampling.resume(stored) | training
+        setting = self.setting
+        training = {g: n for g, n in training.items() if g.level in setting.ladder}
+        if not training:
+            return opening(setting)
+        whole = {g: points_in(g.design.size, setting.replications) for g in training if g.design}
+        cost, runs = self.cost_and_runs(whole)
+        is_affordable = cost <= self._emulation.most_cost and runs <= self._emulation.most_runs
+        return whole if is_affordable else training
+
+    def cost_of(self, group: Group, statistics: RunStatistics) -> float:
+        if group.role is Role.TRAINING or statistics.is_emulated:
+            return sum(Plans.run_cost(self.setting, statistics, level) for level in group.levels)
+        return self._sampling.cost_of(group, statistics)
+
+    def decide(self, assessment: Assessment) -> Decision:
+        if not isinstance(assessment, EmulatorAssessment):
+            return self._sampling.decide(assessment)
+        plans = Plans(assessment)
+        if self.setting.exact_levels and plans.levels[-1] < self.setting.last:
+            return self._round(plans, plans.up_to_target(), "reaching the finest level")
+        if self.goal.has_tolerance:
+            return self._towards_tolerance(plans)
+        return self._spend(plans)
+
+    def _towards_tolerance(self, plans: Plans) -> Decision:
+        assessment = plans.assessment
+        if self._must_sample(assessment) and (sampling := self._hand_over(plans)):
+            return sampling
+        met = assessment.within_tolerance & ~np.isnan(assessment.criteria.size(assessment.bias))
+        hopeless = assessment.indistinguishable_from_zero()
+        growth = growing_corrections(assessment)
+        if plans.is_tested and (met | hopeless).all():
+            if not met.all():
+                return near_zero(assessment, int(np.argmax(hopeless)))
+            if not growth:
+                return CONVERGED
+        plan = plans.to_tolerance(fewest_levels=int(bool(growth)))
+        if plan is None and (stuck := plans.beyond_the_levels()) is not None:
+            if plan := plans.beside_the_bias():
+                return self._round(plans, plans.stage(plan), "finishing")
+            return unconverged(growth) if growth else self.out_of_levels(assessment, stuck)
+        if plan is None and growth and not self.setting.finer_than(plans.levels[-1]):
+            return unconverged(growth)
+        if plan is None:
+            per_input, more = _RUNS_TO_GIVE_UP
+            is_sure = plans.have[0] >= per_input * self._emulation.space.dimension + more
+            if not (plans.is_tested and is_sure):
+                return self._round(plans, plans.closer_look(), "testing the emulator")
+            return self._hand_over(plans) or self._spend(plans)
+        if not plans.is_affordable(plan):
+            return self._spend(plans)
+        reason = "approaching" if plans.is_tested else "testing the emulator"
+        return replace(self._round(plans, plans.stage(plan), reason), cost_to_go=plan.cost)
+
+    def _must_sample(self, assessment: EmulatorAssessment) -> bool:
+        """For an output that steps, or that may be an event which no run has shown."""
+        names = assessment.criteria.names
+        unseen = (each for each in assessment.constants if each.is_flag or each.alone)
+        is_stepping = set(assessment.stepping_outputs) & set(assessment.sources)
+        return bool(is_stepping) or any(each.name in names for each in unseen)
+
+    def _spend(self, plans: Plans) -> Decision:
+        if plans.is_saturated and (sampling := self._hand_over(plans)):
+            return sampling
+        if plan := plans.within_budget():
+            return self._round(plans, plan, "spending the budget")
+        if plans.has_room and not self.goal.has_tolerance:
+            return Decision(status="complete", reason="Further runs would not lower the error.")
+        return self.out_of_budget(plans.assessment)
+
+    def _round(self, plans: Plans, plan: Plan, reason: str) -> Decision:
+        assessment = plans.assessment
+        if not plans.is_affordable(plan):
+            return self._spend(plans)
+        groups = plans.batch.groups(plan.levels, plan.more, plan.has_tests)
+        if groups:
+            counts = assessment.statistics.counts | groups
+            return Decision(counts, reason=reason, cost_to_go=plan.cost)
+        # The inputs have so few values that every point has been run.
+        if not self.goal.has_tolerance:
+            return Decision(status="complete", reason="Every point of the inputs has been run.")
+        if assessment.within_tolerance.all():
+            return CONVERGED
+        return self._hand_over(plans) or self.out_of_budget(assessment)
+
+    def _hand_over(self, plans: Plans) -> Decision | None:
+        """None if the budget leaves too little for sampling."""
+        assessment, statistics = plans.assessment, plans.assessment.statistics
+        first = plans.levels[0] if self.setting.drop_coarse else self.setting.coarsest
+        counts = self._sampling.start({first: 0} if first > self.setting.coarsest else {})
+        runs = self.cost_and_runs(counts)[1]
+        cost = self.price_of(counts, statistics)
+        is_limited = statistics.runs_left < _WARM_UPS_TO_HAND_OVER * runs
+        if is_limited or statistics.allowance < _WARM_UPS_TO_HAND_OVER * cost:
+            return None
+        spent = sum(map(len, statistics.training.values()))
+        notice = (
+            f"After {spent} runs the emulator handed over to sampling, since "
+            f"{why_it_cannot_serve(assessment)}."
+        )
+        return Decision(
+            counts | statistics.counts, reason="warm-up", cost_to_go=cost, notice=notice
+        )
+
+    def price_of(self, counts: Counts, statistics: RunStatistics) -> float:
+        if not statistics.is_emulated:
+            return self._sampling.price_of(counts, statistics)
+        have = statistics.counts
+        return self.setting.replications * sum(
+            max(count - have.get(group, 0), 0) * self.cost_of(group, statistics)
+            for group, count in counts.items()
+        )
+
+    def out_of_budget(self, assessment: Assessment) -> Decision:
+        if not isinstance(assessment, EmulatorAssessment) or not self.goal.has_tolerance:
+            return super().out_of_budget(assessment)
+        if np.isnan(assessment.error).any():
+            return unconverged(
+                "The budget is too small for any error, so the tolerance cannot be confirmed. "
+                "Raise [budget], and run again: every run is reused."
+            )
+        if assessment.within_tolerance.all():
+            share = ratio(assessment.criteria.size(assessment.error), assessment.tolerance).max()
+            return unconverged(
+                f"The error seems to be {number(100 * share, 2)}% of the tolerance, but the budget "
+                "ran out before further runs could test that. Raise [budget], and run again: "
+                "every run is reused."
+            )
+        return super().out_of_budget(assessment)
+
+    def forecast(self, assessment: Assessment) -> Forecast:
+        if not isinstance(assessment, EmulatorAssessment):
+            return self._sampling.forecast(assessment)
+        plans, note = Plans(assessment), "The emulator chooses its runs as it learns."
+        plan = plans.to_tolerance() if self.goal.has_tolerance else None
+        if not (plan and plans.is_affordable(plan)):
+            plan = plans.within_budget(at_once=True)
+            if self.goal.has_tolerance:
+                note = "The emulator's first runs suggest that it will not reach the tolerance."
+                if min(plans.limits.cost, plans.limits.runs) == math.inf:
+                    plan, note = None, f"{note} Sampling would then take over, with many more runs."
+        runs = {level: len(own) for level, own in assessment.emulator.runs.levels.items()}
+        for level, more in zip(plan.levels, plan.more.tolist(), strict=True) if plan else ():
+            runs[level] = runs.get(level, 0) + more
+        counts = {Group.of(level): n / self.setting.replications for level, n in runs.items()}
+        return Forecast.of_groups(counts, note)

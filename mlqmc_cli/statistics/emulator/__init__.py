@@ -1,0 +1,1 @@
+"""A Gaussian-process emulator of a model on levels. docs/emulator.md has the formulas."""
