@@ -218,6 +218,19 @@ def sensitivity(
 
 
 @app.command()
+def convergence(run: RunFile = None, outputs: Outputs = None, as_json: AsJson = False) -> None:
+    """The mesh study: observed order, limit and grid convergence index."""
+    from mlqmc_cli.report.convergence import convergence, convergence_text
+
+    with opened(run) as reader:
+        document = convergence(reader, outputs or ())
+    if as_json:
+        terminal.put_json(document)
+    else:
+        terminal.put(convergence_text(document, terminal.width()))
+
+
+@app.command()
 def plot(
     run: RunFile = None,
     output: Annotated[
@@ -234,8 +247,8 @@ def plot(
         typer.Option(
             "--kind",
             metavar="KIND",
-            help="distribution, field, sensitivity, levels, sampling, history, check, verify or "
-            "workers; repeatable. Default: all that the run can show.",
+            help="distribution, field, sensitivity, convergence, levels, sampling, history, check, "
+            "verify or workers; repeatable. Default: all that the run can show.",
         ),
     ] = None,
     form: Annotated[
@@ -253,7 +266,9 @@ def plot(
     one_file = output if output and output.suffix and not output.is_dir() else None
     form, questions = format_of(one_file, form, FORMATS), _questions(outputs, quantiles, None)
     with opened(run) as reader:
-        found = gallery(reader, lambda: statistics(reader, questions), kinds or ())
+        found = gallery(
+            reader, lambda: statistics(reader, questions), kinds or (), questions.outputs
+        )
     if not found.plots or (kinds and found.missing):
         raise found.refusal(reader.path)
     folder = output or reader.path.with_name(f"{reader.path.stem}-plots")

@@ -38,9 +38,10 @@ def extrapolation(setting: Setting, finest: int, means: Floats, noise: Floats) -
     found = weigh_corrections(setting, finest, corrections, np.ones(width), {}, None, set_aside)
     moved = ((found.gains * noise) ** 2).sum(axis=0)
     left = left_after_extrapolating(found, share_from_noise(found, moved))
-    if 2 <= len(means) < setting.fewest_corrections and not setting.rates.alpha:
+    if 2 <= len(means) < tuning.FEWEST_CORRECTIONS * setting.pooled and not setting.rates.alpha:
         before, last = np.abs(means[-2:])
-        barely_falls = last - CLEAR * noise[-1] > tuning.SLOW_RATIO * before
+        slow = 1.0 if setting.meshes else tuning.SLOW_RATIO  # sizes can explain a slow fall
+        barely_falls = last - CLEAR * noise[-1] > slow * before
         left[0] = np.maximum(left[0], tuning.LEFT_BY_SLOW_RATIO * barely_falls * last)
     doubt = tuning.DEVIATIONS_OF_PRECISE_MEANS * setting.goal.quantile() * left
     return Extrapolation(found.sign * found.centre[0], found.gains, doubt, found.alpha)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from mlqmc_cli.core.counts import AllowedCounts
 from mlqmc_cli.core.groups import Group
 from mlqmc_cli.points.inputs.listed import ListedValue
-from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
 from mlqmc_cli.statistics.rates import Rates
@@ -123,11 +122,6 @@ class Setting:
         below = [max(level, self.coarsest) for level in steps]  # the first step may be short
         levels = [*below, finest, *self.finer_than(finest)][::pooled]
         return replace(self.meshes, positions=tuple(self.meshes.positions[lv] for lv in levels))
-
-    @property
-    def fewest_corrections(self) -> int:
-        """Those that it takes to test a rate."""
-        return tuning.FEWEST_CORRECTIONS[self.meshes is not None] * self.pooled
 
     def working_lambda(self, fitted: float | None) -> float:
         """The rate to plan with: as given, or else as fitted, within what the points can reach."""

@@ -95,7 +95,7 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
     stats, record = statistics(reader, questions), reader.record
     summary = current_summary(reader)
     summary["outputs"] = {name: summary["outputs"][name] for name in stats["outputs"]}
-    status, pictures = summary["status"], gallery(reader, lambda: stats)
+    status, pictures = summary["status"], gallery(reader, lambda: stats, names=[*stats["outputs"]])
     tone, headline = _HEADLINES.get(status, ("neutral", status))
     outputs = list(text.output_rows(summary["outputs"])) if status != "planned" else []
     check, verify = (record.diagnostics.get(name) for name in ("check", "verify"))

@@ -121,6 +121,13 @@ class RunResult(Result):
         with self._reader() as reader:
             return sensitivity(reader, _names(outputs), groups)
 
+    def convergence(self, outputs: str | Sequence[str] = ()) -> Json:
+        """The document of `mlqmc report convergence`."""
+        from mlqmc_cli.report.convergence import convergence
+
+        with self._reader() as reader:
+            return convergence(reader, _names(outputs))
+
     def plot(
         self,
         kinds: str | Sequence[str] = (),
@@ -135,7 +142,10 @@ class RunResult(Result):
         questions = _questions(outputs, quantiles, ())
         with self._reader() as reader:
             found = gallery(
-                reader, lambda: statistics(reader, questions), _names(kinds) or _FIRST_PLOTS
+                reader,
+                lambda: statistics(reader, questions),
+                _names(kinds) or _FIRST_PLOTS,
+                questions.outputs,
             )
         if not found.plots or (kinds and found.missing):
             raise found.refusal(reader.path)

@@ -100,7 +100,7 @@ def _of_output(
     if not record.identity["output"]["samples"]:
         if may_add_up and run.has_one_grid(name):
             moments, mean = kept_moments(reader.index, run.spans, name)
-            if _adds_up(mean, np.sqrt(moments.second), estimate):
+            if adds_up(mean, np.sqrt(moments.second), estimate):
                 return _from_moments(moments)
         notes.append(_why_alone(name, run.finest, is_antithetic=not may_add_up))
         finest = run.finest._replace(group=run.finest.group.fine_alone)
@@ -109,7 +109,7 @@ def _of_output(
     if may_add_up and (to_finest or run.has_one_grid(name)):
         stored, shift = run.statistics(name, to_finest), np.ravel(parts.get("extrapolation", 0.0))
         spread = np.sqrt(stored.levels[0].fine.variance)
-        if not stored.is_ladder or _adds_up(stored.plain_estimate, spread, estimate):
+        if not stored.is_ladder or adds_up(stored.plain_estimate, spread, estimate):
             return _from_samples(run, stored, shift, questions, notes)
     notes.append(_why_alone(name, run.finest, is_antithetic=not may_add_up))
     return _from_samples(run, run.finest_alone(name), 0.0, questions, notes)
@@ -136,7 +136,7 @@ def _from_moments(moments: CentralMoments) -> Json:
     return {key: (value, np.nan * value) for key, value in values.items()}
 
 
-def _adds_up(mean: Floats, spread: Floats, estimate: Floats) -> bool:
+def adds_up(mean: Floats, spread: Floats, estimate: Floats) -> bool:
     """Whether the stored levels sum to the estimate; a prolong may act on one grid too."""
     size = np.abs(estimate.ravel()) + np.nan_to_num(spread)
     return not (np.abs(mean - estimate.ravel()) > 1e-6 * np.nanmax(size, initial=0)).any()

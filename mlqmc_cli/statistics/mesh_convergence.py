@@ -49,7 +49,7 @@ def observed(means: Floats, noise: Floats, ratios: Floats) -> Observed:
         for shift in (0, -margin, margin)
     )
     behaviour = np.select(
-        [(sizes + margins == 0).all(axis=0), high <= 0, ~(low > 0), sign < 0],
+        [sizes[1] + margins[1] == 0, high <= 0, ~(low > 0), sign < 0],
         ["unchanged", "diverging", "unresolved", "oscillating"],
         "monotonic",
     )

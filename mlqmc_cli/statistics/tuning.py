@@ -88,7 +88,7 @@ GROWTH_BESIDE_SPREAD = 0.1
 
 # Two corrections fit any rate, and a third is the first to test it. With mesh sizes, the first two
 # already test whether the order is the formal one, or a usual one.
-FEWEST_CORRECTIONS = (3, 2)
+FEWEST_CORRECTIONS, FEWEST_WITH_SIZES = 3, 2
 # A run does not end on two if the second is above this share of the first.
 SLOW_RATIO = 0.6
 # With precise means, so many times that second one may then remain: a ratio of three quarters.

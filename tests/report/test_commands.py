@@ -30,7 +30,8 @@ def test_plots_go_beside_the_newest_run_and_the_missing_ones_are_explained(repor
     shutil.copy(stored("unrandomised"), "runs/newest.h5")
     done = report("plot")
     written = {path.name for path in Path("runs/newest-plots").iterdir()}
-    assert written == {"distribution.png", "levels.png", "sensitivity.png", "workers.png"}
+    kinds = ("distribution", "convergence", "levels", "sensitivity", "workers")
+    assert written == {f"{kind}.png" for kind in kinds}
     assert "No sampling plot" in done.err and "mlqmc verify" in done.err
 
 

@@ -76,8 +76,9 @@ class AutoEstimator(GuardedEstimator):
 
 def _extrapolated(plain: GuardedAssessment, tail: BiasEstimate) -> GuardedAssessment:
     """In the columns where that leaves the smaller error."""
-    fewest = plain.setting.fewest_corrections
-    if len(plain.statistics.corrections) < fewest and not plain.setting.rates.alpha:
+    setting = plain.setting
+    fewest = tuning.FEWEST_WITH_SIZES if setting.meshes else tuning.FEWEST_CORRECTIONS
+    if len(plain.statistics.corrections) < fewest * setting.pooled and not setting.rates.alpha:
         return _with_signs(plain, tail, np.zeros_like(tail.sign))
     everywhere = _with_signs(plain, tail, tail.sign)
     return _with_signs(plain, tail, np.where(everywhere.error < plain.error, tail.sign, 0))

@@ -57,7 +57,7 @@ def shows_rate(setting: Setting, statistics: RunStatistics) -> bool:
     """Whether the corrections are enough to test a rate, or none is needed."""
     if setting.estimator == "plain" or setting.rates.alpha or setting.exact_levels:
         return True
-    return len(statistics.corrections) >= setting.fewest_corrections
+    return len(statistics.corrections) >= tuning.FEWEST_CORRECTIONS * setting.pooled
 
 
 def with_next_level(planner: Planner, statistics: RunStatistics) -> Points:

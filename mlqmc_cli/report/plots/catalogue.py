@@ -9,8 +9,10 @@ from mlqmc_cli.core.canvas import Missing, Plot
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.analyses import ANALYSES
+from mlqmc_cli.report.convergence import convergence
 from mlqmc_cli.report.fields import finest_meshes
 from mlqmc_cli.report.plots import levels, outputs, progress
+from mlqmc_cli.report.plots.convergence import MOST_OUTPUTS, convergence_plot
 from mlqmc_cli.report.plots.sensitivity import sensitivity_plot
 from mlqmc_cli.report.sensitivity import sensitivity
 from mlqmc_cli.report.stats import Json
@@ -28,9 +30,15 @@ class Gallery:
 
 
 def gallery(
-    reader: RunReader, statistics: Callable[[], Json], kinds: Sequence[str] = ()
+    reader: RunReader,
+    statistics: Callable[[], Json],
+    kinds: Sequence[str] = (),
+    names: Sequence[str] = (),
 ) -> Gallery:
-    """`statistics` reads every sample, so it is called only for a plot that needs it."""
+    """`statistics` reads every sample, so it is called only for a plot that needs it.
+
+    `names` are the outputs that it was asked for, or none for all.
+    """
     record = reader.record
     summary, stored, stats = record.summary, record.diagnostics, functools.cache(statistics)
     makers: dict[str, Callable[[], Plot]] = {
@@ -38,6 +46,9 @@ def gallery(
         "field": lambda: outputs.field_plot(stats(), finest_meshes(record)),
         "sensitivity": lambda: sensitivity_plot(lambda: sensitivity(reader, [*stats()["outputs"]])),
         **{kind: make for each in ANALYSES for kind, make in each.plots(summary).items()},
+        "convergence": lambda: convergence_plot(
+            lambda: convergence(reader, [*(names or summary["outputs"])][:MOST_OUTPUTS])
+        ),
         "levels": lambda: levels.levels_plot(summary, stored.get("run"), record.rounds),
         "sampling": lambda: levels.sampling_plot(summary, stored.get("run") or stored.get("check")),
         "history": lambda: progress.history_plot(summary, record.rounds),
