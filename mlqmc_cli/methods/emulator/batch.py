@@ -4,19 +4,27 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.designs import Training
 from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.methods.emulator import points
 from mlqmc_cli.methods.emulator.estimator import EmulatorAssessment
-from mlqmc_cli.methods.emulator.points import Interest
+from mlqmc_cli.methods.emulator.interests import Interest, everywhere, near_the_limit
 from mlqmc_cli.methods.emulator.training import training_group
 from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
+from mlqmc_cli.statistics.emulator.emulator import CLOUD_POINTS, Draws
 from mlqmc_cli.statistics.emulator.space import normal_scores
+from mlqmc_cli.statistics.emulator.tails import resampled
 
 # The points are chosen for at most so many ladders, of the outputs that are furthest off.
-_MOST_INTERESTS = 3
+_MOST_INTERESTS, _LEAST_SHARE = 3, 0.05
+# A far tail is believed once so many runs lie in it, unless its chance is negligible.
+_RUNS_IN_A_TAIL = 3
+# Few inputs get so many extreme points where a far tail is asked for, and those go no farther than
+# for an event with this chance.
+_EXTREMES_FOR_A_TAIL, _RAREST_LIMIT = 8, 1e-8
 # Extreme inputs are tried on so many of the first levels.
 LEVELS_OF_EXTREMES = 2
 # Two for each input, up to so many; and within these shares of a budget, and of the cost so far.
@@ -39,26 +47,26 @@ class NextBatch:
     @cached_property
     def interests(self) -> list[Interest]:
         """The neediest first."""
-        assessment, emulator = self._assessment, self._emulator
-        cloud = self._space.cloud(self._seed, "reference", points.CANDIDATES, 1.1)
-        features, found = self._features(cloud.scores), list[Interest]()
-        error = np.nan_to_num(assessment.error)
+        assessment, found = self._assessment, dict[object, Interest]()
+        error, most = np.nan_to_num(assessment.error), self._need.max()
         for criterion in np.argsort(-self._need, kind="stable")[:_MOST_INTERESTS]:
-            column = assessment.source_column(assessment.criteria.column(int(criterion), error))
-            block = emulator.block_of(column)
-            doubts = [each.typical_deviation for each in block.ladders]
-            ladder = block.ladders[int(np.argmax(doubts * np.abs(block.basis).max(axis=1)))]
-            weights = cloud.weights
-            if ladder.transform.sign:  # the error of a logarithm counts in proportion to the value
-                logs = ladder.limit(ladder.term_means(features))
-                weights = weights * np.exp(logs - logs.max())
-            if all(ladder is not each.ladder for each in found):
-                share = float(self._need[criterion]) + 1e-9
-                found.append(Interest(ladder, features, weights / weights.sum(), share))
-        return found
+            column = assessment.criteria.column(int(criterion), error)
+            share, source = float(self._need[criterion]) + 1e-9, assessment.source_column(column)
+            if found and share < _LEAST_SHARE * most:
+                break
+            if tail := assessment.tails.get(column):
+                found[tail] = near_the_limit(tail, share)
+            elif (key := id(self._emulator.block_of(source))) not in found:
+                found[key] = everywhere(self._emulator, source, share)
+        return list(found.values())
+
+    def _candidates(self, count: int) -> Floats:
+        own = [each.scores for each in self.interests if each.scores is not None]
+        fresh = points.candidates(self._space, self._seed, self.number, count)
+        return np.vstack([fresh[:: 2 if own and count < len(fresh) / 4 else 1], *own])
 
     def decays(self) -> Floats:
-        offered = self._features(points.candidates(self._space, self._seed, self.number, 0))
+        offered = self._features(self._candidates(0))
         terms = range(len(self._emulator.levels))
         return np.array([points.decay(offered, self.interests[0], term) for term in terms])
 
@@ -70,7 +78,9 @@ class NextBatch:
         plain = normal_scores(self._seed, f"plain {self.number}", 256, self._space.dimension)
         listed = points.untried_values(self._space, tried, plain)
         missing = RULE_OF_THREE / (setting.goal.rarest or math.inf) - len(tried) - len(listed)
-        wanted = np.vstack([listed, plain[: max(math.ceil(missing), 0)], self._extremes])
+        wanted = np.vstack(
+            [listed, plain[: max(math.ceil(missing), 0)], self._probes, self._extremes]
+        )
         return [self._untried(wanted, level) for level in levels]
 
     @cached_property
@@ -82,14 +92,32 @@ class NextBatch:
         assert emulation is not None
         depth = min(LEVELS_OF_EXTREMES, len(self._costs))
         cost, spent = self._costs[:depth].sum(), statistics.spent
+        chances = self._assessment.far_chances.values()
         count = min(
-            2 * self._space.dimension,
+            max(2 * self._space.dimension, _EXTREMES_FOR_A_TAIL * bool(chances)),
             _MOST_EXTREMES,
             max(_EXTREMES_OF_SPENT * spent / cost, 2),
             _EXTREMES_OF_BUDGET * (spent + statistics.allowance) / cost,
             _EXTREMES_OF_BUDGET * emulation.most_runs / depth,
         )
-        return points.extreme_points(self._space, self._seed, int(count))
+        limit = -float(ndtri(max(min(chances, default=0.5), _RAREST_LIMIT)))
+        return points.extreme_points(self._space, self._seed, int(count), limit)
+
+    @cached_property
+    def _probes(self) -> Floats:
+        """Runs inside each far tail, which could refute what the emulator only extrapolates."""
+        emulator, found = self._emulator, [np.zeros((0, self._space.dimension))]
+        level = emulator.runs.levels[emulator.levels[:LEVELS_OF_EXTREMES][-1]]
+        for tail, matters in self._assessment.far_chances.items():
+            cloud = tail.cloud(CLOUD_POINTS)
+            values = tail.values(Draws(tail.block, self._features(cloud.scores)).best)
+            edge = tail.edge(values, cloud.weights)
+            inside = cloud.weights * (tail.sign * (values - edge) > 0)
+            at_runs = tail.values(Draws(tail.block, emulator.features[level.points]).best)
+            lacking = _RUNS_IN_A_TAIL - int((tail.sign * (at_runs - edge) > 0).sum())
+            if lacking > 0 and inside.sum() > matters:
+                found.append(cloud.scores[resampled(inside, lacking)])
+        return np.vstack(found)
 
     def _untried(self, scores: Floats, level: int) -> Floats:
         """Inputs with few values may give one point for several scores."""
@@ -132,9 +160,7 @@ class NextBatch:
     def _fresh(self, count: int) -> Floats:
         """Candidates for the first level, less those nearer to a failed run than to any other."""
         first = self._emulator.levels[0]
-        scores = self._untried(
-            points.candidates(self._space, self._seed, self.number, count), first
-        )
+        scores = self._untried(self._candidates(count), first)
         level = self._emulator.runs.levels[first]
         if len(level.solved) == len(level) or not len(scores):
             return scores

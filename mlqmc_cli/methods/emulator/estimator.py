@@ -21,6 +21,8 @@ from mlqmc_cli.statistics.derived import Derived, extended_layout
 from mlqmc_cli.statistics.emulator.emulator import Emulator
 from mlqmc_cli.statistics.emulator.questions import Answer, Questioner
 from mlqmc_cli.statistics.emulator.runs import LevelRuns
+from mlqmc_cli.statistics.emulator.tails import Tail
+from mlqmc_cli.statistics.functionals import Probability
 from mlqmc_cli.statistics.goal import Criteria, Goal
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 from mlqmc_cli.statistics.quantity import Quantity
@@ -32,6 +34,10 @@ FEWEST_FOR_AN_ERROR = 4
 _DEGREES_OF_FREEDOM = 12.0
 # Averaging over the inputs need be no more accurate than this share of the tolerance.
 _INTEGRATION_SHARE = 0.15
+# With more inputs, the runs cannot look in every direction for a region of failure.
+MOST_INPUTS_FOR_A_TAIL = 10
+# A region of failure matters if it has this share of a tail's chance.
+_REGION_THAT_MATTERS = 0.1
 # An output takes a few separate values if this share of its runs repeat an earlier one exactly.
 _REPEATED = 0.4
 
@@ -75,6 +81,38 @@ class EmulatorAssessment(Assessment):
         derived = {each.name: (each.of, each.over) for each in self.setting.derived}
         names = (each for name in self.criteria.names for each in derived.get(name, (name,)))
         return list(dict.fromkeys(filter(None, names)))
+
+    @cached_property
+    def tails(self) -> dict[int, Tail]:
+        """By column, for the probabilities and quantiles that the tolerance binds."""
+        columns, found = self.statistics.layout.columns, {}
+        for each in self.setting.derived:
+            if each.functional and each.name in self.criteria.names:
+                found[columns[each.name].start] = self.questioner.tail(
+                    each.functional, columns[each.of]
+                )
+        return {column: tail for column, tail in found.items() if tail}
+
+    @cached_property
+    def far_chances(self) -> dict[Tail, float]:
+        """For each far tail, the chance of a further region in it that would change the answer."""
+        found = {}
+        for column, tail in self.tails.items():
+            if not tail.is_far:
+                continue
+            if not isinstance(tail.functional, Probability):
+                chance = tail.functional.probability
+                found[tail] = _REGION_THAT_MATTERS * min(chance, 1 - chance)
+                continue
+            chance = min(self.estimate[column], 1 - self.estimate[column]) + self.std_error[column]
+            criterion = int(np.flatnonzero(self.criteria.columns == column)[0])
+            absolute = self.criteria.by_column(self.criteria.absolute)[criterion]
+            found[tail] = float(absolute or _REGION_THAT_MATTERS * np.nan_to_num(chance))
+        return found
+
+    @property
+    def has_too_wide_a_tail(self) -> bool:
+        return self.emulator.space.dimension > MOST_INPUTS_FOR_A_TAIL and bool(self.far_chances)
 
     def source_column(self, column: int) -> int:
         """The column of the model's outputs that this one is about."""
@@ -136,6 +174,7 @@ def _assessed(setting: Setting, statistics: RunStatistics) -> EmulatorAssessment
         variance *= np.nan
     described = tuple(_described(questioner.emulator, answer, variance, setting))
     statistics = replace(statistics, layout=layout, levels=described)
+    constants = constant_outputs(statistics, criteria, setting.events)
     is_bias_known = len(levels) > 1 or setting.exact_levels
     found = EmulatorAssessment(
         setting,
@@ -144,7 +183,8 @@ def _assessed(setting: Setting, statistics: RunStatistics) -> EmulatorAssessment
         variance,
         answer.bias if is_bias_known else np.full(layout.width, np.nan),
         setting.goal.quantile(np.full(layout.width, _DEGREES_OF_FREEDOM)),
-        constants=tuple(constant_outputs(statistics, criteria, setting.events)),
+        # The emulator bounds a probability by how far its threshold is, and not by counting runs.
+        constants=tuple(each for each in constants if each.name in own.columns),
         training=training,
         questioner=questioner,
         answer=answer,
@@ -173,6 +213,8 @@ def answers(questioner: Questioner, setting: Setting, layout: Layout) -> Answer:
             return means.of_columns(columns).over(means.of_columns(own.columns[each.over]))
         if each.functional is None:
             return questioner.sobol_indices(setting.inputs or {}, columns, least)
+        rough = questioner.functional(each.functional, columns, np.inf)
+        least = max(least, float((relative[its] * np.abs(rough.value)).min()))
         return questioner.functional(each.functional, columns, least)
 
     return Answer.joined([means, *map(derived, setting.derived)])

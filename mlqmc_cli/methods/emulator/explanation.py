@@ -113,7 +113,8 @@ def _warnings(assessment: EmulatorAssessment) -> Iterator[str]:
         return
     if not emulator.blocks[0].ladders[0].terms[0].is_tested:
         yield "The runs were too few to test the emulator on a second batch, so its error is rough."
-    if assessment.stepping_outputs or _is_poor(assessment):
+    is_stepping = set(assessment.stepping_outputs) & set(assessment.sources)
+    if is_stepping or assessment.has_too_wide_a_tail or _is_poor(assessment):
         yield (
             f"The emulator serves poorly here, since {why_it_cannot_serve(assessment)}. Its error "
             "is wider for that. With a budget of some thousands of runs, sampling takes over."
@@ -153,8 +154,10 @@ def why_it_cannot_serve(assessment: EmulatorAssessment) -> str:
     """A clause, to follow "since"."""
     if stepping := [name for name in assessment.stepping_outputs if name in assessment.sources]:
         return f"{stepping[0]} takes only a few separate values"
-    names = assessment.criteria.names
-    if unseen := [each.name for each in assessment.constants if each.name in names]:
+    if assessment.has_too_wide_a_tail:
+        inputs = assessment.emulator.space.dimension
+        return f"a region of failure could hide from its runs among {inputs} inputs"
+    if unseen := [each.name for each in assessment.constants if each.name in assessment.sources]:
         return f"{unseen[0]} has not varied, and may be an event that is too rare to have shown"
     name = _worst_source(assessment)
     position = int(np.argmax(assessment.answer.shares[:, assessment.worst_column]))

@@ -97,11 +97,10 @@ class EmulatorPlanner(Planner):
         return replace(self._round(plans, plans.stage(plan), reason), cost_to_go=plan.cost)
 
     def _must_sample(self, assessment: EmulatorAssessment) -> bool:
-        """For an output that steps, or that may be an event which no run has shown."""
-        names = assessment.criteria.names
-        unseen = (each for each in assessment.constants if each.is_flag or each.alone)
-        is_stepping = set(assessment.stepping_outputs) & set(assessment.sources)
-        return bool(is_stepping) or any(each.name in names for each in unseen)
+        """For an output that steps or may be an unseen event, and a far tail of many inputs."""
+        constants = (each for each in assessment.constants if each.is_flag or each.alone)
+        unfit = {*assessment.stepping_outputs, *(each.name for each in constants)}
+        return bool(unfit & set(assessment.sources)) or assessment.has_too_wide_a_tail
 
     def _spend(self, plans: Plans) -> Decision:
         if plans.is_saturated and (sampling := self._hand_over(plans)):

@@ -29,6 +29,8 @@ _LIKELY_BIAS = 0.5
 _TO_LEARN_THE_SHAPE, _BESIDE_NEW_LEVEL = 5, 0.25
 # In one round a level's runs grow by at most this factor, or by this many.
 _GROWTH, _GROWTH_OF_FEW = 2.5, 6
+# Each round shows anew where a far tail's limit lies, so those are smaller.
+_GROWTH_NEAR_A_LIMIT = 1.3
 # While the tolerance seems out of reach, the first level's runs grow by at least this factor.
 _CLOSER_LOOK = 1.5
 # A round has at least this share of the runs so far. Those test the fit before it.
@@ -245,7 +247,8 @@ class Plans:
         return replace(self._plan([*self.levels, last], outlook, outlook.fewest), has_tests=False)
 
     def _most_in_a_round(self, outlook: Outlook) -> Ints:
-        grown = np.maximum(_GROWTH * outlook.have, outlook.have + _GROWTH_OF_FEW).astype(int)
+        growth = _GROWTH_NEAR_A_LIMIT if self.assessment.far_chances else _GROWTH
+        grown = np.maximum(growth * outlook.have, outlook.have + _GROWTH_OF_FEW).astype(int)
         return nested(np.maximum(grown, outlook.fewest))
 
     def stage(self, plan: Plan) -> Plan:

@@ -1,11 +1,11 @@
 """Where to run the solver next: at the points that most reduce the emulator's variance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, Ints
+from mlqmc_cli.methods.emulator.interests import Interest
 from mlqmc_cli.statistics.emulator.kernel import Kernel, Sites
 from mlqmc_cli.statistics.emulator.ladder import Ladder
 from mlqmc_cli.statistics.emulator.process import Process
@@ -22,19 +22,11 @@ _KERNELS_POOLED = 4
 # An extreme point is as far out as one in so many, and no input of it beyond this normal score.
 _RAREST_RADIUS, _FARTHEST_EXTREME = 2000, 3.5
 _TURNS = 64
+# At so many times a limit's distance, a point meets any limit that faces it within 37 degrees.
+_BEYOND_A_LIMIT = 1.25
 # The fastest and slowest that a term's variance is expected to fall, as powers of its runs.
 _DECAYS = (1.0, 6.0)
 _MOST_RUNS_FOR_DECAY = 48
-
-
-@dataclass(frozen=True)
-class Interest:
-    """Where one ladder's accuracy matters: points, with weights that sum to 1."""
-
-    ladder: Ladder
-    features: Floats
-    weights: Floats
-    share: float  # among the interests
 
 
 def candidates(space: InputSpace, seed: int, batch: int, count: int) -> Floats:
@@ -141,12 +133,15 @@ class _Variances:
         rows -= np.outer(rows[:, point], rows[point] / (max(rows[point, point], 0) + self._noise))
 
 
-def extreme_points(space: InputSpace, seed: int, count: int) -> Floats:
-    """Scores far out: both ways along turned axes, or else as far as can be from each other."""
+def extreme_points(space: InputSpace, seed: int, count: int, limit: float = 0.0) -> Floats:
+    """Scores far out: both ways along turned axes, or else as far as can be from each other.
+
+    They reach beyond a region of failure whose nearest point lies at the distance `limit`.
+    """
     from scipy.special import chdtri
 
     dimension, random = space.dimension, np.random.default_rng([seed, space.dimension])
-    if count >= 2 * dimension:
+    if count == 2 * dimension:
         # Of a few turns, the one whose directions lean least on single inputs.
         turns = np.linalg.qr(random.standard_normal((_TURNS, dimension, dimension)))[0]
         axes = turns[np.argmin(np.abs(turns).max(axis=(1, 2)))]
@@ -158,8 +153,9 @@ def extreme_points(space: InputSpace, seed: int, count: int) -> Floats:
         while len(directions) < count:
             farthest = np.argmin((offered @ directions.T).max(axis=1))
             directions = np.vstack([directions, offered[farthest]])
-    scores = np.sqrt(chdtri(dimension, 1 / _RAREST_RADIUS)) * directions[:count]
-    return np.asarray(scores.clip(-_FARTHEST_EXTREME, _FARTHEST_EXTREME))
+    radius = max(np.sqrt(chdtri(dimension, 1 / _RAREST_RADIUS)), _BEYOND_A_LIMIT * limit)
+    farthest_score = max(_FARTHEST_EXTREME, limit + 0.5)
+    return np.asarray((radius * directions[:count]).clip(-farthest_score, farthest_score))
 
 
 def untried_values(space: InputSpace, tried: Floats, offered: Floats) -> Floats:

@@ -82,6 +82,16 @@ class Draws:
                 found[-1] += ladder.noise_by_path[:, None] * scatter
         return self._restored(found)
 
+    def with_doubts(self) -> Floats:
+        """(component, point, component): `best`, with each one's standard deviation in turn."""
+        found = np.repeat(self.best[None], len(self._ladders), axis=0)
+        for k, (ladder, means) in enumerate(self._pairs()):
+            variance = ladder.variance(self._features, means) + (
+                ladder.mesh_doubts(means) ** 2
+            ).sum(0)
+            found[k, :, k] = ladder.transform.inverse(self._limits[k] + np.sqrt(variance))
+        return found
+
     def with_mesh_doubts(self) -> Floats:
         """(2 x component, point, component): `best`, with each doubt about the mesh in turn."""
         found = np.repeat(self.best[None], 2 * len(self._ladders), axis=0)

@@ -244,6 +244,15 @@ class Ladder:
         own = self.term_deviations(features, term_means)
         return self.influences[0][:, None, None] * own + self.shifts[..., None]
 
+    def variance(self, features: Floats, term_means: Floats) -> Floats:
+        """That of `deviations`, roughly and quickly: from the likeliest hyperparameters alone."""
+        found = np.zeros(len(features))
+        for term, below, factor in zip(
+            self.terms, self.belows(term_means), self.influences[0], strict=True
+        ):
+            found += (factor * term.widening) ** 2 * term.mean_and_variance(features, below)[1]
+        return found
+
     def mesh_doubts(self, term_means: Floats) -> Floats:
         """How far the tail's mean, and its shape, may be off, as (2, point)."""
         ones = np.ones(term_means.shape[1])

@@ -13,7 +13,8 @@ import numpy as np
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.statistics.emulator.emulator import CLOUD_POINTS, Block, Draws, Emulator
 from mlqmc_cli.statistics.emulator.space import REPLICATIONS, Cloud, cloud_of, normal_scores
-from mlqmc_cli.statistics.functionals import Functional, Moment
+from mlqmc_cli.statistics.emulator.tails import Tail
+from mlqmc_cli.statistics.functionals import Functional, Moment, Probability
 
 # From values (..., point, column) and the points' weights to (..., column).
 Statistic = Callable[[Floats, Floats], Floats]
@@ -92,6 +93,7 @@ class Questioner:
         self._clouds: dict[tuple[str, int], tuple[Cloud, Floats]] = {
             ("paths", CLOUD_POINTS): (emulator.cloud, emulator.cloud_features)
         }
+        self._tails: dict[tuple[Functional, int], Tail] = {}
         self._draws: dict[tuple[int, str, int], Draws] = {}
 
     def means(self, enough: Floats | float = 0.0) -> Answer:
@@ -105,12 +107,28 @@ class Questioner:
         enough: Floats | float = 0.0,
         proposal: tuple[str, Callable[[int], Cloud]] | None = None,
     ) -> Answer:
-        """A `proposal` is a named cloud in place of the inputs' own, as for a far tail."""
+        """A `proposal` is a named cloud in place of the inputs' own. A far tail gets one."""
         emulator = self.emulator
+        if proposal is None and (tail := self.tail(functional, columns)) and tail.is_far:
+            proposal = f"{functional} of {tail.column}", tail.cloud
         name, cloud = proposal or ("values", partial(emulator.space.cloud, emulator.seed, "values"))
         of_paths = partial(functional.of_draws, smoothed=True)
         question = _Question(functional.of_draws, of_paths, cloud, CLOUD_POINTS, functional == MEAN)
-        return self._answer(question, columns, (name, name if proposal else "paths"), enough)[0]
+        answer = self._answer(question, columns, (name, name if proposal else "paths"), enough)[0]
+        if not isinstance(functional, Probability):
+            return answer
+        # Plain points show nothing of an event that none of them meets.
+        is_unseen = (answer.integration == 0) & (proposal is None)
+        integration = np.where(is_unseen, _FEWEST_POINTS**-2.0, answer.integration)
+        return replace(answer, value=answer.value.clip(0, 1), integration=integration)
+
+    def tail(self, functional: Functional, columns: slice) -> Tail | None:
+        """For a probability, a quantile or a CVaR of one number."""
+        if isinstance(functional, Moment) or columns.stop - columns.start > 1:
+            return None
+        if (key := (functional, columns.start)) not in self._tails:
+            self._tails[key] = Tail(self.emulator, columns.start, functional)
+        return self._tails[key]
 
     def sobol_indices(
         self, inputs: Mapping[str, Sequence[int]], columns: slice, enough: Floats | float = 0.0
@@ -168,7 +186,9 @@ class Questioner:
             draws, cloud = self._on(block, question, names[0], points)
             of = partial(_applied, question.value, question.is_linear, block, own)
             parts = (slice(first, None, REPLICATIONS) for first in range(REPLICATIONS))
-            replicates = np.array([of(draws.best[each], cloud.weights[each]) for each in parts])
+            replicates = np.array(
+                [of(draws.best[each], cloud.part(each).weights) for each in parts]
+            )
             # Doubled, since few replicates of a long tail tend to agree too well.
             integration = (replicates - replicates[0]).var(axis=0, ddof=1) / (REPLICATIONS / 2)
             if (integration <= enough**2).all() or (points := 4 * points) * work > _MOST_WORK:
@@ -195,7 +215,6 @@ def _applied(
     added: Floats | None = None,
 ) -> Floats:
     """The statistic of the block's columns `own`, with `added` to each of the block's columns."""
-    weights = weights / weights.sum()
     added = np.zeros(len(block.columns)) if added is None else added
     if is_linear:
         return block.expanded(statistic(components, weights), own) + added[own]
@@ -218,7 +237,7 @@ def _errors(question: _Question, block: Block, own: Ints, draws: Draws, cloud: C
         kept = slice(None, None, max(len(cloud) // points, 1))
 
     def of(components: Floats, added: Floats | None = None) -> Floats:
-        statistic, weights = question.for_paths, cloud.weights[kept]
+        statistic, weights = question.for_paths, cloud.part(kept).weights
         components = components[..., kept, :]
         return _applied(statistic, question.is_linear, block, own, components, weights, added)
 

@@ -62,8 +62,19 @@ class Cloud:
     scores: Floats  # (point, coordinate), standard normal under the inputs' distribution
     weights: Floats  # they sum to 1
 
+    @classmethod
+    def of(cls, scores: Floats, weights: Floats) -> "Cloud":
+        """From weights that sum to about 1. The largest make up the difference, not a tail's."""
+        squares = weights**2
+        weights = np.maximum(weights + (1 - weights.sum()) * squares / squares.sum(), 0)
+        return cls(scores, weights / weights.sum())
+
     def __len__(self) -> int:
         return len(self.weights)
+
+    def part(self, points: slice) -> "Cloud":
+        weights = self.weights[points]
+        return Cloud.of(self.scores[points], weights * len(self) / len(weights))
 
 
 class InputSpace:
