@@ -126,6 +126,10 @@ def fitted(runs: Runs, levels: list[int], setting: Setting, layout: Layout) -> E
     emulation = setting.emulation
     assert emulation is not None
     extrapolate = None if setting.exact_levels else partial(extrapolation, setting, levels[-1])
+    thresholds = [
+        (each.of, each.threshold) for each in setting.derived if each.threshold is not None
+    ]
+    space, seed = emulation.space, emulation.seed
     return Emulator(
-        runs, levels, layout, emulation.space, emulation.seed, emulation.are_meshes, extrapolate
+        runs, levels, layout, space, seed, emulation.are_meshes, extrapolate, thresholds
     )

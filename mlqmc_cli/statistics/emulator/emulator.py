@@ -1,6 +1,6 @@
 """An emulator of all outputs: a ladder for each number, or for each principal component."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -111,8 +111,13 @@ class Emulator:
         seed: int,
         are_meshes: bool = True,
         extrapolate: Extrapolate | None = None,
+        thresholds: Sequence[tuple[str, float]] = (),
     ) -> None:
-        """Each of `levels` needs a solved run at a point that the level before it solved too."""
+        """Each of `levels` needs a solved run at a point that the level before it solved too.
+
+        `thresholds` are values that these outputs must be able to reach, though no run has.
+        """
+        self._thresholds = [(layout.columns[name], value) for name, value in thresholds]
         self.runs, self.levels, self.layout = runs, levels, layout
         self.space, self.seed = space, seed
         self.cloud = space.cloud(seed, "paths", CLOUD_POINTS, space.wider)
@@ -152,7 +157,8 @@ class Emulator:
                 )
                 for (level, _), (fine, coarse) in zip(self.terms, terms, strict=True)
             ]
-            return Ladder(runs, self._context, (self.seed, int(columns[0]), component))
+            reached = [t for of, t in self._thresholds if of.start <= columns[0] < of.stop]
+            return Ladder(runs, self._context, (self.seed, int(columns[0]), component), reached)
 
         return Block(columns, list(map(ladder, range(len(basis)))), centre, basis, rest)
 

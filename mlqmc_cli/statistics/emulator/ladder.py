@@ -44,6 +44,8 @@ _RUNS_FOR_TRANSFORM = 60
 # It is not taken if two levels' logarithms differ by more than this, as they do near a zero; nor if
 # it leaves so many times the doubt about the values themselves.
 _FARTHEST_LEVELS, _MOST_DOUBT = 1.5, 3.0
+# Nor if a threshold lies beyond zero, or within this share of the runs' distance from it.
+_NEAR_ZERO = 0.1
 # A logarithm goes at most so many times the range of the runs beyond that range.
 _FARTHEST_LOGARITHM = 2.0
 # To find the doubt that no further runs remove, the corrections' noise is cut to this share.
@@ -86,9 +88,15 @@ class Context:
 
 
 class Ladder:
-    def __init__(self, runs: Sequence[TermRuns], context: Context, seed: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        runs: Sequence[TermRuns],
+        context: Context,
+        seed: tuple[int, ...],
+        thresholds: Sequence[float] = (),
+    ) -> None:
         self.context, self._seed = context, seed
-        self.transform = _best_transform(runs, context)
+        self.transform = _best_transform(runs, context, thresholds)
         self.terms: list[Term] = []
         # Row l: the combination of the terms before it that term l leans on.
         self._leaning = np.tril(np.ones((len(runs), len(runs))), -1)
@@ -279,7 +287,9 @@ class Ladder:
         return np.asarray(np.sqrt((shares * variances).sum(axis=0)))
 
 
-def _best_transform(runs: Sequence[TermRuns], context: Context) -> Transform:
+def _best_transform(
+    runs: Sequence[TermRuns], context: Context, thresholds: Sequence[float]
+) -> Transform:
     """The logarithm, if every value has one sign and the first level is likelier that way."""
     pairs = [(each.fine, each.coarse) for each in runs if each.coarse is not None]
     everything = np.concatenate([runs[0].fine, *itertools.chain(*pairs)])
@@ -289,6 +299,8 @@ def _best_transform(runs: Sequence[TermRuns], context: Context) -> Transform:
         return Transform()
     if any(np.abs(np.log(fine / coarse)).max() > _FARTHEST_LEVELS for fine, coarse in pairs):
         return Transform()
+    if any(sign * each < _NEAR_ZERO * np.abs(everything).min() for each in thresholds):
+        return Transform()  # under a logarithm, a margin could never be used up
     logs = np.log(sign * everything)
     logarithm = Transform(sign, logs.max() + _FARTHEST_LOGARITHM * np.ptp(logs))
 
