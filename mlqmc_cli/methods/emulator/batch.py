@@ -27,7 +27,7 @@ _RUNS_IN_A_TAIL = 3
 _EXTREMES_FOR_A_TAIL, _RAREST_LIMIT = 8, 1e-8
 # Extreme inputs are tried on so many of the first levels.
 LEVELS_OF_EXTREMES = 2
-# Two for each input, up to so many; and within these shares of a budget, and of the cost so far.
+# Three for each input, up to so many; and within these shares of a budget, and of the cost so far.
 _MOST_EXTREMES, _EXTREMES_OF_BUDGET, _EXTREMES_OF_SPENT = 12, 0.2, 1.0
 
 
@@ -94,7 +94,7 @@ class NextBatch:
         cost, spent = self._costs[:depth].sum(), statistics.spent
         chances = self._assessment.far_chances.values()
         count = min(
-            max(2 * self._space.dimension, _EXTREMES_FOR_A_TAIL * bool(chances)),
+            max(3 * self._space.dimension, _EXTREMES_FOR_A_TAIL * bool(chances)),
             _MOST_EXTREMES,
             max(_EXTREMES_OF_SPENT * spent / cost, 2),
             _EXTREMES_OF_BUDGET * (spent + statistics.allowance) / cost,

@@ -19,6 +19,7 @@ from mlqmc_cli.statistics import diagnosis
 from mlqmc_cli.statistics.constant_outputs import constant_outputs
 from mlqmc_cli.statistics.derived import Derived, extended_layout
 from mlqmc_cli.statistics.emulator.emulator import Emulator
+from mlqmc_cli.statistics.emulator.ladder import Ladder
 from mlqmc_cli.statistics.emulator.questions import Answer, Questioner
 from mlqmc_cli.statistics.emulator.runs import LevelRuns
 from mlqmc_cli.statistics.emulator.tails import Tail
@@ -36,6 +37,8 @@ _DEGREES_OF_FREEDOM = 12.0
 _INTEGRATION_SHARE = 0.15
 # With more inputs, the runs cannot look in every direction for a region of failure.
 MOST_INPUTS_FOR_A_TAIL = 10
+# A jump matters from this share of the spread on.
+_LARGE_JUMP = 0.3
 # A region of failure matters if it has this share of a tail's chance.
 _REGION_THAT_MATTERS = 0.1
 # An output takes a few separate values if this share of its runs repeat an earlier one exactly.
@@ -109,6 +112,27 @@ class EmulatorAssessment(Assessment):
             absolute = self.criteria.by_column(self.criteria.absolute)[criterion]
             found[tail] = float(absolute or _REGION_THAT_MATTERS * np.nan_to_num(chance))
         return found
+
+    @cached_property
+    def source_ladders(self) -> dict[Ladder, str]:
+        """Those of `sources`, each with the name of its output."""
+        columns, blocks = self.emulator.layout.columns, self.emulator.blocks
+        return {
+            ladder: name
+            for name in self.sources
+            for block in blocks
+            if ((columns[name].start <= block.columns) & (block.columns < columns[name].stop)).any()
+            for ladder in block.ladders[:1]
+        }
+
+    @property
+    def jumping_outputs(self) -> list[str]:
+        """Those that jumped in the last batch, by a good part of their whole spread."""
+        return [
+            name
+            for ladder, name in self.source_ladders.items()
+            if max(term.largest_jump for term in ladder.terms) > _LARGE_JUMP * ladder.terms[0].scale
+        ]
 
     @property
     def has_too_wide_a_tail(self) -> bool:

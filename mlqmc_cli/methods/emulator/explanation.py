@@ -16,8 +16,8 @@ from mlqmc_cli.statistics.emulator.kernel import ROUGHNESS
 from mlqmc_cli.statistics.emulator.ladder import Ladder
 
 _OUTPUTS_CHECKED = 4
-# A term is called noisy if noise makes this share of its misses, and rough from this roughness on.
-_NOISY, _ROUGH = 0.5, 0.08
+# A term is called rough from this roughness on.
+_ROUGH = 0.08
 # An output is said to be predicted poorly if the misses are this share of its spread.
 _POOR = 0.1
 # The inputs are many if there are fewer than so many runs for each.
@@ -114,7 +114,12 @@ def _warnings(assessment: EmulatorAssessment) -> Iterator[str]:
     if not emulator.blocks[0].ladders[0].terms[0].is_tested:
         yield "The runs were too few to test the emulator on a second batch, so its error is rough."
     is_stepping = set(assessment.stepping_outputs) & set(assessment.sources)
-    if is_stepping or assessment.has_too_wide_a_tail or _is_poor(assessment):
+    if (
+        is_stepping
+        or assessment.jumping_outputs
+        or assessment.has_too_wide_a_tail
+        or _is_poor(assessment)
+    ):
         yield (
             f"The emulator serves poorly here, since {why_it_cannot_serve(assessment)}. Its error "
             "is wider for that. With a budget of some thousands of runs, sampling takes over."
@@ -154,6 +159,8 @@ def why_it_cannot_serve(assessment: EmulatorAssessment) -> str:
     """A clause, to follow "since"."""
     if stepping := [name for name in assessment.stepping_outputs if name in assessment.sources]:
         return f"{stepping[0]} takes only a few separate values"
+    if jumping := assessment.jumping_outputs:
+        return f"{jumping[0]} jumps for some inputs"
     if assessment.has_too_wide_a_tail:
         inputs = assessment.emulator.space.dimension
         return f"a region of failure could hide from its runs among {inputs} inputs"
@@ -166,7 +173,7 @@ def why_it_cannot_serve(assessment: EmulatorAssessment) -> str:
     inputs = assessment.emulator.space.dimension
     if len(assessment.emulator.terms[0][0]) < _RUNS_AN_INPUT * inputs:
         return f"{inputs} inputs are too many for its runs"
-    if term.noise > _NOISY * term.typical_miss:
+    if term.is_noisy:
         return f"{what} is noisy, or changes faster than the runs can follow"
     if np.exp(term.best.kernel.logs[ROUGHNESS]) > _ROUGH:
         return f"{what} has kinks, jumps or sharp peaks"

@@ -68,7 +68,8 @@ class EmulatorPlanner(Planner):
 
     def _towards_tolerance(self, plans: Plans) -> Decision:
         assessment = plans.assessment
-        if self._must_sample(assessment) and (sampling := self._hand_over(plans)):
+        has_jumped = plans.is_tested and assessment.jumping_outputs
+        if (has_jumped or self._must_sample(assessment)) and (sampling := self._hand_over(plans)):
             return sampling
         met = assessment.within_tolerance & ~np.isnan(assessment.criteria.size(assessment.bias))
         hopeless = assessment.indistinguishable_from_zero()
@@ -91,6 +92,12 @@ class EmulatorPlanner(Planner):
             if not (plans.is_tested and is_sure):
                 return self._round(plans, plans.closer_look(), "testing the emulator")
             return self._hand_over(plans) or self._spend(plans)
+        if (
+            plans.is_tested
+            and plans.only_averages_noise(plan)
+            and (sampling := self._hand_over(plans))
+        ):
+            return sampling
         if not plans.is_affordable(plan):
             return self._spend(plans)
         reason = "approaching" if plans.is_tested else "testing the emulator"

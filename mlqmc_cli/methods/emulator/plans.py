@@ -20,6 +20,7 @@ from mlqmc_cli.statistics.levels import RunStatistics
 # The most runs on one level: on the way to a tolerance, where sampling can do the rest, and under
 # a budget. Arithmetic grows with their cube.
 _MOST_FOR_TOLERANCE, _MOST_FOR_BUDGET = 300, 1000
+_MOST_FOR_NOISE = 150
 # A plan aims at this share of the tolerance, which saves the rounds that a near miss would take.
 _AIM = 0.85
 # The share of the tolerance that the bias is taken to need, until its level has been run.
@@ -100,6 +101,11 @@ class Plans:
     def is_saturated(self) -> bool:
         """Whether sampling would make more of a large budget than a rough emulator's runs."""
         return bool(self.have[0] >= _MOST_FOR_TOLERANCE and self._now.decay[0] < 2)
+
+    def only_averages_noise(self, plan: Plan) -> bool:
+        """With so many runs that sampling would do it for less."""
+        is_noisy = [term.is_noisy for term in self.batch.interests[0].ladder.terms]
+        return bool(plan.more[: len(is_noisy)] @ is_noisy > _MOST_FOR_NOISE)
 
     def is_affordable(self, plan: Plan) -> bool:
         return plan.cost <= self.limits.cost * (1 + 1e-12) and plan.more.sum() <= self.limits.runs

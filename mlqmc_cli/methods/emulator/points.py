@@ -21,7 +21,7 @@ _EXPLORING = 0.25
 _KERNELS_POOLED = 4
 # An extreme point is as far out as one in so many, and no input of it beyond this normal score.
 _RAREST_RADIUS, _FARTHEST_EXTREME = 2000, 3.5
-_TURNS = 64
+_TURNS, _REPULSIONS = 64, 200
 # At so many times a limit's distance, a point meets any limit that faces it within 37 degrees.
 _BEYOND_A_LIMIT = 1.25
 # The fastest and slowest that a term's variance is expected to fall, as powers of its runs.
@@ -134,28 +134,32 @@ class _Variances:
 
 
 def extreme_points(space: InputSpace, seed: int, count: int, limit: float = 0.0) -> Floats:
-    """Scores far out: both ways along turned axes, or else as far as can be from each other.
+    """Scores far out, in directions that are as far as can be from each other.
 
     They reach beyond a region of failure whose nearest point lies at the distance `limit`.
     """
     from scipy.special import chdtri
 
     dimension, random = space.dimension, np.random.default_rng([seed, space.dimension])
-    if count == 2 * dimension:
-        # Of a few turns, the one whose directions lean least on single inputs.
-        turns = np.linalg.qr(random.standard_normal((_TURNS, dimension, dimension)))[0]
-        axes = turns[np.argmin(np.abs(turns).max(axis=(1, 2)))]
-        directions = np.vstack([axes, -axes])
+    if dimension == 1 or count < 2:
+        directions = np.outer([1.0, -1.0], np.ones(dimension) / dimension**0.5)
     else:
-        offered = random.standard_normal((4 * CANDIDATES, dimension))
-        offered /= np.linalg.norm(offered, axis=1, keepdims=True)
-        directions = offered[:1]
-        while len(directions) < count:
-            farthest = np.argmin((offered @ directions.T).max(axis=1))
-            directions = np.vstack([directions, offered[farthest]])
+        directions = _spread_over_sphere(random.standard_normal((count, dimension)))
+        # Of a few turns, the one whose directions lean least on single inputs.
+        turned = directions @ np.linalg.qr(random.standard_normal((_TURNS, dimension, dimension)))[0]
+        directions = turned[np.argmin((turned**8).sum(axis=(1, 2)))]
     radius = max(np.sqrt(chdtri(dimension, 1 / _RAREST_RADIUS)), _BEYOND_A_LIMIT * limit)
     farthest_score = max(_FARTHEST_EXTREME, limit + 0.5)
     return np.asarray((radius * directions[:count]).clip(-farthest_score, farthest_score))
+
+
+def _spread_over_sphere(points: Floats) -> Floats:
+    """Unit vectors, moved by ever smaller steps away from their nearest neighbours."""
+    for step in np.geomspace(0.3, 0.01, _REPULSIONS):
+        points /= np.linalg.norm(points, axis=1, keepdims=True)
+        nearness = np.exp(6 * (points @ points.T - 1)) - np.eye(len(points))
+        points -= step * nearness @ points / nearness.sum(axis=1, keepdims=True)
+    return np.asarray(points / np.linalg.norm(points, axis=1, keepdims=True))
 
 
 def untried_values(space: InputSpace, tried: Floats, offered: Floats) -> Floats:

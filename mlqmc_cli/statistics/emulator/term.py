@@ -22,6 +22,8 @@ _RUNS_OF_TRUST = 1.0
 # The error of a term's mean is at least this share of its typical miss over the root of its runs,
 # once it has so many. A run's weight there falls by this rate with its excess squared distance.
 _SHARE_OF_MISSES, _RUNS_FOR_MISSES, _FAR_RUNS = 0.8, 8, 0.3
+# A term is noisy if noise makes this share of its misses. A miss of so many deviations is a jump.
+_NOISY, _JUMP = 0.6, 30.0
 # A batch is predicted only from at least so many earlier runs.
 _FEWEST_TO_PREDICT = 2
 # An input that a coarser term ignores may matter to the next: the logarithm of the most by which
@@ -253,6 +255,20 @@ class Term:
         predicted, deviations = self.last_batch
         squares = ((self.values[self._earlier :] - predicted) / deviations) ** 2
         return float(np.sqrt((squares.sum() + _RUNS_OF_TRUST) / (len(squares) + _RUNS_OF_TRUST)))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether noise makes most of its misses, so that further runs only average it away."""
+        return len(self.values) >= _RUNS_FOR_MISSES and self.noise > _NOISY * self.typical_miss
+
+    @property
+    def largest_jump(self) -> float:
+        """The last batch's largest miss that is far beyond what any smooth function would give."""
+        if not (self.is_tested and self.scale):
+            return 0.0
+        predicted, deviations = self.last_batch
+        misses = np.abs(self.values[self._earlier :] - predicted)
+        return float(misses[misses > _JUMP * deviations].max(initial=0))
 
     @cached_property
     def widening(self) -> float:
