@@ -175,7 +175,7 @@ class Emulating:
     def assess(self, statistics: RunStatistics) -> EmulatorAssessment:
         latest = self._latest
         if latest is None or latest.statistics.counts != statistics.counts:
-            latest = self._latest = _assessed(self._setting, statistics)
+            latest = self._latest = self._assess_anew(statistics)
         described = latest.statistics
         levels = tuple(
             replace(level, cost=(cost := statistics.run_costs[level.level]), fine_cost=cost)
@@ -185,13 +185,23 @@ class Emulating:
             latest, statistics=replace(statistics, layout=described.layout, levels=levels)
         )
 
+    def _assess_anew(self, statistics: RunStatistics) -> EmulatorAssessment:
+        return assessed(self._setting, statistics, *self._fit(statistics))
 
-def _assessed(setting: Setting, statistics: RunStatistics) -> EmulatorAssessment:
-    assert setting.emulation is not None
-    training, own = TrainingSet(statistics.training, setting.emulation.space), statistics.layout
+    def _fit(self, statistics: RunStatistics) -> tuple[TrainingSet, Emulator]:
+        setting, layout = self._setting, statistics.layout
+        assert setting.emulation is not None
+        training = TrainingSet(statistics.training, setting.emulation.space)
+        levels = levels_in_use(training.runs, setting, layout)
+        return training, fitted(training.runs, levels, setting, layout)
+
+
+def assessed(
+    setting: Setting, statistics: RunStatistics, training: TrainingSet, emulator: Emulator
+) -> EmulatorAssessment:
+    own, levels, questioner = statistics.layout, emulator.levels, Questioner(emulator)
     layout = extended_layout(own, setting.derived)
-    criteria, levels = Criteria(setting.goal, layout), levels_in_use(training.runs, setting, own)
-    questioner = Questioner(fitted(training.runs, levels, setting, own))
+    criteria = Criteria(setting.goal, layout)
     answer = answers(questioner, setting, layout)
     variance = answer.variance * np.where(answer.shares.any(axis=0), answer.shares, 1 / len(levels))
     if len(questioner.emulator.terms[0][0]) < FEWEST_FOR_AN_ERROR:

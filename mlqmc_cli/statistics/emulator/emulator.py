@@ -1,7 +1,8 @@
 """An emulator of all outputs: a ladder for each number, or for each principal component."""
 
+import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -125,6 +126,18 @@ class Emulator:
         self._context = Context(self.cloud_features, self.cloud.weights, are_meshes, extrapolate)
         self.features, self.terms = space.features_of(runs.x), runs.terms(levels)
         self.blocks = [self._block(columns) for columns in _sets_of_columns(layout)]
+
+    def within(self, space: InputSpace) -> "Emulator":
+        """The same fit, asked about a part of its inputs' space that has the same features."""
+        found = copy.copy(self)
+        found.space, found.cloud = space, space.cloud(self.seed, "paths", CLOUD_POINTS, space.wider)
+        found.cloud_features = space.features_of(space.at(found.cloud.scores))
+        context = replace(self._context, features=found.cloud_features, weights=found.cloud.weights)
+        found.blocks = [
+            replace(block, ladders=[ladder.on(context) for ladder in block.ladders])
+            for block in self.blocks
+        ]
+        return found
 
     def block_of(self, column: int) -> Block:
         return next(block for block in self.blocks if column in block.columns)

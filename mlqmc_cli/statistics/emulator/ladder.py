@@ -6,6 +6,7 @@ The tail t is extrapolated from the corrections' means, and tau from the parts o
 as the last one does. A value of one sign may be taken by its logarithm throughout.
 """
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -104,6 +105,15 @@ class Ladder:
             self._leaning = np.eye(len(runs), k=-1)
         for position, own in enumerate(runs):
             self.terms.append(self._fitted(own, runs[position - 1], (*seed, position)))
+
+    def on(self, context: Context) -> "Ladder":
+        """The same fit, extrapolated from the corrections on another cloud."""
+        found = copy.copy(self)
+        found.context = context
+        for name in vars(self):
+            if isinstance(getattr(Ladder, name, None), cached_property):
+                delattr(found, name)
+        return found
 
     def _fitted(self, runs: TermRuns, earlier: TermRuns, seed: tuple[int, ...]) -> Term:
         values, features = self.transform.forward(runs.fine), runs.features

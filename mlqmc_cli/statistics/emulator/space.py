@@ -114,6 +114,24 @@ class InputSpace:
         return cloud_of(scores, self.rare_values, spread)
 
 
+class ConditionalSpace(InputSpace):
+    """The first inputs of a space, with the last ones held at the scores `fixed`."""
+
+    def __init__(self, whole: InputSpace, fixed: Floats) -> None:
+        self._fixed, self._free = fixed, whole.dimension - len(fixed)
+        # If none is free, one coordinate that changes nothing stands in.
+        super().__init__(whole.inputs, max(self._free, 1))
+        self.features = whole.features
+        self.rare_values = [each for each in whole.rare_values if max(each.direction) < self._free]
+
+    def completed(self, scores: Floats) -> Floats:
+        """The same points in the whole space."""
+        return np.hstack([scores[:, : self._free], np.tile(self._fixed, (len(scores), 1))])
+
+    def at(self, scores: Floats) -> Floats:
+        return super().at(self.completed(scores))
+
+
 def cloud_of(normal: Floats, rare: list[ListedValue], spread: float = 1.0) -> Cloud:
     """From standard normal points, of which the last few are moved to the `rare` values."""
     scores, points = spread * normal, len(normal)
