@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 NAMES = (
     *("points", "constructions", "flow_cell", "whole_runs", "overhead", "bayesian", "gantner"),
     *("allocation", "reliability", "dakota", "domain_field", "external", "memory", "growth"),
-    *("parallel", "scaling", "headline", "release"),
+    *("parallel", "scaling", "waiting", "headline", "release"),
 )
 
 

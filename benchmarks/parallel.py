@@ -46,7 +46,7 @@ class Timed:
     sampling: float
 
 
-def _mlqmc(folder: Path, *arguments: str, ranks: int | None = None) -> Timed:
+def timed_command(folder: Path, *arguments: str, ranks: int | None = None) -> Timed:
     launcher = [_MPIEXEC, "-n", str(ranks)] if ranks else []
     command = [*launcher, sys.executable, "-m", "mlqmc_cli", *arguments, "-o", "run.h5", "--json"]
     began = time.time()
@@ -69,18 +69,18 @@ def _speed_ups(folder: Path) -> list[Row]:
     (folder / "flow.toml").write_text('seed = 1\nmodel.entry = "darcy"\n')
     (other := folder / "other").mkdir()
     shutil.copy(folder / "flow.toml", other)
-    _mlqmc(folder, "run", "flow.toml", "--fresh", "--set", _fixed(4, 4))  # compiles
+    timed_command(folder, "run", "flow.toml", "--fresh", "--set", _fixed(4, 4))  # compiles
     run = ("run", "flow.toml", "--fresh", "--set", _fixed(8192, 4096, 1024, 128, 16))
     rounds: dict[str, list[tuple[float, float]]] = {"-j 2": [], "2 ranks": []}
     ceilings = []
     for _ in range(_ROUNDS):
-        local = _mlqmc(folder, *run, "-j", "2")
-        one = _mlqmc(folder, *run, "-j", "1")  # between them, since a machine's speed drifts
-        for name, two in zip(rounds, (local, _mlqmc(folder, *run, ranks=2)), strict=True):
+        local = timed_command(folder, *run, "-j", "2")
+        one = timed_command(folder, *run, "-j", "1")  # between them, since a machine's speed drifts
+        for name, two in zip(rounds, (local, timed_command(folder, *run, ranks=2)), strict=True):
             rounds[name].append((one.sampling / two.sampling, one.whole / two.whole))
         # Two cores that share a cache or a physical core cannot give 2, whatever we do.
         with ThreadPoolExecutor(2) as both:
-            apart = both.map(lambda place: _mlqmc(place, *run, "-j", "1"), (folder, other))
+            apart = both.map(lambda place: timed_command(place, *run, "-j", "1"), (folder, other))
             ceilings.append(sum(one.sampling / each.sampling for each in apart))
     rows = []
     for name, ratios in rounds.items():
@@ -104,7 +104,7 @@ def _efficiency(folder: Path) -> Row:
         "method": {"estimator": "plain"},  # a fit would end this linear model's run at once
     }
     (folder / "sleeper.toml").write_text(tomli_w.dumps(study))
-    runs = [_mlqmc(folder, "run", "sleeper.toml", "--fresh", ranks=_RANKS) for _ in range(3)]
+    runs = [timed_command(folder, "run", "sleeper.toml", "--fresh", ranks=_RANKS) for _ in range(3)]
     ideal = sum(level["samples"] * level["cost"] for level in runs[0].summary["levels"]) / _RANKS
     sampling, whole = np.transpose([(run.sampling, run.whole) for run in runs])
     found = (
@@ -120,8 +120,8 @@ def _pools(folder: Path) -> Row:
     study += ("--set", _fixed(65536, 65536, 32768, 8192, 2048))
     off = []
     for _ in range(_ROUNDS):
-        predicted = _mlqmc(folder, "plan", *study, "--fresh").summary["predicted_seconds"]
-        run = _mlqmc(folder, "run", *study, "--fresh")  # the prediction includes the warm-up
+        predicted = timed_command(folder, "plan", *study, "--fresh").summary["predicted_seconds"]
+        run = timed_command(folder, "run", *study, "--fresh")  # the prediction includes the warm-up
         off.append(run.sampling / predicted - 1)
     found = f"{spread(off, '+.0%')} of {predicted:.0f} s"
     case = "Two solvers as pools, time against the plan"

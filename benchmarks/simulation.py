@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mlqmc_cli.commands.context import Context
+from mlqmc_cli.commands.progress import Observer, Progress
 from mlqmc_cli.commands.running.run import Run
 from mlqmc_cli.commands.running.session import open_session
 from mlqmc_cli.commands.setting_up.identity import with_pool_numbers
@@ -120,6 +121,15 @@ class Simulated:
     summary: dict[str, Any]
     seconds: float  # until the run file is sealed
     history: list[Job]
+    shown: list[tuple[float, Progress]]  # with the seconds since the start
+
+
+class _Recorder(Observer):
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self.shown = clock, []
+
+    def show(self, progress: Progress, milestone: bool) -> None:
+        self.shown.append((self._clock(), progress))
 
 
 def simulate(
@@ -130,8 +140,10 @@ def simulate(
     evaluate: Callable[[Evaluator, SampleRange], Evaluated] = Evaluator.evaluate,
 ) -> Simulated:
     """A whole run. Without `wires`, coordinating takes no time, and the result is repeatable."""
-    with open_session(load_study(study), Context()) as session:
-        clock, evaluator = Clock(counts_real_work=wires is not None), session.evaluator
+    clock = Clock(counts_real_work=wires is not None)
+    recorder = _Recorder(clock)
+    with open_session(load_study(study), Context(observer=recorder)) as session:
+        evaluator = session.evaluator
         topology = topology_on_ranks(session.setup, ranks)
         topology = replace(
             topology, pools=with_pool_numbers(topology.pools, session.store.record.identity)
@@ -143,4 +155,5 @@ def simulate(
         session.dispatcher = Dispatcher(executor, evaluator, longest, (), topology, clock)
         began = clock()
         summary = Run(session).complete().summary()
-        return Simulated(summary, clock() - began, executor.history)
+        shown = [(moment - began, progress) for moment, progress in recorder.shown]
+        return Simulated(summary, clock() - began, executor.history, shown)

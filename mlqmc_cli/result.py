@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mlqmc_cli.store.reading import RunReader
 
 EXIT_CODES = {"failed": 1, "unconverged": 3, "interrupted": 75}
+KILLED = "The run was killed. Run the same study again to continue it."
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,5 +51,5 @@ def current_summary(reader: RunReader) -> Summary:
         summary["stored_samples"] = len(reader.index)
         if not is_being_written(reader.path):
             summary["status"] = "interrupted"
-            summary["reason"] = "The run was killed. Run the same study again to continue it."
+            summary["reason"] = KILLED
     return summary

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from mlqmc_cli.cli import doctor, points, report, sampling, solvers, studies
+from mlqmc_cli.cli import doctor, points, report, sampling, solvers, status, studies
 from mlqmc_cli.cli.terminal import complain, prepare_streams
 from mlqmc_cli.core.environment import default_to_one_thread
 from mlqmc_cli.errors import MlqmcError
@@ -48,6 +48,7 @@ for command in (
     *(studies.init, studies.validate, studies.models, studies.schema, doctor.doctor),
 ):
     app.command()(command)
+app.command()(status.status)
 app.command("try")(solvers.try_sample)
 app.command()(solvers.ask)
 app.command()(solvers.tell)

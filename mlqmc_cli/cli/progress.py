@@ -1,13 +1,12 @@
 """Progress on standard error: a live table in a terminal, plain lines in a batch log."""
 
-import os
 import sys
 import time
 from typing import Any
 
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.commands.progress import Observer, Progress
-from mlqmc_cli.core.wording import duration, number, printable, rounded_to_error
+from mlqmc_cli.core.wording import duration, duration_range, number, printable, rounded_to_error
 
 _LOG_SECONDS = (10.0, 600.0)
 _BAR = 24
@@ -21,8 +20,10 @@ def _headline(progress: Progress) -> str:
         parts.append(f"{progress.output} = {value}, error {number(progress.error, 2)}{against}")
     if progress.going_on_for:
         parts.append(f"going on: {progress.going_on_for}")
-    if progress.seconds_left and progress.seconds_left >= 1:
-        parts.append(f"about {duration(progress.seconds_left)} left")
+    if progress.seconds_left and progress.seconds_left[1] >= 1:
+        parts.append(f"{duration_range(*progress.seconds_left)} left")
+    elif progress.round_seconds_left and progress.round_seconds_left[0] >= 1:
+        parts.append(f"this round needs {duration_range(*progress.round_seconds_left)} more")
     return "; ".join(parts)
 
 
@@ -36,7 +37,7 @@ def progress_line(progress: Progress) -> str:
 
 class ProgressPrinter(Observer):
     def __init__(self) -> None:
-        self._interactive = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        self._interactive = terminal.is_interactive(sys.stderr)
         self._live: Any = None
         self._last_line = time.monotonic()
         self._warned: set[str] = set()

@@ -39,6 +39,10 @@ def put_json(document: Any) -> None:
     print(to_json(document, indent=2), file=_reserved[0] if _reserved else sys.stdout, flush=True)
 
 
+def is_interactive(stream: TextIO) -> bool:
+    return stream.isatty() and os.environ.get("TERM") != "dumb"
+
+
 def width() -> int:
     return min(max(shutil.get_terminal_size().columns, 40), 100)
 

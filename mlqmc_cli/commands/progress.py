@@ -8,7 +8,8 @@ class Progress:
     activity: str
     levels: list[tuple[int, int, int]]  # level, samples finished, samples asked for
     seconds: float
-    seconds_left: float | None = None
+    seconds_left: tuple[float, float] | None = None  # a range that holds nine times in ten
+    round_seconds_left: tuple[float, float] | None = None
     output: str | None = None
     estimate: float | None = None
     error: float | None = None

@@ -147,6 +147,9 @@ class Schedule(TypedDict, total=False):
     wall_time: float | None  # if samples could be split freely
     predicted_seconds: float | None
     efficiency: float | None
+    # A low and a high figure that hold nine times in ten, for the cost and for the time.
+    cost_range: list[float] | None
+    seconds_range: list[float] | None
 
 
 class Summary(Answer, Schedule):

@@ -2,10 +2,11 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 # Outside this range a number has too many zeros to count, and gets an exponent.
 _FIXED_POINT = (1e-4, 1e15)
+_TIME_UNITS = (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60))
 
 
 def nearest(word: str, choices: Iterable[str]) -> str | None:
@@ -40,10 +41,21 @@ def printable(text: str) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)):
+    for unit, size in _TIME_UNITS:
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds:.2g} s"
+
+
+def duration_range(low: float, high: float) -> str:
+    """Rounded outwards, so that it holds as often as the exact range does."""
+
+    def rounded(seconds: float, to_whole: Callable[[float], int]) -> str:
+        unit, size = next((each for each in _TIME_UNITS if seconds >= 2 * each[1]), ("s", 1))
+        return f"{to_whole(seconds / size):,} {unit}"
+
+    end = rounded(high, math.ceil)
+    return f"{rounded(low, math.floor)} to {end}" if low >= 1 else f"up to {end}"
 
 
 def byte_size(count: float) -> str:

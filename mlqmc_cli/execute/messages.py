@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import socket
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -57,6 +58,7 @@ class Evaluated:
 @dataclass(frozen=True)
 class Ready:
     max_level: int | None
+    host: str = field(default_factory=socket.gethostname)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:  # workers are started before NumPy is loaded
 # Long enough to hide a message, short enough to balance the load and to stop promptly.
 BATCH_SECONDS = 0.1
 _MOST_GROWTH = 32
+# The standard deviation of the logarithm of a sample's time, before any is seen: as one batch.
+_USUAL_SPREAD = 0.3
 
 
 @dataclass
@@ -27,12 +29,17 @@ class Throughput:
     largest: int = 0
     quickest: float = math.inf  # the shortest batch: at most what a call costs by itself
     gains_from_batching: bool | None = None
+    # Of the logarithms of the batches' seconds a sample: their number, mean and squared deviations.
+    batches: int = 0
+    _log_mean: float = 0.0
+    _log_squares: float = 0.0
 
     def observe(self, timing: Timing) -> None:
         if timing.cold and self.warm:
             return
         if not timing.cold and not self.warm:
             self.samples, self.seconds, self.warm = 0, 0.0, True
+            self.batches, self._log_squares = 0, 0.0
         seconds = max(timing.seconds, 1e-7)
         self.samples += timing.samples
         self.seconds += seconds * timing.cores
@@ -40,6 +47,11 @@ class Throughput:
         each = seconds / timing.samples
         telling = timing.samples >= self.largest / 4 or seconds > BATCH_SECONDS
         self.latest = each if self.latest is None or telling else min(each, self.latest)
+        if telling:
+            self.batches += 1
+            deviation = math.log(each) - self._log_mean
+            self._log_mean += deviation / self.batches
+            self._log_squares += deviation**2 * (1 - 1 / self.batches)
         if timing.samples > 1 and self.warm and self.quickest < math.inf:
             self.gains_from_batching = seconds < 0.7 * timing.samples * self.quickest
         self.largest = max(self.largest, timing.samples)
@@ -48,6 +60,11 @@ class Throughput:
     @property
     def per_sample(self) -> float | None:
         return self.seconds / self.samples if self.samples else None
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the logarithm of a sample's time."""
+        return math.sqrt((_USUAL_SPREAD**2 + self._log_squares) / max(self.batches, 1))
 
     def batch_size(self, usual: float, longest: float, vectorized: bool) -> int:
         if self.latest is None:
@@ -76,6 +93,15 @@ class Throughputs:
     def seconds(self, pool: int, group: Group) -> float | None:
         """Worker-seconds of one sample."""
         return known_or_inferred(group, lambda each: self.of(pool, each).per_sample)
+
+    @property
+    def timed(self) -> list[Group]:
+        return [group for (_, group), each in self._throughputs.items() if each.samples]
+
+    def best_known(self, group: Group) -> Throughput | None:
+        """That of the pool which has timed the most batches of it."""
+        own = [self.of(pool, group) for pool in {pool for pool, _ in self._throughputs}]
+        return max((each for each in own if each.batches), key=lambda t: t.batches, default=None)
 
     def seconds_on_any_pool(self, group: Group) -> float | None:
         """The least, also among the pools of earlier launches."""

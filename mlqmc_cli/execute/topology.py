@@ -65,9 +65,10 @@ class Topology:
     def job_of(self, worker: int, job: Job) -> Job:
         pool = next(pool for pool in self.pools if worker in pool.workers)
         position = worker - pool.workers.start
+        parameters = {**job.model.parameters, **pool.parameters}
         return replace(
             job,
-            model=replace(job.model, parameters={**job.model.parameters, **pool.parameters}),
+            model=replace(job.model, parameters=parameters, worker=worker),
             environment={name: each[position % len(each)] for name, each in pool.env.items()},
             pool=None if pool.name == DEFAULT_POOL else pool.name,
         )

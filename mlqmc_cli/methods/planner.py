@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from mlqmc_cli.core.summary import Status
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.levels import RunStatistics
 
 Points = dict[int, float]  # points per replication, by level, for the telescoping sum
@@ -53,6 +54,7 @@ class Forecast:
     # In place of `points` and `optimal`, if the groups are not those of a telescoping sum.
     groups: Counts | None = None
     optimal_groups: Mapping[Group, float] | None = None
+    is_firm: bool = True  # False: the run may well cost many times more
 
     @classmethod
     def of_groups(cls, counts: Counts, note: str = "") -> "Forecast":
@@ -107,6 +109,31 @@ class Planner(ABC):
 
     def forecast_without_samples(self) -> Forecast | None:
         return None
+
+    def likely_next(self, asked: Counts, forecast: Callable[[], Forecast | None]) -> list[Counts]:
+        """Counts that later rounds are likely to reach, the likeliest first, for idle workers.
+
+        They only extend the groups of the round in hand: forecasts of new groups are often wrong,
+        and the points of a table are chosen by the round that adds it.
+        """
+        streams = {g: n for g, n in asked.items() if g.is_sampled}
+        found = forecast() if streams else None
+        # A forecast from before these groups began, as the emulator's is, says nothing of them.
+        expected = (
+            found.counts
+            if found and len(found.counts.keys() & streams) > len(streams) // 2
+            else None
+        )
+        down, most = self.allowed.down, tuning.CAUTIOUS_GROWTH
+        foreseen: Counts = {
+            group: down(most * n if expected is None else min(most * n, expected.get(group, 0)))
+            for group, n in streams.items()
+        }
+        # Forecasts seldom foresee a doubling, and the fewest samples are often doubled twice.
+        terms = {group: n for group, n in streams.items() if not group.serves}
+        fewest = tuning.FEWEST_OF_DEAREST / self.setting.replications
+        doubled: Counts = {group: down(2 * n) for group, n in terms.items()}
+        return [foreseen, doubled, {g: down(4 * n) for g, n in terms.items() if n <= fewest}]
 
     def first_levels(self, stored: Mapping[int, float], corrections: int) -> list[int]:
         setting, ladder = self.setting, self.setting.ladder

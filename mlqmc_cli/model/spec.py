@@ -70,6 +70,7 @@ class ModelSpec:
     timeout: float | None = None
     several_levels: bool | None = None  # None: the study does not say
     cores: tuple[int, ...] = (1,)  # by level; the last entry holds beyond
+    worker: int = 0  # its working folders bear this number
 
     model_object: "ModelObject | None" = None  # what `entry` stands for, if given from Python
     first_level: int = 0

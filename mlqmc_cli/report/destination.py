@@ -13,7 +13,7 @@ from mlqmc_cli.store.journal import MAGIC
 
 _RUN_SIGNATURES = (b"\x89HDF", MAGIC)
 # A report under one of these names would be taken for a part of a run.
-_RUN_ENDINGS = (".h5", ".hdf5", ".journal", ".lock", ".partial")
+_RUN_ENDINGS = (".h5", ".hdf5", ".journal", ".lock", ".status", ".partial")
 
 
 def format_of(path: Path | None, given: str | None, choices: Sequence[str]) -> str:

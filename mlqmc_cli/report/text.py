@@ -17,7 +17,7 @@ from mlqmc_cli.core.summary import (
     Summary,
     Tolerance,
 )
-from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
+from mlqmc_cli.core.wording import counted, duration, duration_range, number, rounded_to_error
 from mlqmc_cli.methods.analyses import ANALYSES
 from mlqmc_cli.methods.analysis_report import GroupName, Table
 from mlqmc_cli.report.tables import paragraph, sections, table
@@ -197,6 +197,19 @@ def explanations(summary: Summary) -> list[str]:
     return [part["words"] for part in parts if part and part["words"]]
 
 
+def _range_line(summary: Summary) -> str:
+    """Of a plan."""
+    cost, seconds, parts = summary.get("cost_range"), summary.get("seconds_range"), []
+    if cost and cost[0] < cost[1]:
+        if summary["cost_unit"] == "seconds":
+            parts.append(f"costs {duration_range(*cost)} of model time")
+        else:
+            parts.append(f"costs {number(cost[0])} to {number(cost[1])} {summary['cost_unit']}")
+    if seconds:
+        parts.append(f"takes {duration_range(*seconds)}")
+    return f"Nine times in ten, such a run {' and '.join(parts)}." if parts else ""
+
+
 def closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
     if summary["outputs"] and summary["status"] != "planned":
         yield _error_line(summary)
@@ -213,6 +226,7 @@ def closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
             yield f"Predicted cost: {cost}" + (
                 f", about {duration(time)} on {workers}." if time else "."
             )
+            yield _range_line(summary)
             if (efficiency := summary.get("efficiency")) and summary["workers"] > 2:
                 yield f"Predicted parallel efficiency: {efficiency:.0%}."
             yield from _pools_alone(summary["pools"])

@@ -8,6 +8,8 @@ from mlqmc_cli.study.schema import BudgetTable
 
 # Workers are never all busy all the time.
 _EFFICIENCY = 0.9
+# A run without a tolerance spends at least this share of its budget: counts may have to double.
+LEAST_SHARE_SPENT = 0.5
 
 
 class OutOfTime(Exception):

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlqmc_cli.core.groups import Counts, SampleRange, is_ladder, telescoping
+from mlqmc_cli.core.groups import Counts, SampleRange
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.method import Method
-from mlqmc_cli.methods.planner import Decision
+from mlqmc_cli.methods.planner import Decision, Forecast
 from mlqmc_cli.sampling.budget import Budget, OutOfTime
 from mlqmc_cli.sampling.costs import Costs, distinct_samples, runs_by_level
 from mlqmc_cli.sampling.receiver import SampleReceiver
@@ -22,8 +22,6 @@ from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
 from mlqmc_cli.store.writing import MemoryStore
 from mlqmc_cli.study.schema import Study
 
-# Before anything is known, idle workers go ahead to so many times the warm-up.
-_WARMUPS_AHEAD = 8
 # One value whose square overflows lifts the mean of any number of samples above this.
 _HUGE = 1e140
 _CUTS_FOR_RUNS = 6
@@ -79,6 +77,7 @@ class Loop:
         self.budget = Budget(study.budget, dispatcher, seconds)
         self.summariser = Summariser(setting, simulation, dispatcher.job.points, self.sampler)
         self.step: Step | None = None
+        self._forecast: tuple[Step, Forecast] | None = None
 
     def run(self, opening: Decision | None = None) -> Step:
         """Raises OutOfTime if a budget in seconds ends before the first round does."""
@@ -117,7 +116,7 @@ class Loop:
         With `work_ahead`, idle workers begin the samples that later rounds are likely to need.
         """
         tick = functools.partial(self._tick, on_budget)
-        self.sampler.take(counts, tick, self._counts_ahead if work_ahead else dict)
+        self.sampler.take(counts, tick, self._counts_ahead if work_ahead else list)
         self._listener.samples_taken(self)
         assessment = self.assess()
         assert assessment is not None
@@ -125,7 +124,13 @@ class Loop:
 
     def take_first(self, part: Counts, whole: Counts) -> None:
         """Takes `part` of a round first. Only idle workers begin on the rest of `whole`."""
-        self.sampler.fetch(part, functools.partial(self._tick, True), lambda: whole)
+        self.sampler.fetch(part, functools.partial(self._tick, True), lambda: [whole])
+
+    def take_part(self, part: list[SampleRange], whole: Counts) -> None:
+        """Takes these samples of the round `whole`, and no others."""
+        self.sampler.expect(whole, tick := functools.partial(self._tick, True))
+        gaps = [gap for span in part for gap in self.sampler.index.gaps(span)]
+        self.dispatcher.run(gaps, self.sampler.receiver, tick)
 
     def _tick(self, on_budget: bool) -> None:
         self._listener.tick(self)
@@ -194,14 +199,15 @@ class Loop:
         rounds = (*self.sampler.rounds, further)
         return [span for counts in rounds for span in self.sampler.spans(counts)]
 
-    def _counts_ahead(self) -> Counts:
-        """Counts that later rounds will probably reach: half the forecast, or a longer warm-up."""
-        planner, down = self.method.planner, self.setting.allowed.down
-        asked = {group: n for group, n in self.sampler.asked.items() if group.is_sampled}
-        is_limited = self.budget.limits.cost or self.budget.limits.runs
-        if not (planner.adapts and asked and is_ladder(asked)) or is_limited:
-            return {}
-        if self.step is None or self.step.statistics.is_emulated:
-            return {group: down(_WARMUPS_AHEAD * count) for group, count in asked.items()}
-        forecast, first = planner.forecast(self.step.assessment).points, min(asked).level
-        return telescoping({lv: down(count / 2) for lv, count in forecast.items() if lv >= first})
+    def forecast(self) -> Forecast | None:
+        """That of the last round. Made on first use, since a quick run needs none."""
+        if self.step and not (self._forecast and self._forecast[0] is self.step):
+            self._forecast = (self.step, self.method.planner.forecast(self.step.assessment))
+        return self._forecast[1] if self._forecast else None
+
+    def _counts_ahead(self) -> list[Counts]:
+        """None under a budget of work, since the planner may yet want all of it for others."""
+        planner, limits = self.method.planner, self.budget.limits
+        if not planner.adapts or limits.cost or limits.runs is not None:
+            return []
+        return planner.likely_next(self.sampler.asked, self.forecast)

@@ -14,6 +14,8 @@ from mlqmc_cli.sampling.receiver import SampleReceiver
 
 # How long a run that is out of time waits for the samples that are about to finish.
 _SETTLING_SECONDS = 0.3
+# Counts that later rounds are likely to reach, the likeliest first.
+CountsAhead = Callable[[], list[Counts]]
 
 
 class SampleCollector:
@@ -54,21 +56,25 @@ class SampleCollector:
                 tick()
         return found
 
-    def fetch(self, counts: Counts, tick: Callable[[], None], ahead: Callable[[], Counts]) -> None:
-        """Evaluates the samples of `counts` that the store lacks.
-
-        `tick` is called often, and may raise to stop. Idle workers go on to the counts of `ahead`.
-        """
+    def expect(self, counts: Counts, tick: Callable[[], None]) -> list[SampleRange]:
+        """Opens a round, and returns the samples of it that the store lacks."""
         if len({group.fine_alone for group in counts}) < len(counts):
             raise ValueError(f"groups with one finest level share their points: {list(counts)}")
         self.receiver.store.note_designs(counts)
         self.asked, self.receiver.expected = counts, {}
         expected = {span.group: self.moments(span, tick) for span in self.spans(counts)}
         self.receiver.expected = expected
-        gaps = [gap for moments in expected.values() for gap in moments.missing()]
+        return [gap for moments in expected.values() for gap in moments.missing()]
+
+    def fetch(self, counts: Counts, tick: Callable[[], None], ahead: CountsAhead) -> None:
+        """Evaluates the samples of `counts` that the store lacks.
+
+        `tick` is called often, and may raise to stop. Idle workers go on to the counts of `ahead`.
+        """
+        gaps = self.expect(counts, tick)
         self._dispatcher.run(gaps, self.receiver, tick, lambda: self._gaps_beyond(ahead()))
 
-    def take(self, counts: Counts, tick: Callable[[], None], ahead: Callable[[], Counts]) -> None:
+    def take(self, counts: Counts, tick: Callable[[], None], ahead: CountsAhead) -> None:
         """`fetch`, recorded as a finished round. Raises if too many of its samples failed."""
         self.fetch(counts, tick, ahead)
         expected = self.receiver.expected
@@ -88,12 +94,23 @@ class SampleCollector:
         if self.rounds[-1:] != [counts]:
             self.rounds.append(counts)
 
-    def _gaps_beyond(self, counts: Counts) -> list[SampleRange]:
-        spans = self.spans(counts) if self._allowed.extensible else []
-        further = (
-            s.part(self.span(s.group, self.asked.get(s.group, 0)).stop, s.stop) for s in spans
-        )
-        return [gap for span in further for gap in self.index.gaps(span)]
+    def _gaps_beyond(self, ranks: list[Counts]) -> list[list[SampleRange]]:
+        """For each of these counts, the missing samples beyond the round and the counts before."""
+        reached, found = dict(self.asked), []
+        for counts in ranks if self._allowed.extensible else ():
+            further = {group: n for group, n in counts.items() if n > reached.get(group, 0)}
+            spans = (
+                span.part(self.span(span.group, reached.get(span.group, 0)).stop, span.stop)
+                for span in self.spans(further)
+            )
+            found.append([gap for span in spans for gap in self.index.gaps(span)])
+            reached |= further
+        return found
+
+    def lacking(self, counts: Counts) -> dict[Group, int]:
+        """How many samples of these counts the store has yet to get, where it lacks any."""
+        gaps = {span.group: self.index.gaps(span) for span in self.spans(counts)}
+        return {group: sum(gap.size for gap in own) for group, own in gaps.items() if own}
 
     def stored_counts(self, counts: Counts) -> Counts:
         """The largest allowed counts up to `counts` that need no new sample."""

@@ -12,7 +12,7 @@ import threading
 import time
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mlqmc_cli.errors import InputError, MlqmcError
 
@@ -20,6 +20,8 @@ HEARTBEAT_SECONDS = 2.0
 # How long a silent owner on another machine is watched. Only a change in the file's time shows
 # life: comparing it with our own would need two clocks that agree.
 _WATCH_SECONDS = 15.0
+# `mlqmc status` watches only for a few heartbeats, since it takes nothing over.
+_GLANCE_SECONDS = 3 * HEARTBEAT_SECONDS
 # A takeover is a few file operations. One that lasts longer than this was killed.
 _TAKEOVER_SECONDS = 5.0
 
@@ -61,13 +63,14 @@ def _read(path: Path) -> tuple[dict[str, Any], os.stat_result] | None:
         return {}, status
 
 
-def _lives(path: Path, owner: dict[str, Any], status: os.stat_result, watch: bool) -> bool:
+def _lives(path: Path, owner: dict[str, Any], status: os.stat_result, watch: float) -> bool:
+    """An owner on another machine is watched for up to `watch` seconds."""
     if owner.get("machine") == _machine():
         copied = owner.get("inode") != status.st_ino
         return not copied and _process_birth(int(owner["pid"])) == owner.get("birth")
     if not watch:  # a report must not wait, and a wrong guess costs it only the word "running"
         return bool(owner) and time.time() - status.st_mtime < 4 * _WATCH_SECONDS
-    deadline = time.monotonic() + (_WATCH_SECONDS if owner else 1.0)
+    deadline = time.monotonic() + (watch if owner else 1.0)
     while time.monotonic() < deadline:
         time.sleep(0.2)
         if (now := _read(path)) is None:
@@ -80,8 +83,33 @@ def _lives(path: Path, owner: dict[str, Any], status: os.stat_result, watch: boo
 def is_being_written(run_file: Path) -> bool:
     with contextlib.suppress(OSError):
         if found := _read(_lock_path(run_file)):
-            return _lives(_lock_path(run_file), *found, watch=False)
+            return _lives(_lock_path(run_file), *found, watch=0)
     return False
+
+
+class Writer(NamedTuple):
+    host: str
+    pid: int | None
+
+    @classmethod
+    def of(cls, owner: dict[str, Any]) -> "Writer":
+        return cls(str(owner.get("machine", "?")).partition(" ")[0], owner.get("pid"))
+
+
+def live_writer(run_file: Path) -> Writer | None:
+    """Surer than `is_being_written`, but it may take a few seconds.
+
+    A lock on another machine that looks old is watched, since the clocks may differ.
+    """
+    path = _lock_path(run_file)
+    with contextlib.suppress(OSError):
+        if found := _read(path):
+            owner, status = found
+            is_fresh = abs(time.time() - status.st_mtime) < _GLANCE_SECONDS
+            is_remote = owner.get("machine") != _machine()
+            if (is_remote and is_fresh) or _lives(path, owner, status, watch=_GLANCE_SECONDS):
+                return Writer.of(owner)
+    return None
 
 
 class WriterLock:
@@ -90,18 +118,18 @@ class WriterLock:
         self._token = uuid.uuid4().hex
         while not self._create():
             if found := _read(self._path):
-                if _lives(self._path, *found, watch=True):
+                if _lives(self._path, *found, watch=_WATCH_SECONDS):
                     raise self._refusal(found[0])
                 self._remove_dead(found[1])
         self._released = threading.Event()
         threading.Thread(target=self._beat, daemon=True, name="mlqmc-lock").start()
 
     def _refusal(self, owner: dict[str, Any]) -> InputError:
-        host = str(owner.get("machine", "?")).split()[0]
+        host, pid = Writer.of(owner)
         return InputError(
-            f"Another mlqmc (process {owner.get('pid', '?')} on {host}) is already running and "
+            f"Another mlqmc (process {pid or '?'} on {host}) is already running and "
             f"writing {self._run_file}. Wait for it, stop it, or choose another file with -o. "
-            "`mlqmc report` shows its progress."
+            "`mlqmc status` shows its progress."
         )
 
     def _create(self) -> bool:

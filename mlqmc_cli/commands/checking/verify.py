@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
@@ -37,6 +38,8 @@ from mlqmc_cli.study.loading import LoadedStudy
 
 # A computed reference this much tighter adds 2% to the measured root-mean-square error.
 _REFERENCE_TIGHTER = 5
+# The time left is given once so many runs have ended. Its range is for 90%.
+_RUNS_FOR_A_PACE, _Z_90 = 4, 1.645
 _Z_95 = 1.959963984540054
 _MOST_ERRORS_STORED = 2000
 
@@ -178,10 +181,19 @@ def _run_trials(session: Session, trials: list[Trial]) -> list[Json]:
                 )
             store.note(diagnostics={key(reply.task): reply.outcome})
         left, seconds = len(waiting) + executor.busy, time.monotonic() - began
-        eta = seconds * left / (to_do - left) if left < to_do else None
+        eta = _seconds_left(seconds, to_do - left, left, executor.capacity)
         activity = f"verify, {len(trials) - left} of {len(trials)} runs"
         context.observer.show(Progress(activity, [], seconds, eta), milestone=False)
     return [done[key(trial)] for trial in trials]
+
+
+def _seconds_left(seconds: float, done: int, left: int, workers: int) -> tuple[float, float] | None:
+    """A run's time is taken to vary by as much as its mean. Each worker is partway through one."""
+    if done < _RUNS_FOR_A_PACE or not left:
+        return None
+    factor = math.exp(_Z_90 * math.sqrt(1 / done + 1 / left))
+    least, most = max(left - workers, 0) / (done + workers), max(left, workers) / done
+    return seconds * least / factor, seconds * most * factor
 
 
 def _on_common_grid(session: Session, result: Json, finest: int) -> dict[str, dict[str, Floats]]:

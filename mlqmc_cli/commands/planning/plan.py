@@ -9,6 +9,8 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.planning.plan_from_estimates import plan_from_covariance, plan_without_model
 from mlqmc_cli.commands.planning.plan_summary import plan_summary
+from mlqmc_cli.commands.planning.ranges import add_ranges
+from mlqmc_cli.commands.planning.spending import may_take, may_warm_up
 from mlqmc_cli.commands.planning.wall_time import Speeds
 from mlqmc_cli.commands.running.monitor import Monitor, disk_warning
 from mlqmc_cli.commands.running.run_file_access import sealed_afterwards
@@ -20,9 +22,10 @@ from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescopin
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.planner import Planner
+from mlqmc_cli.methods.planner import Forecast, Planner
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.loop import Loop
+from mlqmc_cli.sampling.pace import Pace
 from mlqmc_cli.study.loading import LoadedStudy
 
 # A level is timed on at least this many samples, and on more for up to this long.
@@ -64,6 +67,8 @@ def _take_cheap_rounds(loop: Loop, assessment: Assessment) -> Assessment:
         seconds = cost * loop.costs.seconds_per_cost(statistics)
         if cost > _CHEAP_SHARE * whole or seconds > _CHEAP_SECONDS:
             break
+        if not may_take(loop, decision.counts):
+            break
         assessment = loop.take(decision.counts)
     return assessment
 
@@ -80,6 +85,8 @@ def _time_cheap_levels(loop: Loop, assessment: Assessment) -> Assessment:
             counts[group] = max(
                 count, setting.allowed.down(min(enough, expected.get(group.level, 0) / 8))
             )
+        if not may_take(loop, counts):
+            break
         loop.take(dict(counts))
     loop.sampler.rounds = rounds
     return loop.take(assessment.statistics.counts)
@@ -89,7 +96,7 @@ def _seconds_by_pool(loop: Loop, topology: Topology, costs: Mapping[Group, float
     """A sample's seconds, as (group, pool). On unsampled levels they grow as the cost does."""
     rows: list[Floats] = []
     for below, group in itertools.pairwise([next(iter(costs)), *costs]):
-        if group not in loop.sampler.asked:
+        if rows and not (group in loop.sampler.asked and loop.costs.measured(group)):
             allowed = [pool.allows(group.level) for pool in topology.pools]
             grown = rows[-1] * costs[group] / costs[below]
             row = np.where(allowed & np.isfinite(grown), grown, np.inf)
@@ -101,9 +108,47 @@ def _seconds_by_pool(loop: Loop, topology: Topology, costs: Mapping[Group, float
     return np.array(rows)
 
 
+def _speeds(loop: Loop, topology: Topology, costs: Mapping[Group, float]) -> Speeds:
+    shared = (
+        (loop.costs.weights, loop.costs.lambda_) if len(topology.pools) > 1 else (np.ones(1), 0.5)
+    )
+    return Speeds(topology, _seconds_by_pool(loop, topology, costs), *shared)
+
+
+def _plan_from_timings(session: Session, loop: Loop, topology: Topology, warm_up: Counts) -> Result:
+    """For a budget whose tenth does not cover the warm-up."""
+    setup, dispatcher = session.setup, loop.dispatcher
+    known = setup.planner.forecast_without_samples()
+    forecast = known or Forecast.of_groups(warm_up)
+    costs = {
+        group: setup.setting.cost(group)
+        if setup.setting.cost
+        else Pace(dispatcher, loop.costs).work_of(group)
+        for group in forecast.counts
+    }
+    speeds = _speeds(loop, topology, costs) if dispatcher.throughputs.timed else None
+    summary = plan_summary(setup, session.seed, forecast, costs, speeds)
+    add_ranges(summary, loop, forecast, None)
+    summary["reason"] = (
+        "A plan spends at most a tenth of the budget, which does not cover the warm-up."
+    )
+    if not known:
+        summary["reason"] += " So the prediction is only that of the run's first round."
+    summary["seconds"] = session.seconds
+    summary = jsonable(summary)
+    if not session.store.record.progress.get("aim"):
+        session.store.note(
+            study=session.study_as_run(), summary=summary, progress={"only_checked": False}
+        )
+    return Result(summary, session.store.shown)
+
+
 def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Result:
     setup, store, study = session.setup, session.store, session.setup.loaded.study
-    assessment = loop.take(_warm_up_counts(setup.planner, session.stored_counts(loop)))
+    warm_up = _warm_up_counts(setup.planner, session.stored_counts(loop))
+    if not may_warm_up(loop, warm_up):
+        return _plan_from_timings(session, loop, topology, warm_up)
+    assessment = loop.take(warm_up)
     if not study.budget.seconds:
         if study.method.allocation == "auto":
             assessment = _take_cheap_rounds(loop, assessment)
@@ -113,11 +158,12 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
     forecast = setup.planner.forecast(assessment)
     counts = forecast.counts
     costs = {group: setup.planner.cost_of(group, assessment.statistics) for group in counts}
-    shared = (
-        (loop.costs.weights, loop.costs.lambda_) if len(topology.pools) > 1 else (np.ones(1), 0.5)
-    )
-    speeds = Speeds(topology, _seconds_by_pool(loop, topology, costs), *shared)
-    summary = plan_summary(setup, session.seed, forecast, costs, speeds)
+    summary = plan_summary(setup, session.seed, forecast, costs, _speeds(loop, topology, costs))
+    add_ranges(summary, loop, forecast, assessment)
+    if not (forecast.is_firm or summary["cost_range"] or forecast.note):
+        summary["warnings"].append(
+            "The output has rare jumps or spikes, so the run may cost many times the prediction."
+        )
     answer = summaries.answer(assessment)
     summary.update({"outputs": answer["outputs"], "rates": answer["rates"]})
     summary["seconds"] = session.seconds

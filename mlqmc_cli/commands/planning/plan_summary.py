@@ -35,6 +35,7 @@ def plan_summary(
     summary["warnings"] += [forecast.note] if forecast.note else []
     summary["split"] = summaries.split_in_words(setup.setting.goal, forecast.theta)
     summary.update({"wall_time": None, "predicted_seconds": None, "efficiency": None})
+    summary.update({"cost_range": None, "seconds_range": None})
     if speeds:
         if not setup.planner.adapts:
             speeds = replace(speeds, lambda_=math.inf)

@@ -1,28 +1,30 @@
 """Watches over a loop: stop requests, checkpoints, progress, disk space and the model's files."""
 
 import shutil
-import time
 from collections import Counter
+from dataclasses import replace
 
 from mlqmc_cli.commands.progress import Progress
 from mlqmc_cli.commands.running.session import Session
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import Counts, SampleRange
 from mlqmc_cli.core.wording import byte_size
 from mlqmc_cli.methods.runaway import Forecasts
 from mlqmc_cli.sampling.loop import Listener, Loop, Step
+from mlqmc_cli.sampling.time_left import TimeLeft, round_left
 from mlqmc_cli.statistics.derived import extended_layout
 from mlqmc_cli.statistics.goal import Criteria
 from mlqmc_cli.store.sealing import sealed_bytes
 
-_PROGRESS_SECONDS = 0.25
+# The time left takes a look at every worker's batch, so large jobs show it less often.
+_PROGRESS_SECONDS, _SECONDS_PER_WORKER = 0.25, 1e-3
 
 
 class Monitor(Listener):
     def __init__(self, session: Session, activity: str) -> None:
         self.session, self._activity, self._observer = session, activity, session.context.observer
         self.warnings: list[str] = []
-        self._forecasts = Forecasts()
-        self._last_shown = time.monotonic()
+        self._forecasts, self._time_left = Forecasts(), TimeLeft()
+        self._last_shown, self._round_shown = session.dispatcher.clock(), Counts()
         self._chunks_seen, self._inspected = 0, (0, 0)
 
     def tick(self, loop: Loop) -> None:
@@ -30,7 +32,12 @@ class Monitor(Listener):
         self.session.context.stop.check()
         if self.session.checkpoint_if_due():
             self.checkpoint_made(loop)
-        if time.monotonic() - self._last_shown > _PROGRESS_SECONDS:
+        pause = max(_PROGRESS_SECONDS, _SECONDS_PER_WORKER * loop.dispatcher.executor.capacity)
+        # A sample that is evaluated in this very process may keep the next tick away for hours.
+        is_new_round = (
+            loop.sampler.asked is not self._round_shown and loop.sampler.receiver.expected
+        )
+        if is_new_round or loop.dispatcher.clock() - self._last_shown > pause:
             self._show(loop, milestone=False)
 
     def checkpoint_made(self, loop: Loop) -> None:
@@ -56,27 +63,30 @@ class Monitor(Listener):
             self._observer.warn(warning)
 
     def _show(self, loop: Loop, milestone: bool) -> None:
-        self._last_shown = time.monotonic()
+        self._last_shown, self._round_shown = loop.dispatcher.clock(), loop.sampler.asked
         sampler, expected = loop.sampler, loop.sampler.receiver.expected
         done, wanted = Counter[int](), Counter[int]()
         for span in sampler.spans(sampler.asked):
             done[span.level] += expected[span.group].samples if expected else 0
             wanted[span.level] += span.size
         levels = [(level, done[level], wanted[level]) for level in sorted(wanted)]
-        times = (self.session.seconds, _seconds_left(loop, between_rounds=milestone))
-        progress = Progress(self._activity, levels, *times)
+        of_round = round_left(loop, between_rounds=milestone)
+        left = of_round and self._time_left.of(loop, of_round)
+        progress = Progress(self._activity, levels, self.session.seconds, left, of_round)
         if loop.step:
             found = loop.step.assessment
-            progress = Progress(
-                f"{self._activity}, round {len(sampler.rounds) + (not milestone)}",
-                levels,
-                *times,
-                found.criteria.label(found.worst),
-                float(found.estimate[found.worst_column]),
-                float(found.criteria.size(found.error)[found.worst]),
-                float(found.error_scale[found.worst]) if found.goal.has_tolerance else None,
-                _why_it_goes_on(loop.step),
+            progress = replace(
+                progress,
+                activity=f"{self._activity}, round {len(sampler.rounds) + (not milestone)}",
+                output=found.criteria.label(found.worst),
+                estimate=float(found.estimate[found.worst_column]),
+                error=float(found.criteria.size(found.error)[found.worst]),
+                tolerance=float(found.error_scale[found.worst])
+                if found.goal.has_tolerance
+                else None,
+                going_on_for=_why_it_goes_on(loop.step),
             )
+        self.session.status.show(progress)
         self._observer.show(progress, milestone)
 
     def _check_disk(self, loop: Loop) -> None:
@@ -101,15 +111,6 @@ def _why_it_goes_on(step: Step) -> str:
     if not found.within_tolerance.all():
         return "the tolerance is relative to the smallest mean that the error allows"
     return "tolerance.theta is not met yet" if step.decision.is_forecast else step.decision.reason
-
-
-def _seconds_left(loop: Loop, between_rounds: bool) -> float | None:
-    seconds, step = loop.dispatcher.backlog(), loop.step
-    if step and step.decision.counts and (later := step.decision.cost_to_go):
-        if not between_rounds:
-            later -= loop.method.planner.price_of(step.decision.counts, step.statistics)
-        seconds += max(later, 0) * loop.costs.seconds_per_cost(step.statistics)
-    return seconds / loop.dispatcher.executor.capacity or None
 
 
 def disk_warning(session: Session, spans: list[SampleRange], growth: float = 1.0) -> list[str]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mlqmc_cli.commands.context import Context
+from mlqmc_cli.commands.running.status_writer import StatusWriter
 from mlqmc_cli.commands.setting_up.identity import (
     START_OVER,
     changed_files,
@@ -67,6 +68,7 @@ class Session:
     store: RunStore
     dispatcher: Dispatcher
     watch: ModelWatch
+    status: StatusWriter
 
     @property
     def seed(self) -> int:
@@ -192,7 +194,9 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
         kind = OfflineDispatcher if context.offline else Dispatcher
         dispatcher = kind(executor, evaluator, longest_batch, store.record.timings, topology)
         watch = ModelWatch(store, files, simulation)
-        session = Session(context, setup, evaluator, store, dispatcher, watch)
+        status = StatusWriter(store.path, dispatcher, context.stop.started)
+        stack.callback(status.close)
+        session = Session(context, setup, evaluator, store, dispatcher, watch, status)
         change: Json = {
             "identity": identity,
             "launches": [_launch_entry(loaded, executor, context)],

@@ -1,10 +1,11 @@
 """Cuts a round into batches, and keeps every worker fed."""
 
+import functools
 import gc
 import math
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from mlqmc_cli.core.chunk import Chunk, Timing
 from mlqmc_cli.core.counts import call_size
@@ -13,6 +14,7 @@ from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
 from mlqmc_cli.execute.messages import Evaluated, Lost, Reply
 from mlqmc_cli.execute.scheduling.backlog import Backlog
+from mlqmc_cli.execute.scheduling.look_ahead import LookAhead, Outlook
 from mlqmc_cli.execute.scheduling.pools import PoolStrategy
 from mlqmc_cli.execute.scheduling.replies import (
     PendingBatch,
@@ -62,15 +64,17 @@ class Dispatcher:
             Throughputs(history),
         )
         self._longest = max(min(longest_batch, (self.job.timeout or 1e9) / 4), _SHORTEST_BATCH)
-        self._clock, self._began = clock, clock()
+        self.clock, self._began = clock, clock()
         self._coordination = COORDINATION_SECONDS
-        view = SchedulerView(
+        self.weight = functools.cache(self._relative_work)
+        self._view = SchedulerView(
             executor,
             self.topology,
             self.throughputs,
             self.job.points.replications,
             clock,
-            self._weight,
+            self.weight,
+            self.expected_seconds,
         )
         kind = (
             PoolStrategy
@@ -79,14 +83,17 @@ class Dispatcher:
             if self.topology.full
             else DynamicStrategy
         )
-        self._strategy, self._speculative = kind(view), DynamicStrategy(view)
+        self._strategy = kind(self._view)
         self._may_go_ahead = (
             kind is DynamicStrategy
             and self.job.keep_samples
             and executor.capacity >= _WORKERS_WORTH_GOING_AHEAD
         )
-        self._backlog, self._ahead = Backlog(), Backlog()
-        self._outlook: Callable[[], Iterable[SampleRange]] | None = None
+        self._backlog = Backlog()
+        self._outlook: Outlook | None = None
+        self._ahead: LookAhead | None = None
+        self._round_ended: float | None = None
+        self.pause = 0.0  # seconds between the last two rounds, in which the planner decided
         self._pending: OrderedDict[int, PendingBatch] = OrderedDict()  # by worker, oldest first
         self._awaited = 0
         self._unread: deque[tuple[Reply, PendingBatch | None]] = deque()
@@ -98,7 +105,7 @@ class Dispatcher:
         wanted: Iterable[SampleRange],
         receiver: Receiver,
         tick: Callable[[], None],
-        outlook: Callable[[], Iterable[SampleRange]] | None = None,
+        outlook: Outlook | None = None,
     ) -> None:
         """`tick` is called often, and ends the round early by raising.
 
@@ -106,8 +113,8 @@ class Dispatcher:
         """
         self._backlog = self._reader.backlog = Backlog(wanted)
         self._strategy.begin(self._backlog)
-        self._speculative.begin(Backlog())
-        self._outlook = outlook if self._may_go_ahead else None
+        self._ahead, self._outlook = None, outlook if self._may_go_ahead else None
+        self.pause = 0.0 if self._round_ended is None else self.clock() - self._round_ended
         for batch in self._pending.values():
             usable = batch.keep and self.job.keep_samples
             batch.claimed = self._backlog.remove(batch.span) if usable else []
@@ -115,14 +122,13 @@ class Dispatcher:
         sized_up = -math.inf
         while self._strategy.pending or self._awaited:
             tick()
-            if self._clock() - sized_up > _POLL_SECONDS:
+            if self.clock() - sized_up > _POLL_SECONDS:
                 self.executor.expect(self.backlog())
-                sized_up = self._clock()
-            self._look_ahead()
+                sized_up = self.clock()
             more_to_send = self._feed(receiver)
-            since = self._clock()
+            since = self.clock()
             replies = self.executor.collect(0.0 if more_to_send else _POLL_SECONDS)
-            since = since if more_to_send else self._clock()
+            since = since if more_to_send else self.clock()
             # Workers get their next batch before their last is written, unless it went wrong.
             went_well = [self._receive(reply) for reply in replies]
             if replies and all(went_well) and not self.executor.evaluates_inline:
@@ -132,7 +138,8 @@ class Dispatcher:
             while self._unread:
                 self._reader.read(*self._unread.popleft(), receiver)
             if replies:
-                self._learn_coordination(self._clock() - since, len(replies))
+                self._learn_coordination(self.clock() - since, len(replies))
+        self._round_ended = self.clock()
 
     def evaluate_again(
         self, span: SampleRange, pool: WorkerPool, receiver: Receiver, tick: Callable[[], None]
@@ -144,7 +151,7 @@ class Dispatcher:
             self.executor.expect(0.0)
             cores = self.topology.cores(span.level)
             if batch is None and (workers := self.executor.find(pool.workers, cores)):
-                batch = PendingBatch(span, pool, cores, self._clock(), keep=False, claimed=[])
+                batch = PendingBatch(span, pool, cores, self.clock(), keep=False, claimed=[])
                 self._pending[workers.start] = batch
                 self.executor.submit(Batch(span), workers)
             for reply in self.executor.collect(_POLL_SECONDS):
@@ -157,13 +164,37 @@ class Dispatcher:
 
     def drain(self, receiver: Receiver, timeout: float) -> None:
         """After a stop: keeps the samples that are about to finish."""
-        deadline = self._clock() + (timeout and max(timeout, 1.5 * self._usual_batch))
-        while self._unread or (self.executor.busy and self._clock() < deadline):
+        deadline = self.clock() + (timeout and max(timeout, 1.5 * self._usual_batch))
+        while self._unread or (self.executor.busy and self.clock() < deadline):
             if not self._unread:
                 for reply in self.executor.collect(_POLL_SECONDS):
                     self._receive(reply)
                 continue
             self._reader.salvage(*self._unread.popleft(), receiver)
+
+    def in_flight(self) -> list[tuple[int, PendingBatch]]:
+        """Each busy worker with its batch. Another thread may ask."""
+        return list(dict(self._pending).items())
+
+    @property
+    def waiting(self) -> Mapping[Group, int]:
+        """The round's samples that have not been handed out."""
+        return self._backlog.left
+
+    @property
+    def age(self) -> float:
+        return self.clock() - self._began
+
+    def expected_seconds(self, group: Group) -> float | None:
+        """The wall time of a sample. If it is untimed, that of the nearest in cost, scaled."""
+        throughputs, cores = self.throughputs, self.topology.cores(group.level)
+        if seconds := throughputs.seconds_on_any_pool(group):
+            return seconds / cores
+        ratios = {each: self.weight(group) / self.weight(each) for each in throughputs.timed}
+        if not ratios:
+            return None
+        nearest = min(ratios, key=lambda each: abs(math.log(ratios[each])))
+        return (throughputs.seconds_on_any_pool(nearest) or 0.0) * ratios[nearest] / cores
 
     def backlog(self) -> float:
         """Seconds of work not yet handed out. An untimed level is as slow as the oldest batch."""
@@ -181,9 +212,9 @@ class Dispatcher:
         return sum(count * seconds(group) for group, count in self._backlog.left.items())
 
     def _longest_wait(self) -> float:
-        return self._clock() - next(iter(self._pending.values())).began if self._pending else 0.0
+        return self.clock() - next(iter(self._pending.values())).began if self._pending else 0.0
 
-    def _weight(self, group: Group) -> float:
+    def _relative_work(self, group: Group) -> float:
         simulation = self.evaluator.simulation
         return simulation.cost(group) if simulation.declares_cost else 2.0**group.level
 
@@ -199,7 +230,7 @@ class Dispatcher:
     @property
     def _usual_batch(self) -> float:
         """Batches lengthen with the run, to keep its index small, and with the workers."""
-        for_age = min(max((self._clock() - self._began) / 100, BATCH_SECONDS), 1.0)
+        for_age = min(max(self.age / 100, BATCH_SECONDS), 1.0)
         return min(max(for_age, 10 * self._coordinated_batch), self._longest)
 
     def _feed(self, receiver: Receiver) -> bool:
@@ -208,38 +239,37 @@ class Dispatcher:
             if self._strategy.pending:
                 if not (placement := self._strategy.choose()):
                     return False
-                self._send(self._strategy, placement, self._backlog, receiver)
-            elif self._goes_ahead() and (placement := self._speculative.choose()):
-                self._send(self._speculative, placement, self._ahead, receiver)
+                self._send(placement, self._backlog, receiver)
+            elif (ahead := self._look_ahead()) and (
+                found := ahead.choose(self._reader.failed_ahead)
+            ):
+                self._send(*found, receiver)
             else:
                 return False
         return True
 
-    def _look_ahead(self) -> None:
-        """Early in the round, while the workers are busy and the coordinator has time."""
-        if self._outlook and self._longest_wait() > _WAIT_WORTH_GOING_AHEAD:
-            self._ahead, self._outlook = Backlog(self._outlook()), None
-            for batch in self._pending.values():
-                self._ahead.remove(batch.span)
-            self._speculative.begin(self._ahead)
+    def _look_ahead(self) -> LookAhead | None:
+        """Made once the round's work is handed out, unless the round is too short to gain."""
+        if self._outlook and self._awaited:
+            groups = {batch.span.group for batch in self._pending.values()}
+            longest = max(self._longest_wait(), *(self.expected_seconds(g) or 0 for g in groups))
+            if longest > _WAIT_WORTH_GOING_AHEAD:
+                ranks, self._outlook = self._outlook(), None
+                self._ahead = LookAhead(self._view, ranks, self._pending.values(), self.pause)
+        return self._ahead
 
-    def _goes_ahead(self) -> bool:
-        for group in self._reader.failed_ahead & self._ahead.left.keys():
-            self._ahead.remove(SampleRange(group, 0, 2**63))
-        return self._speculative.pending
-
-    def _send(
-        self, strategy: DynamicStrategy, placement: Placement, backlog: Backlog, receiver: Receiver
-    ) -> None:
+    def _send(self, placement: Placement, backlog: Backlog, receiver: Receiver) -> None:
         task: Probe | Batch
         task = (
             Probe(placement.probe) if placement.probe else self._cut(placement, backlog, receiver)
         )
-        strategy.sent(placement, task.span)
         batch = PendingBatch(
-            task.span, placement.pool, len(placement.workers), self._clock(), placement.keep
+            task.span, placement.pool, len(placement.workers), self.clock(), placement.keep
         )
-        batch.claimed = None if backlog is self._backlog else []
+        if backlog is self._backlog:
+            self._strategy.sent(placement, task.span)
+        else:
+            batch.claimed = []
         self._pending[placement.workers.start] = batch
         self._awaited += batch.awaited
         self.executor.submit(task, placement.workers)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.execute.scheduling.look_ahead import Outlook
 from mlqmc_cli.execute.scheduling.replies import Receiver
 from mlqmc_cli.execute.stopping import Interrupted
 
@@ -18,7 +19,7 @@ class OfflineDispatcher(Dispatcher):
         wanted: Iterable[SampleRange],
         receiver: Receiver,
         tick: Callable[[], None],
-        outlook: Callable[[], Iterable[SampleRange]] | None = None,
+        outlook: Outlook | None = None,
     ) -> None:
         self.missing = tuple(wanted)
         if self.missing:

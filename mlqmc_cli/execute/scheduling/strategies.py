@@ -23,6 +23,7 @@ class SchedulerView:
     replications: int
     clock: Callable[[], float]
     weight: Callable[[Group], float]  # the relative work of a sample that has not been timed
+    expected_seconds: Callable[[Group], float | None]  # None until any sample has been timed
 
 
 class Placement(NamedTuple):
@@ -84,13 +85,13 @@ class DynamicStrategy:
 
         Then each level's first quick samples, which show errors early; then the longest.
         """
-        level, head = group.level, self._backlog.head(group)
+        level, head, weight = group.level, self._backlog.head(group), self._view.weight(group)
         latest = self._view.throughputs.of(pool.number, group).latest
         rank: tuple[int, float]
         if latest is None:
-            rank = (1, level) if group in self._started else (2, -level)
+            rank = (1, weight) if group in self._started else (2, -weight)
         elif head.start < 2 * self._view.replications and latest < BATCH_SECONDS / 8:
-            rank = (2, -level)
+            rank = (2, -weight)
         else:
             rank = (0, latest)
         return (self._view.topology.cores(level), head in self._backlog.suspects, *rank)

@@ -143,7 +143,8 @@ class AutoPlanner(GuardedPlanner):
             bias = biases[len(plan.terms) - len(predictions.present)]
             theta = self.goal.theta_for(min(ratio(bias, assessment.aim).max(), 1))
         points = predictions.by_level(plan.points)
-        return Forecast(points, {level: float(n) for level, n in points.items()}, theta, note)
+        optimal = {level: float(n) for level, n in points.items()}
+        return Forecast(points, optimal, theta, note, is_firm=not predictions.has_rare_jumps)
 
 
 def _barely_fall(assessment: GuardedAssessment) -> bool:

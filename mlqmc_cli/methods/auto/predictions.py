@@ -191,13 +191,22 @@ class Predictions:
         return another_level(planner, self.assessment)
 
     @property
+    def _kurtosis(self) -> Floats:
+        """Of the worst output's corrections, by level."""
+        column = self.assessment.worst_column
+        return np.array([level.correction.kurtosis[column] for level in self.statistics.all_levels])
+
+    @property
+    def has_rare_jumps(self) -> bool:
+        """Whether some level shows them, or the finest has yet to show any correction."""
+        finest = self.statistics.all_levels[-1].correction
+        is_rare = self._kurtosis[1:].max(initial=0) > tuning.KURTOSIS_OF_RARE_JUMPS
+        return bool(is_rare or finest.variance[self.assessment.worst_column] == 0)
+
+    @property
     def _has_jumps(self) -> bool:
-        """Whether the worst output's corrections do: rarely on any level, or on the last two."""
-        column, levels = self.assessment.worst_column, self.statistics.all_levels
-        kurtosis = np.array([level.correction.kurtosis[column] for level in levels])
-        is_rare = kurtosis[1:].max(initial=0) > tuning.KURTOSIS_OF_RARE_JUMPS
-        is_blank = levels[-1].correction.variance[column] == 0
-        return bool(is_rare or is_blank or kurtosis[-2:].max() > tuning.KURTOSIS_OF_JUMPS)
+        """Rare ones, or any on the last two levels."""
+        return self.has_rare_jumps or bool(self._kurtosis[-2:].max() > tuning.KURTOSIS_OF_JUMPS)
 
     @property
     def _shows_finest_mean(self) -> bool:

@@ -182,15 +182,16 @@ class EmulatorPlanner(Planner):
         if not isinstance(assessment, EmulatorAssessment):
             return self._sampling.forecast(assessment)
         plans, note = Plans(assessment), "The emulator chooses its runs as it learns."
-        plan = plans.to_tolerance() if self.goal.has_tolerance else None
+        plan, is_firm = plans.to_tolerance() if self.goal.has_tolerance else None, True
         if not (plan and plans.is_affordable(plan)):
             plan = plans.within_budget(at_once=True)
             if self.goal.has_tolerance:
                 note = "The emulator's first runs suggest that it will not reach the tolerance."
                 if min(plans.limits.cost, plans.limits.runs) == math.inf:
                     plan, note = None, f"{note} Sampling would then take over, with many more runs."
+                    is_firm = False
         runs = {level: len(own) for level, own in assessment.emulator.runs.levels.items()}
         for level, more in zip(plan.levels, plan.more.tolist(), strict=True) if plan else ():
             runs[level] = runs.get(level, 0) + more
         counts = {Group.of(level): n / self.setting.replications for level, n in runs.items()}
-        return Forecast.of_groups(counts, note)
+        return replace(Forecast.of_groups(counts, note), is_firm=is_firm)

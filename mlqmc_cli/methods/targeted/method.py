@@ -202,7 +202,7 @@ class TargetedPlanner(Planner):
             counts |= {g: max(n, counts.get(g, 0)) for g, n in (each.counts or {}).items()}
         counts = dict(sorted(counts.items(), key=lambda item: bool(item[0].serves)))
         note = "The samples for [derived] outputs are chosen as the run learns, so more may follow."
-        return Forecast.of_groups(counts, note)
+        return replace(Forecast.of_groups(counts, note), is_firm=False)
 
 
 @dataclass(frozen=True)

@@ -230,7 +230,8 @@ class Program:
                 next(self._evaluations),
                 spec.interface != "dakota",
             )
-        folder = WorkingFolder(scratch_of(spec), f"level{encoded(level)}", own.result_files)
+        label = f"level{encoded(level)}-worker{spec.worker}"
+        folder = WorkingFolder(scratch_of(spec), label, own.result_files)
         try:
             # Dakota removes old results, so a driver may append to its file.
             folder.supply(own.tree, decks, () if own.drivers else own.updated)

@@ -5,7 +5,7 @@ import itertools
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from mlqmc_cli.errors import ModelUnavailable
@@ -53,6 +53,22 @@ def scratch_of(spec: ModelSpec) -> Path | None:
             "a folder."
         )
     return spec.folder / expanded
+
+
+def folder_pattern(worker: int | str) -> str:
+    return f"{RUNNING}level*-worker{worker}-*"
+
+
+def folders_in_use(parents: Iterable[Path]) -> dict[int, Path]:
+    """By worker, the newest of its working folders: a launch that was killed leaves older ones."""
+    found = []
+    for parent in parents:
+        with contextlib.suppress(OSError):
+            for path in parent.glob(folder_pattern("*")):
+                with contextlib.suppress(OSError, ValueError):  # it has gone, or is not ours
+                    worker = int(path.name.split("-")[2].removeprefix("worker"))
+                    found.append((path.stat().st_mtime, worker, path))
+    return {worker: path for _, worker, path in sorted(found)}
 
 
 class WorkingFolder:
