@@ -10,7 +10,7 @@ import os
 import re
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -137,7 +137,13 @@ STATISTICS = (
         statistic("cvar", probability=0.8),
     ),
 )
-QUESTIONS = {each.name: each for each in MEANS + STATISTICS}
+
+EMULATED = tuple(
+    replace(each, name=f"{each.name}, emulated", tables={"method": {"estimator": "emulator"}})
+    for each in MEANS[:2] + STATISTICS
+    if each.name not in ("variance", "std, fidelities", "std, axes")
+)
+QUESTIONS = {each.name: each for each in MEANS + STATISTICS + EMULATED}
 
 # The cells that may refuse, as patterns of question and case, each with the words of its cause.
 REFUSALS = (
@@ -153,11 +159,11 @@ REFUSALS = (
 )
 
 
-def cells(questions, in_every_test=0):
-    """The first few questions meet every case. In a quick test the others meet every fifth."""
+def cells(questions, in_every_test=0, step=5):
+    """The first few questions meet every case. In a quick test the others meet every `step`th."""
     for row, question in enumerate(questions):
         for column, case in enumerate(CASES):
-            if IS_FULL or row < in_every_test or (row + column) % 5 == 0:
+            if IS_FULL or row < in_every_test or (row + column) % step == 0:
                 yield pytest.param(question.name, case.name, id=f"{question.name}: {case.name}")
 
 
@@ -179,6 +185,8 @@ def plain_cost(question):
 
 
 def entries_for(question, case, table):
+    """An emulator hands over what it cannot serve, so the entries for sampling hold for it too."""
+    question = question.removesuffix(", emulated")
     return [entry for q, c, entry in table if re.fullmatch(q, question) and re.fullmatch(c, case)]
 
 
@@ -198,7 +206,7 @@ def assert_within(estimate, error, truth, case):
     assert (miss <= MOST_ERRORS * np.ravel(error) + slack).all(), (estimate, error, truth)
 
 
-@pytest.mark.parametrize(("question", "case"), [*cells(MEANS, 3), *cells(STATISTICS)])
+@pytest.mark.parametrize(("question", "case"), [*cells(MEANS, 3), *cells(STATISTICS), *cells(EMULATED, step=9)])
 def test_the_right_value_or_the_true_cause(question, case):
     asked, awkward = QUESTIONS[question], BY_NAME[case]
     for seed in (seed_of(question, number) for number in SEEDS):
@@ -217,10 +225,11 @@ def test_the_right_value_or_the_true_cause(question, case):
         is_searched = not awkward.std.any() or awkward.beside is not None  # for a rare event
         most = MOST_COST_IF_ROUGH if awkward.is_rough or is_searched else NEAR_PLAIN_COST
         most = max([most, *entries_for(question, case, DEAR)])
-        assert step.statistics.spent <= most * plain_cost(question)
+        plain = question if step.statistics.is_emulated else question.removesuffix(", emulated")
+        assert step.statistics.spent <= most * plain_cost(plain)
 
 
-@pytest.mark.parametrize(("question", "case"), list(cells(MEANS[:3])))
+@pytest.mark.parametrize(("question", "case"), [*cells(MEANS[:3]), *cells(EMULATED[:1], step=9)])
 def test_reported_statistics_are_right_or_withheld_with_a_reason(question, case, folder):
     awkward = BY_NAME[case]
     study = QUESTIONS[question].study(awkward, seed_of(question, case))
@@ -245,7 +254,8 @@ def test_reported_statistics_are_right_or_withheld_with_a_reason(question, case,
             assert_within(value, np.hypot(error, bias / 2), truth, awkward)
 
 
-STOPPED = QUESTIONS if IS_FULL else ("ladder", "fidelities", "axes", "rare event", "indices")
+QUICK = ("ladder", "fidelities", "axes", "rare event", "indices", "ladder, emulated")
+STOPPED = QUESTIONS if IS_FULL else QUICK
 
 
 @pytest.mark.parametrize("question", STOPPED)
