@@ -35,26 +35,30 @@ def recorded_costs():
 def record_costs(results):
     costs = recorded_costs()
     for result in results:
-        if not result.row.costs_like:
+        if result.row.has_tolerance and not (result.row.costs_like or result.row.recorded_as):
             costs[result.row.name] = [float(f"{cost:.3g}") for cost in result.of_each("cost")]
     lines = (f"{json.dumps(name)}: {json.dumps(costs[name])}" for name in sorted(costs))
     RECORDED_COSTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def cost_cap(row, recorded):
-    return RUNAWAY_COST * max(recorded.get(row.costs_like or row.name, [np.inf]))
+    return RUNAWAY_COST * max(recorded.get(row.costs_like or row.record, [np.inf]))
 
 
 def cost_ratio(result, recorded):
     """The geometric mean of the costs over that recorded for the same seeds, or NaN if none is."""
     if like := result.row.costs_like:
         return result.cost / geometric_mean(recorded.get(like, [np.nan]))
-    return result.cost / geometric_mean(recorded.get(result.row.name, [np.nan])[: result.runs])
+    return result.cost / geometric_mean(recorded.get(result.row.record, [np.nan])[: result.runs])
 
 
 def pooled_cost_ratio(results, recorded):
     """Of the rows that are compared with their own record."""
-    ratios = [cost_ratio(each, recorded) for each in results if not each.row.costs_like]
+    ratios = [
+        cost_ratio(each, recorded)
+        for each in results
+        if each.row.has_tolerance and not each.row.costs_like
+    ]
     return geometric_mean(ratios or [np.nan])
 
 
@@ -93,7 +97,8 @@ def _is_clearly_uncovered(coverage, runs):
 def _faults_of_accuracy(result):
     faults, runs = [], result.runs
     # With normal errors, runs * (RMSE / true RMSE)^2 is chi-squared.
-    if not result.rmse <= MOST_RMSE * np.sqrt(stats.chi2.isf(FALSE_ALARM, runs) / runs):
+    most_rmse = MOST_RMSE * np.sqrt(stats.chi2.isf(FALSE_ALARM, runs) / runs)
+    if result.row.has_tolerance and not result.rmse <= most_rmse:
         faults.append(f"RMSE {result.rmse:.2f} times the tolerance")
     if _is_clearly_uncovered(result.coverage, runs):
         faults.append(f"coverage {result.coverage:.0%}")
@@ -105,6 +110,8 @@ def _faults_of_accuracy(result):
 
 
 def _faults_of_cost(result, recorded):
+    if not result.row.has_tolerance:
+        return []
     ratio, costs = cost_ratio(result, recorded), result.of_each("cost")
     if np.isnan(ratio):
         return ["no recorded cost"]
@@ -112,7 +119,7 @@ def _faults_of_cost(result, recorded):
         worst = ratio * costs.max() / result.cost
         return [f"a run costs {worst:.1f} times '{like}'"] * bool(worst > MOST_COST_OF_ANY_SEED)
     # The standard error of the ratio's logarithm, if the two sets of runs were independent.
-    spread = max(np.std(np.log(costs)), np.std(np.log(recorded[result.row.name])), USUAL_SPREAD)
+    spread = max(np.std(np.log(costs)), np.std(np.log(recorded[result.row.record])), USUAL_SPREAD)
     noise = spread * np.sqrt(2 / result.runs)
     allowed = MOST_COST * (1 if result.runs >= SEEDS_FOR_COST else np.exp(3 * noise))
     fault = f"cost {ratio:.2f} times the recorded, uncertain by up to {noise:.0%}"

@@ -26,6 +26,7 @@ class Outcome:
     cost: float
     solver_runs: int
     status: str
+    rounds: int = 0
 
 
 class Runaway(Exception):
@@ -54,6 +55,15 @@ class Row:
     is_known_limit: bool = False  # the manual says that its tolerance may be missed
     is_unbiased: bool = False
     costs_like: str | None = None  # the row whose recorded cost is its target
+    recorded_as: str | None = None  # the row whose recorded costs stand for its own
+
+    @property
+    def record(self):
+        return self.recorded_as or self.name
+
+    @property
+    def has_tolerance(self):
+        return "tolerance" in self.study
 
     def seeds(self, count):
         """Each row has seeds of its own, so that one unlucky seed cannot count twice."""
@@ -77,6 +87,7 @@ class Row:
                 cost=float(loop.spent(coming) if coming else step.statistics.spent),
                 solver_runs=sum(loop.evaluations(coming)),
                 status=status,
+                rounds=len(loop.sampler.rounds),
             )
 
 
@@ -122,7 +133,7 @@ class Result:
     @property
     def unfinished(self):
         """The statuses of the runs that did not end as asked."""
-        good = "converged" if "tolerance" in self.row.study else "complete"
+        good = "converged" if self.row.has_tolerance else "complete"
         return [outcome.status for outcome in self.outcomes if outcome.status != good]
 
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
-from validation import beyond_ladder, outputs, rare_events, sensitivity
+from validation import beyond_ladder, emulated, outputs, rare_events, sensitivity
 from validation.problems import BY_NAME, PROBLEMS
 
 
@@ -60,4 +61,13 @@ STUDIES = {
     "fidelities": Study("BLUE and MFMC", 24, beyond_ladder.fidelities),
     "axes": Study("Multi-index estimates and a nested expectation", 16, beyond_ladder.axes),
     "unbiased": Study("The unbiased estimator", 200, beyond_ladder.unbiased),
+    "emulator": Study("The emulator, at the solvers' tolerances", 5, emulated.to_tolerance),
+    **{
+        f"emulator-{runs}": Study(
+            f"The emulator with budget.runs = {runs}", 3, partial(emulated.under_budget, runs)
+        )
+        for runs in (30, 60, 120)
+    },
+    "emulator-rare": Study("Active learning of rare events and far tails", 4, emulated.rare),
+    "held-out": Study("Solvers that no method was tuned on", 5, emulated.held_out_solvers),
 }

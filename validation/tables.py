@@ -40,16 +40,17 @@ def row_line(result, recorded):
 
 
 def pool_line(name, results, recorded):
-    ratios = [checks.cost_ratio(result, recorded) for result in results]
+    aimed = [result for result in results if result.row.has_tolerance]  # the others have a budget
+    ratios = [checks.cost_ratio(result, recorded) for result in aimed]
     cells = (
         f"**{name}**" if checks.faults_of_pool(results, recorded) else name,
         len(results),
         sum(result.runs for result in results),
         f"{checks.pooled_coverage(results):.1%}",
-        f"{max(result.rmse for result in results):.2f}",
-        sum(result.rmse <= checks.OVERSHOOT for result in results),
-        f"{checks.pooled_cost_ratio(results, recorded):.2f}",
-        f"{np.max(ratios):.2f}",
+        f"{max(result.rmse for result in aimed):.2f}" if aimed else "-",
+        sum(result.rmse <= checks.OVERSHOOT for result in aimed) if aimed else "-",
+        f"{checks.pooled_cost_ratio(results, recorded):.2f}" if aimed else "-",
+        f"{np.max(ratios):.2f}" if aimed else "-",
         f"{sum(result.cpu_seconds for result in results):.0f}",
     )
     return line(POOL_TITLES, cells)

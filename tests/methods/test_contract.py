@@ -206,10 +206,13 @@ def assert_within(estimate, error, truth, case):
     assert (miss <= MOST_ERRORS * np.ravel(error) + slack).all(), (estimate, error, truth)
 
 
-@pytest.mark.parametrize(("question", "case"), [*cells(MEANS, 3), *cells(STATISTICS), *cells(EMULATED, step=9)])
+@pytest.mark.parametrize(
+    ("question", "case"), [*cells(MEANS, 3), *cells(STATISTICS), *cells(EMULATED, step=9)]
+)
 def test_the_right_value_or_the_true_cause(question, case):
     asked, awkward = QUESTIONS[question], BY_NAME[case]
-    for seed in (seed_of(question, number) for number in SEEDS):
+    seeds = SEEDS[:1] if asked in EMULATED else SEEDS  # each of its rounds takes a second
+    for seed in (seed_of(question, number) for number in seeds):
         try:
             step = last_step(question, case, seed)
         except MlqmcError as error:

@@ -14,6 +14,7 @@ from mlqmc_cli.statistics import diagnosis
 from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
 from mlqmc_cli.statistics.emulator.kernel import ROUGHNESS
 from mlqmc_cli.statistics.emulator.ladder import Ladder
+from mlqmc_cli.statistics.emulator.space import has_value
 
 _OUTPUTS_CHECKED = 4
 # A term is called rough from this roughness on.
@@ -113,6 +114,14 @@ def _warnings(assessment: EmulatorAssessment) -> Iterator[str]:
         return
     if not emulator.blocks[0].ladders[0].terms[0].is_tested:
         yield "The runs were too few to test the emulator on a second batch, so its error is rough."
+    first = assessment.training.scores_at(emulator.runs.levels[emulator.levels[0]].points)
+    listed = [each for each in emulator.space.inputs.listed_values if each.chance]
+    if missed := [each.chance for each in listed if not has_value(first, each).any()]:
+        yield (
+            f"The budget left {counted(len(missed), 'value')} that the inputs list untried, with "
+            f"chances up to {number(100 * max(missed), 2)}%. The error does not cover a value that "
+            "acts unlike the others."
+        )
     is_stepping = set(assessment.stepping_outputs) & set(assessment.sources)
     if (
         is_stepping

@@ -10,7 +10,7 @@ from mlqmc_cli.statistics.emulator.kernel import Kernel, Sites
 from mlqmc_cli.statistics.emulator.ladder import Ladder
 from mlqmc_cli.statistics.emulator.process import Process
 from mlqmc_cli.statistics.emulator.space import InputSpace, has_value, with_value
-from mlqmc_cli.statistics.emulator.term import usual_lengths
+from mlqmc_cli.statistics.emulator.term import RUNS_OF_A_VALUE, usual_lengths
 
 # Candidates go up to this normal score.
 _FARTHEST = 3.0
@@ -146,7 +146,9 @@ def extreme_points(space: InputSpace, seed: int, count: int, limit: float = 0.0)
     else:
         directions = _spread_over_sphere(random.standard_normal((count, dimension)))
         # Of a few turns, the one whose directions lean least on single inputs.
-        turned = directions @ np.linalg.qr(random.standard_normal((_TURNS, dimension, dimension)))[0]
+        turned = (
+            directions @ np.linalg.qr(random.standard_normal((_TURNS, dimension, dimension)))[0]
+        )
         directions = turned[np.argmin((turned**8).sum(axis=(1, 2)))]
     radius = max(np.sqrt(chdtri(dimension, 1 / _RAREST_RADIUS)), _BEYOND_A_LIMIT * limit)
     farthest_score = max(_FARTHEST_EXTREME, limit + 0.5)
@@ -163,10 +165,12 @@ def _spread_over_sphere(points: Floats) -> Floats:
 
 
 def untried_values(space: InputSpace, tried: Floats, offered: Floats) -> Floats:
-    """A point for each listed value that none of the scores `tried` has."""
+    """Points for the listed values that the scores `tried` lack, or have too seldom."""
     found = tried[:0]
+    own = {each.coordinate for each in space.features if each.kind == "is"}
     for value in (each for each in space.inputs.listed_values if each.chance):
-        if not has_value(np.vstack([tried, found]), value).any():
+        wanted = RUNS_OF_A_VALUE if own & set(value.direction) else 1
+        for _ in range(wanted - has_value(np.vstack([tried, found]), value).sum()):
             start = offered[len(found) % len(offered)][None]
             found = np.vstack([found, with_value(start, value, np.array([0.5]))])
     return found

@@ -175,7 +175,8 @@ class Questioner:
         draws, cloud = self._on(block, question, names[1], question.points_for_paths)
         answer = _errors(question, block, own, draws, cloud)
         enough = np.tile(enough, len(answer.value) // len(own))
-        enough = np.maximum(enough, _SHARE_OF_INTEGRATION * np.sqrt(answer.variance))
+        error = np.sqrt(answer.variance + answer.bias**2)
+        enough = np.maximum(enough, _SHARE_OF_INTEGRATION * error)
         copies = len(cloud) // question.points_for_paths
         work = copies * sum(len(term.values) for term in block.ladders[0].terms)
         work *= (
@@ -270,9 +271,9 @@ def _pick_freeze_cloud(emulator: Emulator, inputs: list[Sequence[int]], points: 
         replace(value, direction={j + dimension: part for j, part in value.direction.items()})
         for value in rare
     ]
-    both = cloud_of(
-        normal_scores(emulator.seed, "indices", points, 2 * dimension), rare + in_second
-    )
+    normal = normal_scores(emulator.seed, "indices", points, 2 * dimension)
+    # Wider points tame a long tail, while the inputs are few enough for even weights.
+    both = cloud_of(normal, rare + in_second, 1 + 0.5 / max(dimension, 2) ** 1.5)
     first, second = np.hsplit(both.scores, 2)
     mixed = [np.where(np.isin(np.arange(dimension), own), second, first) for own in inputs]
     blocks = [first, second, *mixed]

@@ -24,6 +24,8 @@ _RUNS_OF_TRUST = 1.0
 _SHARE_OF_MISSES, _RUNS_FOR_MISSES, _FAR_RUNS = 0.8, 8, 0.3
 # A term is noisy if noise makes this share of its misses. A miss of so many deviations is a jump.
 _NOISY, _JUMP = 0.6, 30.0
+# One run shows what a choice does there, and further ones how that varies with the other inputs.
+RUNS_OF_A_VALUE = 3
 # A batch is predicted only from at least so many earlier runs.
 _FEWEST_TO_PREDICT = 2
 # An input that a coarser term ignores may matter to the next: the logarithm of the most by which
@@ -268,7 +270,13 @@ class Term:
             return 0.0
         predicted, deviations = self.last_batch
         misses = np.abs(self.values[self._earlier :] - predicted)
-        return float(misses[misses > _JUMP * deviations].max(initial=0))
+        is_jump = misses > _JUMP * deviations
+        # A listed value may well act unlike the others, which its first few runs are there to show.
+        for column in self._sites.features.T:
+            if len(np.unique(column)) <= 2:
+                earlier, latest = np.split(column, [self._earlier])
+                is_jump &= (latest[:, None] == earlier).sum(axis=1) >= RUNS_OF_A_VALUE
+        return float(misses[is_jump].max(initial=0))
 
     @cached_property
     def widening(self) -> float:
