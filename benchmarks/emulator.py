@@ -2,9 +2,11 @@
 
 import argparse
 import time
+from dataclasses import replace
 
 import numpy as np
 import openturns as ot
+from openturns import experimental
 from scipy.stats import qmc
 from smt.sampling_methods import LHS
 from smt.surrogate_models import KRG
@@ -110,8 +112,6 @@ def beside_kriging(seeds):
 
 def active_learning(model, seed):
     """OpenTURNS' estimate and its runs."""
-    import openturns.experimental as experimental
-
     ot.RandomGenerator.SetSeed(seed)
     calls, inputs = [], ot.Normal(model.size)
 
@@ -140,13 +140,13 @@ def active_learning(model, seed):
 def beside_active_learning(seeds):
     model, row = FourBranches(), rare_events.probability_row("FourBranches")
     study = row.study | {"tolerance": {"relative": 0.1}, "method": {"estimator": "emulator"}}
-    ours = measure(type(row)(row.name, study, model.exact, model.exact, "p"), seeds)
+    ours = measure(replace(row, study=study, rmse=model.exact), seeds)
     estimates, calls = np.transpose([active_learning(model, seed) for seed in seeds])
     theirs, runs = np.sqrt(np.mean((estimates / model.exact - 1) ** 2)), ours.of_each("solver_runs")
     print(
         f"\nFour branches to a 10% bound: {np.median(runs):.0f} runs, off by {ours.rmse:.1%}, with "
-        f"{ours.coverage:.0%} of the bounds holding. OpenTURNS: {np.median(calls):.0f} runs, off by "
-        f"{theirs:.1%}."
+        f"{ours.coverage:.0%} of the bounds holding. "
+        f"OpenTURNS: {np.median(calls):.0f} runs, off by {theirs:.1%}."
     )
     figures.at_most("Four branches: runs of the emulator", np.median(runs), 70, 0.2, True)
 
@@ -162,10 +162,9 @@ class RoundTimes(Listener):
 
 def longest_round():
     emulated(TenOutputs(), 300, 0, times := RoundTimes())
-    print(
-        f"\nWith 300 runs, 20 inputs and 10 outputs, the longest round takes {max(times.seconds):.0f} s."
-    )
-    figures.at_most("Emulator: seconds of the longest round", max(times.seconds), 30, 0.5, True)
+    longest = max(times.seconds)
+    print(f"\nWith 300 runs, 20 inputs and 10 outputs, the longest round takes {longest:.0f} s.")
+    figures.at_most("Emulator: seconds of the longest round", longest, 30, 0.5, True)
 
 
 def main():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlqmc_cli.core.summary import BlindSpot
-from mlqmc_cli.core.wording import counted
+from mlqmc_cli.core.wording import counted, number
 from mlqmc_cli.methods.emulator.entry import Check, EmulatorEntry, LevelMeans
 from mlqmc_cli.methods.emulator.estimator import FEWEST_FOR_AN_ERROR, EmulatorAssessment
 from mlqmc_cli.methods.extrapolation import order_warning
