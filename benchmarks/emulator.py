@@ -131,8 +131,10 @@ def active_learning(model, seed):
     sampling.setBlockSize(100_000)
     sampling.setMaximumOuterSampling(1)
     method = experimental.ActiveLearningReliabilityAlgorithm(
-        fitter, sampling, experimental.ActiveLearningUFunction()
+        fitter, sampling, experimental.ActiveLearningUFunction(0.0, 2.0)
     )
+    method.setConvergenceCriterion(method.ACTIVE_LEARNING)  # every sign two deviations clear
+    method.setSimulationAlgorithmSeed(seed)
     method.run()
     return method.getResult().getProbabilityEstimate(), sum(calls)
 

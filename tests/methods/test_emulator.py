@@ -31,7 +31,7 @@ def profile(level, a, b):
     return np.exp(np.multiply.outer(0.2 * a, along)) + np.multiply.outer(b, along**2) + 4.0**-level
 
 def alloyed(a, alloy):
-    return np.where(alloy == "steel", 1 + 0.1 * a, np.where(alloy == "brass", 3 - 0.5 * a, 7 + a * a))
+    return np.select([alloy == "steel", alloy == "brass"], [1 + 0.1 * a, 3 - 0.5 * a], 7 + a * a)
 
 def margin(a, b):
     return 25 - a**2 - b**2

@@ -32,7 +32,7 @@ def test_the_process_agrees_with_scikit_learn(rough):
     ours = Process(kernel(curvature=1e-12, rough=rough), sites(RUNS), VALUES)
     lengths = ours.kernel.lengths
     theirs = ConstantKernel(CONSTANT_VARIANCE) + WhiteKernel(ours.noise_variance)
-    theirs += ours.kernel.polynomial_variances[0] * lengths[0] ** 2 * DotProduct(0)
+    theirs += ours.kernel.polynomial_variances[0] * lengths[0] ** 2 * DotProduct(1e-12)
     for scale, variance in enumerate(ours.kernel.scale_variances):
         theirs += variance * RBF(SCALE_STEP ** (-scale / 2))
     fit = GaussianProcessRegressor(theirs, alpha=0, optimizer=None).fit(RUNS / lengths, VALUES)

@@ -73,14 +73,11 @@ class NextBatch:
     @cached_property
     def tests(self) -> list[Floats]:
         """For each of the first levels: the points that it lacks, though no error asks for them."""
-        levels, setting = self._emulator.levels[:LEVELS_OF_EXTREMES], self._assessment.setting
+        levels = self._emulator.levels[:LEVELS_OF_EXTREMES]
         tried = self._training.scores_at(self._emulator.runs.levels[levels[-1]].points)
         plain = normal_scores(self._seed, f"plain {self.number}", 256, self._space.dimension)
         listed = points.untried_values(self._space, tried, plain)
-        missing = RULE_OF_THREE / (setting.goal.rarest or math.inf) - len(tried) - len(listed)
-        wanted = np.vstack(
-            [listed, plain[: max(math.ceil(missing), 0)], self._probes, self._extremes]
-        )
+        wanted = np.vstack([listed, self._probes, self._extremes])
         return [self._untried(wanted, level) for level in levels]
 
     @cached_property
@@ -127,8 +124,13 @@ class NextBatch:
         return np.asarray(scores[np.sort(first[first >= len(earlier)]) - len(earlier)])
 
     def test_counts(self) -> Ints:
-        counts = list(map(len, self.tests))
-        return np.array(counts + [0] * (len(self._emulator.levels) - len(counts)))
+        """By level. Events down to `tolerance.rarest` are looked for on all that could show one."""
+        assessment, counts = self._assessment, np.zeros(len(self._emulator.levels), int)
+        counts[: len(self.tests)] = list(map(len, self.tests))
+        wanted = math.ceil(RULE_OF_THREE / (assessment.goal.rarest or math.inf))
+        for position, level in enumerate(assessment.first_terms):
+            counts[position] = max(counts[position], wanted - level.count)
+        return counts
 
     def groups(self, levels: list[int], more: Ints, with_tests: bool) -> Counts:
         """So many `more` runs on each level, tests included."""

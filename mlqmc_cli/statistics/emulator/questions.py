@@ -23,6 +23,8 @@ MEAN = Moment("mean")
 # The best function is averaged over so many points at first, and over four times as many until
 # that error is below this share of the emulator's, up to so many points times runs.
 _FEWEST_POINTS, _SHARE_OF_INTEGRATION, _MOST_WORK = 2**12, 0.3, 2**25
+# Where no tolerance asks for more, it takes at most so many points.
+_MOST_UNASKED = 2**16
 # Arrays of paths are expanded to columns in parts of about so many numbers.
 _VALUES_AT_ONCE = 2**22
 # Where a statistic needs every entry of a long array, it takes fewer points, down to this.
@@ -174,6 +176,7 @@ class Questioner:
     ) -> Answer:
         draws, cloud = self._on(block, question, names[1], question.points_for_paths)
         answer = _errors(question, block, own, draws, cloud)
+        most = np.inf if enough.any() else _MOST_UNASKED * question.points_for_paths // CLOUD_POINTS
         enough = np.tile(enough, len(answer.value) // len(own))
         error = np.sqrt(answer.variance + answer.bias**2)
         enough = np.maximum(enough, _SHARE_OF_INTEGRATION * error)
@@ -192,7 +195,8 @@ class Questioner:
             )
             # Doubled, since few replicates of a long tail tend to agree too well.
             integration = (replicates - replicates[0]).var(axis=0, ddof=1) / (REPLICATIONS / 2)
-            if (integration <= enough**2).all() or (points := 4 * points) * work > _MOST_WORK:
+            points *= 4
+            if (integration <= enough**2).all() or points > min(most, _MOST_WORK / work):
                 break
         return replace(
             answer,
