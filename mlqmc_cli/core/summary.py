@@ -159,6 +159,7 @@ class Summary(Answer, Schedule):
     levels: list[LevelEntry]
     total_cost: float
     evaluations: NotRequired[list[int]]  # solver runs, by level from 0 on
+    repeated_runs: NotRequired[int]  # further ones that only checked a result, under budget.runs
     cost_unit: str
     seconds: float
     warnings: list[str]

@@ -13,7 +13,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats, keep_freed_memory
 from mlqmc_cli.core.chunk import Chunk, Failure, joined
 from mlqmc_cli.core.counts import call_size
-from mlqmc_cli.core.groups import Group, SampleRange
+from mlqmc_cli.core.groups import Group, Role, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.resolutions import Resolution, encoded
@@ -150,6 +150,8 @@ class Evaluator:
     def probe(self, sample: SampleRange) -> Evaluated:
         """The sample, and the time per sample after set-up, in calls of a useful size."""
         result, size, capacity = self.evaluate(sample), 1, limits(self.job.points)
+        if sample.group.role is Role.TRAINING:  # an emulator's few runs are never batched
+            return result
         chosen = sample.group.design and sample.group.design.size
         room = (chosen or capacity.points * self.job.points.replications) - sample.start
         most = min(room, _LARGEST_TIMING_RUN) if capacity.extensible else 1

@@ -27,7 +27,6 @@ class Emulation:
     seed: int
     are_meshes: bool  # if not, the levels are unlike models
     has_listed_levels: bool  # the study or the model says which level is the last
-    is_asked_for: bool  # by name, so that it takes over from a run that has sampled
     may_drop: bool  # the coarsest levels
     most_runs: float = math.inf
     most_cost: float = math.inf

@@ -236,7 +236,9 @@ def closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
         if factor and factor >= 2:
             gain = f"; plain Monte Carlo would cost {factor_in_words(factor)} times as much"
         if runs := sum(summary.get("evaluations", ())):
-            cost += f", {counted(runs, 'solver run')},"
+            repeated = summary.get("repeated_runs")
+            checks = f" and {repeated} repeated as a check" if repeated else ""
+            cost += f", {counted(runs, 'solver run')}{checks},"
         yield f"Cost: {cost} in {duration(summary['seconds'])}{gain}."
         yield from explanations(summary)
     if summary["status"] in UNFINISHED and "stored_samples" in summary:

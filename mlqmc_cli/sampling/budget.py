@@ -4,6 +4,7 @@ import math
 import time
 
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
+from mlqmc_cli.store.record import Record
 from mlqmc_cli.study.schema import BudgetTable
 
 # Workers are never all busy all the time.
@@ -17,10 +18,20 @@ class OutOfTime(Exception):
 
 
 class Budget:
-    def __init__(self, limits: BudgetTable, dispatcher: Dispatcher, earlier_seconds: float) -> None:
+    def __init__(
+        self, limits: BudgetTable, dispatcher: Dispatcher, earlier_seconds: float, record: Record
+    ) -> None:
         self.limits, self._dispatcher, self._earlier_seconds = limits, dispatcher, earlier_seconds
         self._started: float | None = None
-        self.runs = math.inf if limits.runs is None else limits.runs
+        self._record = record
+
+    @property
+    def runs(self) -> float:
+        """The most solver runs for samples. Every further pool repeats a new level's first run."""
+        if self.limits.runs is None:
+            return math.inf
+        further_pools = len(self._dispatcher.topology.pools) - 1
+        return self.limits.runs - self._record.repeated_runs - further_pools
 
     @property
     def seconds(self) -> float:

@@ -70,11 +70,15 @@ class Loop:
         self.setting = setting = method.planner.setting
         simulation = dispatcher.evaluator.simulation
         receiver = SampleReceiver(
-            store, setting.replications, simulation.prolongs, study.failures.max_fraction
+            store,
+            setting.replications,
+            simulation.prolongs,
+            study.failures.max_fraction,
+            counts_repeats=study.budget.runs is not None,
         )
         self.sampler = SampleCollector(setting, dispatcher, receiver, rounds)
         self.costs = Costs(setting, dispatcher, pools)
-        self.budget = Budget(study.budget, dispatcher, seconds)
+        self.budget = Budget(study.budget, dispatcher, seconds, store.record)
         self.summariser = Summariser(setting, simulation, dispatcher.job.points, self.sampler)
         self.step: Step | None = None
         self._forecast: tuple[Step, Forecast] | None = None

@@ -48,12 +48,12 @@ class ModelWatch:
         self._warnings: list[str] = []
         self._earlier_batches = len(store.record.timings)
 
-    def before_continuing(self, recheck: Recheck, after_edit: bool) -> RecheckResult:
+    def before_continuing(self, recheck: Recheck | None, after_edit: bool) -> RecheckResult:
         """Compares the model with the stored run. Stores nothing, since the run may be refused."""
         self._should_repeat = False
         if changed := self._changed_meshes():
             return RecheckResult(differences=changed)
-        if not self._repeatable:
+        if not (self._repeatable and recheck):
             return RecheckResult()
         findings = recheck.compare(every_cheap_level=after_edit, lenient=after_edit)
         recheck.search_for_change(findings, lenient=after_edit)
@@ -80,6 +80,9 @@ class ModelWatch:
     def record(self, findings: RecheckResult) -> None:
         self._record_meshes()
         self._failure = findings.failure or self._failure
+        if findings.runs:
+            repeated = self._store.record.repeated_runs + findings.runs
+            self._store.note(progress={"repeated_runs": repeated})
         if findings.scatter and findings.scatter != self._store.record.diagnostics.get("scatter"):
             self._store.note(diagnostics={"scatter": findings.scatter})
 
@@ -115,7 +118,8 @@ class ModelWatch:
             self._edited.add(name)
         if not self._repeatable or not (self._should_repeat or self._edited or always):
             return
-        if not (self._edited or always or check.relative_cost() <= _MOST_COST_OF_REPEAT):
+        is_cheap = not check.is_capped and check.relative_cost() <= _MOST_COST_OF_REPEAT
+        if not (self._edited or always or is_cheap):
             return
         findings = check.compare(every_cheap_level=bool(self._edited), oldest=bool(self._edited))
         self._should_repeat, edited, self._edited = False, sorted(self._edited), set()

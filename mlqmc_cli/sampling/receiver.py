@@ -27,8 +27,14 @@ class SampleFailed(MlqmcError):
 
 class SampleReceiver:
     def __init__(
-        self, store: MemoryStore, replications: int, prolongs: bool, max_fraction: float | None
+        self,
+        store: MemoryStore,
+        replications: int,
+        prolongs: bool,
+        max_fraction: float | None,
+        counts_repeats: bool = False,
     ) -> None:
+        self._counts_repeats, self._probed = counts_repeats, set[SampleRange]()
         self.store, self._replications = store, replications
         self._prolongs, self._max_fraction = prolongs, max_fraction
         self.expected: dict[Group, RangeMoments] = {}  # by the round in progress
@@ -82,6 +88,11 @@ class SampleReceiver:
         """Takes one pool's result for the sample that all pools evaluate, and compares it."""
         if timing:
             self.store.note(timings=[timing_row(timing)])
+        if self._counts_repeats and span in self._probed:
+            self.store.note(
+                progress={"repeated_runs": self.store.record.repeated_runs + len(span.group)}
+            )
+        self._probed.add(span)
         known = self.store.record.diagnostics.get("pools", {})
         if news := self._comparison.disagreement(pool, span, found).items() - known.items():
             self.store.note(diagnostics={"pools": dict(news) | known})

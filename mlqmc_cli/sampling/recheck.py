@@ -44,6 +44,7 @@ class RecheckResult:
     differences: list[str] = field(default_factory=list)  # from what is stored
     scatter: dict[str, float] = field(default_factory=dict)  # of outputs that do not repeat
     failure: str | None = None  # why a sample could not be compared
+    runs: int = 0  # of the solver, which count against `budget.runs`
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,10 @@ class Recheck:
         dispatcher: Dispatcher,
         receiver: Receiver,
         tick: Callable[[], None],
+        most_runs: float = np.inf,
     ) -> None:
+        """`most_runs` is what `budget.runs` leaves. Only a result that differs may take more."""
+        self.is_capped, self._most_runs, self._runs = most_runs < np.inf, most_runs, 0
         self._store, self._setting, self._dispatcher = store, setting, dispatcher
         self._receiver, self._tick = receiver, tick
 
@@ -84,14 +88,18 @@ class Recheck:
         """
         findings = RecheckResult(scatter=dict(self._store.record.diagnostics.get("scatter", {})))
         for reference in self._affordable_references(oldest):
+            span = reference.chunk.span
+            if self._runs + span.size * len(span.group) > self._most_runs:
+                break
             self._compare(reference, findings, lenient)
             if findings.differences or not (every_cheap_level or findings.failure):
                 break
+        findings.runs = self._runs * self.is_capped
         return findings
 
     def search_for_change(self, findings: RecheckResult, lenient: bool) -> None:
         """Adds to `findings` any change in a tail or on a fine level that cheap samples show."""
-        if not self._store.record.identity["output"]["samples"]:
+        if self.is_capped or not self._store.record.identity["output"]["samples"]:
             return
         seconds = {span: self._seconds(span.group) for span in self._sample_costs()}
         left = max(_SINGLES_SECONDS, min(_SEARCH_SHARE * self._stored_cost(seconds), _MOST_SECONDS))
@@ -248,6 +256,7 @@ class Recheck:
 
     def _evaluate_again(self, span: SampleRange, pool: WorkerPool) -> Chunk | str:
         span = span._replace(group=self._store.record.with_design(span.group))
+        self._runs += span.size * len(span.group)
         return self._dispatcher.evaluate_again(span, pool, self._receiver, self._tick)
 
     def _pool_for(self, span: SampleRange) -> WorkerPool | None:

@@ -113,7 +113,10 @@ class SampleCollector:
         return {group: sum(gap.size for gap in own) for group, own in gaps.items() if own}
 
     def stored_counts(self, counts: Counts) -> Counts:
-        """The largest allowed counts up to `counts` that need no new sample."""
+        """The largest allowed counts up to `counts` that need no new sample.
+
+        An emulator's group stays even without one, since its points cannot be chosen again.
+        """
         found, last = {}, self.rounds[-1] if self.rounds else {}
         for span, wanted in zip(self.spans(counts), counts.values(), strict=True):
             unbroken = next((gap.start for gap in self.index.gaps(span)), span.stop)
@@ -127,7 +130,8 @@ class SampleCollector:
                 if self.index.gaps(self.span(span.group, whole)):
                     whole = 0  # moments cannot be cut
             earlier = max((n for group, n in last.items() if group.contains(span.group)), default=0)
-            if count := max(whole, min(earlier, wanted)):
+            count = max(whole, min(earlier, wanted))
+            if count or span.group.role is Role.TRAINING:
                 found[span.group] = count
         return found
 
@@ -135,7 +139,11 @@ class SampleCollector:
         """The counts that a round which was cut short can end with. Its last groups may go."""
         self._dispatcher.drain(self.receiver, _SETTLING_SECONDS)
         stored = self.stored_counts(self.asked)
-        usable = {group for group, count in stored.items() if count * self._replications >= 2}
+        usable = {
+            group
+            for group, count in stored.items()
+            if count * self._replications >= (1 if group.role is Role.TRAINING else 2)
+        }
         of_means = itertools.takewhile(usable.__contains__, (g for g in self.asked if not g.serves))
         kept = [*of_means, *(group for group in self.asked if group.serves and group in usable)]
         return {group: stored[group] for group in kept}

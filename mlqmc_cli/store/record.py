@@ -70,10 +70,16 @@ class Record:
         )
 
     @property
-    def has_emulated(self) -> bool:
-        """Whether the latest round has runs for an emulator."""
-        counts = self.counts_of(self.latest_round) if self.latest_round else {}
-        return any(group.role is Role.TRAINING for group in counts)
+    def has_emulated(self) -> bool | None:
+        """Whether the latest round has runs for an emulator. None before the first round."""
+        if not self.latest_round:
+            return None
+        return any(group.role is Role.TRAINING for group in self.counts_of(self.latest_round))
+
+    @property
+    def repeated_runs(self) -> int:
+        """The solver runs that only checked a result, while `budget.runs` applied."""
+        return int(self.progress.get("repeated_runs", 0))
 
     def with_design(self, group: Group) -> Group:
         if not group.key or group.design:

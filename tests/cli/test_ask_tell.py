@@ -52,7 +52,8 @@ def tell(rows):
 
 
 def test_results_in_any_order_in_parts_and_twice_give_the_direct_runs_answer():
-    tables, rng, asked = {"seed": 1, "tolerance": {"rmse": 4e-4}}, random.Random(1), []
+    tables = {"seed": 1, "tolerance": {"rmse": 4e-4}, "method": {"estimator": "sampling"}}
+    rng, asked = random.Random(1), []
     write_study(model=MODEL, **tables)
     while rows := ask():
         rng.shuffle(rows)

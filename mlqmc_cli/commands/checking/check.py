@@ -165,7 +165,7 @@ def _rate_findings(statistics: RunStatistics, rates: Rates, column: int) -> list
 def _run_at(session: Session, factor: float) -> Json:
     """The outcome of a run at `factor` times the tolerance, which reuses the stored samples."""
     loaded = scaled_tolerance(session.setup.loaded, factor)
-    setup = setup_for(loaded, session.evaluator.simulation)
+    setup = setup_for(loaded, session.evaluator.simulation, seed=session.seed)
     loop = session.loop(Monitor(session, f"{loaded.name}, {factor:g} times the tolerance"), setup)
     try:
         step = loop.run()

@@ -8,13 +8,14 @@ from pathlib import Path
 from mlqmc_cli.commands.setting_up.setup import job_for, load_model, setup_for, with_default_sampler
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.resolutions import decoded, plain_level
+from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError, MlqmcError, ModelUnavailable, SampleError
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.model.labels import ShapeError
 from mlqmc_cli.model.source import model_traceback
 from mlqmc_cli.store.format import group_of
 from mlqmc_cli.store.reading import RunReader
-from mlqmc_cli.store.record import Json
+from mlqmc_cli.store.record import Json, Record
 from mlqmc_cli.study.loading import LoadedStudy, Origin, load_study
 
 
@@ -53,6 +54,23 @@ def _as_in_pool(loaded: LoadedStudy, name: str | None) -> LoadedStudy:
     )
 
 
+def _emulated_run(record: Record, address: Address) -> SampleRange:
+    """An emulator's runs on a level are numbered in one sequence, without replications."""
+    spans = record.spans_of(record.progress["training"])
+    runs = [
+        span.part(number, number + 1)
+        for span in spans
+        if span.level == address.level
+        for number in range(span.start, span.stop)
+    ]
+    if address.replication or address.index >= len(runs):
+        raise InputError(
+            f"The emulator has {counted(len(runs), 'run')} on level {address.level}. Choose one "
+            "with --index, from 0, and leave out --replication."
+        )
+    return runs[address.index]
+
+
 def replay(
     run_file: Path, address: Address, folder: Path | None, debug: bool, design: int | None = None
 ) -> Json:
@@ -82,8 +100,11 @@ def replay(
             group_of(address.level, failure["paired"], failure.get("group"), failure.get("design"))
         )
     number = address.index * setting.replications + address.replication
+    sample = SampleRange(group, number, number + 1)
+    if record.progress.get("emulated_levels") and not failure:
+        sample = _emulated_run(record, address)
     evaluator = Evaluator(job_for(loaded, simulation, record.identity["seed"]), simulation)
-    x = evaluator.inputs(sample := SampleRange(group, number, number + 1))
+    x = evaluator.inputs(sample)
     document: Json = {**vars(address), "input": None if x is None else x[0].copy()}
     if x is not None and (named := simulation.inputs.by_name(x[0])):
         document |= {"inputs": named, "units": simulation.inputs.units | record.units}
@@ -103,6 +124,6 @@ def replay(
         shown = words and f"Input: {words[:2000]}\n"
         raise MlqmcError(f"The sample failed.\n{shown}{model_traceback(error)}") from None
     document["coarse"] = None
-    for side, outputs in zip(group.member_names, members, strict=True):
+    for side, outputs in zip(sample.group.member_names, members, strict=True):
         document[side] = {name: values[0] for name, values in outputs.items()}
     return document

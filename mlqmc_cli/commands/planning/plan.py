@@ -18,7 +18,7 @@ from mlqmc_cli.commands.running.session import Context, Session, open_session
 from mlqmc_cli.commands.setting_up.resources import planned_topology
 from mlqmc_cli.commands.setting_up.setup import setup_for
 from mlqmc_cli.commands.summarising import summary as summaries
-from mlqmc_cli.core.groups import Counts, Group, by_level, is_ladder, telescoping
+from mlqmc_cli.core.groups import Counts, Group, Role, by_level, is_ladder, telescoping
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.execute.topology import Topology
 from mlqmc_cli.methods.assessment import Assessment
@@ -95,8 +95,10 @@ def _time_cheap_levels(loop: Loop, assessment: Assessment) -> Assessment:
 def _seconds_by_pool(loop: Loop, topology: Topology, costs: Mapping[Group, float]) -> Floats:
     """A sample's seconds, as (group, pool). On unsampled levels they grow as the cost does."""
     rows: list[Floats] = []
+    asked = loop.sampler.asked
+    timed = {*asked, *(Group(group) for group in asked if group.role is Role.TRAINING)}
     for below, group in itertools.pairwise([next(iter(costs)), *costs]):
-        if rows and not (group in loop.sampler.asked and loop.costs.measured(group)):
+        if rows and not (group in timed and loop.costs.measured(group)):
             allowed = [pool.allows(group.level) for pool in topology.pools]
             grown = rows[-1] * costs[group] / costs[below]
             row = np.where(allowed & np.isfinite(grown), grown, np.inf)
@@ -150,7 +152,7 @@ def _plan_from_warm_up(session: Session, loop: Loop, topology: Topology) -> Resu
         return _plan_from_timings(session, loop, topology, warm_up)
     assessment = loop.take(warm_up)
     if not study.budget.seconds:
-        if study.method.allocation == "auto":
+        if study.method.allocation == "auto" and not assessment.statistics.is_emulated:
             assessment = _take_cheap_rounds(loop, assessment)
         can_take_more = study.output.samples and loop.setting.allowed.extensible
         if can_take_more and is_ladder(loop.sampler.asked):

@@ -125,7 +125,9 @@ class Run(Monitor):
                 counts, reason="the samples of an earlier run" if stored else "warm-up"
             )
             if (cost := loop.spent(counts)) > loop.spent(stored):
-                self._setup.refuse_unaffordable(cost, sum(loop.evaluations(counts)))
+                self._setup.refuse_unaffordable(
+                    cost, sum(loop.evaluations(counts)) + record.repeated_runs
+                )
         if kept := len(self._store.index):
             self._observer.tell(
                 f"Continuing {self._store.shown}, which holds {counted(kept, 'sample')}."
@@ -140,18 +142,20 @@ class Run(Monitor):
 
     def _unless_level_is_ignored(self, opening: Decision) -> Decision:
         """`opening`, or only its coarsest level if a program proves to ignore the level."""
-        if not (first := ignored_level.first_samples(self.session)):
-            return opening
         assert opening.counts is not None
+        if not (first := ignored_level.first_samples(self.session, opening.counts)):
+            return opening
         self._loop.take_first(first, opening.counts)
         if not ignored_level.is_ignored(self.session, self._loop.sampler.spans(first)):
             return opening
-        self._setup = self.session.setup = ignored_level.on_coarsest_level(self.session)
+        self._setup = self.session.setup = ignored_level.on_coarsest_level(self.session, first)
         self._observer.warn(self._setup.notes[-1])
         self._loop = self.session.loop(self)
         self._loop.sampler.rounds.insert(0, first)  # so that their cost is counted
         last = self._setup.setting.last
-        return replace(opening, counts={g: n for g, n in opening.counts.items() if g.level <= last})
+        # An emulator passes over the finer levels' runs, and they show the next launch the same.
+        kept = (g for g in opening.counts if g.level <= last or g.role is Role.TRAINING)
+        return replace(opening, counts={group: opening.counts[group] for group in kept})
 
     def checkpoint_made(self, loop: Loop) -> None:
         self._store.note(**self._snapshot("running", ""))
@@ -215,10 +219,14 @@ class Run(Monitor):
         summaries.add_levels(summary, summaries.sampled_levels(loop))
         summary["total_cost"] = assessment.statistics.spent if assessment else loop.spent(present)
         summary["evaluations"] = loop.evaluations(present)
+        if record.repeated_runs:
+            summary["repeated_runs"] = record.repeated_runs
         summary["seconds"] = self._earlier_seconds + self.session.seconds
         summary["stored_samples"] = len(self._store.index)
         if (pools := record.identity["pools"]) != [_NO_POOLS]:
-            spans = [span for span in loop.sampler.spans(present) if not span.group.serves]
+            spans = sorted(loop.sampler.spans(present), key=lambda span: span.level)
+            if any(group.is_sampled for group in present):
+                spans = [span for span in loop.sampler.spans(present) if not span.group.serves]
             summary["pools"] = _samples_by_pool(pools, record.timings, spans)
         findings: list[str] = []
         if assessment:
@@ -325,14 +333,18 @@ class Run(Monitor):
 def _samples_by_pool(
     pools: list[Json], timings: list[Timing], spans: list[SampleRange]
 ) -> list[PoolEntry]:
-    """How many of each group's samples in use each pool evaluated."""
-    used_on = {span.group.stream: span for span in spans}
-    counts = {pool["name"]: dict.fromkeys(used_on, 0) for pool in pools}
+    """How many of each group's samples in use each pool evaluated. An emulator's go by level."""
+
+    def entry(span: SampleRange) -> int:
+        return span.level if span.group.role is Role.TRAINING else span.group.stream
+
+    used_on = {span.group.fine_alone: span for span in spans}
+    counts = {pool["name"]: dict.fromkeys(map(entry, spans), 0) for pool in pools}
     for timing in timings:
-        span = used_on.get(timing.group.stream)
+        span = used_on.get(timing.group.fine_alone)
         if span and timing.start >= 0 and timing.group.contains(span.group):
             used = span.overlap(span.part(timing.start, timing.start + timing.samples))
-            counts[pools[timing.pool]["name"]][timing.group.stream] += max(used.size, 0)
+            counts[pools[timing.pool]["name"]][entry(span)] += max(used.size, 0)
     return [{"name": name, "samples": list(each.values())} for name, each in counts.items()]
 
 

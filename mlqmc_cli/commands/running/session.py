@@ -2,9 +2,11 @@
 
 import contextlib
 import datetime
+import math
 import platform
 import sys
 import time
+import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -58,6 +60,7 @@ from mlqmc_cli.version import __version__
 __all__ = ["Context", "Session", "open_session"]
 
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py")
+_HOW_TO_RUN = ("name", "resources", "output", "failures")
 
 
 @dataclass
@@ -110,10 +113,12 @@ class Session:
         return loop.sampler.stored_counts(self.counts_of(entry))
 
     def recheck(self, loop: Loop | None = None) -> Recheck:
-        receiver = (loop or self.loop(Listener())).sampler.receiver
-        return Recheck(
-            self.store, self.setup.setting, self.dispatcher, receiver, self.context.stop.check
-        )
+        loop, record = loop or self.loop(Listener()), self.store.record
+        left = loop.budget.runs
+        if left < math.inf and record.latest_round:
+            left -= sum(loop.evaluations(self.counts_of(record.latest_round)))
+        receiver, tick = loop.sampler.receiver, self.context.stop.check
+        return Recheck(self.store, self.setup.setting, self.dispatcher, receiver, tick, left)
 
     def checkpoint_if_due(self) -> bool:
         interval = self.setup.loaded.study.output.checkpoint_seconds
@@ -167,7 +172,7 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
             store, identity = _open_store(setup, simulation, files, topology, path, context)
         stack.callback(store.close)
         step = step_in(store.record.latest_round_with(given_levels(loaded)))
-        has_emulated = store.record.has_emulated
+        has_emulated = store.record.has_emulated if store.index else None
         if step not in (None, setup.setting.step) or setup.setting.emulation or has_emulated:
             seed = identity["seed"]
             setup = setup_for(loaded, simulation, context.method, step, seed, has_emulated)
@@ -245,7 +250,11 @@ def _inputs_and_units(setup: Setup, simulation: Simulation, job: Job, before: Js
 
 def _require_same_results(session: Session, after_edit: bool) -> RecheckResult:
     """Raises unless the model still gives the stored results."""
-    findings = session.watch.before_continuing(session.recheck(), after_edit)
+    # A repeat comes out of budget.runs, and a mere interruption must not change the answer.
+    is_capped = session.setup.loaded.study.budget.runs is not None
+    saves_runs = is_capped and not after_edit and _asks_the_same(session)
+    recheck = None if saves_runs else session.recheck()
+    findings = session.watch.before_continuing(recheck, after_edit)
     if findings.differences:
         raise refusal(
             session.store.shown,
@@ -255,6 +264,15 @@ def _require_same_results(session: Session, after_edit: bool) -> RecheckResult:
             f"model.repeatable = false.{advice_on_level(session.evaluator.simulation.spec)}",
         )
     return findings
+
+
+def _asks_the_same(session: Session) -> bool:
+    """Whether the study differs from the last launch's only in how it is carried out."""
+    before, now = (
+        {key: value for key, value in tomllib.loads(text).items() if key not in _HOW_TO_RUN}
+        for text in (session.store.record.study, session.study_as_run())
+    )
+    return before == now
 
 
 def _open_store(

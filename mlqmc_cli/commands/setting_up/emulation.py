@@ -23,7 +23,7 @@ def emulation_for(
     sampling: Method,
     simulation: Simulation,
     seed: int,
-    has_emulated: bool,
+    has_emulated: bool | None,
     notes: list[str],
 ) -> Emulation | None:
     """None if the run samples from the start."""
@@ -35,7 +35,7 @@ def emulation_for(
         raise loaded.error("method.estimator", f'"emulator" {obstacle}. Remove this key')
     is_chosen = is_asked_for
     if is_free and not obstacle:
-        is_chosen = has_emulated or _is_better(study, setting, simulation)
+        is_chosen = _is_better(study, setting, simulation) if has_emulated is None else has_emulated
     if not is_chosen:
         if study.method.batch:
             raise loaded.error(
@@ -56,7 +56,6 @@ def emulation_for(
         seed,
         are_meshes=not study.fidelity_names,
         has_listed_levels=simulation.max_level is not None or study.levels.gives("max"),
-        is_asked_for=is_asked_for,
         may_drop=study.drops_coarse_levels or bool(study.fidelity_names),
         most_runs=math.inf if study.budget.runs is None else study.budget.runs,
         most_cost=study.budget.cost or math.inf,

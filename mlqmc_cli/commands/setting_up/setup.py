@@ -213,12 +213,12 @@ def setup_for(
     factory: MethodFactory | None = None,
     step_so_far: int | None = None,
     seed: int = 0,
-    has_emulated: bool = False,
+    has_emulated: bool | None = None,
 ) -> Setup:
     """The study's method, for the levels that the model and the point set allow.
 
-    `factory` makes a method in place of the one that the study names. A run that
-    `has_emulated` goes on that way.
+    `factory` makes a method in place of the one that the study names. A run that has begun
+    keeps its method, and `has_emulated` says which that is.
     """
     study, spec = loaded.study, loaded.point_spec(0)
     try:

@@ -37,19 +37,28 @@ class EmulatorPlanner(Planner):
         return opening(self.setting)
 
     def resume(self, stored: Counts) -> Counts:
-        """A run that has sampled goes on so, unless the study now asks for the emulator."""
+        """A batch that was begun is finished, if the budget allows. A hand-over is final."""
         training = {group: n for group, n in stored.items() if group.role is Role.TRAINING}
-        has_sampled = any(group.is_sampled for group in stored)
-        if has_sampled and (training or not self._emulation.is_asked_for):
+        if training and any(group.is_sampled for group in stored):
             return self._sampling.resume(stored) | training
         setting = self.setting
         training = {g: n for g, n in training.items() if g.level in setting.ladder}
         if not training:
             return opening(setting)
         whole = {g: points_in(g.design.size, setting.replications) for g in training if g.design}
-        cost, runs = self.cost_and_runs(whole)
-        is_affordable = cost <= self._emulation.most_cost and runs <= self._emulation.most_runs
-        return whole if is_affordable else training
+        emulation, (cost, runs) = self._emulation, self.cost_and_runs(whole)
+        if cost <= emulation.most_cost and runs <= emulation.most_runs:
+            return whole
+        done = {group: n for group, n in training.items() if n}
+        if all(training[g] == n for g, n in whole.items() if g.design and not g.design.batch):
+            return done
+        # A part of the first batch may lack whole levels, so it is chosen anew for what is left.
+        cost, runs = self.cost_and_runs(done)
+        left = replace(
+            emulation, most_cost=emulation.most_cost - cost, most_runs=emulation.most_runs - runs
+        )
+        has_room = left.most_cost > 0 and left.most_runs > 0
+        return done | opening(replace(setting, emulation=left)) if has_room else done
 
     def cost_of(self, group: Group, statistics: RunStatistics) -> float:
         if group.role is Role.TRAINING or statistics.is_emulated:
