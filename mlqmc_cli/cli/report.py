@@ -350,8 +350,8 @@ def export(
         str | None,
         typer.Option(
             metavar="PART",
-            help="samples (default), inputs (with their samples), levels, study (for .toml), "
-            "or fields (for .vtu).",
+            help="samples (default), inputs (with their samples), chosen (an emulator's runs), "
+            "levels, study (for .toml), or fields (for .vtu).",
         ),
     ] = None,
     form: Annotated[
@@ -372,6 +372,8 @@ def export(
     from mlqmc_cli.report.export import Request, export_run
 
     with opened(run) as reader:
-        export_run(reader, Request(output, what, form, outputs or (), level, fixed))
+        notes = export_run(reader, Request(output, what, form, outputs or (), level, fixed))
+    for note in notes:
+        terminal.say(paragraph(note, terminal.width()))
     if output:
         terminal.say(f"Wrote {output}")

@@ -30,6 +30,8 @@ _DISAGREEMENT = 4.0  # root-mean-square errors
 
 
 def _method(reader: RunReader, summary: Summary) -> str:
+    if reader.record.emulated_levels:
+        return "emulator"
     sampler = reader.record.identity["sampler"]
     words = [
         "single-level" * (len(summary["levels"]) == 1),

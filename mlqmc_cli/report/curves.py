@@ -8,8 +8,8 @@ from mlqmc_cli.statistics.distribution import Distribution, interpolate
 from mlqmc_cli.statistics.draws import std_error
 
 # The grid leaves out this probability at each end, and smaller atoms are not listed.
-_LEAST_PROBABILITY = 0.001
-_CDF_POINTS = 101
+LEAST_PROBABILITY = 0.001
+CDF_POINTS = 101
 
 
 def curves(distribution: Distribution, evaluations: int, line: Map) -> dict[str, Floats]:
@@ -19,9 +19,9 @@ def curves(distribution: Distribution, evaluations: int, line: Map) -> dict[str,
     """
     knots, noise = distribution.knots, distribution.raw.noise
     bins = int(np.clip(1.1 * distribution.count ** (1 / 3), 10, 50))
-    ends = np.tile([_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY], (len(knots), 1))
+    ends = np.tile([LEAST_PROBABILITY, 1 - LEAST_PROBABILITY], (len(knots), 1))
     low, high = distribution.quantile(ends).T
-    x, edges = (np.linspace(low, high, count, axis=1) for count in (_CDF_POINTS, bins + 1))
+    x, edges = (np.linspace(low, high, count, axis=1) for count in (CDF_POINTS, bins + 1))
     moved = line(edges.T).T
 
     def density(cdf: Floats) -> Floats:
@@ -45,5 +45,5 @@ def atoms(distribution: Distribution, line: Map) -> list[dict[str, float]]:
     errors = std_error(np.diff(distribution.raw.noise[:, 0], prepend=0))
     return [
         {"value": values[k], "probability": mass[k], "std_error": errors[k]}
-        for k in np.flatnonzero(distribution.atoms[0] & (mass >= _LEAST_PROBABILITY))
+        for k in np.flatnonzero(distribution.atoms[0] & (mass >= LEAST_PROBABILITY))
     ]

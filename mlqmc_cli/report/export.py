@@ -3,8 +3,8 @@
 import math
 import sys
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -25,11 +25,18 @@ from mlqmc_cli.report.stats import Questions, chosen_outputs, statistics
 from mlqmc_cli.report.stored_study import repeating_study
 from mlqmc_cli.report.tables import csv_line
 from mlqmc_cli.report.text import entry_label
+from mlqmc_cli.store.chosen import every_run
 from mlqmc_cli.store.format import group_name, link_name
 from mlqmc_cli.store.reading import RunReader
 
-_PARTS = ("samples", "inputs", "levels", "study", "fields")
+_PARTS = ("samples", "inputs", "chosen", "levels", "study", "fields")
 _FORMATS = ("csv", "json", "npz")
+# The column that marks an emulator's runs. No input can have this name.
+CHOSEN_COLUMN = "chosen in batch"
+_NO_SAMPLE = (
+    "The emulator chose these points, so they are no random sample of the inputs, and their "
+    "averages estimate nothing. `mlqmc report stats` gives the statistics."
+)
 _TEXT_VALUES = 2**16  # turned into text at a time
 _LEVEL_DIAGNOSTICS = ("std_error", "kurtosis", "fine_mean", "fine_variance", "consistency")
 
@@ -72,6 +79,10 @@ class SampleTable:
     levels: list[tuple[SampleRange, list[Column]]]
     recorded: RecordedInputs | None = None  # for inputs that were not stored
 
+    @property
+    def _replications(self) -> int:
+        return self.reader.record.replications
+
     def _chunks(self, span: SampleRange) -> Iterator[Chunk]:
         if self.recorded is None:
             yield from self.reader.index.chunks(span)
@@ -106,7 +117,7 @@ class SampleTable:
         return widest
 
     def _csv(self, file: BinaryIO) -> None:
-        widest, replications = self._widest(), self.reader.record.replications
+        widest, replications = self._widest(), self._replications
         names = [
             entry_label(key, column.shape, position) + (f" [{column.unit}]" if column.unit else "")
             for key, column in widest.items()
@@ -129,7 +140,7 @@ class SampleTable:
                     file.write("".join(lines).encode())
 
     def _json(self, file: BinaryIO) -> None:
-        replications = self.reader.record.replications
+        replications = self._replications
         units = {c.key: c.unit for _, columns in self.levels for c in columns if c.unit}
         file.write(b"{" + f'"units": {to_json(units)}, '.encode() * bool(units) + b'"levels": [')
         for position, (span, columns) in enumerate(self.levels):
@@ -152,7 +163,7 @@ class SampleTable:
         file.write(b"\n]}\n")
 
     def _npz(self, file: BinaryIO) -> None:
-        replications = self.reader.record.replications
+        replications = self._replications
         with zipfile.ZipFile(file, "w") as bundle:
             for span, columns in self.levels:
                 for column in columns:
@@ -166,6 +177,20 @@ class SampleTable:
                         for rows in self._blocks(span, column):
                             values = column.as_text(rows) if column.choices else rows
                             array.write(values.astype(kind).tobytes())
+
+
+@dataclass(frozen=True)
+class ChosenTable(SampleTable):
+    """An emulator's runs, which are few enough to hold."""
+
+    held: Mapping[int, Chunk] = field(default_factory=dict)  # by level
+
+    @property
+    def _replications(self) -> int:
+        return 1
+
+    def _chunks(self, span: SampleRange) -> Iterator[Chunk]:
+        yield self.held[span.level].part(span.start, span.stop)
 
 
 def _cells(column: Column, rows: Floats) -> list[str]:
@@ -207,9 +232,7 @@ def _sample_table(
     spans = [span for span in record.spans if span.level in index.layouts]
     if not spans:
         raise InputError("This run has no samples to export yet. Run the study first.")
-    if level not in (None, *(numbers := [encoded(span.resolution) for span in spans])):
-        have = ", ".join(map(str, numbers))
-        raise InputError(f"--level {level}: this run has samples on these levels: {have}.")
+    _require_level(level, spans)
     names = chosen_outputs(outputs, index.layouts[spans[0].level].names)
 
     def columns(span: SampleRange) -> Iterator[Column]:
@@ -228,6 +251,41 @@ def _sample_table(
 
     chosen = (span for span in spans if level in (None, encoded(span.resolution)))
     return SampleTable(reader, [(span, list(columns(span))) for span in chosen], recorded)
+
+
+def _require_level(level: int | None, spans: Sequence[SampleRange]) -> None:
+    if level not in (None, *(numbers := [encoded(span.resolution) for span in spans])):
+        have = ", ".join(map(str, numbers))
+        raise InputError(f"--level {level}: this run has samples on these levels: {have}.")
+
+
+def _chosen_table(reader: RunReader, outputs: Sequence[str], level: int | None) -> SampleTable:
+    """Every run of the emulator with its inputs, without which a chosen point says nothing."""
+    record, index = reader.record, reader.index
+    if not (levels := every_run(record, index)):
+        raise InputError("This run has no points that an emulator chose. Export `--what inputs`.")
+    _require_level(level, [each.span for each in levels])
+    recorded = None if record.identity["output"]["inputs"] else RecordedInputs(record.inputs)
+    names = chosen_outputs(outputs, index.layouts[levels[0].group.level].names)
+    tables, held = [], {}
+    for each in (each for each in levels if level in (None, each.group.level)):
+        x = each.kept_inputs(index)
+        if recorded:
+            x = np.vstack([recorded.draw(run.sample) for run in each.runs])
+        assert x is not None
+        columns = [Column(CHOSEN_COLUMN, "inputs", (), first=x.shape[1])]
+        columns += _input_columns(record.inputs.get("variables", ()), x.shape[1])
+        layout, (fine, *coarser) = index.layouts[each.group.level], each.outputs(index)
+        # A coarse run on a grid of its own stands only in its own level's rows.
+        alike = {n: v for own in coarser for n, v in own.items() if v.shape == fine[n].shape}
+        for name in names:
+            sides = each.group.member_names[: 1 + (name in alike)]
+            columns += [Column(name, s, layout.shapes[name], record.units.get(name)) for s in sides]
+        values = (layout.pack(fine), layout.pack(fine | alike))[: len(each.group)]
+        x = np.column_stack([x, [run.batch + 1 for run in each.runs]])
+        held[each.group.level] = Chunk(each.span, layout, values, x)
+        tables.append((each.span, columns))
+    return ChosenTable(reader, tables, held=held)
 
 
 def _write_csv(file: BinaryIO, rows: Iterable[Sequence[Any]]) -> None:
@@ -274,8 +332,9 @@ class Request:
     fixed: bool | None = None
 
 
-def export_run(reader: RunReader, request: Request) -> None:
-    path = request.path
+def export_run(reader: RunReader, request: Request) -> list[str]:
+    """Returns what its reader must know."""
+    path, record = request.path, reader.record
     ending = (request.form or (path.suffix if path else "")).lower().lstrip(".")
     what = (request.what or {"toml": "study", "vtu": "fields"}.get(ending, "samples")).lower()
     if what not in _PARTS:
@@ -289,6 +348,8 @@ def export_run(reader: RunReader, request: Request) -> None:
     form = format_of(path, request.form, {"study": ["toml"], "fields": ["vtu"]}.get(what, _FORMATS))
     if form == "npz" and path is None and sys.stdout.isatty():
         raise InputError("An .npz file is binary. Name a file for it with -o.")
+    if what in ("samples", "inputs") and record.training and not record.spans:
+        what = "chosen"
     with writing(path) as file:
         if what == "study":
             folder = path.parent if path else Path()
@@ -298,6 +359,9 @@ def export_run(reader: RunReader, request: Request) -> None:
             write_vtu(meshes, statistics(reader, Questions(list(meshes)))["outputs"], file)
         elif what == "levels":
             _write_levels(_level_rows(reader), file, form)
+        elif what == "chosen":
+            _chosen_table(reader, request.outputs, request.level).write(file, form)
         else:
             table = _sample_table(reader, what == "inputs", request.outputs, request.level)
             table.write(file, form)
+    return [_NO_SAMPLE] * (what == "chosen")

@@ -12,6 +12,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.core.interpolation import interpolation
 from mlqmc_cli.core.mesh import Mesh
+from mlqmc_cli.core.resolutions import plain_level
 from mlqmc_cli.core.wording import printable
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.store.record import Json, Record
@@ -22,12 +23,13 @@ _VTK_NUMBERS = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 def finest_meshes(record: Record) -> dict[str, Mesh]:
     """Those of the estimate, by output."""
-    return record.meshes(record.spans[-1].resolution) if record.spans else {}
+    return record.meshes(record.resolutions[-1]) if record.resolutions else {}
 
 
 def maps_to_finest(record: Record, name: str, components: int) -> dict[int, Any]:
     """By level, the matrix that takes a field's entries to the finest mesh, if it has several."""
-    levels = range(record.spans[-1].level, record.spans[0].level - 1, -1)
+    first, last = (plain_level(record.resolutions[end]) for end in (0, -1))
+    levels = range(last, first - 1, -1)
     meshes = [mesh for level in levels if (mesh := record.meshes(level).get(name))]
     if len(meshes) < len(levels) or all(mesh.is_same(meshes[0]) for mesh in meshes):
         return {}

@@ -15,8 +15,7 @@ from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.report.fields import maps_to_finest
-from mlqmc_cli.report.stats import adds_up
-from mlqmc_cli.report.stored_statistics import StoredRun
+from mlqmc_cli.report.stored_statistics import StoredRun, adds_up
 from mlqmc_cli.report.stored_study import study_of
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.levels import LevelStatistics

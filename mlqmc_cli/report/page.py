@@ -17,7 +17,7 @@ from mlqmc_cli.report import text
 from mlqmc_cli.report.checks import check_text, verify_text
 from mlqmc_cli.report.plots.catalogue import gallery
 from mlqmc_cli.report.stats import Questions, statistics
-from mlqmc_cli.report.stats_text import SCOPE, statistic_tables
+from mlqmc_cli.report.stats_text import statistic_tables
 from mlqmc_cli.result import current_summary
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.version import __version__
@@ -128,7 +128,7 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
         missing=pictures.missing,
         outputs=(text.OUTPUT_HEADINGS, outputs),
         statistics=list(statistic_tables(stats)),
-        scope=SCOPE,
+        scope=stats["scope"],
         notes=stats["notes"],
         levels=text.level_table(summary) if summary["levels"] else None,
         rates=text.rates_line(summary["rates"]),

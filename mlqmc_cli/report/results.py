@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TEXT_WIDTH = 100
-_FIRST_PLOTS = ("distribution", "field", "levels")
+_FIRST_PLOTS = ("distribution", "field", "levels", "emulator")
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """`mlqmc report sensitivity`: which inputs matter, from a fit to the stored samples."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -19,9 +20,9 @@ from mlqmc_cli.methods.targeted.sobol.indices import (
     varying_entries,
 )
 from mlqmc_cli.methods.targeted.sobol.report import SOBOL
-from mlqmc_cli.methods.targeted.sobol.shares import Split
 from mlqmc_cli.points.inputs.independent import Groups, independent_inputs
 from mlqmc_cli.points.inputs.recorded import RecordedInputs
+from mlqmc_cli.report.sensitivity_fit import CONSTANT, Fit
 from mlqmc_cli.report.sensitivity_samples import StoredSamples
 from mlqmc_cli.report.stats import chosen_outputs
 from mlqmc_cli.report.tables import paragraph, sections, table
@@ -70,7 +71,14 @@ def sensitivity(
     recorded, notes = RecordedInputs(record.inputs), list[str]()
     groups = _groups(record, recorded, named or {}, notes)
     found: Json = {}
-    samples, sampled = StoredSamples(reader, recorded), SOBOL.entry(record.summary) or {}
+    sampled = SOBOL.entry(record.summary) or {}
+    fit_of: Callable[[str, Groups], Fit | str] = partial(
+        _of_samples, StoredSamples(reader, recorded)
+    )
+    if record.emulated_levels:
+        from mlqmc_cli.report.emulated_sensitivity import emulated_fit  # slow to import
+
+        fit_of = partial(emulated_fit, reader)
     for name in chosen_outputs(outputs, list(record.summary["outputs"])):
         if name in sampled:
             continue
@@ -78,17 +86,24 @@ def sensitivity(
         if obstacle := _obstacle(reader, name, len(groups), bool(outputs or own)):
             notes.append(f"{name} gets no indices: {obstacle}")
             continue
-        found[name], split, note = _from_ordinary_samples(record, samples, name, groups)
+        fit = fit_of(name, groups)
+        found[name], note = _document(record, name, groups, fit)
         found[name] |= {"unit": record.units.get(name)} | own
         notes += [note] * bool(note and not own)
         if found[name]["total"]:
             is_scalar = not np.ndim(found[name]["explained"])
             ranked = {g: groups[g] for g in ranked_inputs(found[name])}
             mean = float(np.ravel(record.summary["outputs"][name]["estimate"])[0])
-            curves = _main_effects(record, recorded, split, ranked, mean) if split else ()
-            found[name]["main_effects"] = dict(curves if is_scalar else ())
+            found[name]["main_effects"] = {}
+            if is_scalar and isinstance(fit, Fit) and fit.explained.max() >= _LEAST_EXPLAINED:
+                found[name]["main_effects"] = dict(
+                    _main_effects(record, recorded, fit, ranked, mean)
+                )
     is_limit = any(np.any(each["bias"]) for each in record.summary["outputs"].values())
-    if any(each["total"] and "method" not in each for each in found.values()) and is_limit:
+    are_fitted = any(each["total"] and "method" not in each for each in found.values())
+    if are_fitted and record.emulated_levels:
+        notes.append("These come from the emulator. Their errors count its own and the mesh's.")
+    elif are_fitted and is_limit:
         notes.append(
             "These describe the output on the finest level that the run needed for its means. "
             'Finer levels may move them; [derived] with statistic = "sobol" counts that too.'
@@ -100,7 +115,10 @@ def sensitivity(
 
 def _obstacle(reader: RunReader, name: str, inputs: int, is_asked: bool) -> str:
     """Why an output cannot be fitted, if it cannot."""
-    shapes = {dict(reader.index.layouts[span.level]).get(name) for span in reader.record.spans}
+    record, layouts = reader.record, reader.index.layouts
+    # An emulator has all levels on the finest grid.
+    levels = record.emulated_levels[-1:] or [span.level for span in record.spans]
+    shapes = {layouts[level].shapes.get(name) for level in levels}
     if (shape := shapes.pop()) is None:
         return "it is derived."
     if shapes:
@@ -111,41 +129,50 @@ def _obstacle(reader: RunReader, name: str, inputs: int, is_asked: bool) -> str:
     return f"it has {entries:,} entries. Ask for them with --of {name}." * is_wide
 
 
-def _from_ordinary_samples(
-    record: Record, samples: StoredSamples, name: str, groups: Groups
-) -> tuple[Json, Split | None, str]:
-    """An output's part of the document, the fit if it can be trusted, and what is withheld."""
+def _of_samples(samples: StoredSamples, name: str, groups: Groups) -> Fit | str:
     rows, setting = samples.groups(name), samples.setting
-    varies = varying_entries(rows)
-    shape = np.shape(record.summary["outputs"][name]["estimate"]) if len(varies) > 1 else ()
-    found: Json = {"explained": np.zeros(shape)[()], **dict.fromkeys(_KEYS)}
     if unmet := unmet_value(rows[0]):
         owner = next(label for label, own in groups.items() if unmet[0] in own)
-        reason = (
-            f"too few samples have the value of {owner} whose probability is {number(unmet[1])}"
-        )
-        return found, None, f"{name} gets no indices: {reason}. {_ADVICE}"
-    if not varies.any():
-        return found, None, f"{name} is constant: it does not vary, so it has no indices."
+        chance = number(unmet[1])
+        return f"too few samples have the value of {owner} whose probability is {chance}"
+    if not (varies := varying_entries(rows)).any():
+        return CONSTANT
     split = fitted(rows, list(groups.values()), setting.replications)
     indices = estimate_indices(rows, (), split, setting)
+
+    def effect(coordinate: int, points: Coordinates) -> Floats:
+        effects = [fits[-1].main_effect(coordinate, points)[:, 0] for fits in split.fits]
+        return np.asarray(np.mean(effects, axis=0))
+
     errors = np.sqrt(indices.variance + indices.unresolved**2)
-    found["explained"] = indices.explained.reshape(shape)[()]
-    is_given = indices.explained >= _LEAST_EXPLAINED
+    return Fit(indices.estimate, errors, indices.explained, varies, effect)
+
+
+def _document(record: Record, name: str, groups: Groups, fit: Fit | str) -> tuple[Json, str]:
+    """An output's part of the document, and what is withheld. A `fit` in words is why none is."""
+    estimate = record.summary["outputs"][name]["estimate"]
+    shape = np.shape(estimate) if np.size(estimate) > 1 else ()
+    found: Json = {"explained": np.zeros(shape)[()], **dict.fromkeys(_KEYS)}
+    if fit == CONSTANT:
+        return found, f"{name} is constant: it does not vary, so it has no indices."
+    if isinstance(fit, str):
+        return found, f"{name} gets no indices: {fit}. {_ADVICE}"
+    found["explained"] = fit.explained.reshape(shape)[()]
+    is_given = fit.explained >= _LEAST_EXPLAINED
     if not is_given.any():
-        reason = f"a fit explains only {indices.explained.max():.0%} of its variance. {_CAUSES}"
-        return found, None, f"{name} gets no indices: {reason} {_ADVICE}"
-    for suffix, values in (("", indices.estimate), ("_std_error", errors)):
+        reason = f"a fit explains only {fit.explained.max():.0%} of its variance. {_CAUSES}"
+        return found, f"{name} gets no indices: {reason} {_ADVICE}"
+    for suffix, values in (("", fit.indices), ("_std_error", fit.errors)):
         given = np.where(is_given, values.reshape(2, len(groups), -1), np.nan)
         for key, row in zip(INDICES, given.reshape(2, len(groups), *shape), strict=True):
             found[key + suffix] = dict(zip(groups, row, strict=True))
-    constant, poor = np.sum(~varies), np.sum(varies & ~is_given)
+    constant, poor = np.sum(~fit.varies), np.sum(fit.varies & ~is_given)
     notes = [f"{name} is constant in {constant:,} of its entries, which have no indices."] * bool(
         constant
     )
     if poor:
         notes.append(f"A fit explains too little of {poor:,} of the entries of {name}. {_ADVICE}")
-    return found, split, " ".join(notes)
+    return found, " ".join(notes)
 
 
 def _to_a_tolerance(summary: Summary, output: str) -> Json:
@@ -165,7 +192,7 @@ def _to_a_tolerance(summary: Summary, output: str) -> Json:
 def _groups(
     record: Record, recorded: RecordedInputs, named: Mapping[str, Sequence[str]], notes: list[str]
 ) -> Groups:
-    dimension = max(recorded.dimension(span.resolution) for span in record.spans)
+    dimension = max(map(recorded.dimension, record.resolutions))
     if dimension > MOST_COORDINATES:
         notes.append(f"Only the first {MOST_COORDINATES} of {dimension:,} inputs are fitted.")
     if record.inputs["correlations"] or recorded.inputs.correlated_blocks:
@@ -174,21 +201,20 @@ def _groups(
 
 
 def _main_effects(
-    record: Record, recorded: RecordedInputs, split: Split, ranked: Groups, mean: float
+    record: Record, recorded: RecordedInputs, fit: Fit, ranked: Groups, mean: float
 ) -> Iterator[tuple[str, Json]]:
-    stream, count = _Quantiles(recorded.dimension(record.spans[-1].resolution)), len(_CHANCES)
+    stream, count = _Quantiles(recorded.dimension(record.resolutions[-1])), len(_CHANCES)
     uniform, normal = stream.uniform(0, count).T, stream.normal(0, count).T
     points = Coordinates(uniform, normal, recorded.inputs.listed)
     x = recorded.inputs.draw(stream, 0, count)
     choices = {each["name"]: each["choices"] for each in record.inputs["variables"]}
     single = [(name, own[0]) for name, own in ranked.items() if len(own) == 1]
     for name, j in single[:_CURVES]:
-        effect = np.mean([fits[-1].main_effect(j, points)[:, 0] for fits in split.fits], axis=0)
         yield (
             name,
             {
                 "x": x[:, j],
-                "mean": mean + effect,
+                "mean": mean + fit.effect(j, points),
                 "unit": recorded.inputs.units.get(name),
                 "choices": choices.get(name),
             },

@@ -9,13 +9,14 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.resolutions import plain_level
 from mlqmc_cli.core.summary import UNFINISHED, Summary
 from mlqmc_cli.core.wording import counted, number, suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.curves import atoms, curves
 from mlqmc_cli.report.fields import maps_to_finest
 from mlqmc_cli.report.kept_moments import kept_moments
-from mlqmc_cli.report.stored_statistics import StoredRun
+from mlqmc_cli.report.stored_statistics import StoredRun, adds_up
 from mlqmc_cli.result import current_summary
 from mlqmc_cli.statistics.alignment import Map
 from mlqmc_cli.statistics.derived import Derived
@@ -54,19 +55,37 @@ def statistics(reader: RunReader, questions: Questions | None = None) -> Json:
     questions, summary = questions or Questions(), current_summary(reader)
     if not summary["outputs"]:
         note = "There are no statistics yet: some levels have no samples. Run the study."
-        return {**summary, "notes": [note]}
-    notes = _general_notes(reader, summary)
+        return {**summary, "notes": [note], "scope": ""}
+    notes, scope = _general_notes(reader, summary), _scope(reader)
     names = chosen_outputs(questions.outputs, list(summary["outputs"]))
-    of_model = reader.index.layouts[reader.record.spans[0].level].columns
-    run, outputs = StoredRun(reader, [name for name in names if name in of_model]), {}
+    of_model = reader.index.layouts[plain_level(reader.record.resolutions[0])].columns
+    asked, outputs = [name for name in names if name in of_model], {}
+    run = None if reader.record.emulated_levels else StoredRun(reader, asked)
     for name in names:
         parts, found = summary["outputs"][name], {}
-        if name in of_model:
+        if name not in of_model:
+            notes.append(f"{name} is derived from means, so it has no distribution of its own.")
+        elif run:
             found = _of_output(reader, run, name, questions, notes)
         else:
-            notes.append(f"{name} is derived from means, so it has no distribution of its own.")
+            from mlqmc_cli.report.emulated_stats import emulated_statistics  # slow to import
+
+            wanted = _wanted(name, np.size(parts["estimate"]), questions, notes)
+            found = emulated_statistics(reader, name, wanted, notes)
         outputs[name] = parts | _document(found, np.shape(parts["estimate"]), questions)
-    return {**summary, "outputs": outputs, "notes": notes}
+    return {**summary, "outputs": outputs, "notes": list(dict.fromkeys(notes)), "scope": scope}
+
+
+def _scope(reader: RunReader) -> str:
+    if not reader.record.emulated_levels:
+        return (
+            "These describe the output on the finest level. Standard errors cover the sampling, "
+            "not the discretisation; the tolerance does not apply to them."
+        )
+    return (
+        "These come from the emulator. Beyond the mean, standard errors count its own error and "
+        "the mesh's, as far as the mean's error does; the tolerance does not apply to them."
+    )
 
 
 def _general_notes(reader: RunReader, summary: Summary) -> list[str]:
@@ -80,7 +99,7 @@ def _general_notes(reader: RunReader, summary: Summary) -> list[str]:
             "This run kept moments only, so there are no quantiles, probabilities or standard "
             "errors beyond the mean's. Run it without output.samples = false to get them."
         )
-    elif record.replications == 1 and record.identity["sampler"]["kind"] != "iid":
+    elif record.spans and record.replications == 1 and record.identity["sampler"]["kind"] != "iid":
         notes.append(
             "One QMC rule cannot show the error of these statistics. Their standard errors need "
             "randomised replications (sampler.replications = 8) or iid points."
@@ -136,15 +155,14 @@ def _from_moments(moments: CentralMoments) -> Json:
     return {key: (value, np.nan * value) for key, value in values.items()}
 
 
-def adds_up(mean: Floats, spread: Floats, estimate: Floats) -> bool:
-    """Whether the stored levels sum to the estimate; a prolong may act on one grid too."""
-    size = np.abs(estimate.ravel()) + np.nan_to_num(spread)
-    return not (np.abs(mean - estimate.ravel()) > 1e-6 * np.nanmax(size, initial=0)).any()
-
-
-def _wanted(name: str, entries: int, questions: Questions) -> list[Derived]:
+def _wanted(name: str, entries: int, questions: Questions, notes: list[str]) -> list[Derived]:
     wanted = [Derived(each, each, name) for each in MOMENTS]
-    if entries <= _MOST_ENTRIES_WITH_QUANTILES:
+    if entries > _MOST_ENTRIES_WITH_QUANTILES:
+        notes.append(
+            f"{name} has more than {_MOST_ENTRIES_WITH_QUANTILES:,} entries, so it gets moments "
+            "only. For quantiles, return the entries of interest as another output."
+        )
+    else:
         for p in questions.quantiles:
             wanted.append(Derived(f"quantiles {key_of(p)}", "quantile", name, probability=p))
         for value in questions.thresholds:
@@ -163,7 +181,7 @@ def _from_samples(
 ) -> Json:
     """Each statistic as a derived output of the run. `shift` is the mean's extrapolation."""
     (name,), entries = stored.layout.names, stored.layout.width
-    wanted, found = _wanted(name, entries, questions), dict[str, Any]()
+    wanted, found = _wanted(name, entries, questions, notes), dict[str, Any]()
     assessed, extrapolated = run.estimator(stored, wanted).assess_derived(stored), {}
     for each in wanted:
         assessment, output = next(assessed)
@@ -177,11 +195,6 @@ def _from_samples(
             f"The figures for {name} rest on fits to {counted(output.evaluations, 'sample')}. A "
             f"regime with a chance below {number(300 / output.evaluations, 2)}% may be missing "
             "from them, and would change them by more than their errors say."
-        )
-    if entries > _MOST_ENTRIES_WITH_QUANTILES:
-        notes.append(
-            f"{name} has more than {_MOST_ENTRIES_WITH_QUANTILES:,} entries, so it gets moments "
-            "only. For quantiles, return the entries of interest as another output."
         )
     _check_tails(found, wanted, output.evaluations, notes)
     _check_moments(found, name, output, notes)

@@ -10,10 +10,6 @@ from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.report.text import Json, entry_label, with_unit
 from mlqmc_cli.statistics.functionals import MOMENTS
 
-SCOPE = (
-    "These describe the output on the finest level. Standard errors cover the sampling, not the "
-    "discretisation; the tolerance does not apply to them."
-)
 _ENTRIES_SHOWN = 3
 _ATOMS_SHOWN = 4
 _NAMES = {"std": "standard deviation"}
@@ -62,7 +58,7 @@ def stats_text(document: Json, width: int) -> str:
         table([title, "value", "std error"], rows, [0], width)
         for title, rows in statistic_tables(document)
     ]
-    notes = [SCOPE] * bool(tables) + document["notes"]
+    notes = [document["scope"]] * bool(tables) + document["notes"]
     return sections(
         paragraph(f"{document['name']}: {document['status']}", width),
         *tables,

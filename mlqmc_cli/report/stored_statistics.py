@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.counts import AllowedCounts, points_in
 from mlqmc_cli.core.groups import SampleRange, difference
@@ -179,6 +180,12 @@ class StoredRun:
             for chunk in self._reader.index.values(span):
                 for each in names:
                     self._held[each][span].append(_of_output(chunk, each))
+
+
+def adds_up(mean: Floats, spread: Floats, estimate: Floats) -> bool:
+    """Whether the stored levels sum to the estimate; a prolong may act on one grid too."""
+    size = np.abs(estimate.ravel()) + np.nan_to_num(spread)
+    return not (np.abs(mean - estimate.ravel()) > 1e-6 * np.nanmax(size, initial=0)).any()
 
 
 def _of_output(chunk: Chunk, name: str) -> Chunk:

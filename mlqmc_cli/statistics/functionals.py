@@ -82,7 +82,8 @@ class Moment(Functional):
         if self.name in ("variance", "std"):
             return variance if self.name == "variance" else np.sqrt(variance)
         standard = offsets / np.sqrt(np.where(variance > 0, variance, np.nan))[..., None, :]
-        return np.asarray(weights @ standard ** (3 if self.name == "skewness" else 4))
+        square = standard * standard  # a power takes many times as long
+        return np.asarray(weights @ (square * (standard if self.name == "skewness" else square)))
 
     def linearised(self, distribution: Distribution) -> Linearisation:
         moments = distribution.moments

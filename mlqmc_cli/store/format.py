@@ -20,6 +20,8 @@ FORMAT = "mlqmc-run"
 NEWEST_VERSION = 3
 MOMENT_ARRAYS = ("moments", "cell_counts", "cell_means")
 SPAN_ATTRIBUTES = ("level", "paired", "start", "stop", "members", "design")
+# Marks a group under /levels that only shows an emulator's runs again, which lie under /spare.
+CHOSEN = "chosen"
 # From this size on, a file is laid out to be extended in place. A smaller one is copied in a
 # fraction of a second.
 LARGE_BYTES = 2**27

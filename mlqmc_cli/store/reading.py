@@ -160,7 +160,7 @@ def _read_record(file: Any) -> Record:
 def _sealed_extents(file: Any, path: Path) -> Iterator[Extent]:
     for name in (levels := _member(file, "levels")):
         group = _member(levels, name)
-        if len(group):
+        if len(group) and run_format.CHOSEN not in group.attrs:
             inputs = (
                 _member(_member(file, "inputs"), name) if name in file.get("inputs", ()) else None
             )

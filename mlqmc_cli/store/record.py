@@ -63,6 +63,21 @@ class Record:
         return self.spans_of(self.progress.get("windows", []))
 
     @property
+    def training(self) -> list[SampleRange]:
+        """An emulator's finished runs. Each batch has a group on each of its levels."""
+        return self.spans_of(self.progress.get("training", []))
+
+    @property
+    def emulated_levels(self) -> list[int]:
+        """Those behind the summary if an emulator gave it, and `spans` is then empty."""
+        return list(self.progress["emulated_levels"]) if self.progress.get("emulator") else []
+
+    @property
+    def resolutions(self) -> list[Resolution]:
+        """The finest member of each term behind the summary, whichever method gave it."""
+        return [*self.emulated_levels, *(span.resolution for span in self.spans)]
+
+    @property
     def has_tables(self) -> bool:
         """Whether some design holds a table of points."""
         return any(

@@ -17,9 +17,10 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.counts import shape_of
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import SampleRange, difference
 from mlqmc_cli.core.moments import Moments, merged
 from mlqmc_cli.store import format as run_format
+from mlqmc_cli.store.chosen import fitted_runs
 from mlqmc_cli.store.format import moment_arrays
 from mlqmc_cli.store.index import Extent, SampleIndex, union
 from mlqmc_cli.store.raw_files import RawFile
@@ -98,6 +99,7 @@ def write_run(
         del file[place]
     _write_record(file, record, generation, _is_ordinary(record, index))
     _write_samples(file, record, index, raw, large)
+    _write_chosen(file, record, index)
     replaced.clear()
 
 
@@ -161,6 +163,20 @@ def _write_samples(
         (span,) = union(extent.span for extent in extents)
         moments = functools.reduce(merged, (extent.load(extent.span).moments for extent in extents))
         _write_moments(file["moments"].create_group(str(position)), span, moments, index)
+
+
+def _write_chosen(file: Any, record: Record, index: SampleIndex) -> None:
+    """An emulator's runs once more, where other tools look for the samples behind an estimate."""
+    for level in fitted_runs(record, index):
+        group = file["levels"].create_group(name := run_format.group_name(level.group))
+        _describe(group, level.span, index)
+        group.attrs.update(points=level.span.size, replications=1)
+        group.attrs.update({"coefficients": difference(level.group), run_format.CHOSEN: True})
+        for side, outputs in zip(level.group.member_names, level.outputs(index), strict=True):
+            for output, values in outputs.items():
+                group[f"{run_format.link_name(output)}/{side}"] = values[:, None]
+        if (inputs := level.kept_inputs(index)) is not None:
+            file[f"inputs/{name}"] = inputs[:, None]
 
 
 def _write_moments(

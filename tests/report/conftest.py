@@ -45,6 +45,16 @@ def stops(level, x):
         os.kill(os.getpid(), signal.SIGTERM)
     return plain(level, x)
 
+def halted(level, x, after, calls=[]):
+    calls += list(x)
+    if len(calls) > after:
+        calls.clear()
+        os.kill(os.getpid(), signal.SIGTERM)
+    return plain(level, x)
+
+def rough(level, x):
+    return (x[:, 0] + x[:, 1] > 0.3) * (1 + 0.25**level)
+
 def watched(level, x):
     '''Copies the run's files as a kill would leave them.'''
     if level == 3 and not os.path.exists("killed.h5"):
@@ -54,6 +64,7 @@ def watched(level, x):
 """
 FIXED = {"allocation": "fixed", "points": [256, 64, 16]}
 COUNTED = {"method": FIXED, "tolerance": {}}
+EMULATED = {"budget": {"runs": 40}, "levels": {"max": 2}, "tolerance": {"rmse": 0.02}}
 STUDIES = {
     "converged": ("plain", {"output": {"inputs": True}}),
     "iid": ("plain", {"sampler": {"kind": "iid"}}),
@@ -75,6 +86,17 @@ STUDIES = {
     "watched": ("watched", {}),
     "planned": ("plain", {}),
     "checked": ("plain", {}),
+    "emulated": ("plain", {**EMULATED, "output": {"inputs": True}}),
+    "emulated-awkward": ("awkward", EMULATED),
+    "emulated-skipped": (
+        "patchy",
+        {**EMULATED, "failures": {"policy": "skip", "max_fraction": 0.3}},
+    ),
+    "emulated-too-few": ("plain", {**EMULATED, "budget": {"runs": 3}}),
+    "interrupted-emulator": ("halted", EMULATED),
+    "interrupted-opening": ("halted", EMULATED),
+    "planned-emulator": ("plain", {**EMULATED, "budget": {"runs": 400}}),
+    "handed-over": ("rough", {"budget": {"runs": 10**5}, "tolerance": {"rmse": 0.02}}),
     "field": ("plain", {"method": {"allocation": "fixed", "points": [16, 4]}, "tolerance": {}}),
 }
 
@@ -86,6 +108,8 @@ def _study(name):
         model["cost"] = [2**level for level in range(12)]
     if function == "breaks":
         model["parameters"] = {"on": 3 if name == "failed" else 0}
+    if function == "halted":
+        model["parameters"] = {"after": 20 if name == "interrupted-emulator" else 10}
     if name == "field":
         parameters = {"terms": 4, "outputs": ["integral", "field"]}
         model = {"entry": "affine-diffusion", "parameters": parameters}
@@ -102,7 +126,7 @@ def _study(name):
 
 def _make(name):
     study = _study("watched" if name == "killed" else name)
-    if name == "planned":
+    if name.startswith("planned"):
         plan_study(load_study(study), Context(StopRequest()))
     elif name == "checked":
         check_study(load_study(study), Context(StopRequest()), CheckOptions(128, factors=(8, 4)))

@@ -10,6 +10,7 @@ import pytest
 
 ALL = {"Distribution", "Levels", "Sampling error", "History", "Workers"}
 ONE_ROUND, ONE_RULE = ALL - {"History"}, ALL - {"History", "Sampling error"}
+FITTED = {"Distribution", "Sensitivity", "Predicted against actual"}
 STATES = {
     "converged": ("The tolerance is met", ALL),
     "iid": ("The tolerance is met", ALL - {"Sampling error"}),
@@ -29,6 +30,12 @@ STATES = {
     "interrupted": ("The run was interrupted", {"Distribution", "Levels"}),
     "killed": ("The run was killed", {"Distribution", "Levels"}),
     "planned": ("come from its warm-up", ONE_ROUND),
+    "emulated-awkward": ("come from the emulator", FITTED | {"Lines and fields"}),
+    "emulated-too-few": ("too few for statistics", set()),
+    "interrupted-emulator": ("The run was interrupted", {"Distribution"}),
+    "interrupted-opening": ("There is no estimate yet", set()),
+    "planned-emulator": ("come from its warm-up", {"Distribution"}),
+    "handed-over": ("The tolerance is met", {"Distribution", "Levels"}),
     "checked": ("independent runs", {"Model check", "Verification", "Sampling error"}),
 }
 

@@ -56,10 +56,9 @@ def _as_in_pool(loaded: LoadedStudy, name: str | None) -> LoadedStudy:
 
 def _emulated_run(record: Record, address: Address) -> SampleRange:
     """An emulator's runs on a level are numbered in one sequence, without replications."""
-    spans = record.spans_of(record.progress["training"])
     runs = [
         span.part(number, number + 1)
-        for span in spans
+        for span in record.training
         if span.level == address.level
         for number in range(span.start, span.stop)
     ]
@@ -101,7 +100,7 @@ def replay(
         )
     number = address.index * setting.replications + address.replication
     sample = SampleRange(group, number, number + 1)
-    if record.progress.get("emulated_levels") and not failure:
+    if record.training and not record.spans and not failure:
         sample = _emulated_run(record, address)
     evaluator = Evaluator(job_for(loaded, simulation, record.identity["seed"]), simulation)
     x = evaluator.inputs(sample)

@@ -27,6 +27,9 @@ def plan_summary(
     for group, count in forecast.counts.items():
         levels.append(entry := summaries.level_entry(group, count, setup.setting, costs[group]))
         entry["optimal"] = forecast.unrounded[group]
+        if setup.setting.emulation and all(len(each) == 1 for each in forecast.counts):
+            runs = round(count * replications)  # single ones, which fill no whole points
+            entry.update({"points": runs, "replications": 1, "samples": runs, "optimal": runs})
         summary["total_cost"] += entry["samples"] * costs[group]
     summaries.add_levels(summary, levels)
     summary["evaluations"] = runs_by_level(

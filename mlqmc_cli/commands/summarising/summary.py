@@ -6,6 +6,7 @@ import numpy as np
 
 from mlqmc_cli.commands.setting_up.setup import Setup
 from mlqmc_cli.core.counts import shape_of
+from mlqmc_cli.core.designs import Trial
 from mlqmc_cli.core.groups import Group, Role, difference
 from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.core.summary import (
@@ -178,8 +179,21 @@ def used_samples(loop: Loop, assessment: Assessment | None) -> Json:
         statistics, setting = assessment.statistics, assessment.setting
         evidence = {"pooled": setting.pooled, "positions": setting.positions}
         for key, groups in (("dropped", statistics.dropped), ("trials", statistics.trials)):
-            evidence[key] = [span_row(loop.sampler.span(g.group, g.points)) for g in groups]
-    training = (span for span in loop.sampler.present_spans() if span.group.role is Role.TRAINING)
+            # The emulator's runs serve as a trial too, but are stored in groups of their own.
+            stored = (each for each in groups if each.group.serves != Trial.EMULATED)
+            evidence[key] = [span_row(loop.sampler.span(g.group, g.points)) for g in stored]
+    training = [
+        span.overlap(held)
+        for span in loop.sampler.spans(loop.sampler.asked)
+        if span.group.role is Role.TRAINING
+        for held in loop.sampler.index.held(span.group)
+        if span.overlap(held).size > 0
+    ]
+    evidence["emulator"] = None
+    if training and loop.setting.emulation:
+        from mlqmc_cli.commands.summarising.training import emulation_entries  # loads SciPy
+
+        evidence |= emulation_entries(loop.setting.emulation, training, assessment)
     is_emulated = bool(assessment and assessment.statistics.is_emulated)
     return evidence | {
         "training": list(map(span_row, training)),

@@ -71,12 +71,7 @@ class EmulatorAssessment(Assessment):
 
     @cached_property
     def stepping_outputs(self) -> list[str]:
-        """Those of the model's that take a few separate values, as a flag or a count does."""
-        values = self.emulator.terms[0][0].values
-        repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).sum(axis=0)
-        steps = (repeats >= _REPEATED * len(values)) & (np.ptp(values, axis=0) > 0)
-        columns = self.emulator.layout.columns
-        return [name for name, own in columns.items() if steps[own].mean() > 0.5]
+        return stepping_outputs(self.emulator)
 
     @property
     def sources(self) -> list[str]:
@@ -163,6 +158,14 @@ class EmulatorAssessment(Assessment):
             name: None if name in diverging else float(sizes[own].max())
             for name, own in self.statistics.layout.columns.items()
         }
+
+
+def stepping_outputs(emulator: Emulator) -> list[str]:
+    """Those of the model's that take a few separate values, as a flag or a count does."""
+    values = emulator.terms[0][0].values
+    repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).sum(axis=0)
+    steps = (repeats >= _REPEATED * len(values)) & (np.ptp(values, axis=0) > 0)
+    return [name for name, own in emulator.layout.columns.items() if steps[own].mean() > 0.5]
 
 
 class Emulating:

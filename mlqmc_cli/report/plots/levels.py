@@ -36,7 +36,7 @@ _SYMBOLS = {"alpha": "\N{GREEK SMALL LETTER ALPHA}", "beta": "\N{GREEK SMALL LET
 
 def _no_levels(summary: Summary) -> Missing:
     if summary["outputs"]:
-        return Missing("This run's groups are no ladder of levels.")
+        return Missing("It needs a ladder of levels that are sampled, which this run's are not.")
     return Missing("Some levels have no samples yet. Run the study.")
 
 

@@ -121,7 +121,7 @@ def distribution_plot(stats: Json) -> Plot:
             _density(left, name, parts)
             _cumulative(right, name, parts)
 
-    caption = "Multilevel estimates. A shaded band, where there is one, spans two standard errors."
+    caption = "A shaded band, where there is one, spans two standard errors."
     return Plot("Distribution", caption + more, ROW_HEIGHT * len(outputs), draw)
 
 

@@ -14,7 +14,7 @@ from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.statistics.emulator.emulator import CLOUD_POINTS, Block, Draws, Emulator
 from mlqmc_cli.statistics.emulator.space import REPLICATIONS, Cloud, cloud_of, normal_scores
 from mlqmc_cli.statistics.emulator.tails import Tail
-from mlqmc_cli.statistics.functionals import Functional, Moment, Probability
+from mlqmc_cli.statistics.functionals import Functional, Moment, Probability, Quantile, TailMean
 
 # From values (..., point, column) and the points' weights to (..., column).
 Statistic = Callable[[Floats, Floats], Floats]
@@ -90,8 +90,9 @@ class _Question:
 class Questioner:
     """Keeps the draws on each cloud, so that several questions share them."""
 
-    def __init__(self, emulator: Emulator) -> None:
-        self.emulator = emulator
+    def __init__(self, emulator: Emulator, shares: bool = True) -> None:
+        """Only a planner needs the terms' `shares`, which take most of an answer's time."""
+        self.emulator, self._shares = emulator, shares
         self._clouds: dict[tuple[str, int], tuple[Cloud, Floats]] = {
             ("paths", CLOUD_POINTS): (emulator.cloud, emulator.cloud_features)
         }
@@ -126,7 +127,8 @@ class Questioner:
 
     def tail(self, functional: Functional, columns: slice) -> Tail | None:
         """For a probability, a quantile or a CVaR of one number."""
-        if isinstance(functional, Moment) or columns.stop - columns.start > 1:
+        is_of_a_tail = isinstance(functional, Probability | Quantile | TailMean)
+        if not is_of_a_tail or columns.stop - columns.start > 1:
             return None
         if (key := (functional, columns.start)) not in self._tails:
             self._tails[key] = Tail(self.emulator, columns.start, functional)
@@ -175,7 +177,7 @@ class Questioner:
         self, question: _Question, block: Block, own: Ints, names: tuple[str, str], enough: Floats
     ) -> Answer:
         draws, cloud = self._on(block, question, names[1], question.points_for_paths)
-        answer = _errors(question, block, own, draws, cloud)
+        answer = _errors(question, block, own, draws, cloud, self._shares)
         most = np.inf if enough.any() else _MOST_UNASKED * question.points_for_paths // CLOUD_POINTS
         enough = np.tile(enough, len(answer.value) // len(own))
         error = np.sqrt(answer.variance + answer.bias**2)
@@ -196,7 +198,7 @@ class Questioner:
             # Doubled, since few replicates of a long tail tend to agree too well.
             integration = (replicates - replicates[0]).var(axis=0, ddof=1) / (REPLICATIONS / 2)
             points *= 4
-            if (integration <= enough**2).all() or points > min(most, _MOST_WORK / work):
+            if not (integration > enough**2).any() or points > min(most, _MOST_WORK / work):
                 break
         return replace(
             answer,
@@ -234,7 +236,9 @@ def _applied(
     return np.concatenate(by_kind, axis=-1).reshape(*lead, -1)
 
 
-def _errors(question: _Question, block: Block, own: Ints, draws: Draws, cloud: Cloud) -> Answer:
+def _errors(
+    question: _Question, block: Block, own: Ints, draws: Draws, cloud: Cloud, shares: bool
+) -> Answer:
     """Its `value` is only what the paths add to the best function's, on average."""
     kept = slice(None)
     if not question.is_linear and question.points_for_paths == len(cloud):
@@ -249,7 +253,7 @@ def _errors(question: _Question, block: Block, own: Ints, draws: Draws, cloud: C
     best, terms = of(draws.best), range(len(block.ladders[0].terms))
     changes = of(draws.paths(noisy=True)) - best
     by_term = np.ones((1, len(best)))
-    if len(terms) > 1:
+    if len(terms) > 1 and shares:
         by_term = np.array([((of(draws.paths(term)) - best) ** 2).mean(axis=0) for term in terms])
     doubts = np.abs(of(draws.with_mesh_doubts()) - best)
     ahead = np.hstack([ladder.doubt_ahead for ladder in block.ladders])
