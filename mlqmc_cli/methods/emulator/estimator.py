@@ -184,9 +184,10 @@ class Emulating:
             replace(level, cost=(cost := statistics.run_costs[level.level]), fine_cost=cost)
             for level in described.levels
         )
-        return replace(
-            latest, statistics=replace(statistics, layout=described.layout, levels=levels)
-        )
+        statistics = replace(statistics, layout=described.layout, levels=levels)
+        with np.errstate(all="ignore"):
+            rates = replace(fit_rates(statistics, latest.worst_column), lambda_=None)
+        return replace(latest, statistics=statistics, rates=self._setting.rates.or_else(rates))
 
     def _assess_anew(self, statistics: RunStatistics) -> EmulatorAssessment:
         return assessed(self._setting, statistics, *self._fit(statistics))
@@ -209,11 +210,11 @@ def assessed(
     variance = answer.variance * np.where(answer.shares.any(axis=0), answer.shares, 1 / len(levels))
     if len(questioner.emulator.terms[0][0]) < FEWEST_FOR_AN_ERROR:
         variance *= np.nan
-    described = tuple(_described(questioner.emulator, answer, variance, setting))
+    described = tuple(_described(questioner, answer, variance, setting))
     statistics = replace(statistics, layout=layout, levels=described)
     constants = constant_outputs(statistics, criteria, setting.events)
     is_bias_known = len(levels) > 1 or setting.exact_levels
-    found = EmulatorAssessment(
+    return EmulatorAssessment(
         setting,
         statistics,
         criteria,
@@ -226,9 +227,6 @@ def assessed(
         questioner=questioner,
         answer=answer,
     )
-    with np.errstate(all="ignore"):
-        rates = replace(fit_rates(statistics, found.worst_column), lambda_=None)
-    return replace(found, rates=setting.rates.or_else(rates))
 
 
 def answers(questioner: Questioner, setting: Setting, layout: Layout) -> Answer:
@@ -258,18 +256,22 @@ def answers(questioner: Questioner, setting: Setting, layout: Layout) -> Answer:
 
 
 def _described(
-    emulator: Emulator, answer: Answer, variance: Floats, setting: Setting
+    questioner: Questioner, answer: Answer, variance: Floats, setting: Setting
 ) -> Iterator[LevelStatistics]:
-    """The runs as the terms of a telescoping sum, with the emulator's mean of each as its term."""
+    """The runs as the terms of a telescoping sum, with the emulator's mean of each as its term.
+
+    The points were chosen, so the variances are the emulator's too, and not those of the runs.
+    """
+    emulator, (of_levels, of_terms) = questioner.emulator, questioner.level_variances()
     steps, own = np.diff(answer.on_levels, axis=0, prepend=0), emulator.layout.width
     is_event = np.zeros(len(answer.value), bool)
     layout = extended_layout(emulator.layout, setting.derived)
     for name in setting.events:
         is_event[layout.columns[name]] = True
 
-    def quantity(values: Floats, of_derived: Floats) -> Quantity:
+    def quantity(values: Floats, of_derived: Floats, emulated: Floats) -> Quantity:
         offsets = values - values[0]
-        spread = offsets.var(axis=0, ddof=1) if len(values) > 1 else np.zeros(own)
+        spread = emulated * (offsets.any(axis=0) | (len(values) == 1))
         of_events = np.abs(of_derived) * (1 - np.abs(of_derived))
         others = np.where(is_event, of_events, answer.variance * len(values))[own:]
         variance = np.r_[spread, others]
@@ -278,11 +280,11 @@ def _described(
 
     for position, (runs, below) in enumerate(emulator.terms):
         group = Group(reversed(emulator.levels[max(position - 1, 0) : position + 1]))
-        fine = correction = quantity(runs.values, answer.on_levels[position])
+        fine = correction = quantity(runs.values, answer.on_levels[position], of_levels[position])
         coarse = None
         if below is not None:
-            coarse = quantity(below, answer.on_levels[position - 1])
-            correction = quantity(runs.values - below, steps[position])
+            coarse = quantity(below, answer.on_levels[position - 1], of_levels[position - 1])
+            correction = quantity(runs.values - below, steps[position], of_terms[position])
         tried = len(emulator.runs.levels[group.level])
         failed = tried - len(emulator.runs.levels[group.level].solved)
         yield LevelStatistics(

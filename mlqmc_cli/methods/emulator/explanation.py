@@ -199,7 +199,7 @@ def blind_spot(assessment: EmulatorAssessment) -> BlindSpot:
         f"jump or a peak may be missed if its chance is below {_percent(first.count)}"
     )
     if samples < first.count:
-        below = f"below {_percent(samples)}" if chance < 1 else "at any chance"
+        below = f"below {_percent(samples)}" if samples > 3 else "at any chance"
         words += f", and {below} if only level {level} and finer ones show it"
     words += f". {counted(extremes, 'extreme input')} tested it far out." if extremes else "."
     return {

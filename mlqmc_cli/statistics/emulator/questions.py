@@ -125,6 +125,22 @@ class Questioner:
         integration = np.where(is_unseen, _FEWEST_POINTS**-2.0, answer.integration)
         return replace(answer, value=answer.value.clip(0, 1), integration=integration)
 
+    def level_variances(self) -> Floats:
+        """Of each level's values and of each term, as (2, level, column), noise included."""
+        emulator, weights = self.emulator, self.emulator.cloud.weights
+        found = np.zeros((2, len(emulator.levels), emulator.layout.width))
+        for block in emulator.blocks:
+            values = self.draws(block).on_levels
+            offsets = np.array([values, np.diff(values, axis=0, prepend=0)])
+            offsets -= (weights @ offsets)[..., None, :]
+            covariances = np.swapaxes(offsets, -1, -2) @ (weights[:, None] * offsets)
+            for k, ladder in enumerate(block.ladders):
+                size = weights @ values[0, :, k] if ladder.transform.sign else 1.0
+                noise = np.square([size * term.noise for term in ladder.terms])
+                covariances[..., k, k] += [np.full_like(noise, noise[0]), noise]
+            found[..., block.columns] = (covariances @ block.basis * block.basis).sum(axis=-2)
+        return found.clip(0)
+
     def tail(self, functional: Functional, columns: slice) -> Tail | None:
         """For a probability, a quantile or a CVaR of one number."""
         is_of_a_tail = isinstance(functional, Probability | Quantile | TailMean)
