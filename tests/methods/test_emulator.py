@@ -33,6 +33,9 @@ def profile(level, a, b):
 def alloyed(a, alloy):
     return np.select([alloy == "steel", alloy == "brass"], [1 + 0.1 * a, 3 - 0.5 * a], 7 + a * a)
 
+def singular(level, a, b):
+    return 1 + 0.1 * a + 0.05 * level
+
 def margin(a, b):
     return 25 - a**2 - b**2
 """
@@ -228,3 +231,25 @@ def test_a_model_that_it_cannot_serve_is_refused_with_the_cause():
     given = {"model": {"entry": "asian-option"}, "method": {"estimator": "emulator"}}
     with pytest.raises(mlqmc_cli.InputError, match='"emulator" needs'):
         summary_of(given | {"tolerance": {"rmse": 0.1}})
+
+
+def test_inputs_with_few_values_are_run_once_at_each_point():
+    inputs = {"a": {"values": [-1, 0, 1]}, "b": {"values": [0, 2]}}
+    summary = summary_of(study("smooth", {"inputs": inputs}, budget={"runs": 60}))
+    assert max(summary["evaluations"]) == 6
+    assert_covers(summary["outputs"]["q"], (1 + 2 * math.cosh(0.3)) * (1 + math.exp(0.2)) / 6)
+
+
+def test_an_output_that_does_not_converge_ends_the_run_before_the_levels_do():
+    summary = summary_of(study("singular", tolerance={"rmse": 0.01}))
+    assert summary["status"] == "unconverged" and "do not decay" in summary["reason"]
+    assert len(summary["evaluations"]) < 12
+
+
+def test_the_mesh_error_of_a_given_finest_level_is_stated():
+    given = study("smooth", {"cost": [4**level for level in range(6)]}, levels={"finest": 5})
+    summary = summary_of(given | {"tolerance": {"rmse": 1e-3}})
+    assert_covers(summary["outputs"]["q"], SMOOTH_MEAN * (1 + 0.1 / 4**5))
+    assert summary["mesh_error"]["outputs"]["q"] == pytest.approx(SMOOTH_MEAN * 0.1 / 4**5, rel=0.5)
+    variance = stats.lognorm.var(0.1**0.5) * 1.1**2
+    assert summary["levels"][0]["variance"] == pytest.approx(variance, rel=0.05)

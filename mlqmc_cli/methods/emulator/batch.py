@@ -117,11 +117,14 @@ class NextBatch:
         return np.vstack(found)
 
     def _untried(self, scores: Floats, level: int) -> Floats:
-        """Inputs with few values may give one point for several scores."""
         earlier = self._training.scores_at(self._emulator.runs.levels[level].points)
-        x = self._space.at(np.vstack([earlier, scores]))
+        return self._without(scores, earlier)
+
+    def _without(self, scores: Floats, taken: Floats) -> Floats:
+        """Each point once. Inputs with few values give one point for many scores."""
+        x = self._space.at(np.vstack([taken, scores]))
         first = np.unique(x, axis=0, return_index=True)[1]
-        return np.asarray(scores[np.sort(first[first >= len(earlier)]) - len(earlier)])
+        return np.asarray(scores[np.sort(first[first >= len(taken)]) - len(taken)])
 
     def test_counts(self) -> Ints:
         """By level. Events down to `tolerance.rarest` are looked for on all that could show one."""
@@ -141,7 +144,7 @@ class NextBatch:
                 self.tests[position] if with_tests and position < len(self.tests) else offered[:0]
             )
             earlier = runs.levels[level].points if level in runs.levels else np.zeros(0, int)
-            offered = _without(offered, np.vstack([fixed, self._training.scores_at(earlier)]))
+            offered = self._without(offered, np.vstack([fixed, self._training.scores_at(earlier)]))
             tried = np.vstack([self._emulator.features[earlier], self._features(fixed)])
             term = position if position < len(self._emulator.levels) else None
             chosen, count = offered[:0], int(more[position]) - len(fixed)
@@ -149,10 +152,10 @@ class NextBatch:
                 features = self._features(offered)
                 chosen = offered[points.best_points(features, count, tried, self.interests, term)]
             new = np.vstack([chosen, fixed])
-            ordinary = _without(new, extremes)
+            ordinary = self._without(new, extremes)
             for serves, scores in (
                 (Training.CHOSEN, ordinary),
-                (Training.EXTREME, _without(new, ordinary)),
+                (Training.EXTREME, self._without(new, ordinary)),
             ):
                 found |= training_group(setting, level, scores, self.number, serves)
             solved = runs.levels[level].solved.points if level in runs.levels else earlier
@@ -169,8 +172,3 @@ class NextBatch:
         offsets = self._features(scores)[:, None] - self._emulator.features[level.points]
         nearest = (offsets**2).sum(axis=-1).argmin(axis=1)
         return np.asarray(scores[~np.isnan(level.values[nearest, 0])])
-
-
-def _without(scores: Floats, taken: Floats) -> Floats:
-    known = {row.tobytes() for row in taken}
-    return np.asarray(scores[np.array([row.tobytes() not in known for row in scores], bool)])

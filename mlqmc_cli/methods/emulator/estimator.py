@@ -143,16 +143,19 @@ class EmulatorAssessment(Assessment):
         return column
 
     def mesh_errors(self) -> dict[str, float | None]:
-        levels, setting = self.statistics.levels, self.setting
-        if len(levels) < 2:
+        used, setting = self.emulator.levels, self.setting
+        # The corrections between neighbouring levels, up to the finest.
+        count = next((n for n in (2, 1) if used[-n - 1 :] == list(setting.ladder[-n - 1 :])), 0)
+        if len(used) < 2 or not count:
             return {}
-        means = np.array([level.term.mean for level in levels[1:]])
+        terms = [level.term for level in self.statistics.levels[1:][-count:]]
+        means = np.array([term.mean for term in terms])
         sizes = np.abs(means[-1])
-        if len(levels) > 2 and self.emulator.levels == list(setting.ladder[-len(levels) :]):
-            noise = np.sqrt(np.nan_to_num([level.term.error_variance for level in levels[1:]]))
+        if len(terms) > 1:
+            noise = np.sqrt(np.nan_to_num([term.error_variance for term in terms]))
             unlimited = replace(setting, exact_levels=False, goal=Goal())
             found = extrapolation(unlimited, setting.last, means, noise)
-            sizes = np.hypot(found.tail, found.doubt[0])
+            sizes = np.abs(found.tail)
         diverging = diagnosis.diverging(self.statistics)
         return {
             name: None if name in diverging else float(sizes[own].max())

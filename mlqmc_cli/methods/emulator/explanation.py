@@ -112,7 +112,7 @@ def _warnings(assessment: EmulatorAssessment) -> Iterator[str]:
             "on one level. The estimate is only a first guess."
         )
         return
-    if not emulator.blocks[0].ladders[0].terms[0].is_tested:
+    if assessment.training.batches == 1:
         yield "The runs were too few to test the emulator on a second batch, so its error is rough."
     first = assessment.training.scores_at(emulator.runs.levels[emulator.levels[0]].points)
     listed = [each for each in emulator.space.inputs.listed_values if each.chance]

@@ -70,7 +70,7 @@ def _first_levels(setting: Setting) -> list[int]:
         if _CHEAPER * run_cost(setting, level) <= run_cost(setting, levels[0]):
             levels.insert(0, level)
     if len(levels) > _MOST_LEVELS:
-        return [*levels[: _MOST_LEVELS - 1], levels[-1]]
+        return [levels[0], *levels[1 - _MOST_LEVELS :]]
     return levels
 
 

@@ -17,8 +17,10 @@ from mlqmc_cli.methods.emulator.plans import Plan, Plans
 from mlqmc_cli.methods.growth import growing_corrections
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, near_zero, unconverged
 from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.statistics.diagnosis import diverging
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import RunStatistics
+from mlqmc_cli.statistics.tuning import FLAT_CORRECTIONS
 
 # Sampling takes over only if the budget leaves so many times its warm-up.
 _WARM_UPS_TO_HAND_OVER = 4
@@ -88,6 +90,8 @@ class EmulatorPlanner(Planner):
                 return near_zero(assessment, int(np.argmax(hopeless)))
             if not growth:
                 return CONVERGED
+        if not met.all() and (flat := self._flat_corrections(assessment)):
+            return unconverged(flat)
         plan = plans.to_tolerance(fewest_levels=int(bool(growth)))
         if plan is None and (stuck := plans.beyond_the_levels()) is not None:
             if plan := plans.beside_the_bias():
@@ -111,6 +115,14 @@ class EmulatorPlanner(Planner):
             return self._spend(plans)
         reason = "approaching" if plans.is_tested else "testing the emulator"
         return replace(self._round(plans, plans.stage(plan), reason), cost_to_go=plan.cost)
+
+    def _flat_corrections(self, assessment: EmulatorAssessment) -> str:
+        """Says which output does not converge, once enough levels show that."""
+        statistics, pooled = assessment.statistics, self.setting.pooled
+        if self.setting.exact_levels or len(statistics.corrections) < FLAT_CORRECTIONS * pooled:
+            return ""
+        found = diverging(statistics, pooled)
+        return next((found[name] for name in assessment.sources if name in found), "")
 
     def _must_sample(self, assessment: EmulatorAssessment) -> bool:
         """For an output that steps or may be an unseen event, and a far tail of many inputs."""

@@ -25,6 +25,7 @@ MEAN = Moment("mean")
 _FEWEST_POINTS, _SHARE_OF_INTEGRATION, _MOST_WORK = 2**12, 0.3, 2**25
 # Where no tolerance asks for more, it takes at most so many points.
 _MOST_UNASKED = 2**16
+_FEW_INPUTS = 4
 # Arrays of paths are expanded to columns in parts of about so many numbers.
 _VALUES_AT_ONCE = 2**22
 # Where a statistic needs every entry of a long array, it takes fewer points, down to this.
@@ -111,10 +112,9 @@ class Questioner:
         proposal: tuple[str, Callable[[int], Cloud]] | None = None,
     ) -> Answer:
         """A `proposal` is a named cloud in place of the inputs' own. A far tail gets one."""
-        emulator = self.emulator
         if proposal is None and (tail := self.tail(functional, columns)) and tail.is_far:
             proposal = f"{functional} of {tail.column}", tail.cloud
-        name, cloud = proposal or ("values", partial(emulator.space.cloud, emulator.seed, "values"))
+        name, cloud = proposal or ("values", self._cloud_for_values)
         of_paths = partial(functional.of_draws, smoothed=True)
         question = _Question(functional.of_draws, of_paths, cloud, CLOUD_POINTS, functional == MEAN)
         answer = self._answer(question, columns, (name, name if proposal else "paths"), enough)[0]
@@ -124,6 +124,12 @@ class Questioner:
         is_unseen = (answer.integration == 0) & (proposal is None)
         integration = np.where(is_unseen, _FEWEST_POINTS**-2.0, answer.integration)
         return replace(answer, value=answer.value.clip(0, 1), integration=integration)
+
+    def _cloud_for_values(self, points: int) -> Cloud:
+        """Wider points tame the tails, while the inputs are few enough for even weights."""
+        space = self.emulator.space
+        is_wider = space.inputs.unbounded and space.dimension <= _FEW_INPUTS
+        return space.cloud(self.emulator.seed, "values", points, space.wider if is_wider else 1.0)
 
     def level_variances(self) -> Floats:
         """Of each level's values and of each term, as (2, level, column), noise included."""
@@ -135,7 +141,7 @@ class Questioner:
             offsets -= (weights @ offsets)[..., None, :]
             covariances = np.swapaxes(offsets, -1, -2) @ (weights[:, None] * offsets)
             for k, ladder in enumerate(block.ladders):
-                size = weights @ values[0, :, k] if ladder.transform.sign else 1.0
+                size = float(weights @ values[0, :, k]) if ladder.transform.sign else 1.0
                 noise = np.square([size * term.noise for term in ladder.terms])
                 covariances[..., k, k] += [np.full_like(noise, noise[0]), noise]
             found[..., block.columns] = (covariances @ block.basis * block.basis).sum(axis=-2)
