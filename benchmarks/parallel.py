@@ -117,7 +117,9 @@ def _efficiency(folder: Path) -> Row:
 
 def _pools(folder: Path) -> Row:
     study = (str(bundled_studies()["two-pools"]), "--set", "tolerance={}")
-    study += ("--set", _fixed(65536, 65536, 32768, 8192, 2048))
+    study += ("--set", _fixed(65536, 65536, 32768, 8192, 2048), "--set", "levels.finest=4")
+    direct = '{name="direct", workers=1, parameters.solver="direct"}'
+    study += ("--set", f'resources.pools=[{{name="multigrid", workers=1}}, {direct}]')
     off = []
     for _ in range(_ROUNDS):
         predicted = timed_command(folder, "plan", *study, "--fresh").summary["predicted_seconds"]

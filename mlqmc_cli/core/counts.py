@@ -1,6 +1,7 @@
 """Which numbers of points a level may have."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 _CALLS_PER_OCTAVE = 256
@@ -26,6 +27,18 @@ def call_size(index: int) -> int:
     first, which spread over many workers, and large calls once samples prove cheap.
     """
     return min(max((1 << index.bit_length()) // (2 * _CALLS_PER_OCTAVE), 1), _LARGEST_CALL)
+
+
+def fixed_size(most: int) -> int:
+    """The largest power of eight up to `most`, or 1. A compiled model gets only these sizes."""
+    return 1 << max(most.bit_length() - 1, 0) // 3 * 3
+
+
+def in_fixed_sizes(start: int, stop: int, most: int) -> Iterator[tuple[int, int]]:
+    """Splits a range into parts of the size `most`, and the rest into fixed sizes."""
+    while start < stop:
+        size = most if stop - start >= most else fixed_size(stop - start)
+        yield start, (start := start + size)
 
 
 def ceiling(value: float) -> int:

@@ -6,19 +6,19 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats, keep_freed_memory
 from mlqmc_cli.core.chunk import Chunk, Failure, joined
-from mlqmc_cli.core.counts import call_size
+from mlqmc_cli.core.counts import call_size, fixed_size, in_fixed_sizes
 from mlqmc_cli.core.groups import Group, Role, SampleRange
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.core.resolutions import Resolution, encoded
 from mlqmc_cli.errors import ModelUnavailable, SampleError
-from mlqmc_cli.execute.messages import Evaluated, Fatal, Job
+from mlqmc_cli.execute.messages import Evaluated, Fatal, Job, Ready
 from mlqmc_cli.model.labels import ShapeError
 from mlqmc_cli.model.outputs import Named, shapes
 from mlqmc_cli.model.simulation import Simulation
@@ -78,6 +78,7 @@ class _Level:
     layout: Layout | None = None
     warm: bool = False
     drawn: tuple[SampleRange, Floats] | None = None
+    compiled: set[tuple[int, int]] = field(default_factory=set)  # members and rows of calls so far
 
 
 class Evaluator:
@@ -93,12 +94,17 @@ class Evaluator:
         self.around_model: Callable[[SampleRange], contextlib.AbstractContextManager[object]]
         self.around_model = contextlib.nullcontext
 
+    def ready(self) -> Ready:
+        return Ready(self.simulation.max_level, self.simulation.fixed_batch_sizes)
+
     def _level(self, level: Resolution) -> _Level:
         if level not in self._levels:
             dimension = self.simulation.dimension(level)
             rows, most = (
                 max(size // max(dimension, 4), 1) for size in (_CACHE_VALUES, _MOST_BLOCK_VALUES)
             )
+            if self.simulation.fixed_batch_sizes:
+                rows = most = fixed_size(most)
             if self.job.model.batch_size:
                 rows = most = self.job.model.batch_size
             self._levels[level] = _Level(dimension, _BlockSize(rows, most))
@@ -131,6 +137,7 @@ class Evaluator:
         result = Evaluated(began=time.time(), cold=not state.warm)
         state.warm, started = True, steady_clock()
         pieces: list[Chunk] = []
+        compiled = len(state.compiled)
         try:
             for block in self._blocks(span, state):
                 self._evaluate_block(block, pieces, result.failures)
@@ -144,6 +151,7 @@ class Evaluator:
             reached = pieces[-1].span.stop if pieces else span.start
             result.unfinished = span.part(reached, span.stop)
         result.seconds = steady_clock() - started
+        result.cold |= len(state.compiled) > compiled
         result.chunks = [self._finished(run, state.layout) for run in _adjacent(pieces)]
         return result
 
@@ -171,6 +179,9 @@ class Evaluator:
         return result
 
     def _blocks(self, span: SampleRange, state: _Level) -> Iterator[SampleRange]:
+        if self.simulation.fixed_batch_sizes and state.dimension:
+            yield from self._fixed_blocks(span, state)
+            return
         start = span.start
         while start < span.stop:
             if not state.dimension:
@@ -186,6 +197,21 @@ class Evaluator:
                 state.drawn = (block, self.simulation.inputs.draw(stream, start, stop))
                 yield from (span.part(number, number + 1) for number in range(start, stop))
             start = stop
+
+    def _fixed_blocks(self, span: SampleRange, state: _Level) -> Iterator[SampleRange]:
+        """A thread makes the next block's points, so that a device need not wait for them."""
+        from concurrent.futures import ThreadPoolExecutor
+
+        draw = functools.partial(self.simulation.inputs.draw, self._stream(span.group.fine_alone))
+        first, *others = in_fixed_sizes(span.start, span.stop, state.block.rows)
+        x = draw(*first)
+        with ThreadPoolExecutor(1) as thread:
+            for rows, following in zip([first, *others], [*others, None], strict=True):
+                coming = thread.submit(draw, *following) if following else None
+                state.drawn = (block := span.part(*rows), x)
+                state.compiled.add((len(span.group), block.size))
+                yield block
+                x = coming.result() if coming else x
 
     def _own_call(self, span: SampleRange) -> tuple[SampleRange, "np.random.Generator"]:
         """The call around `span`, for a model that draws its own numbers."""

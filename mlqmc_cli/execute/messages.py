@@ -58,6 +58,7 @@ class Evaluated:
 @dataclass(frozen=True)
 class Ready:
     max_level: int | None
+    fixed_batch_sizes: bool = False
     host: str = field(default_factory=socket.gethostname)
 
 

@@ -78,6 +78,9 @@ class Simulation:
             if spec.fidelities
             else Provenance(spec, self.model, self._source, self.parameters, self.inputs, declared)
         )
+        # JAX compiles a model anew for each size of its inputs.
+        is_compiled = self._setting("fixed_batch_sizes", self.provenance.imports("jax"))
+        self.fixed_batch_sizes = self.vectorized and bool(is_compiled)
         if self.axes:
             self._refuse_with_axes()
 

@@ -41,6 +41,7 @@ class ModelSpec:
     axes: int | None = None
     fidelities: Sequence[Fidelity] = ()
     batch_size: int | None = None
+    fixed_batch_sizes: bool | None = None
     files: list[str] | None = None
     repeatable: bool = True
 

@@ -5,6 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TypedDict
 
+from mlqmc_cli.core.resolutions import decoded, plain_level
 from mlqmc_cli.core.summary import FINISHED, OutputEntry, Status, Summary
 from mlqmc_cli.core.wording import counted, duration, duration_range
 from mlqmc_cli.report.tables import paragraph, sections, table
@@ -13,7 +14,7 @@ from mlqmc_cli.result import KILLED, Result, with_units
 from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.lock import live_writer
 from mlqmc_cli.store.reading import RunReader
-from mlqmc_cli.store.record import Json, Record
+from mlqmc_cli.store.record import Json
 from mlqmc_cli.store.status_file import Evaluation, LevelCount, read_state
 
 _EVALUATIONS_SHOWN, _FAILURES_SHOWN = 64, 3
@@ -47,7 +48,8 @@ def status_of(path: Path) -> RunStatus:
     writer, state = live_writer(path.resolve()), read_state(path.resolve())
     with RunReader(path) as reader:
         record = reader.record
-    summary = with_units(Result(record.summary, None), record.units)
+        summary = with_units(Result(record.summary, None), record.units)
+        levels = state["levels"] if state else _stored_levels(reader, summary)
     status, reason = summary["status"], summary["reason"]
     if writer:  # a plan or a check samples too
         status, reason = "running", ""
@@ -69,7 +71,7 @@ def status_of(path: Path) -> RunStatus:
         seconds_left=live["seconds_left"] if live else None,
         round_seconds_left=live["round_seconds_left"] if live else None,
         running=live["running"] if live else [],
-        levels=state["levels"] if state else _stored_levels(record, summary),
+        levels=levels,
         failures=len(record.failures),
         latest_failures=[
             {key: value for key, value in each.items() if key != "input"}
@@ -80,14 +82,15 @@ def status_of(path: Path) -> RunStatus:
     )
 
 
-def _stored_levels(record: Record, summary: Summary) -> list[LevelCount]:
-    """As of the last round or checkpoint."""
-    done, wanted = Counter[int](), Counter[int]()
-    for span in record.spans:
-        done[span.level] += span.size
-    if summary["status"] == "planned":
-        for level in summary["levels"]:
-            wanted[level["level"]] += level["samples"]
+def _stored_levels(reader: RunReader, summary: Summary) -> list[LevelCount]:
+    """As of the last round or checkpoint. A plan's summary lists the samples to come."""
+    record, done, wanted = reader.record, Counter[int](), Counter[int]()
+    is_plan = summary["status"] == "planned"
+    for level in summary["levels"]:
+        (wanted if is_plan else done)[plain_level(decoded(level["level"]))] += level["samples"]
+    if is_plan:
+        for group in reader.index.groups:
+            done[group.level] += sum(span.size for span in reader.index.held(group))
     elif summary["status"] not in FINISHED:
         for group, count in counts_of(record.latest_round or {"points": {}}).items():
             wanted[group.level] += round(count * record.replications)

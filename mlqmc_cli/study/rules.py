@@ -22,7 +22,7 @@ _SAMPLER_KEYS = {
 _OF_ANY_OUTPUT = {"unit", "mesh", "per_cell"}  # the other keys say where a program writes it
 _OF_TEXT_TABLES = {"where", "after", "before", "join_pages", "skip_empty"}
 _MODEL_KEYS = {
-    "entry": ("vectorized", "batch_size"),
+    "entry": ("vectorized", "batch_size", "fixed_batch_sizes"),
     "command": (
         *("setup", "interface", "link", "keep", "scratch", "env"),
         "template",

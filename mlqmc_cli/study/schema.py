@@ -166,6 +166,9 @@ class ModelTable(SolverTable):
         None, "The finest level that exists. With axes, it may be one for each."
     )
     batch_size: v.Count | None = key(None, "The most samples to pass in one call.")
+    fixed_batch_sizes: bool | None = key(
+        None, "Pass only 1, 8, 64, ... samples in a call. By default, if the model imports JAX."
+    )
     repeatable: v.Flag = key(
         True, "false: one input may give two outputs, so no stored sample is evaluated again."
     )

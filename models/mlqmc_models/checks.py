@@ -1,5 +1,6 @@
 """Validation of parameters and inputs, with messages that say what to change."""
 
+import importlib.util
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
@@ -42,6 +43,14 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
         listed = ", ".join(f'"{option}"' for option in choices)
         raise ValueError(f"{name} = {value!r} is unknown; choose from {listed}")
     return value
+
+
+def backend(value: object) -> str:
+    """The name of one that is installed."""
+    checked = choice("backend", value, ("numba", "jax"))
+    if checked == "jax" and not importlib.util.find_spec("jax"):
+        raise ValueError("backend = \"jax\" needs JAX; install it with pip install 'mlqmc[jax]'")
+    return checked
 
 
 def items(name: str, value: object, example: str) -> list[object]:

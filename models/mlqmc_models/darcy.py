@@ -1,8 +1,8 @@
 """The lognormal flow cell of Robbe, Nuyens and Vandewalle (2016), section 6."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from mlqmc_models.network.direct import solve_directly
 from mlqmc_models.network.multigrid import solve_by_multigrid
 from mlqmc_models.network.system import Networks
 from mlqmc_models.random_field import RandomField
+
+if TYPE_CHECKING:
+    from mlqmc_models.jax_flow import FlowSolver
 
 _POINT = (0.214, 0.369, 0.857)
 _OUTPUTS = ("pressure", "line", "outflow")
@@ -51,6 +54,7 @@ class _Grid(NamedTuple):
     uniform_pressure: Floats
     point: _Probe
     line: _Probe
+    in_jax: "FlowSolver | None"
 
 
 class FlowCell:
@@ -62,6 +66,7 @@ class FlowCell:
 
     `outputs` lists any of "pressure" (at `point`), "line" (the pressure at `line_points` points
     along the cube's axis) and "outflow". `tolerance` is the relative residual for multigrid.
+    `backend = "jax"` solves on the device that JAX finds.
     """
 
     results_version = 1
@@ -79,6 +84,7 @@ class FlowCell:
         line_points: int = 15,
         solver: str = "multigrid",
         tolerance: float = 1e-8,
+        backend: str = "numba",
     ) -> None:
         self.field = RandomField(
             dimensions=dimensions,
@@ -94,6 +100,10 @@ class FlowCell:
         self.line_points = checks.integer("line_points", line_points, 1, 1000)
         self.solver = checks.choice("solver", solver, _MAX_LEVELS)
         self.tolerance = checks.between("tolerance", tolerance, 1e-15, 1e-3)
+        self.backend = checks.backend(backend)
+        self.fixed_batch_sizes = self.backend == "jax"
+        if self.backend == "jax" and (self.dimensions == 1 or self.solver != "multigrid"):
+            raise ValueError('backend = "jax" takes 2 or 3 dimensions and solver = "multigrid"')
         if self.dimensions == 1:
             widest = max(self.field.terms, self.line_points)
             self.max_level = int(math.log2(_LARGEST_TABLE / widest)) - 2
@@ -114,19 +124,26 @@ class FlowCell:
             name: np.empty((len(x), self.line_points) if name == "line" else len(x))
             for name in self.outputs
         }
-        for rows in row_blocks(len(x), side**self.dimensions):
-            networks = self.assemble(level, x[rows])
-            pressure = self.solve(level, networks)
+        for rows, pressure, outlet in self._solutions(level, x):
             if "pressure" in results:
                 results["pressure"][rows] = grid.point(pressure)[:, 0]
             if "line" in results:
                 results["line"][rows] = grid.line(pressure)
             if "outflow" in results:
-                flux = (networks.leak[:, -1] * pressure[:, -1]).reshape(len(pressure), -1)
+                flux = (outlet * pressure[:, -1]).reshape(len(pressure), -1)
                 results["outflow"][rows] = flux.sum(axis=1) * side ** (2.0 - self.dimensions)
         if self.outputs in (("pressure",), ("outflow",)):
             return results[self.outputs[0]]
         return results
+
+    def _solutions(self, level: int, x: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        """By block of rows: the pressure in every cell, and the conductances to the outlet."""
+        if solver := self._grid(level).in_jax:
+            yield from ((rows, *solver(x[rows])) for rows in solver.blocks(len(x)))
+            return
+        for rows in row_blocks(len(x), (4 << level) ** self.dimensions):
+            networks = self.assemble(level, x[rows])
+            yield rows, self.solve(level, networks), networks.leak[:, -1]
 
     def assemble(self, level: int, x: Floats) -> Networks:
         """The finite-volume equations of each sample, divided by h^(dimensions - 2)."""
@@ -159,10 +176,16 @@ class FlowCell:
             side = 4 << checks.existing_level(level, self.max_level)
             centres = (np.arange(side) + 0.5) / side
             line = np.linspace(0, 1, self.line_points + 2)[1:-1].tolist()
+            axes, in_jax = [centres] * self.dimensions, None
+            if self.backend == "jax":
+                from mlqmc_models.jax_flow import FlowSolver
+
+                in_jax = FlowSolver(*self.field.expansion(axes), self.tolerance)
             self._grids[level] = _Grid(
-                self.field.on_grid([centres] * self.dimensions),
+                self.field.on_grid(axes),
                 (1 - centres).reshape(side, *[1] * (self.dimensions - 1)),
                 _Probe(side, self.point[:1], self.point[1:]),
                 _Probe(side, line, [0.5] * (self.dimensions - 1)),
+                in_jax,
             )
         return self._grids[level]

@@ -17,6 +17,7 @@ def _normal_cdf(z: float) -> float:
 class _Option(ABC):
     inputs = "normal"
     max_level = 20  # a path then takes 64 MB
+    fixed_batch_sizes = False
 
     def __init__(self, spot: float, rate: float, volatility: float, maturity: float) -> None:
         self.spot = checks.positive("spot", spot)
@@ -33,15 +34,20 @@ class _Option(ABC):
         return float(self.dimension(level))
 
     def evaluate(self, level: int, x: Floats) -> Floats:
-        return self._discount * self._payoff(self._paths(level, x), 1)
+        return self._discounted(level, x, (1,))[0]
 
     def evaluate_pair(self, level: int, x: Floats) -> tuple[Floats, Floats]:
-        paths = self._paths(checks.existing_level(level, self.max_level, lowest=1), x)
-        return self._discount * self._payoff(paths, 1), self._discount * self._payoff(paths, 2)
+        fine, coarse = self._discounted(level, x, (1, 2))
+        return fine, coarse
 
-    def _paths(self, level: int, x: Floats) -> Floats:
-        steps = self.dimension(checks.existing_level(level, self.max_level))
-        return brownian_bridge(checks.batch(x, steps), self.maturity)
+    def _discounted(self, level: int, x: Floats, strides: tuple[int, ...]) -> list[Floats]:
+        checks.existing_level(level, self.max_level, lowest=len(strides) - 1)
+        payoffs = self._payoffs(checks.batch(x, self.dimension(level)), strides)
+        return [self._discount * payoff for payoff in payoffs]
+
+    def _payoffs(self, x: Floats, strides: tuple[int, ...]) -> list[Floats]:
+        paths = brownian_bridge(x, self.maturity)
+        return [self._payoff(paths, stride) for stride in strides]
 
     @abstractmethod
     def _payoff(self, paths: Floats, stride: int) -> Floats:
@@ -69,9 +75,12 @@ class AsianOption(_Option):
         rate: float = 0.05,
         volatility: float = 0.2,
         maturity: float = 1.0,
+        backend: str = "numba",
     ) -> None:
         super().__init__(spot, rate, volatility, maturity)
         self.strike = checks.positive("strike", strike)
+        self.backend = checks.backend(backend)
+        self.fixed_batch_sizes = self.backend == "jax"
 
     @property
     def exact(self) -> float:
@@ -84,7 +93,20 @@ class AsianOption(_Option):
         # NumPy multiplies by a vector much faster than it sums short or strided rows.
         weights = np.zeros(paths.shape[1])
         weights[stride::stride] = self.volatility / dates
-        log_average = paths @ weights + self._log_drift * (dates + 1) / (2 * dates)
+        return self._of_average(paths @ weights, dates)
+
+    def _payoffs(self, x: Floats, strides: tuple[int, ...]) -> list[Floats]:
+        if self.backend != "jax":
+            return super()._payoffs(x, strides)
+        from mlqmc_models.jax_paths import path_means
+
+        means = zip(path_means(x, self.maturity, strides), strides, strict=True)
+        steps = x.shape[1]
+        return [self._of_average(self.volatility * mean, steps // stride) for mean, stride in means]
+
+    def _of_average(self, noise: Floats, dates: int) -> Floats:
+        """`noise` is the random part of the mean log price over the dates."""
+        log_average = noise + self._log_drift * (dates + 1) / (2 * dates)
         payoff: Floats = np.maximum(self.spot * np.exp(log_average) - self.strike, 0.0)
         return payoff
 

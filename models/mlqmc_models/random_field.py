@@ -114,6 +114,10 @@ class RandomField:
 
         Keep it for reuse: it holds the eigenfunctions at these coordinates.
         """
+        return SeparableSum(*self.expansion(axes), self.terms)
+
+    def expansion(self, axes: Sequence[ArrayLike]) -> tuple[Ints, list[Floats]]:
+        """Each term's mode along each axis, and for each axis its modes at its coordinates."""
         coordinates = [np.asarray(axis, dtype=np.float64) for axis in axes]
         if len(coordinates) != self.dimensions or not all(
             axis.ndim == 1 and axis.size and np.all((axis >= 0) & (axis <= 1))
@@ -125,7 +129,7 @@ class RandomField:
         amplitudes = np.sqrt(eigenvalues[:count, None])
         factors = [amplitudes * eigenfunctions(count, axis) for axis in coordinates]
         factors[0] *= math.sqrt(self.variance)
-        return SeparableSum(self._modes, factors, self.terms)
+        return self._modes, factors
 
     def _spectrum(self) -> _Spectrum:
         return _SPECTRA[self.covariance](self.correlation_length, self.terms)

@@ -188,6 +188,9 @@ def test_a_bundled_study(study, folder):
     if study.stem in ("calculix", "ngspice", "openfoam"):
         pytest.skip("tests/model/test_workflows.py runs it against an independent value")
     supply_files([])
+    if study.stem == "two-pools":  # JAX takes seconds to compile each level
+        pytest.importorskip("jax")
+        Path(study.name).write_text(study.read_text().replace("finest = 3", "finest = 0"))
     summary = run_loosely(study.name).summary()
     assert summary["status"] in ("converged", "complete")
     comments = " ".join(line for line in study.read_text().splitlines() if line.startswith("#"))

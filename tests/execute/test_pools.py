@@ -171,6 +171,7 @@ def test_the_flow_cells_two_solvers_are_timed_on_each_level_agree_and_share_a_ru
         "tolerance={}",
         "levels.finest=2",
         'method={allocation="fixed", points=[64, 16, 4]}',
+        'resources.pools=[{name="a",workers=1}, {name="b",workers=1,parameters.solver="direct"}]',
     ]
     settings = [word for setting in settings for word in ("--set", setting)]
     planned = mlqmc_json("plan", study, *settings)

@@ -10,6 +10,7 @@ from fixtures.runs import evaluations, fixed, summary_of, toy_study
 import mlqmc_cli
 from benchmarks import waiting
 from benchmarks.simulation import simulate
+from mlqmc_cli.report.status import status_of
 from validation.problems import BY_NAME
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -95,3 +96,18 @@ def test_a_plans_range_holds_the_cost_of_the_run_and_is_in_its_text():
     low, high = planned.summary()["cost_range"]
     assert low <= summary_of(study)["total_cost"] <= high and "Nine times in ten" in str(planned)
     assert not Path("runs/study.h5.status").exists()
+
+
+def test_a_plan_for_the_emulator_takes_a_tenth_of_the_runs_and_its_range_holds():
+    study = {
+        "model": {"entry": "validation.solvers:Bracket", "max_level": 2},
+        "budget": {"runs": 60},
+    }
+    study["output"] = {"path": "run.h5"}
+    low, high = mlqmc_cli.plan(study).summary()["cost_range"]
+    assert 0 < sum(level["done"] for level in status_of(Path("run.h5"))["levels"]) <= 6
+    run = summary_of(study)
+    assert (
+        low <= run["total_cost"] <= high and run["stored_samples"] == sum(run["evaluations"]) == 60
+    )
+    assert [level["done"] for level in status_of(Path("run.h5"))["levels"]] == run["evaluations"]

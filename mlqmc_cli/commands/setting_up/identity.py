@@ -23,7 +23,15 @@ START_OVER = "Start over with --fresh, which sets the old file aside, or choose 
 _START_OVER_IN_PYTHON = (
     "Start over with fresh=True, which sets the old file aside, or choose another output.path."
 )
-_KEYS_THAT_CHANGE_NO_SAMPLE = ("cost", "max_level", "batch_size", "outputs", "repeatable", "files")
+_KEYS_THAT_CHANGE_NO_SAMPLE = (
+    "cost",
+    "max_level",
+    "batch_size",
+    "fixed_batch_sizes",
+    "outputs",
+    "repeatable",
+    "files",
+)
 # Two runs that shared a name would still be told apart by their identities.
 _DIGITS_IN_NAME = 10
 _LISTS_BY_LEVEL = ("model.dimension", "model.config")

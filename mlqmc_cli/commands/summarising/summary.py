@@ -76,7 +76,11 @@ def _tolerance(goal: Goal) -> Tolerance:
 
 
 def level_entry(group: Group, count: float, setting: Setting, cost: float | None) -> LevelEntry:
-    points, replications = shape_of(round(count * setting.replications), setting.replications)
+    points, replications = shape_of(
+        samples := round(count * setting.replications), setting.replications
+    )
+    if points * replications != samples:  # an emulator's runs
+        points, replications = samples, 1
     further: GroupKeys = {"serves": group.serves} if group.serves else {}
     for analysis in ANALYSES:
         further |= analysis.group_keys(group, setting)

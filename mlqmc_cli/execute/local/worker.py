@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 from mlqmc_cli.core.environment import gc_paused
 from mlqmc_cli.core.process_tree import kill_tree
 from mlqmc_cli.errors import MlqmcError
-from mlqmc_cli.execute.messages import Fatal, Job, Ready
+from mlqmc_cli.execute.messages import Fatal, Job
 from mlqmc_cli.execute.stopping import STOP_SIGNALS, StopRequest, take_signals
 from mlqmc_cli.execute.tasks import Task
 from mlqmc_cli.execute.wire import receive, send
@@ -86,7 +86,7 @@ def main(channel_descriptor: int, in_model_descriptor: int, parent: int) -> None
         evaluator.announce = lambda start, stop: IN_MODEL.pack_into(
             in_model, 0, start, stop, time.monotonic()
         )
-        send(channel, Ready(evaluator.simulation.max_level))
+        send(channel, evaluator.ready())
         while True:
             outcome = perform(receive(channel), evaluator)
             sys.stdout.flush()

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlqmc_cli.execute.local import worker
 from mlqmc_cli.execute.local.processes import ProcessExecutor, WorkerProcess
-from mlqmc_cli.execute.messages import Fatal, Job, Ready
+from mlqmc_cli.execute.messages import Fatal, Job
 from mlqmc_cli.execute.mpi import wakeup
 from mlqmc_cli.execute.mpi.nested import JoinSample, NestedRanks, RanksStuck
 from mlqmc_cli.execute.mpi.world import (
@@ -164,7 +164,7 @@ class _MpiWorker:
             self._tell(Answer(self._world.rank, self._evaluator))
         else:
             self._nested = NestedRanks(self._world, self._mailbox, self._evaluator)
-            self._tell(Ready(self._evaluator.simulation.max_level))
+            self._tell(self._evaluator.ready())
 
     def _perform(self, order: Order) -> Any:
         alone = len(order.ranks) == 1

@@ -8,7 +8,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Mapping
 
 from mlqmc_cli.core.chunk import Chunk, Timing
-from mlqmc_cli.core.counts import call_size
+from mlqmc_cli.core.counts import call_size, fixed_size
 from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.execute.evaluator import Evaluator
 from mlqmc_cli.execute.executor import Executor
@@ -40,6 +40,8 @@ COORDINATION_SECONDS = 2e-4
 _MOST_LOAD = 2 / 3
 _SHORTEST_BATCH = 0.005
 _POLL_SECONDS = 0.05
+# A batch grows by up to this factor to fill one call of a compiled model, or no gain would show.
+_MOST_ROUNDED_UP = 4
 _MOST_SENT_AT_ONCE = 256
 # With fewer workers, or a shorter wait, working ahead of the planner gains too little.
 _WORKERS_WORTH_GOING_AHEAD, _WAIT_WORTH_GOING_AHEAD = 4, 0.02
@@ -281,17 +283,20 @@ class Dispatcher:
             fair = max(placement.fair_seconds, self._coordinated_batch, _SHORTEST_BATCH)
             longest = min(longest, fair)
         throughput = self.throughputs.of(placement.pool.number, placement.group)
-        size = min(
-            throughput.batch_size(usual, longest, simulation.vectorized),
-            placement.most or whole.size,
-        )
+        size = throughput.batch_size(usual, longest, simulation.vectorized)
+        ready = self.executor.loaded[placement.workers.start]  # a pool's model may differ
+        is_fixed = ready.fixed_batch_sizes or simulation.fixed_batch_sizes
+        if is_fixed and throughput.gains_from_batching is not False:
+            size = max(size, fixed_size(_MOST_ROUNDED_UP * size))
+        size = min(size, placement.most or whole.size)
+        size -= size % fixed_size(size) if is_fixed else 0  # the rest would go in small calls
         layout = receiver.layout(whole.level)
         values = (layout.width if layout else 1) * len(whole.group)
         values += simulation.dimension(whole.resolution) if self.job.keep_inputs else 0
         stop = min(whole.start + min(size, max(PIECE_BYTES // (8 * values), 1)), whole.stop)
         # End on a whole point, or on a whole call of a model that draws its own numbers.
         unit = call_size(stop) if simulation.draws_own_numbers else self.job.points.replications
-        if stop < whole.stop and stop - stop % unit > whole.start:
+        if stop < whole.stop and stop - stop % unit > whole.start and not is_fixed:
             stop -= stop % unit
         elif simulation.draws_own_numbers:
             stop = min(stop + -stop % unit, whole.stop)
