@@ -187,6 +187,9 @@ UNSTABLE_SPIKE = 1.5
 # A level needs so many samples to become the first. Its correction then gets no more, so it needs
 # the second number while that is the last to show the bias and the plan has more levels.
 SAMPLES_TO_START_AT = (64, 512)
+# While the plan has more levels, a correction of rare jumps needs so many of them. They give its
+# mean to about a fifth, which is enough to show a rate.
+JUMPS_TO_START_AT = 25
 # Coarse levels are dropped when that leaves at most this share of the cost: predictions are noisy.
 DROP_BELOW = 0.85
 # Quadrupling the finest levels, to measure the bias, must promise at most this share of it.

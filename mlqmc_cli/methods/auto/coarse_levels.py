@@ -55,7 +55,7 @@ def best_coarsest(predictions: Predictions, plan: Plan | None = None) -> tuple[i
     for position, (below, level) in enumerate(itertools.pairwise(levels), start=1):
         is_last_for_now = position + 1 == len(levels) and len(later) > 0
         fewest = tuning.SAMPLES_TO_START_AT[is_last_for_now]
-        if level.count < fewest or not _may_drop(below, level, assessment):
+        if level.count < fewest or not _may_drop(below, level, assessment, len(later) > 0):
             break
         first = level.as_coarsest()
         own = guard(first, 0.0, setting.steepest, setting.rates.lambda_)
@@ -63,16 +63,26 @@ def best_coarsest(predictions: Predictions, plan: Plan | None = None) -> tuple[i
     return levels[int(np.argmin(costs))].level, min(costs) / costs[0]
 
 
-def _may_drop(below: LevelStatistics, level: LevelStatistics, assessment: Assessment) -> bool:
+def _may_drop(
+    below: LevelStatistics, level: LevelStatistics, assessment: Assessment, is_bias_open: bool
+) -> bool:
     """If `below` is far from `level`, as a rule or in rare spikes.
 
-    Spikes that `level` has not met, nor been tried at, may be a true rare event.
+    Spikes that `level` has not met, nor been tried at, may be a true rare event. A dropped
+    correction gets no more samples, so the noise that it has then stays in the bias for good.
     """
     assert level.coarse is not None
+    if level.widened:  # its variance is a precaution, which more samples will lift
+        return False
     share = tuning.HARMFUL_VARIANCE * (assessment.setting.estimator != "plain")
     is_far = level.correction.variance >= share * level.fine.variance
     is_spurious = level.coarse.squared_jump > tuning.UNSTABLE_SPIKE**2 * level.fine.squared_jump
-    is_harmful = is_far & (~spikes_not_met(below, level) | is_spurious)
+    kurtosis = level.correction.kurtosis
+    has_few_jumps = (kurtosis > tuning.KURTOSIS_OF_RARE_JUMPS) & (
+        level.count < tuning.JUMPS_TO_START_AT * kurtosis
+    )
+    is_unsure = spikes_not_met(below, level) | (is_bias_open & has_few_jumps)
+    is_harmful = is_far & (~is_unsure | is_spurious)
     # A trial may show spikes on `below` that this correction only takes out again.
     is_harmful |= (below.missed > 0) & (level.missed > share * below.missed)
     return bool(is_harmful[assessment.worst_column])
