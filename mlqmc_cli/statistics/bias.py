@@ -389,6 +389,8 @@ def estimate_bias(
     scale = (np.abs(means) + 2 * std_errors).max(axis=1)
     divisor = np.where(scale > 0, scale, 1.0)[:, None]
     means, noise = means / divisor, std_errors / divisor
+    if meshes and _outruns(meshes.order, means[ranked[0]], noise[ranked[0]], positions):
+        meshes = replace(meshes, order=None)
     hypotheses, longest_tail, step = _hypotheses(alpha), _LONGEST_TAIL, 1.0
     if len(positions) > seen and alpha is None:
         steps = np.pad(np.diff(positions), (0, _LONGEST_WINDOW + levels_ahead + 2), mode="edge")
@@ -432,6 +434,18 @@ def estimate_bias(
         tails *= np.minimum(1, longest_tail * recent / np.where(rms > 0, rms, 1.0))
     no_drift, alphas = np.zeros_like(tails[0]), step * alphas
     return BiasEstimate(np.abs(tails[0]), tails[1], alphas, np.sign(tails[0, 0]), gains, no_drift)
+
+
+def _outruns(order: float | None, means: Floats, noise: Floats, positions: Sequence[float]) -> bool:
+    """Whether one column's last corrections fall faster than the formal order allows.
+
+    Then a term of the opposite sign is cancelling them, and it may well be of a lower order.
+    """
+    if order is None or len(means) < 2:
+        return False
+    ratios = 2 ** np.diff(positions[len(means) - 2 : len(means) + 1])
+    seen = observed(means[-2:, None], noise[-2:, None], ratios)
+    return bool(seen.order[0] > (1 + _BORNE_OUT) * order)
 
 
 def _beside_the_index(

@@ -74,6 +74,13 @@ def test_the_runs_overrule_a_wrong_order():
     assert not judged(on_meshes(SIZES, 2), 5 - SIZES, noise=0.2)[2]
 
 
+@pytest.mark.parametrize(("order", "count"), [(2, 3), (2, 4), (3, 4)])
+def test_terms_that_cancel_do_not_pass_for_a_high_order(order, count):
+    sizes = 2 ** -(np.arange(count) / 2)
+    limit, bound, _ = judged(on_meshes(sizes, order), 1 - 0.06 * sizes + 0.1 * sizes**2)
+    assert abs(limit - 1) < bound
+
+
 def test_two_meshes_and_an_order_get_at_least_roaches_bound():
     limit, bound, _ = judged(on_meshes([1, 0.5], 2), [4, 4.75])
     assert abs(limit - 5) < 0.1 and bound > 3 * 0.25
