@@ -51,6 +51,10 @@ class StoredSamples:
     def _picked(self, span: SampleRange, coefficients: Sequence[float], name: str) -> Rows:
         random, terms, forms = np.random.default_rng(0), [], []
         numbers = span.start + random.choice(span.size, min(span.size, MOST_SAMPLES_FITTED), False)
+        # An unrandomised rule starts in a corner of the cube. That point is far beyond where so
+        # few samples reach, so it would make the best of fits look poor.
+        if not self._recorded.points.randomize and len(numbers) > 1:
+            numbers = numbers[numbers != span.start]
         for part, values in self._terms(span, coefficients, name):
             own = np.isin(np.arange(part.start, part.stop), numbers)
             points = self._source.of(self._recorded.dimension(span.resolution), part).of_samples(
