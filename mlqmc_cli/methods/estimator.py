@@ -35,6 +35,8 @@ class Estimator:
         self, statistics: RunStatistics
     ) -> Iterator[tuple[Assessment, AlignedOutput | None]]:
         """Each derived output by itself, for a report. The terms must have their coefficients."""
+        if statistics.is_ladder and statistics.trials:  # those are judged by the output's own fits
+            statistics = self._terms(statistics)
         for terms, output in each_derived(statistics, self._for_derived, self._output_fits):
             yield self.measure(terms), output
 

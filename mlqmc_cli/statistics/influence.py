@@ -13,7 +13,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
 from mlqmc_cli.core.chunk import Chunk
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.statistics import tuning, unseen
 from mlqmc_cli.statistics.alignment import Alignment
@@ -25,7 +25,7 @@ from mlqmc_cli.statistics.levels import LevelStatistics, Members, RunStatistics
 from mlqmc_cli.statistics.output_fit import OutputFit, OutputFits
 from mlqmc_cli.statistics.quantity import Quantity
 from mlqmc_cli.statistics.surrogate import Coordinates
-from mlqmc_cli.statistics.trials import with_missed
+from mlqmc_cli.statistics.trials import members_of, unexpected, with_missed
 
 # An estimator's terms for these levels and trials.
 Combined = Callable[[Iterable[LevelStatistics], Iterable[LevelStatistics]], RunStatistics]
@@ -105,24 +105,56 @@ class AlignedOutput:
             found, is_fitted = _with_fit(found, fit, linear, offset)
         if linear.step is None:
             found = self._with_spikes_of_output(found, is_fitted)
+            found = self._with_events_of_output(found, linear.influence)
         return self._with_unseen(found, linear, is_fitted)
 
     def _with_spikes_of_output(self, found: RunStatistics, is_fitted: Flags) -> RunStatistics:
         """A power makes spikes of ordinary samples, which the guards would take for an unstable
         solver. So they get the output's own kurtosis, and `Tails` answers for the rest.
+
+        A correction that a fit explains keeps its long tail, but has no jumps that the output's
+        correction lacks.
         """
 
-        def capped(own: Quantity, output: Quantity) -> Quantity:
-            return replace(own, kurtosis=np.minimum(own.kurtosis, output.kurtosis[self._own]))
+        def capped(own: Quantity, output: Quantity, least: float = 1.0) -> Quantity:
+            most = np.maximum(output.kurtosis[self._own], least)
+            return replace(own, kurtosis=np.minimum(own.kurtosis, most))
 
         def like(level: LevelStatistics, output: LevelStatistics) -> LevelStatistics:
             fine = capped(level.fine, output.fine)
             if level.coarse and output.coarse:
-                return replace(level, fine=fine, coarse=capped(level.coarse, output.coarse))
+                own, coarse = level.correction, capped(level.coarse, output.coarse)
+                smooth = capped(own, output.correction, tuning.KURTOSIS_OF_RARE_JUMPS)
+                correction = smooth.where(level.term.variance < own.variance, own)
+                return replace(level, fine=fine, coarse=coarse, correction=correction)
             whole = capped(level.correction, output.fine).where(is_fitted, level.correction)
             return replace(level, fine=fine, correction=whole)
 
         return found.with_levels(map(like, found.all_levels, self._statistics.all_levels))
+
+    def _with_events_of_output(self, found: RunStatistics, influence: Influence) -> RunStatistics:
+        """At extreme inputs, a fit to a power is far off even where the output is as predicted.
+
+        That counts by the chance of those inputs. Only what is unexpected in the output itself
+        may be an event, which could be far likelier.
+        """
+        statistics = self._statistics
+        if not (statistics.is_ladder and statistics.trials):
+            return found
+        outputs = {each.group: each for each in (*statistics.levels, *statistics.trials)}
+
+        def largest_event(term: Group, trial: Group) -> Floats | float:
+            if len(term) == 1:
+                return np.inf
+            line = self.alignment.maps[term[0]]
+            y = members_of(outputs[trial])[trial.index(term[0])][:, self._own]
+            shift = unexpected(outputs[term], outputs[trial])[:, self._own]
+            with np.errstate(all="ignore"):
+                changes = [influence(line(y + s)) - influence(line(y)) for s in (shift, -shift)]
+            return np.asarray(np.nan_to_num(np.abs(changes)).max(axis=(0, 1)))
+
+        unchecked = tuple(replace(level, missed=0.0) for level in found.levels)
+        return with_missed(replace(found, levels=unchecked), largest_event)
 
     def _offsets(self, linear: Linearisation) -> dict[Resolution, Floats]:
         """By resolution: its statistic less the answer's."""

@@ -5,14 +5,14 @@ its own samples have shown, it has variance that they have missed.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.designs import Design, Trial, key_of
-from mlqmc_cli.core.groups import SampleRange
+from mlqmc_cli.core.groups import Group, SampleRange
 from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.points.inputs.listed import ListedValue
 from mlqmc_cli.statistics import tuning
@@ -26,6 +26,9 @@ _SURELY_MET = 10
 _POINTS_SEARCHED = 2**16
 # The next level is tried at so many of the spikes.
 _SPIKES_TRIED = 4
+
+# For the groups of a term and a trial: the largest event that the trial can have met, by column.
+LargestEvent = Callable[[Group, Group], Floats | float]
 
 
 def extreme_design(level: LevelStatistics, count: int) -> Design | None:
@@ -100,23 +103,33 @@ def members_of(trial: LevelStatistics) -> Members:
     return tuple(map(np.vstack, zip(*(chunk.values for chunk in trial.chunks()), strict=True)))
 
 
-def with_missed(statistics: RunStatistics) -> RunStatistics:
+def with_missed(
+    statistics: RunStatistics, largest_event: LargestEvent = lambda term, trial: np.inf
+) -> RunStatistics:
     """Each term gets the largest variance that a trial of its members shows it to have missed."""
 
     def checked(level: LevelStatistics) -> LevelStatistics:
         for trial in statistics.trials:
             if trial.group.serves != Trial.FAILED_POINTS and set(level.group) <= set(trial.group):
-                level = replace(level, missed=np.maximum(level.missed, _missed(level, trial)))
+                missed = _missed(level, trial, largest_event(level.group, trial.group))
+                level = replace(level, missed=np.maximum(level.missed, missed))
         return level
 
     return replace(statistics, levels=tuple(map(checked, statistics.levels)))
 
 
-def _missed(level: LevelStatistics, trial: LevelStatistics) -> Floats:
-    """By column: sum w r^2, over the residuals r that are beyond the term's own, with chances w."""
-    assert trial.group.design is not None
+def unexpected(level: LevelStatistics, trial: LevelStatistics) -> Floats:
+    """(point, column): the sizes of the residuals that are beyond the term's own, and else 0."""
     sizes = np.minimum(np.abs(np.nan_to_num(_residuals(level, trial))), LARGEST)
-    sizes *= sizes**2 > tuning.LARGER_THAN_SEEN * level.term.squared_jump
+    return np.asarray(sizes * (sizes**2 > tuning.LARGER_THAN_SEEN * level.term.squared_jump))
+
+
+def _missed(
+    level: LevelStatistics, trial: LevelStatistics, largest_event: Floats | float
+) -> Floats:
+    """By column: sum w r^2, over the unexpected residuals r, with chances w."""
+    assert trial.group.design is not None
+    sizes = unexpected(level, trial)
     # A round that was cut short has only the first samples.
     if (chances := np.array(trial.group.design.weights[: len(sizes)])).size:
         chances *= chances * level.count < _SURELY_MET
@@ -125,7 +138,8 @@ def _missed(level: LevelStatistics, trial: LevelStatistics) -> Floats:
         return np.asarray(np.maximum(chances @ sizes**2, at_least))
     by_their_chance = tuning.BEYOND_THE_EXTREMES * (sizes**2).sum(axis=0) / tuning.CANDIDATES
     # The event may reach further in still, as far as the term's own samples leave open.
-    by_succession = tuning.UNSEEN_JUMPS * sizes.max(axis=0) ** 2 / level.count
+    event = np.minimum(sizes.max(axis=0), largest_event)
+    by_succession = tuning.UNSEEN_JUMPS * event**2 / level.count
     return np.asarray(np.maximum(by_their_chance, by_succession))
 
 
