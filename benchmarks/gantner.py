@@ -97,7 +97,9 @@ def measure(study: dict[str, Any], runs: int, most_work: float = np.inf) -> tupl
     """A run's cost, and the estimates of that many runs. Raises InputError if it is too large."""
     loaded = load_study(study)
     simulation = load_model(loaded)
-    if setup_for(loaded, simulation).opening_cost() > most_work:
+    planner = setup_for(loaded, simulation).planner
+    opening_cost, _ = planner.cost_and_runs(planner.start({}))
+    if opening_cost > most_work:
         raise InputError("too much work")
     steps = [run_in_memory(loaded, simulation, seed)[0] for seed in range(runs)]
     return steps[0].statistics.spent, np.array([step.assessment.estimate[0] for step in steps])

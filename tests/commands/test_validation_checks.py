@@ -74,8 +74,10 @@ def test_every_row_has_a_name_of_its_own_and_a_recorded_cost_for_each_seed():
     recorded = checks.recorded_costs()
     rows = [(row, study.seeds) for study in STUDIES.values() for row in study.rows()]
     assert len({row.name for row, _ in rows}) == len(rows)
-    assert set(recorded) == {row.name for row, _ in rows if not row.costs_like}
-    assert all(len(recorded[row.costs_like or row.name]) >= seeds for row, seeds in rows)
+    # Under a budget alone, the cost is given and not found.
+    rows = [(row, seeds) for row, seeds in rows if row.has_tolerance]
+    assert set(recorded) == {row.record for row, _ in rows if not row.costs_like}
+    assert all(len(recorded[row.costs_like or row.record]) >= seeds for row, seeds in rows)
 
 
 def test_the_command_fails_when_a_cost_has_grown(monkeypatch, capsys):
