@@ -12,6 +12,7 @@ from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import LevelStatistics
 from mlqmc_cli.statistics.output_bias import pooled_means
+from mlqmc_cli.statistics.rates import decay
 
 
 class _Sizes(NamedTuple):
@@ -65,6 +66,17 @@ def growth_in(corrections: Sequence[LevelStatistics], assessment: Assessment) ->
                 "so the levels do not resolve it yet, and its bias may be far larger than stated."
             )
     return None
+
+
+def stay_flat(sizes: Floats, pooled: int, has_finer_levels: bool) -> bool:
+    """Whether the sizes of the last corrections, from coarse to fine, give no hope of a decay."""
+    # Both over these levels and at the last: a bias that changes sign has a hump in between.
+    rates = [decay(range(len(part)), part) for part in (sizes, sizes[-3:])]
+    if any(rate is None or rate * pooled > tuning.FLAT_RATE for rate in rates):
+        return False
+    growth = sizes[-2:] / sizes[-3:-1]
+    begins_to_resolve = growth[1] < tuning.SLOWING_GROWTH * growth[0]
+    return not (has_finer_levels and begins_to_resolve)
 
 
 def end_of_growth(assessment: Assessment, output: str) -> int:

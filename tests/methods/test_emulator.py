@@ -246,6 +246,12 @@ def test_an_output_that_does_not_converge_ends_the_run_before_the_levels_do():
     assert len(summary["evaluations"]) < 12
 
 
+def test_a_hump_in_the_corrections_is_not_taken_for_a_singularity():
+    summary = summary_of(solver("Crack", method={"estimator": "emulator"}))
+    assert summary["status"] == "converged"
+    assert_covers(summary["outputs"]["q"], solvers.Crack().exact)
+
+
 def test_the_mesh_error_of_a_given_finest_level_is_stated():
     given = study("smooth", {"cost": [4**level for level in range(6)]}, levels={"finest": 5})
     summary = summary_of(given | {"tolerance": {"rmse": 1e-3}})

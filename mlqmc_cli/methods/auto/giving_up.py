@@ -5,10 +5,10 @@ import numpy as np
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.allocation import Allocator, Option
 from mlqmc_cli.methods.auto.predictions import Predictions
+from mlqmc_cli.methods.growth import stay_flat
 from mlqmc_cli.methods.planner import Decision, unconverged
 from mlqmc_cli.statistics import tuning
 from mlqmc_cli.statistics.goal import ratio
-from mlqmc_cli.statistics.rates import decay
 
 
 def at_dead_end(predictions: Predictions, flat: Decision | None = None) -> Decision:
@@ -108,13 +108,8 @@ def corrections_do_not_decay(predictions: Predictions) -> Decision | None:
         sizes = criteria.size(np.sqrt([each.mean**2 + each.variance for each in quantities]))[
             :, worst
         ]
-    # Both over these levels and at the last: a bias that changes sign has a hump in between.
-    rates = [decay(range(len(part)), part) for part in (sizes, sizes[-3:])]
-    if any(rate is None or rate * pooled > tuning.FLAT_RATE for rate in rates):
+    if not stay_flat(sizes, pooled, has_finer_levels=not at_last_level):
         return None
-    growth = sizes[-2:] / sizes[-3:-1]
-    if not at_last_level and growth[1] < tuning.SLOWING_GROWTH * growth[0]:
-        return None  # the levels are beginning to resolve the model
     if assessment.biases()[0, worst] < assessment.aim[worst]:
         return None
     return unconverged(

@@ -14,7 +14,7 @@ from mlqmc_cli.methods.emulator.estimator import EmulatorAssessment
 from mlqmc_cli.methods.emulator.explanation import why_it_cannot_serve
 from mlqmc_cli.methods.emulator.opening import opening
 from mlqmc_cli.methods.emulator.plans import Plan, Plans
-from mlqmc_cli.methods.growth import growing_corrections
+from mlqmc_cli.methods.growth import growing_corrections, stay_flat
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, near_zero, unconverged
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.diagnosis import diverging
@@ -121,8 +121,13 @@ class EmulatorPlanner(Planner):
         statistics, pooled = assessment.statistics, self.setting.pooled
         if self.setting.exact_levels or len(statistics.corrections) < FLAT_CORRECTIONS * pooled:
             return ""
-        found = diverging(statistics, pooled)
-        return next((found[name] for name in assessment.sources if name in found), "")
+        means = np.array([each.term.mean for each in statistics.corrections[-FLAT_CORRECTIONS:]])
+        has_finer_levels = bool(self.setting.finer_than(statistics.levels[-1].level))
+        for name, finding in diverging(statistics, pooled).items():
+            sizes = np.linalg.norm(means[:, statistics.layout.columns[name]], axis=1)
+            if name in assessment.sources and stay_flat(sizes, pooled, has_finer_levels):
+                return finding
+        return ""
 
     def _must_sample(self, assessment: EmulatorAssessment) -> bool:
         """For an output that steps or may be an unseen event, and a far tail of many inputs."""
