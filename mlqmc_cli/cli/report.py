@@ -231,6 +231,39 @@ def convergence(run: RunFile = None, outputs: Outputs = None, as_json: AsJson = 
 
 
 @app.command()
+def posterior(
+    run: RunFile = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            help="Also write the draws, as .csv or .nc; or plots, as .png, .svg or .pdf.",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """A calibration's posterior, its predictions and its fit to the data."""
+    from mlqmc_cli.report.posterior import posterior_document, posterior_text, write_draws
+    from mlqmc_cli.result import current_summary
+
+    with opened(run) as reader:
+        record, document = reader.record, current_summary(reader)
+    if output and output.suffix.lower() in (".png", ".svg", ".pdf"):
+        from mlqmc_cli.report.plots.posterior import write_plots
+
+        write_plots(record, output)
+    elif output:
+        write_draws(record, output)
+    if as_json:
+        terminal.put_json(posterior_document(record, document))
+    else:
+        terminal.put(posterior_text(record, document, terminal.width()))
+    if output:
+        terminal.say(f"Wrote {output}")
+
+
+@app.command()
 def plot(
     run: RunFile = None,
     output: Annotated[
@@ -247,7 +280,8 @@ def plot(
         typer.Option(
             "--kind",
             metavar="KIND",
-            help="distribution, field, sensitivity, convergence, levels, sampling, history, check, "
+            help="posterior, pairs, fit, "
+            "distribution, field, sensitivity, convergence, levels, sampling, history, check, "
             "verify or workers; repeatable. Default: all that the run can show.",
         ),
     ] = None,

@@ -16,6 +16,9 @@ Status = Literal[
 FINISHED: tuple[Status, ...] = ("converged", "complete", "unconverged")
 UNFINISHED: tuple[Status, ...] = ("running", "interrupted", "failed")
 
+# With an input's label, this names a column that a tolerance binds, but that is no output.
+POSTERIOR_MEAN = "the posterior mean of "
+
 
 class OutputEntry(TypedDict):
     """Each figure has the output's shape."""
@@ -71,6 +74,7 @@ class Tolerance(TypedDict):
 
     rmse: NotRequired[Any]  # a number, or one for each output by name
     absolute: NotRequired[Any]
+    posterior: NotRequired[float]
     relative: Any
     confidence: float | None
     norm: str
@@ -173,3 +177,8 @@ class Summary(Answer, Schedule):
     blind_spot: NotRequired[BlindSpot | None]
     mesh_error: NotRequired[MeshError | None]
     stored_samples: NotRequired[int]
+
+
+def is_calibration(summary: Summary) -> bool:
+    """If so, its outputs are under the posterior, and its stored samples are not."""
+    return "posterior" in summary.get("tolerance", ())

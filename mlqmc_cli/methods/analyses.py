@@ -4,6 +4,7 @@ from typing import Any
 
 from mlqmc_cli.core.summary import Remarks
 from mlqmc_cli.methods.analysis_report import AnalysisReport
+from mlqmc_cli.methods.calibration.report import CALIBRATION
 from mlqmc_cli.methods.emulator.report import EMULATOR
 from mlqmc_cli.methods.fidelities.report import FIDELITIES
 from mlqmc_cli.methods.ladder.report import LADDER
@@ -24,6 +25,7 @@ UNBIASED = AnalysisReport[DrawnLevel]("unbiased")
 ANALYSES: tuple[AnalysisReport[Any], ...] = (
     LADDER,
     EMULATOR,
+    CALIBRATION,
     FIDELITIES,
     AXES,
     UNBIASED,

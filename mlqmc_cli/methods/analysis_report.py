@@ -54,6 +54,10 @@ class AnalysisReport(Generic[Entry]):
         """Completes a finished run's summary, and returns the warnings and advice to add."""
         return self.remarks(summary)
 
+    def diagnostics(self, assessment: Assessment) -> Mapping[str, Any]:
+        """What a finished run's file keeps beside the summary, since it is too long for that."""
+        return {}
+
     def conclude_plan(self, summary: Summary, warm_up: Assessment) -> Iterable[Findings]:
         """Completes a plan's summary, and returns the warnings to add."""
         return ()

@@ -15,6 +15,10 @@ from mlqmc_cli.methods.setting import Setting
 
 def _auto(setting: Setting) -> Method:
     """The methods beyond one ladder are imported on use, which keeps other runs quick to start."""
+    if setting.calibration:
+        from mlqmc_cli.methods.calibration.method import with_calibration
+
+        return with_calibration(setting, on_one_ladder)
     if setting.emulation:
         from mlqmc_cli.methods.emulator.method import with_emulator
 

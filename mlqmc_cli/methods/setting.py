@@ -15,6 +15,7 @@ from mlqmc_cli.statistics.refinement import Meshes
 
 if TYPE_CHECKING:
     from mlqmc_cli.statistics.emulator.space import InputSpace
+    from mlqmc_cli.statistics.measurements import Calibration
 
 ASSUMED_LAMBDA = 0.75  # for QMC points, until it can be fitted
 
@@ -64,6 +65,7 @@ class Setting:
     listed_values: tuple[ListedValue, ...] = ()  # those that no run may miss
     dimension: Callable[[int], int] | None = None  # of a level
     emulation: Emulation | None = None
+    calibration: "Calibration | None" = None
     cost: Callable[[Group], float] | None = None  # of one sample, if declared
     positions: tuple[float, ...] = ()  # of `ladder`, if its levels refine unevenly
     meshes: Meshes | None = None  # from level 0, as `levels.size` and `levels.order` state them

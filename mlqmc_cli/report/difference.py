@@ -13,6 +13,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.counts import shape_of
 from mlqmc_cli.core.groups import SampleRange, is_ladder
+from mlqmc_cli.core.summary import is_calibration
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.analyses import UNBIASED
 from mlqmc_cli.report.stats import chosen_outputs
@@ -43,6 +44,8 @@ def difference(run: RunReader, baseline: RunReader, name: str) -> Difference:
         summary = reader.record.summary
         if summary["status"] == "planned" or not summary["outputs"]:
             raise InputError(f"{reader.path} has no estimate yet. Run its study first.")
+        if is_calibration(summary):
+            raise InputError(f"{reader.path} is a calibration, whose runs cannot be paired.")
         chosen_outputs([name], list(summary["outputs"]))
         if np.size(summary["outputs"][name]["estimate"]) > 1:
             raise InputError(f"{name} is an array. Choose a scalar output for the difference.")

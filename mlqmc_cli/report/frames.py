@@ -14,7 +14,7 @@ from mlqmc_cli.report.text import entry_label, error_meaning
 FIGURES = ("estimate", "error", "std_error", "bias")
 
 
-def _library(name: str) -> Any:
+def library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -22,7 +22,7 @@ def _library(name: str) -> Any:
 
 
 def outputs_frame(outputs: Mapping[str, Any]) -> Any:
-    pandas, labels, rows = _library("pandas"), [], []
+    pandas, labels, rows = library("pandas"), [], []
     for name, output in outputs.items():
         shape = np.shape(output.estimate)
         entries = zip(*(np.ravel(getattr(output, key)) for key in FIGURES), strict=True)
@@ -33,7 +33,7 @@ def outputs_frame(outputs: Mapping[str, Any]) -> Any:
 
 
 def levels_frame(summary: Summary) -> Any:
-    frame = _library("pandas").DataFrame(summary["levels"])
+    frame = library("pandas").DataFrame(summary["levels"])
     return frame.set_index("level") if summary["levels"] else frame
 
 
@@ -62,4 +62,4 @@ def outputs_dataset(
         about["seed"] = seed if seed <= np.iinfo(np.int32).max else str(seed)
     about["error"] = error_meaning(summary["tolerance"])
     coordinates = {label: each for label, each in coordinates.items() if label not in variables}
-    return _library("xarray").Dataset(variables, coordinates, attrs=about)
+    return library("xarray").Dataset(variables, coordinates, attrs=about)

@@ -11,7 +11,7 @@ from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import SampleRange, is_ladder
 from mlqmc_cli.core.moments import merged
-from mlqmc_cli.core.summary import Summary
+from mlqmc_cli.core.summary import Summary, is_calibration
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
 from mlqmc_cli.report.fields import maps_to_finest
@@ -49,6 +49,8 @@ class MeansByLevel:
             raise InputError("Some levels have no samples yet. Run the study.")
         if "level_means" in self._emulated:
             self.levels, on_ladder = list(self._emulated["levels"]), True
+        elif is_calibration(summary):
+            raise InputError("A mesh study of a calibration needs a finished run on the emulator.")
         else:
             self.levels = [span.level for span in spans]
             on_ladder = is_ladder(span.group for span in spans)

@@ -128,6 +128,13 @@ class RunResult(Result):
         with self._reader() as reader:
             return convergence(reader, _names(outputs))
 
+    def posterior(self) -> Any:
+        """A calibration's draws as an xarray Dataset, which ArviZ reads."""
+        from mlqmc_cli.report.posterior import posterior_dataset
+
+        with self._reader() as reader:
+            return posterior_dataset(reader.record)
+
     def plot(
         self,
         kinds: str | Sequence[str] = (),

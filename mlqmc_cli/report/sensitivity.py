@@ -10,7 +10,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core import limits
-from mlqmc_cli.core.summary import Summary
+from mlqmc_cli.core.summary import Summary, is_calibration
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.targeted.sobol.indices import (
@@ -66,6 +66,8 @@ def sensitivity(
     record = reader.record
     if not record.summary["outputs"]:
         raise InputError("This run has no samples on some levels yet. Run the study first.")
+    if is_calibration(record.summary):
+        raise InputError("Sobol' indices need independent inputs, which a posterior does not have.")
     if not record.identity["output"]["samples"]:
         raise InputError("This run kept moments only. Run it without output.samples = false.")
     recorded, notes = RecordedInputs(record.inputs), list[str]()

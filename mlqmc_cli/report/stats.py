@@ -10,9 +10,10 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.resolutions import plain_level
-from mlqmc_cli.core.summary import UNFINISHED, Summary
+from mlqmc_cli.core.summary import UNFINISHED, Summary, is_calibration
 from mlqmc_cli.core.wording import counted, number, suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.report import posterior_stats
 from mlqmc_cli.report.curves import atoms, curves
 from mlqmc_cli.report.fields import maps_to_finest
 from mlqmc_cli.report.kept_moments import kept_moments
@@ -60,13 +61,17 @@ def statistics(reader: RunReader, questions: Questions | None = None) -> Json:
     names = chosen_outputs(questions.outputs, list(summary["outputs"]))
     of_model = reader.index.layouts[plain_level(reader.record.resolutions[0])].columns
     asked, outputs = [name for name in names if name in of_model], {}
-    run = None if reader.record.emulated_levels else StoredRun(reader, asked)
+    is_sampled = not (reader.record.emulated_levels or is_calibration(summary))
+    run = StoredRun(reader, asked) if is_sampled else None
     for name in names:
         parts, found = summary["outputs"][name], {}
         if name not in of_model:
             notes.append(f"{name} is derived from means, so it has no distribution of its own.")
         elif run:
             found = _of_output(reader, run, name, questions, notes)
+        elif is_calibration(summary):
+            wanted = _wanted(name, np.size(parts["estimate"]), questions, notes)
+            found = posterior_stats.posterior_statistics(reader.record, name, wanted, notes)
         else:
             from mlqmc_cli.report.emulated_stats import emulated_statistics  # slow to import
 
@@ -77,6 +82,8 @@ def statistics(reader: RunReader, questions: Questions | None = None) -> Json:
 
 
 def _scope(reader: RunReader) -> str:
+    if is_calibration(reader.record.summary):
+        return posterior_stats.SCOPE
     if not reader.record.emulated_levels:
         return (
             "These describe the output on the finest level. Standard errors cover the sampling, "

@@ -32,7 +32,7 @@ def sizes_and_order(study: dict[str, Any]) -> tuple[list[float], float | None]:
 def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
     """On timings, or on samples that an earlier tolerance left."""
     record = reader.record
-    if record.summary["status"] not in FINISHED:
+    if record.summary["status"] not in FINISHED or "calibration" in study:
         return False
     if study.get("method", {}).get("allocation") == "fixed" or not _has_one_ladder(reader):
         return False
@@ -88,6 +88,8 @@ def _relocate(reader: RunReader, study: dict[str, Any], folder: Path) -> None:
     relocate_model(study["model"], origin, folder)
     if file := study.get("sampler", {}).get("file"):
         study["sampler"]["file"] = moved(file)
+    if calibration := study.get("calibration"):
+        calibration["data"] = moved(calibration["data"])
 
 
 def repeating_study(reader: RunReader, folder: Path, fixed: bool | None) -> str:

@@ -35,7 +35,7 @@ Combine = Callable[[RunStatistics], RunStatistics]
 # First order holds once a denominator is known to about this relative error.
 _SETTLED_DENOMINATOR = 0.1
 # And once uneven weights are worth this many equal ones.
-_EFFECTIVE_SAMPLES = 20
+EFFECTIVE_SAMPLES = 20
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ def _derive(derived: Derived, samples: _Samples) -> RunStatistics:
     assert derived.log_weight is not None
     second, prior_variance = columns[derived.log_weight], statistics.levels[0].fine.variance[own]
     return samples.combined(
-        _weighted_mean(level, own, second, prior_variance) for level in statistics.all_levels
+        weighted_mean(level, own, second, prior_variance) for level in statistics.all_levels
     )
 
 
@@ -259,7 +259,7 @@ class _Weighting:
         return self.mean + (y[:, self.own] - self.mean) * self.weight(y)
 
 
-def _weighted_mean(
+def weighted_mean(
     level: LevelStatistics, own: slice, log_weight: slice, prior_variance: Floats
 ) -> LevelStatistics:
     """The levels' own ratios telescope, not their numerators and denominators.
@@ -278,7 +278,7 @@ def _weighted_mean(
     weights = level.transformed(lambda members: tuple(map(_Weighting.weight, each, members)))
     sides = (weights.fine, weights.coarse or weights.fine)
     unevenness = max(np.nan_to_num(side.variance.item()) for side in sides)
-    if level.count / (1 + unevenness) >= min(_EFFECTIVE_SAMPLES, level.count / 2):
+    if level.count / (1 + unevenness) >= min(EFFECTIVE_SAMPLES, level.count / 2):
         return result
 
     def widened(name: str, quantity: Quantity) -> Quantity:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mlqmc_cli.core import limits
-from mlqmc_cli.study import combination_rules, mesh_sizes
+from mlqmc_cli.study import calibration_rules, combination_rules, mesh_sizes
 from mlqmc_cli.study.schema import ModelOutputTable, ModelTable, Study
 
 Problems = Iterator[tuple[str, str]]
@@ -48,6 +48,7 @@ def conflicts(study: Study) -> list[tuple[str, str]]:
         *(_estimates(study), _strategy(study), _pools(study), _running(study), _derived(study)),
         *combination_rules.conflicts(study),
         mesh_sizes.conflicts(study),
+        calibration_rules.conflicts(study),
     )
     return [problem for problems in found for problem in problems]
 
@@ -214,7 +215,9 @@ def _method(study: Study) -> Problems:
         yield "levels.finest", 'is missing. "apriori" derives its counts from the last level'
     if method.allocation == "formula" and not study.has_tolerance:
         yield "tolerance", 'is missing. "formula" needs rmse, absolute or relative'
-    elif method.allocation in ("auto", "greedy") and not (study.has_tolerance or study.has_budget):
+    elif method.allocation in ("auto", "greedy") and not (
+        study.has_tolerance or study.has_budget or study.calibration
+    ):
         yield (
             "tolerance",
             "the study has no way to stop. Add [tolerance] with rmse, absolute or relative, "

@@ -10,6 +10,7 @@ from mlqmc_cli.study import values as v
 DEFAULT_MAX_LEVEL = 16
 DEFAULT_REPLICATIONS = 8
 DEFAULT_CONFIDENCE = 0.95
+DEFAULT_POSTERIOR_TOLERANCE = 0.1
 
 Auto = Annotated[Literal["auto"], v.Choice]
 Distribution = str | dict[str, Any]
@@ -277,6 +278,11 @@ class ToleranceTable(Table):
     rarest: v.Relative | None = key(
         None, "Events at least this likely are looked for on the levels that could show them."
     )
+    posterior: v.Relative | None = key(
+        None,
+        "With [calibration]: the root-mean-square error of each posterior mean, in posterior "
+        "standard deviations. Default: 0.1.",
+    )
 
 
 class BudgetTable(Table):
@@ -414,6 +420,18 @@ class DerivedTable(Table):
     )
 
 
+class CalibrationTable(Table):
+    data: v.PathText = key(..., "A table with a row for each experiment.")
+    noise: dict[str, v.Noise] = key(
+        ...,
+        'For each measured output: a standard deviation, a share of the reading such as "2%", '
+        'the name of a column, or "unknown".',
+    )
+    decimal_mark: Literal[".", ","] | None = key(
+        None, "That of the table. Default: as its numbers show."
+    )
+
+
 class Study(Table):
     name: str | None = key(None, "Names the run. Default: the file's stem.", min_length=1)
     seed: v.Seed | None = key(None, "Determines every sample. Default: drawn once, then stored.")
@@ -429,6 +447,7 @@ class Study(Table):
     output: OutputTable = Field(default_factory=OutputTable)
     failures: FailuresTable = Field(default_factory=FailuresTable)
     derived: dict[str, DerivedTable] = Field(default_factory=dict)
+    calibration: CalibrationTable | None = None
 
     @property
     def replications(self) -> int:
@@ -486,7 +505,12 @@ class Study(Table):
         """Whether the planner needs the samples themselves, not only their moments."""
         fits = self.estimator not in ("plain", "extrapolated") and self.output.samples
         skips = self.failures.policy == "skip" and self.output.samples
-        return fits or skips or bool(self.derived) or self.method.error == "bayesian"
+        return (
+            fits
+            or skips
+            or bool(self.derived or self.calibration)
+            or self.method.error == "bayesian"
+        )
 
     @property
     def confidence(self) -> float | None:

@@ -220,6 +220,18 @@ def _as_grid(value: Any) -> Any:
     return {key: as_number(number) for key, number in value.items()}
 
 
+def _as_noise(value: Any) -> float | str:
+    """Text that is no number, share or "unknown" names a column."""
+    text = value.strip() if isinstance(value, str) else ""
+    if text.lower() == "unknown":
+        return "unknown"
+    if text and not text.endswith("%") and not _NUMBER.fullmatch(text):
+        return text
+    if not 0 < (number := _as_fraction(value)) < float("inf"):
+        raise ValueError(f"{value!r} is no noise level. It must be above 0")
+    return text if text.endswith("%") else number
+
+
 def _as_per_level(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
@@ -266,6 +278,7 @@ LevelValues = Annotated[dict[str, Any], BeforeValidator(_as_level_values)]
 Sizes = Annotated[str | list[float] | dict[str, float], BeforeValidator(_as_sizes)]
 Order = Annotated[float, _finite, Field(ge=0.1, le=12), BeforeValidator(as_number)]
 InputTables = Annotated[dict[str, Any], BeforeValidator(_as_input_tables)]
+Noise = Annotated[float | str, BeforeValidator(_as_noise)]
 Position = Annotated[int, BeforeValidator(as_count)]
 Column = Annotated[str | int, BeforeValidator(_as_column)]
 Grid = Annotated[list[Number] | dict[str, float], BeforeValidator(_as_grid)]

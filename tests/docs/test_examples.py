@@ -187,6 +187,8 @@ def test_the_tutorial_word_for_word(folder):
 def test_a_bundled_study(study, folder):
     if study.stem in ("calculix", "ngspice", "openfoam"):
         pytest.skip("tests/model/test_workflows.py runs it against an independent value")
+    if study.stem == "calibration":
+        pytest.skip("tests/commands/test_calibration.py runs it against an independent value")
     supply_files([])
     if study.stem == "two-pools":  # JAX takes seconds to compile each level
         pytest.importorskip("jax")

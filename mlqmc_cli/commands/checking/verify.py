@@ -51,6 +51,10 @@ class VerifyOptions:
 
 
 def verify_study(loaded: LoadedStudy, context: Context, options: VerifyOptions) -> Json:
+    if loaded.study.calibration:
+        raise loaded.error(
+            "calibration", "`mlqmc verify` does not test a posterior. Compare runs with other seeds"
+        )
     with open_session(loaded, context) as session, sealed_afterwards(session):
         mark_as_only_checked(session)
         loaded = session.setup.loaded

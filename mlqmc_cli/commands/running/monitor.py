@@ -55,6 +55,8 @@ class Monitor(Listener):
             # A misspelt output name is refused at the first sample, not after the warm-up.
             for layout in store.index.layouts.values():
                 Criteria(loop.setting.goal, extended_layout(layout, loop.setting.derived))
+                if loop.setting.calibration:
+                    loop.setting.calibration.columns_in(layout)
             self._check_disk(loop)
 
     def round_finished(self, loop: Loop, step: Step) -> None:

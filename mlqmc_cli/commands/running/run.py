@@ -77,9 +77,11 @@ def planner_inputs(loaded: LoadedStudy) -> str:
         del tables["levels"]["size"], tables["levels"]["order"]
     if loaded.study.tolerance.rarest is None:
         del tables["tolerance"]["rarest"]
-    for table, key in (("budget", "runs"), ("method", "batch")):
+    for table, key in (("budget", "runs"), ("method", "batch"), ("tolerance", "posterior")):
         if tables[table][key] is None:
             del tables[table][key]
+    if loaded.study.calibration:
+        tables["calibration"] = loaded.study.calibration.as_written()
     model = loaded.study.model
     return json.dumps([tables, model and (model.cost, model.max_level)], sort_keys=True)
 
@@ -211,6 +213,8 @@ class Run(Monitor):
         change = _Change(summary=summary, progress=summaries.used_samples(loop, assessment) | times)
         if assessment:
             change["diagnostics"] = {"run": summaries.level_diagnostics(assessment, loop.costs)}
+        if assessment and status in FINISHED:
+            change["diagnostics"] |= summaries.kept_by_analyses(assessment)
         return change
 
     def _summary(self, status: Status, reason: str, assessment: Assessment | None) -> Summary:

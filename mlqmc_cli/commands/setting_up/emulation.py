@@ -87,6 +87,8 @@ def _is_better(study: Study, setting: Setting, simulation: Simulation) -> bool:
     """Where runs are few or dear, unless the study says how to sample."""
     if _is_below_warm_up(study, setting) or study.method.batch:
         return True
+    if setting.calibration and setting.calibration.fixed:
+        return True
     resources, spec = study.resources, simulation.spec
     says_how_to_sample = (
         study.sampler.model_fields_set
@@ -100,7 +102,7 @@ def _is_better(study: Study, setting: Setting, simulation: Simulation) -> bool:
     is_outside = spec.offline or any(each.command or each.url for each in solvers)
     is_small = simulation.dimension(setting.coarsest) <= _MOST_INPUTS_BY_DEFAULT
     is_dear = (is_outside and not says_how_to_sample) or study.budget.runs is not None
-    return is_dear and is_small and not _searches_far(study)
+    return (is_dear or study.calibration is not None) and is_small and not _searches_far(study)
 
 
 def _searches_far(study: Study) -> bool:

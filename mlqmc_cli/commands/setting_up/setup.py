@@ -294,11 +294,23 @@ def setup_for(
         setting = within_pools(loaded, setting, last is not None)
     if fixed:
         _check_fixed_counts(loaded, fixed, allowed, notes)
+    if simulation and study.calibration and not factory:
+        from mlqmc_cli.commands.setting_up.calibration import calibration_for  # loads SciPy
+
+        setting = replace(setting, calibration=calibration_for(loaded, simulation, setting, notes))
     method = (factory or METHODS[study.method.allocation])(setting)
     if simulation and not factory:
         emulation = emulation_for(loaded, method, simulation, seed, has_emulated, notes)
         if emulation:
             method = METHODS["auto"](replace(setting, emulation=emulation))
+        elif (calibration := setting.calibration) and calibration.fixed:
+            label = simulation.inputs.labels(calibration.dimension)[calibration.fixed[0]]
+            raise loaded.error(
+                "calibration.data",
+                f"the column '{label}' sets an input, which only the emulator can do. Set "
+                'method.estimator = "emulator"; or let the model run every experiment itself, and '
+                "return the results as an array",
+            )
     return Setup(loaded, method, tuple(notes))
 
 

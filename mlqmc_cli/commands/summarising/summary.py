@@ -10,6 +10,7 @@ from mlqmc_cli.core.designs import Trial
 from mlqmc_cli.core.groups import Group, Role, difference
 from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.core.summary import (
+    POSTERIOR_MEAN,
     Answer,
     GroupKeys,
     LevelEntry,
@@ -59,7 +60,7 @@ def blank_summary(setup: Setup, seed: int | None, status: Status, reason: str) -
         "pools": [{"name": "default", "samples": []}],
         "sampler": study.sampler.kind,
         "allocation": study.method.allocation,
-        "tolerance": _tolerance(setup.setting.goal),
+        "tolerance": _tolerance(setup.setting),
         "split": None,
         "estimator": None,
         "blind_spot": None,
@@ -67,9 +68,12 @@ def blank_summary(setup: Setup, seed: int | None, status: Status, reason: str) -
     }
 
 
-def _tolerance(goal: Goal) -> Tolerance:
+def _tolerance(setting: Setting) -> Tolerance:
+    goal = setting.goal
     norm = "l2" if goal.l2 else "max"
     rest: Tolerance = {"relative": goal.relative, "confidence": goal.confidence, "norm": norm}
+    if setting.calibration:
+        rest["posterior"] = setting.calibration.tolerance
     if goal.confidence is None:
         return {"rmse": goal.absolute, **rest}
     return {"absolute": goal.absolute, **rest}
@@ -223,7 +227,11 @@ def _outputs(assessment: Assessment) -> dict[str, OutputEntry]:
             "extrapolation": (assessment.estimate[own] - unextrapolated[own]).reshape(shape),
         }
 
-    outputs = {name: entry(layout.columns[name], shape) for name, shape in layout}
+    outputs = {
+        name: entry(layout.columns[name], shape)
+        for name, shape in layout
+        if not name.startswith(POSTERIOR_MEAN)
+    }
     for analysis in ANALYSES:
         for name, labels in analysis.entry_labels(assessment):
             outputs[name]["labels"] = labels
@@ -285,6 +293,11 @@ def conclude(summary: Summary, assessment: Assessment, inputs: Inputs) -> list[s
     found = [each for one in ANALYSES for each in one.conclude(summary, assessment, inputs)]
     summary["advice"] = [tip for each in found for tip in each.get("advice", ())]
     return [warning for each in found for warning in each.get("warnings", ())]
+
+
+def kept_by_analyses(assessment: Assessment) -> Json:
+    """For a finished run's `diagnostics`."""
+    return {key: each for one in ANALYSES for key, each in one.diagnostics(assessment).items()}
 
 
 def conclude_plan(summary: Summary, warm_up: Assessment) -> list[str]:

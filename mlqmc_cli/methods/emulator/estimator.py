@@ -206,15 +206,26 @@ class Emulating:
 def assessed(
     setting: Setting, statistics: RunStatistics, training: TrainingSet, emulator: Emulator
 ) -> EmulatorAssessment:
-    own, levels, questioner = statistics.layout, emulator.levels, Questioner(emulator)
-    layout = extended_layout(own, setting.derived)
-    criteria = Criteria(setting.goal, layout)
+    questioner, layout = Questioner(emulator), extended_layout(statistics.layout, setting.derived)
     answer = answers(questioner, setting, layout)
+    return assessment_of(setting, replace(statistics, layout=layout), training, questioner, answer)
+
+
+def assessment_of(
+    setting: Setting,
+    statistics: RunStatistics,
+    training: TrainingSet,
+    questioner: Questioner,
+    answer: Answer,
+) -> EmulatorAssessment:
+    """The layout of `statistics` is that of the answer."""
+    own, levels, layout = questioner.emulator.layout, questioner.emulator.levels, statistics.layout
+    criteria = Criteria(setting.goal, layout)
     variance = answer.variance * np.where(answer.shares.any(axis=0), answer.shares, 1 / len(levels))
     if len(questioner.emulator.terms[0][0]) < FEWEST_FOR_AN_ERROR:
         variance *= np.nan
     described = tuple(_described(questioner, answer, variance, setting))
-    statistics = replace(statistics, layout=layout, levels=described)
+    statistics = replace(statistics, levels=described)
     constants = constant_outputs(statistics, criteria, setting.events)
     is_bias_known = len(levels) > 1 or setting.exact_levels
     return EmulatorAssessment(

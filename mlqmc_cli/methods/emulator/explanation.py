@@ -161,7 +161,9 @@ def _worst_source(assessment: EmulatorAssessment) -> str:
 
 def _is_poor(assessment: EmulatorAssessment) -> bool:
     term = _ladder_of(assessment, _worst_source(assessment)).terms[0]
-    return bool(term.typical_miss > _POOR * term.scale and len(term.values) >= 20)
+    # A calibration needs it accurate only where the posterior lies, and tests that itself.
+    is_overall = assessment.setting.calibration is None
+    return bool(is_overall and term.typical_miss > _POOR * term.scale and len(term.values) >= 20)
 
 
 def why_it_cannot_serve(assessment: EmulatorAssessment) -> str:

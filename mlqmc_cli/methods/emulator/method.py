@@ -25,9 +25,11 @@ _on_one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
 
 
 class EmulatorEstimator(Estimator):
-    def __init__(self, setting: Setting, sampling: Estimator) -> None:
+    def __init__(
+        self, setting: Setting, sampling: Estimator, emulating: Emulating | None = None
+    ) -> None:
         super().__init__(setting)
-        self._emulating, self._sampling = Emulating(setting), sampling
+        self._emulating, self._sampling = emulating or Emulating(setting), sampling
 
     def assess(self, statistics: RunStatistics) -> Assessment:
         if statistics.is_emulated:

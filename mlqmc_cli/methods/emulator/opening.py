@@ -30,7 +30,7 @@ def run_cost(setting: Setting, level: int) -> float:
 def opening(setting: Setting) -> Counts:
     emulation = setting.emulation
     assert emulation is not None
-    space, (levels, counts) = emulation.space, _levels_and_counts(setting)
+    space, (levels, counts) = emulation.space, levels_and_counts(setting, first_levels(setting))
     scores = points.candidates(space, emulation.seed, 0, int(counts[0]))
     reference = space.cloud(emulation.seed, "first reference", points.CANDIDATES)
     features, at_reference = (space.features_of(space.at(z)) for z in (scores, reference.scores))
@@ -42,10 +42,10 @@ def opening(setting: Setting) -> Counts:
     return found
 
 
-def _levels_and_counts(setting: Setting) -> tuple[list[int], Ints]:
+def levels_and_counts(setting: Setting, levels: list[int]) -> tuple[list[int], Ints]:
     """A budget thins the counts first. Then it gives up the levels that it can do without."""
     assert setting.emulation is not None
-    emulation, levels = setting.emulation, _first_levels(setting)
+    emulation = setting.emulation
     limits = np.array([emulation.most_cost, emulation.most_runs])
     while True:
         costs = np.array([run_cost(setting, level) for level in levels])
@@ -62,7 +62,7 @@ def _levels_and_counts(setting: Setting) -> tuple[list[int], Ints]:
         levels = levels[1:] if setting.exact_levels else levels[:-1]
 
 
-def _first_levels(setting: Setting) -> list[int]:
+def first_levels(setting: Setting) -> list[int]:
     if not setting.exact_levels:
         return list(setting.ladder[: 2 * setting.pooled + 1])
     levels = [setting.last]

@@ -36,7 +36,10 @@ class EmulatorPlanner(Planner):
         self._emulation, self._sampling = setting.emulation, sampling
 
     def start(self, stored: Mapping[int, float]) -> Counts:
-        return opening(self.setting)
+        return self.opening(self.setting)
+
+    def opening(self, setting: Setting) -> Counts:
+        return opening(setting)
 
     def resume(self, stored: Counts) -> Counts:
         """A batch that was begun is finished, if the budget allows. A hand-over is final."""
@@ -46,7 +49,7 @@ class EmulatorPlanner(Planner):
         setting = self.setting
         training = {g: n for g, n in training.items() if g.level in setting.ladder}
         if not training:
-            return opening(setting)
+            return self.opening(setting)
         whole = {g: points_in(g.design.size, setting.replications) for g in training if g.design}
         emulation, (cost, runs) = self._emulation, self.cost_and_runs(whole)
         if cost <= emulation.most_cost and runs <= emulation.most_runs:
@@ -60,7 +63,7 @@ class EmulatorPlanner(Planner):
             emulation, most_cost=emulation.most_cost - cost, most_runs=emulation.most_runs - runs
         )
         has_room = left.most_cost > 0 and left.most_runs > 0
-        return done | opening(replace(setting, emulation=left)) if has_room else done
+        return done | self.opening(replace(setting, emulation=left)) if has_room else done
 
     def cost_of(self, group: Group, statistics: RunStatistics) -> float:
         if group.role is Role.TRAINING or statistics.is_emulated:

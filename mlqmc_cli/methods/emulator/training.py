@@ -1,6 +1,6 @@
 """An emulator's groups and their runs, and the levels that it is fitted on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -122,7 +122,9 @@ def _does_harm(runs: Runs, coarse: int, fine: int, layout: Layout, are_meshes: b
     return any(left[own].sum() > _UNEXPLAINED * whole[own].sum() for own in layout.columns.values())
 
 
-def fitted(runs: Runs, levels: list[int], setting: Setting, layout: Layout) -> Emulator:
+def fitted(
+    runs: Runs, levels: list[int], setting: Setting, layout: Layout, apart: Sequence[Ints] = ()
+) -> Emulator:
     emulation = setting.emulation
     assert emulation is not None
     extrapolate = None if setting.exact_levels else partial(extrapolation, setting, levels[-1])
@@ -131,5 +133,5 @@ def fitted(runs: Runs, levels: list[int], setting: Setting, layout: Layout) -> E
     ]
     space, seed = emulation.space, emulation.seed
     return Emulator(
-        runs, levels, layout, space, seed, emulation.are_meshes, extrapolate, thresholds
+        runs, levels, layout, space, seed, emulation.are_meshes, extrapolate, thresholds, apart
     )

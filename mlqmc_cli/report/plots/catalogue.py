@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mlqmc_cli.core.canvas import Missing, Plot
+from mlqmc_cli.core.summary import is_calibration
 from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.analyses import ANALYSES
 from mlqmc_cli.report.convergence import convergence
 from mlqmc_cli.report.fields import finest_meshes
-from mlqmc_cli.report.plots import levels, outputs, progress
+from mlqmc_cli.report.plots import levels, outputs, posterior, progress
 from mlqmc_cli.report.plots.convergence import MOST_OUTPUTS, convergence_plot
 from mlqmc_cli.report.plots.sensitivity import sensitivity_plot
+from mlqmc_cli.report.posterior import PLOTS
 from mlqmc_cli.report.sensitivity import sensitivity
 from mlqmc_cli.report.stats import Json
 from mlqmc_cli.store.reading import RunReader
@@ -42,6 +44,9 @@ def gallery(
     record = reader.record
     summary, stored, stats = record.summary, record.diagnostics, functools.cache(statistics)
     makers: dict[str, Callable[[], Plot]] = {
+        "posterior": lambda: posterior.posterior_plot(record),
+        "pairs": lambda: posterior.pairs_plot(record),
+        "fit": lambda: posterior.fit_plot(record),
         "distribution": lambda: outputs.distribution_plot(stats()),
         "field": lambda: outputs.field_plot(stats(), finest_meshes(record)),
         "sensitivity": lambda: sensitivity_plot(lambda: sensitivity(reader, [*stats()["outputs"]])),
@@ -60,7 +65,8 @@ def gallery(
         if kind.lower() not in makers:
             raise InputError(f"--kind: there is no plot '{kind}'. {suggest(kind, makers)}")
     found = Gallery({}, {})
-    for kind in map(str.lower, kinds or makers):
+    usual = [kind for kind in makers if kind not in PLOTS or is_calibration(summary)]
+    for kind in map(str.lower, kinds or usual):
         try:
             found.plots[kind] = makers[kind]()
         except Missing as reason:

@@ -113,19 +113,25 @@ class Emulator:
         are_meshes: bool = True,
         extrapolate: Extrapolate | None = None,
         thresholds: Sequence[tuple[str, float]] = (),
+        apart: Sequence[Ints] = (),
     ) -> None:
         """Each of `levels` needs a solved run at a point that the level before it solved too.
 
         `thresholds` are values that these outputs must be able to reach, though no run has.
+        Each set of columns in `apart` is a block by itself.
         """
         self._thresholds = [(layout.columns[name], value) for name, value in thresholds]
         self.runs, self.levels, self.layout = runs, levels, layout
         self.space, self.seed = space, seed
         self.cloud = space.cloud(seed, "paths", CLOUD_POINTS, space.wider)
         self.cloud_features = space.features_of(space.at(self.cloud.scores))
-        self._context = Context(self.cloud_features, self.cloud.weights, are_meshes, extrapolate)
+        self._context = Context(
+            self.cloud_features, self.cloud.weights, are_meshes, extrapolate, space.is_focused
+        )
         self.features, self.terms = space.features_of(runs.x), runs.terms(levels)
-        self.blocks = [self._block(columns) for columns in _sets_of_columns(layout)]
+        taken = np.concatenate([np.zeros(0, int), *apart])
+        others = (np.setdiff1d(columns, taken) for columns in _sets_of_columns(layout))
+        self.blocks = [self._block(columns) for columns in (*apart, *others) if len(columns)]
 
     def within(self, space: InputSpace) -> "Emulator":
         """The same fit, asked about a part of its inputs' space that has the same features."""
@@ -133,6 +139,7 @@ class Emulator:
         found.space, found.cloud = space, space.cloud(self.seed, "paths", CLOUD_POINTS, space.wider)
         found.cloud_features = space.features_of(space.at(found.cloud.scores))
         context = replace(self._context, features=found.cloud_features, weights=found.cloud.weights)
+        context = replace(context, is_focused=space.is_focused)
         found.blocks = [
             replace(block, ladders=[ladder.on(context) for ladder in block.ladders])
             for block in self.blocks

@@ -86,6 +86,7 @@ class Context:
     weights: Floats
     are_meshes: bool  # if not, the levels are unlike models, and no correction resembles another
     extrapolate: Extrapolate | None  # None if the finest level is the target
+    is_focused: bool = False  # then misses elsewhere say nothing of the error on the cloud
 
 
 class Ladder:
@@ -158,6 +159,7 @@ class Ladder:
         means = self.term_means(self.context.features)
         own = self._deviations(self.context.features, means)
         least = np.array([term.least_error_of_mean for term in self.terms])
+        least *= not self.context.is_focused
         lacking = np.sqrt(np.maximum(least**2 - (own @ self.context.weights).var(axis=1), 0))
         random = np.random.default_rng([*self._seed, len(least)])
         offsets = lacking[:, None, None] * random.standard_normal((len(least), PATHS, 1))

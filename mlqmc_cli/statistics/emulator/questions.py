@@ -150,7 +150,7 @@ class Questioner:
     def tail(self, functional: Functional, columns: slice) -> Tail | None:
         """For a probability, a quantile or a CVaR of one number."""
         is_of_a_tail = isinstance(functional, Probability | Quantile | TailMean)
-        if not is_of_a_tail or columns.stop - columns.start > 1:
+        if not is_of_a_tail or columns.stop - columns.start > 1 or self.emulator.space.is_focused:
             return None
         if (key := (functional, columns.start)) not in self._tails:
             self._tails[key] = Tail(self.emulator, columns.start, functional)
@@ -204,7 +204,7 @@ class Questioner:
         enough = np.tile(enough, len(answer.value) // len(own))
         error = np.sqrt(answer.variance + answer.bias**2)
         enough = np.maximum(enough, _SHARE_OF_INTEGRATION * error)
-        copies = len(cloud) // question.points_for_paths
+        copies = max(len(cloud) // question.points_for_paths, 1)
         work = copies * sum(len(term.values) for term in block.ladders[0].terms)
         work *= (
             len(block.ladders) if question.is_linear else max(len(own) // 16, len(block.ladders))
@@ -219,6 +219,8 @@ class Questioner:
             )
             # Doubled, since few replicates of a long tail tend to agree too well.
             integration = (replicates - replicates[0]).var(axis=0, ddof=1) / (REPLICATIONS / 2)
+            if len(cloud) < points:  # a posterior has only so many draws
+                break
             points *= 4
             if not (integration > enough**2).any() or points > min(most, _MOST_WORK / work):
                 break

@@ -78,6 +78,8 @@ class Cloud:
 
 
 class InputSpace:
+    is_focused = False  # if so, its clouds follow another distribution, such as a posterior
+
     def __init__(self, inputs: Inputs, dimension: int) -> None:
         self.inputs, self.dimension = inputs, dimension
         # Errors are largest in the tails, so points are spread wider than the inputs. With many
