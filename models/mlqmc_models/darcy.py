@@ -64,9 +64,16 @@ class FlowCell:
     other sides. log k is a Gaussian field with exponential covariance in the 1-norm. Level l has
     4·2^l cells a side, k at their centres, and harmonic means on their faces.
 
-    `outputs` lists any of "pressure" (at `point`), "line" (the pressure at `line_points` points
-    along the cube's axis) and "outflow". `tolerance` is the relative residual for multigrid.
-    `backend = "jax"` solves on the device that JAX finds.
+    log k has `variance` (up to 100) before it is cut off after `terms` Karhunen-Loève terms. The
+    defaults keep 54.5% of that variance.
+
+    `outputs` lists any of "pressure" (at `point`, by default (0.214, 0.369, 0.857)), "line" (the
+    pressure at `line_points` points along the cube's axis) and "outflow" (through x₁ = 1).
+
+    `solver` is "multigrid", or "direct" up to level 3 (level 6 in two dimensions). `tolerance` is
+    multigrid's relative residual. Lower it for a high `variance`: at 16 in two dimensions, the
+    default can leave errors of 1e-4. `backend = "jax"` runs multigrid on the device that JAX finds,
+    in two or three dimensions.
     """
 
     results_version = 1

@@ -21,6 +21,9 @@ class BayesianInversion:
     given `data` at `sensors` with independent normal errors of standard deviation `noise`. The
     likelihood is not normalised. Without `data`, `data_seed` draws a parameter from the prior,
     whose solution on 128 intervals a side is observed with such errors.
+
+    The default sensors lie at {0.25, 0.5, 0.75}². The paper gives no numbers, so the defaults are
+    this project's own.
     """
 
     results_version = 1

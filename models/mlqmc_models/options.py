@@ -63,7 +63,7 @@ class _Option(ABC):
 
 
 class AsianOption(_Option):
-    """Geometric Asian call, averaged over 8·2^level monitoring dates."""
+    """Geometric Asian call, averaged over 8·2^level monitoring dates after time 0."""
 
     results_version = 1
 
@@ -175,7 +175,7 @@ class _TimeSteppedCall(_Option):
 
 
 class EuropeanCall(_TimeSteppedCall):
-    """European call, by 8·2^level Euler or Milstein steps."""
+    """European call, by 8·2^level steps of the `scheme` "euler" or "milstein"."""
 
     results_version = 1
 
@@ -190,7 +190,7 @@ class EuropeanCall(_TimeSteppedCall):
 
 
 class DigitalCall(_TimeSteppedCall):
-    """Digital call paying 1, by 8·2^level Euler or Milstein steps."""
+    """Digital call paying 1, by 8·2^level steps of the `scheme` "euler" or "milstein"."""
 
     results_version = 1
 

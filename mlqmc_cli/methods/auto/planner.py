@@ -1,6 +1,6 @@
 """The default method: plan for the whole tolerance, and take only the part that is surely needed.
 
-docs/methods.md explains each step and why it is there.
+docs/methods.md explains the rounds, and statistics/tuning.py their constants.
 """
 
 import itertools

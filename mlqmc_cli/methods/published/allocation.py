@@ -9,7 +9,15 @@ from mlqmc_cli.core.counts import ceiling
 def optimal_points(
     variance: Floats, cost: Floats, std_error: float, replications: int, lambda_: float
 ) -> Floats:
-    """Robbe et al.'s (20), corrected; their (12) at lambda = 1/2 with one replication."""
+    """Robbe et al.'s (20), corrected; their (12) at lambda = 1/2 with one replication.
+
+    With p = 2 lambda and K replications,
+
+        N_l^p = (V_l / C_l)^(p/(p+1)) sum_m (V_m C_m^p)^(1/(p+1)) / (K std_error^2).
+
+    In print, the error has the exponent -1 for -2, and the sum has l for m. This form meets their
+    constraint (19) exactly.
+    """
     power = 2 * lambda_
     variance = variance / std_error / std_error  # first, so that extreme scales cancel
     total = np.sum((variance * cost**power) ** (1 / (power + 1)))

@@ -1,4 +1,9 @@
-"""The published algorithms: Robbe et al.'s 1 and 2, and Giles' for a root-mean-square error."""
+"""The published algorithms: Robbe et al.'s 1 and 2, and Giles' for a root-mean-square error.
+
+Departures from Robbe et al.: their (20) is a heuristic, so it only proposes counts, and the
+variance measured over the replications decides. All levels l <= L are updated, not l < L, and the
+first four warm up in one round. In both algorithms, alpha is fitted for each output.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

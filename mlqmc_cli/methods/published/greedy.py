@@ -81,7 +81,8 @@ class GreedyPlanner(Planner):
                 feasible[level.level] = (price, curve)
         if self.setting.bayesian:
             return by_projected_variance(feasible)
-        # The utility is V / (n^2 C): a doubling buys V / 2n for n C.
+        # The utility is V / (n^2 C): a doubling buys V / 2n for n C. The slides print V / (n C),
+        # which leads to n ~ V / C, against the optimum that they state.
         utility = {level: (curve[0] / price, -price) for level, (price, curve) in feasible.items()}
         return max(utility, key=utility.__getitem__, default=None)
 

@@ -6,6 +6,9 @@ The process has an unknown constant mean and the covariance
 
 where k mixes four kernels of rising smoothness. The mean is integrated out and the scale has a
 closed form, which leaves the parameters in `Kernel`.
+
+Sorokin et al. fit the mean and then take it as known, which understates the error when the weights
+are large. The prior, the white noise and the second scale are additions to their method too.
 """
 
 import contextlib
