@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,11 +43,21 @@ def with_units(result: Result, units: dict[str, str]) -> Summary:
     return summary
 
 
+def _derived_in(study: str) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(study).get("derived", {})
+    except tomllib.TOMLDecodeError:
+        return {}
+    return {name: {"of": "q", **table} for name, table in tables.items()}
+
+
 def current_summary(reader: RunReader) -> Summary:
     """The stored summary; for a run that is not sealed, with what has happened since."""
     from mlqmc_cli.store.lock import is_being_written
 
     summary = with_units(Result(reader.record.summary, None), reader.record.units)
+    if "derived" not in summary and (derived := _derived_in(reader.record.study)):
+        summary["derived"] = derived  # older releases kept them in the study alone
     if summary["status"] == "running":
         summary["stored_samples"] = len(reader.index)
         if not is_being_written(reader.path):

@@ -3,9 +3,10 @@
 import contextlib
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from mlqmc_cli.cli import doctor, points, report, sampling, solvers, status, studies
 from mlqmc_cli.cli.terminal import complain, prepare_streams
@@ -13,8 +14,35 @@ from mlqmc_cli.core.environment import default_to_one_thread
 from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.version import __version__
 
+_LONGEST_HELP = 200  # a summary wraps, and is not cut short
+_TASKS = {
+    "Set up a study": ("init", "validate", "try", "check"),
+    "Run it": ("plan", "run", "status"),
+    "Read the results": ("report", "predict"),
+    "Run the solver yourself": ("ask", "tell", "import"),
+    "Look into a problem": ("replay", "verify", "doctor"),
+    "Reference and tools": ("models", "schema", "points"),
+}
+
+
+class _ByTask(TyperGroup):
+    """Lists the commands in groups. Typer's own panels would need Rich, which is slow to load."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        column = max(map(len, self.commands))
+        for task, names in _TASKS.items():
+            rows = [
+                (name.ljust(column), self.commands[name].get_short_help_str(_LONGEST_HELP))
+                for name in names
+                if name in self.commands
+            ]
+            with formatter.section(task):
+                formatter.write_dl(rows)
+
+
 app = typer.Typer(
     name="mlqmc",
+    cls=_ByTask,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

@@ -6,7 +6,14 @@ from typing import Any
 
 from mlqmc_cli.cli import terminal
 from mlqmc_cli.commands.progress import Observer, Progress
-from mlqmc_cli.core.wording import duration, duration_range, number, printable, rounded_to_error
+from mlqmc_cli.core.wording import (
+    duration,
+    duration_range,
+    error_name,
+    number,
+    printable,
+    rounded_to_error,
+)
 
 _LOG_SECONDS = (10.0, 600.0)
 _BAR = 24
@@ -17,7 +24,8 @@ def _headline(progress: Progress) -> str:
     if progress.output is not None:
         value = rounded_to_error(progress.estimate, progress.error)
         against = f" (tolerance {number(progress.tolerance)})" if progress.tolerance else ""
-        parts.append(f"{progress.output} = {value}, error {number(progress.error, 2)}{against}")
+        error = f"{error_name(progress.confidence)} {number(progress.error, 2)}"
+        parts.append(f"{progress.output} = {value}, {error}{against}")
     if progress.going_on_for:
         parts.append(f"going on: {progress.going_on_for}")
     if progress.seconds_left and progress.seconds_left[1] >= 1:

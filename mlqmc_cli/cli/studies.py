@@ -105,33 +105,10 @@ def validate(
 
 
 def _input_table(inputs: list[dict[str, Any]]) -> str:
+    from mlqmc_cli.report.input_table import input_table
     from mlqmc_cli.report.tables import table
 
-    def cells(each: dict[str, Any]) -> list[str]:
-        if "shares" in each:
-            return [
-                "",
-                "",
-                "",
-                ", ".join(f"{n} {share:.3g}" for n, share in each["shares"].items()),
-            ]
-        if "value" in each:
-            return ["", "", "", str(each["value"])[:80]]
-        ranges = (each["usual_range"], (each["low"], each["high"]))
-        spans = [f"{low:.4g} to {high:.4g}" for low, high in ranges]
-        return [f"{each['mean']:z.5g}", f"{each['std']:.4g}", *spans]
-
-    rows = [
-        [
-            each["name"] + (f"[{each['size']}]" if each["size"] else ""),
-            each["distribution"],
-            each["unit"] or "",
-            *cells(each),
-        ]
-        for each in inputs
-    ]
-    headings = ["input", "distribution", "unit", "mean", "std", "0.1% to 99.9%", "range"]
-    return table(headings, rows, left=[0, 1, 2, 5, 6])
+    return table(*input_table(inputs))
 
 
 def _describe(entry: Any) -> dict[str, Any]:

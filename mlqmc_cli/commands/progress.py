@@ -13,6 +13,7 @@ class Progress:
     output: str | None = None
     estimate: float | None = None
     error: float | None = None
+    confidence: float | None = None  # of that error, unless it is a root mean square
     tolerance: float | None = None
     going_on_for: str = ""  # why a run goes on although that error is within the tolerance
 

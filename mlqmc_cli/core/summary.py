@@ -80,6 +80,17 @@ class Tolerance(TypedDict):
     norm: str
 
 
+class DerivedEntry(TypedDict):
+    """A table under `[derived]`, with the keys that its statistic uses."""
+
+    statistic: str
+    of: str
+    over: NotRequired[str]
+    log_weight: NotRequired[str]
+    threshold: NotRequired[float]
+    probability: NotRequired[float]
+
+
 class Worst(TypedDict):
     """The output, or the entry of one, that is furthest from its tolerance."""
 
@@ -173,6 +184,7 @@ class Summary(Answer, Schedule):
     sampler: str
     allocation: str
     tolerance: Tolerance
+    derived: NotRequired[dict[str, DerivedEntry]]
     estimator: NotRequired[EstimatorEntry | None]
     blind_spot: NotRequired[BlindSpot | None]
     mesh_error: NotRequired[MeshError | None]

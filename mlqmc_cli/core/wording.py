@@ -69,6 +69,20 @@ def number(value: float | None, digits: int = 3) -> str:
     return "-" if value is None or not math.isfinite(value) else f"{value:z.{digits}g}"
 
 
+def error_name(confidence: float | None) -> str:
+    """The label of a printed error: a bound at this confidence, or else the root mean square."""
+    return "RMS error" if confidence is None else f"{100 * confidence:g}% error"
+
+
+def error_beside(error: float, tolerance: float) -> str:
+    """With the two digits of every table, or more where those would hide which is the larger."""
+    for digits in (2, 3, 4):
+        shown = number(error, digits)
+        if shown == "-" or (float(shown) <= float(f"{tolerance:.3g}")) == (error <= tolerance):
+            break
+    return shown
+
+
 def rounded_to_error(value: float | None, error: float | None) -> str:
     """`value` with the digits that two digits of `error` support."""
     if value is None or not math.isfinite(value):

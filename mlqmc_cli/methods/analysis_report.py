@@ -31,6 +31,23 @@ class GroupName(NamedTuple):
     is_prose: bool = False
 
 
+class Figure(NamedTuple):
+    """One answer in large type on the page."""
+
+    label: str
+    value: str
+    aside: str = ""
+
+
+class Lead(NamedTuple):
+    """What a study asks and what it found, where that is not the statistics of its outputs."""
+
+    question: str
+    figures: Sequence[Figure]
+    meaning: str  # of the figures
+    outputs: str  # says what the table of outputs then holds
+
+
 class AnalysisReport(Generic[Entry]):
     """The analysis has the entry `key` in the summary, which `Assessment.details` supplies.
 
@@ -71,6 +88,10 @@ class AnalysisReport(Generic[Entry]):
         return {}
 
     def group_name(self, level: LevelEntry) -> GroupName | None:
+        return None
+
+    def lead(self, summary: Summary) -> Lead | None:
+        """With one, its remarks and tables come before the table of outputs."""
         return None
 
     def remarks(self, summary: Summary) -> Iterable[Remarks]:

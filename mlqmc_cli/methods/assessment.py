@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Flags, Floats
-from mlqmc_cli.core.wording import number
+from mlqmc_cli.core.wording import error_beside, error_name, number
 from mlqmc_cli.methods.extrapolation import weigh_corrections
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
@@ -157,9 +157,10 @@ class Assessment:
 
     def shortfall(self) -> str:
         error = self.criteria.size(self.error)[self.worst]
+        tolerance = self.error_scale[self.worst]
         return (
-            f"the error of {self.criteria.label(self.worst)} is {number(error)} "
-            f"against a tolerance of {number(self.error_scale[self.worst])}"
+            f"the {error_name(self.goal.confidence)} of {self.criteria.label(self.worst)} is "
+            f"{error_beside(error, tolerance)} against a tolerance of {number(tolerance)}"
         )
 
     def indistinguishable_from_zero(self) -> Flags:

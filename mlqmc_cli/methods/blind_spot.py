@@ -1,15 +1,15 @@
-"""How rare an event a method without a ladder may have missed."""
+"""How rare an event a method may have missed."""
 
 from mlqmc_cli.core.summary import BlindSpot
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
 
 
-def blind_spot(samples: int, of_what: str, advice: str = "") -> BlindSpot:
-    """For the summary. `of_what` says which samples alone could show the event."""
+def blind_spot(samples: int, shown_by: str = "", can_look_further: bool = False) -> BlindSpot:
+    """For the summary. `shown_by` names the `samples`, unless they are all that the run has."""
     chance = min(RULE_OF_THREE / samples, 1.0)
-    words = (
-        f"Blind spot: an event that only the {samples:,} {of_what} could show may have been "
-        f"missed if its chance is below {number(100 * chance, 2)}%. {advice}"
-    )
-    return {"level": None, "samples": samples, "probability": chance, "words": words.strip()}
+    event = f"an event that only {shown_by} can show" if shown_by else "an event"
+    limit = f"if its chance is below {number(100 * chance, 2)}%" if chance < 0.995 else "altogether"
+    advice = "; tolerance.rarest looks further" * can_look_further
+    words = f"Blind spot: {event} could have been missed {limit}{advice}."
+    return {"level": None, "samples": samples, "probability": chance, "words": words}

@@ -10,7 +10,7 @@ import numpy as np
 from mlqmc_cli.core.groups import Counts, Group, Role, by_level, is_ladder, telescoping
 from mlqmc_cli.core.resolutions import Resolution, plain_level
 from mlqmc_cli.core.summary import Status
-from mlqmc_cli.core.wording import number
+from mlqmc_cli.core.wording import error_name, number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import tuning
@@ -288,8 +288,9 @@ def near_zero(assessment: Assessment, criterion: int) -> Decision:
     criteria = assessment.criteria
     return unconverged(
         f"The mean of {criteria.label(criterion)} cannot be told from zero "
-        f"({number(criteria.size(assessment.estimate)[criterion])} with an error of "
-        f"{number(criteria.size(assessment.error)[criterion])}), so a relative tolerance cannot "
+        f"({number(criteria.size(assessment.estimate)[criterion])} with "
+        f"{number(criteria.size(assessment.error)[criterion], 2)} as its "
+        f"{error_name(assessment.goal.confidence)}), so a relative tolerance cannot "
         "be met. Add tolerance.absolute."
     )
 

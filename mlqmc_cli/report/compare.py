@@ -13,7 +13,7 @@ import numpy as np
 from mlqmc_cli.core.jsonable import jsonable
 from mlqmc_cli.core.objects import OBJECT_SOURCE
 from mlqmc_cli.core.summary import Summary
-from mlqmc_cli.core.wording import counted, duration, number, rounded_to_error
+from mlqmc_cli.core.wording import counted, duration, error_name, number, rounded_to_error
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report.difference import difference
 from mlqmc_cli.report.stats import chosen_outputs
@@ -62,7 +62,8 @@ def _entry(path: Path, output: str | None, reference: float | None) -> Json:
         "model": json.dumps(jsonable(model), sort_keys=True),
         "finest": study.get("levels", {}).get("finest"),
         "method": method,
-        **dict.fromkeys(("output", "unit", "estimate", "error")),
+        **dict.fromkeys(("output", "unit", "estimate", "error", "stated_error")),
+        "confidence": summary["tolerance"]["confidence"],
     }
     if summary["status"] == "planned" or not summary["outputs"]:
         return entry
@@ -77,7 +78,9 @@ def _entry(path: Path, output: str | None, reference: float | None) -> Json:
         raise InputError(f"--reference is one number, but {name} is an array. Choose with --of.")
     else:
         error = abs(estimate.item() - reference)
+    stated = np.array(parts["error"], float).max()
     return entry | {
+        "stated_error": stated if np.isfinite(stated) else None,
         "output": name,
         "unit": parts.get("unit"),
         "estimate": estimate.item() if estimate.size == 1 else None,
@@ -163,25 +166,44 @@ def _differences_text(differences: Sequence[Json], names: Json, width: int) -> s
         ]
         for each in differences
     ]
-    headings = [f"minus {names[differences[0]['baseline']]}", "difference", "error", "std error"]
+    headings = [
+        f"minus {names[differences[0]['baseline']]}",
+        "difference",
+        "RMS error",
+        "std error",
+    ]
     return table([*headings, "bias", "paired"], rows, left=[0], width=width)
+
+
+def _error_columns(document: Json) -> dict[str, list[float | None]]:
+    """By heading. Runs that state different kinds of error do not share a column."""
+    runs = document["runs"]
+    if document["reference"] is not None:
+        return {"true error": [run["error"] for run in runs]}
+    return {
+        error_name(kind): [
+            run["stated_error"] if run["confidence"] == kind else None for run in runs
+        ]
+        for kind in dict.fromkeys(run["confidence"] for run in runs)
+    }
 
 
 def comparison_text(document: Json, width: int) -> str:
     runs = document["runs"]
     distinct = len({Path(run["run"]).stem for run in runs}) == len(runs)
     names = {run["run"]: Path(run["run"]).stem if distinct else run["run"] for run in runs}
+    errors = _error_columns(document)
     rows = [
         [
             names[run["run"]],
             run["method"],
             run["status"],
-            rounded_to_error(run["estimate"], run["error"]),
-            number(run["error"], 2),
+            rounded_to_error(run["estimate"], run["stated_error"] or run["error"]),
+            *(number(column[position], 2) for column in errors.values()),
             number(run["total_cost"]),
             duration(run["seconds"]),
         ]
-        for run in runs
+        for position, run in enumerate(runs)
     ]
     fits = [
         f"{fit['method']}: cost ~ error^{-fit['exponent']:.2f} over "
@@ -198,11 +220,11 @@ def comparison_text(document: Json, width: int) -> str:
             "look further, give both studies tolerance.rarest."
         )
     meaning = (
-        "The error is each run's own estimate of its root-mean-square error."
+        "Each error is the one in the run's summary. A fit uses root-mean-square (RMS) errors."
         if document["reference"] is None
-        else "The error is the distance from the reference."
+        else "The true error is the distance from the reference."
     )
-    headings = ["run", "method", "status", "estimate", "error", "cost", "time"]
+    headings = ["run", "method", "status", "estimate", *errors, "cost", "time"]
     return sections(
         table(headings, rows, left=[0, 1, 2], width=width),
         _differences_text(document["differences"], names, width),

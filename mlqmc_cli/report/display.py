@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.core.wording import printable
+from mlqmc_cli.methods.analysis_report import Table
 from mlqmc_cli.report import text
 
 
@@ -24,11 +25,9 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def summary_html(summary: Summary, path: Path | None) -> str:
     parts = [f"<p>{_element('strong', text.headline(summary))}</p>"]
     parts += [_element("p", f"Warning: {each}") for each in summary["warnings"]]
-    if summary["outputs"] and summary["status"] != "planned":
-        parts.append(_table(text.OUTPUT_HEADINGS, text.output_rows(summary["outputs"])))
-    tables = text.analysis_tables(summary)
-    tables += [text.level_table(summary)] if summary["levels"] else []
-    parts += [_table(each.headings, each.rows) for each in tables]
-    lines = [*text.closing_lines(summary, path), *summary["advice"]]
-    parts.append(f"<p>{'<br>'.join(_element('span', line) for line in lines if line)}</p>")
+    for block in text.summary_blocks(summary, path):
+        if isinstance(block, Table):
+            parts.append(_table(block.headings, block.rows))
+        elif lines := [_element("span", line) for line in block if line]:
+            parts.append(f"<p>{'<br>'.join(lines)}</p>")
     return f"<div>{''.join(parts)}</div>"

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from importlib import resources
 from typing import Any
@@ -10,14 +11,17 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from mlqmc_cli.core.canvas import as_svg
+from mlqmc_cli.core.canvas import Plot, as_svg
 from mlqmc_cli.core.summary import UNFINISHED, Summary
-from mlqmc_cli.core.wording import counted, duration, printable
-from mlqmc_cli.report import text
+from mlqmc_cli.core.wording import counted, printable
+from mlqmc_cli.methods.fidelities.report import FIDELITIES
+from mlqmc_cli.report import error_scope, page_answer, text
 from mlqmc_cli.report.checks import check_text, verify_text
-from mlqmc_cli.report.plots.catalogue import gallery
-from mlqmc_cli.report.stats import Questions, statistics
-from mlqmc_cli.report.stats_text import statistic_tables
+from mlqmc_cli.report.page_study import inputs_of, meshes_of
+from mlqmc_cli.report.plots.catalogue import Gallery, gallery
+from mlqmc_cli.report.stats import Json, Questions, statistics
+from mlqmc_cli.report.stats_text import spread_table, statistic_tables
+from mlqmc_cli.report.stored_study import study_of
 from mlqmc_cli.result import current_summary
 from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.version import __version__
@@ -31,7 +35,14 @@ _HEADLINES = {
     "running": ("unsure", "The run is still going"),
     "planned": ("neutral", "Planned, not yet run"),
 }
-_ANSWERS_IN_LARGE_TYPE = 4
+# The section of each plot. Any other plot is an analysis's own result, and follows the answer.
+_SECTIONS = {
+    **dict.fromkeys(("distribution", "field"), "outputs"),
+    "sensitivity": "drivers",
+    **dict.fromkeys(("convergence", "emulator"), "error"),
+    **dict.fromkeys(("fidelities", "indices", "levels", "sampling", "history"), "details"),
+    **dict.fromkeys(("check", "verify", "workers"), "details"),
+}
 _FAILURES_SHOWN = 20
 _TEXT_WIDTH = 100
 
@@ -39,39 +50,6 @@ _TEXT_WIDTH = 100
 def _with_code(sentence: str) -> Markup:
     """Escaped first, so that the only markup is ours."""
     return Markup(re.sub(r"`([^`\n]+)`", r"<code>\1</code>", escape(printable(sentence))))
-
-
-def _answers(summary: Summary) -> list[list[str]]:
-    """Of the outputs that the tolerance binds, the worst first."""
-    outputs, worst = summary["outputs"], summary["worst"]["output"] if "worst" in summary else ""
-    driving = {
-        name: outputs[name] for name in summary.get("driving_outputs", ()) if name in outputs
-    }
-    rows = text.output_rows(driving or outputs)
-    ranked = sorted(rows, key=lambda row: not f"{row[0]} (".startswith(f"{worst} ("))
-    return ranked[:_ANSWERS_IN_LARGE_TYPE]
-
-
-def _facts(summary: Summary) -> Iterator[tuple[str, str]]:
-    """Pairs of a figure and what it is."""
-    if not summary["levels"]:
-        return
-    planned, levels = summary["status"] == "planned", summary["levels"]
-    if not planned and (factor := text.saving(summary)):
-        if factor >= 1.5:
-            yield f"{text.factor_in_words(factor)} times", "cheaper than plain Monte Carlo"
-        else:
-            yield "No saving", "over plain Monte Carlo"
-    if text.analysis_remarks(summary) and (runs := summary.get("evaluations")):
-        yield counted(sum(runs), "solver run"), "planned" if planned else "in all"
-    else:
-        samples = counted(sum(level["samples"] for level in levels), "sample")
-        yield samples, f"{'planned ' * planned}on {counted(len(levels), 'level')}"
-    cost = f"at a cost of {text.cost_in_words(summary)}"
-    if not planned:
-        yield duration(summary["seconds"]), cost
-    elif seconds := summary.get("predicted_seconds"):
-        yield duration(seconds), f"predicted, {cost}"
 
 
 def _provenance(reader: RunReader) -> Iterator[tuple[str, Any]]:
@@ -91,17 +69,85 @@ def _provenance(reader: RunReader) -> Iterator[tuple[str, Any]]:
         yield "Versions", ", ".join(f"{name} {at}" for name, at in launch["versions"].items())
 
 
-def html_page(reader: RunReader, questions: Questions | None = None) -> str:
-    stats, record = statistics(reader, questions), reader.record
-    summary = current_summary(reader)
-    summary["outputs"] = {name: summary["outputs"][name] for name in stats["outputs"]}
-    status, pictures = summary["status"], gallery(reader, lambda: stats, names=[*stats["outputs"]])
+def _by_section(pictures: Gallery) -> dict[str, list[tuple[Plot, str]]]:
+    sections = defaultdict(list)
+    for kind, plot in pictures.plots.items():
+        picture = base64.b64encode(as_svg(plot)).decode()
+        sections[_SECTIONS.get(kind, "answer")].append((plot, picture))
+    return sections
+
+
+def _answer(summary: Summary) -> Json:
+    status, lead = summary["status"], text.lead_of(summary)
     tone, headline = _HEADLINES.get(status, ("neutral", status))
-    outputs = list(text.output_rows(summary["outputs"])) if status != "planned" else []
+    has_estimate = bool(summary["outputs"]) and status != "planned"
+    figures, meaning = page_answer.figures(summary) if has_estimate else [], ""
+    if lead:
+        figures, meaning = list(lead.figures), lead.meaning
+    elif error_scope.has_error(summary):
+        meaning = f"The ± is {error_scope.error_meaning(summary['tolerance'])}."
+    sentences = [summary["reason"]] * (status in ("interrupted", "planned"))
+    return {
+        "question": text.question_of(summary),
+        "tone": tone,
+        "headline": headline,
+        "figures": figures,
+        "provisional": status in UNFINISHED,
+        "sentences": [*sentences, meaning, text.verdict(summary) if has_estimate else ""],
+        "mesh_error": found["words"] if (found := summary.get("mesh_error")) else "",
+        "effort": list(page_answer.effort(summary)),
+        "words": text.analysis_words(summary, leading=True),
+        "tables": text.analysis_tables(summary, leading=True),
+    }
+
+
+def _error(summary: Summary) -> Json | None:
+    if not error_scope.has_error(summary):
+        return None
+    return {
+        "outputs": lead.outputs if (lead := text.lead_of(summary)) else "",
+        "parts": page_answer.error_parts(summary),
+        "notes": list(page_answer.error_notes(summary)),
+        "not_covered": list(page_answer.not_covered(summary)),
+    }
+
+
+def _details(reader: RunReader, summary: Summary, stats: Json) -> Json:
+    record = reader.record
     check, verify = (record.diagnostics.get(name) for name in ("check", "verify"))
+    has_estimate = summary["outputs"] and summary["status"] != "planned"
+    return {
+        "explanations": text.explanations(summary),
+        "outputs": text.output_table(summary) if has_estimate else None,
+        "statistics": list(statistic_tables(stats)),
+        "scope": stats["scope"],
+        "notes": stats["notes"],
+        "levels": text.level_table(summary) if summary["levels"] else None,
+        "tuning": text.tuning_lines(summary),
+        "checks": [
+            f(done, _TEXT_WIDTH) for f, done in ((check_text, check), (verify_text, verify)) if done
+        ],
+        "failures": text.failure_table(record.failures[-_FAILURES_SHOWN:]),
+        "failure_count": len(record.failures),
+        "provenance": list(_provenance(reader)),
+        "study": record.study,
+    }
+
+
+def _warnings(reader: RunReader, summary: Summary) -> list[str]:
+    check, verify = (reader.record.diagnostics.get(name) for name in ("check", "verify"))
     warnings = [*summary["warnings"], *(check["findings"] if check else ())]
     if verify and verify["missed"]:
-        warnings.append("`mlqmc verify` found that this study misses its tolerance; see below.")
+        warnings.append("`mlqmc verify` found that this study misses its tolerance: see Details.")
+    return list(dict.fromkeys(warnings))
+
+
+def html_page(reader: RunReader, questions: Questions | None = None) -> str:
+    stats, whole = statistics(reader, questions), current_summary(reader)
+    summary = whole.copy()
+    summary["outputs"] = {name: whole["outputs"][name] for name in stats["outputs"]}
+    pictures = gallery(reader, lambda: stats, names=[*stats["outputs"]])
+    models = list(FIDELITIES.tables(summary))
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -113,34 +159,17 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
     template = (resources.files("mlqmc_cli.report") / "page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         name=summary["name"],
-        tone=tone,
-        headline=headline,
-        reason=summary["reason"] if status in ("interrupted", "planned") else "",
-        verdict=text.verdict(summary) if outputs else "",
-        provisional=status in UNFINISHED,
-        answers=_answers(summary) if outputs else [],
-        meaning=text.error_meaning(summary["tolerance"]),
-        mesh_error=text.mesh_error_line(summary),
-        facts=list(_facts(summary)),
-        warnings=list(dict.fromkeys(warnings)),
+        answer=_answer(whole if text.lead_of(whole) else summary),
+        warnings=_warnings(reader, summary),
+        inputs=inputs_of(reader.record),
+        models=models,
+        meshes=(None, []) if models else meshes_of(summary, study_of(reader)),
+        spread=spread_table(stats),
+        drivers=[each for each in text.analysis_tables(whole, leading=False) if each not in models],
+        error=_error(summary),
         advice=summary["advice"],
-        plots=[(p, base64.b64encode(as_svg(p)).decode()) for p in pictures.plots.values()],
+        plots=_by_section(pictures),
         missing=pictures.missing,
-        outputs=(text.OUTPUT_HEADINGS, outputs),
-        statistics=list(statistic_tables(stats)),
-        scope=stats["scope"],
-        notes=stats["notes"],
-        levels=text.level_table(summary) if summary["levels"] else None,
-        rates=text.rates_line(summary["rates"]),
-        split=summary["split"],
-        details=text.analysis_tables(summary),
-        explanations=text.explanations(summary),
-        checks=[
-            f(done, _TEXT_WIDTH) for f, done in ((check_text, check), (verify_text, verify)) if done
-        ],
-        failures=text.failure_table(record.failures[-_FAILURES_SHOWN:]),
-        failure_count=len(record.failures),
-        provenance=list(_provenance(reader)),
-        study=record.study,
+        details=_details(reader, summary, stats),
         version=__version__,
     )

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.core.wording import number, rounded_to_error
+from mlqmc_cli.methods.analysis_report import Table
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.report.text import Json, entry_label, with_unit
 from mlqmc_cli.statistics.functionals import MOMENTS
 
 _ENTRIES_SHOWN = 3
 _ATOMS_SHOWN = 4
+_SHAPE = ("variance", "skewness", "kurtosis")
 _NAMES = {"std": "standard deviation"}
 
 
@@ -47,10 +49,26 @@ def statistic_tables(document: Json) -> Iterator[tuple[str, list[list[str]]]]:
             rows = []
             for label, values, errors in _quantities(parts):
                 value, error = _entry(values, position), _entry(errors, position)
+                # The mean has the digits that it has in the summary.
+                scale = _entry(parts["error"], position) if label == "mean" else error
                 if np.isfinite(value):
-                    rows.append([label, value_in_words(value, error), number(error, 2)])
+                    rows.append([label, value_in_words(value, scale), number(error, 2)])
             title = with_unit(entry_label(name, variance.shape, position), parts)
             yield title if few else f"{title} (most variable of {variance.size:,})", rows
+
+
+def spread_table(document: Json) -> Table | None:
+    """A row for each single number, without the standard errors and the higher moments."""
+    found: dict[str, dict[str, str]] = {}
+    for name, parts in document["outputs"].items():
+        if parts["variance"] is not None and np.size(parts["estimate"]) == 1:
+            ((title, rows),) = statistic_tables({"outputs": {name: parts}})
+            found[title] = {label: value for label, value, _ in rows if label not in _SHAPE}
+    labels = list(dict.fromkeys(label for row in found.values() for label in row))
+    cells: list[list[object]] = [
+        [title, *(row.get(label, "-") for label in labels)] for title, row in found.items()
+    ]
+    return Table(["output", *labels], cells) if cells else None
 
 
 def stats_text(document: Json, width: int) -> str:

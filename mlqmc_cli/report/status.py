@@ -9,7 +9,7 @@ from mlqmc_cli.core.resolutions import decoded, plain_level
 from mlqmc_cli.core.summary import FINISHED, OutputEntry, Status, Summary
 from mlqmc_cli.core.wording import counted, duration, duration_range
 from mlqmc_cli.report.tables import paragraph, sections, table
-from mlqmc_cli.report.text import OUTPUT_HEADINGS, failure_table, output_rows, verdict
+from mlqmc_cli.report.text import failure_table, output_headings, output_rows, verdict
 from mlqmc_cli.result import KILLED, Result, with_units
 from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.lock import live_writer
@@ -40,6 +40,7 @@ class RunStatus(TypedDict):
     failures: int
     latest_failures: list[Json]
     outputs: dict[str, OutputEntry]
+    confidence: float | None  # of the outputs' errors, unless they are root mean squares
     verdict: str
 
 
@@ -78,6 +79,7 @@ def status_of(path: Path) -> RunStatus:
             for each in record.failures[-_FAILURES_SHOWN:]
         ],
         outputs=summary["outputs"] if has_estimate else {},
+        confidence=summary["tolerance"]["confidence"],
         verdict=verdict(summary) if has_estimate else "",
     )
 
@@ -102,11 +104,11 @@ def _stored_levels(reader: RunReader, summary: Summary) -> list[LevelCount]:
 
 def status_text(status: RunStatus, width: int) -> str:
     counts = [[lv["level"], f"{lv['done']:,}", f"{lv['wanted']:,}"] for lv in status["levels"]]
-    outputs = list(output_rows(status["outputs"]))
+    headings, outputs = output_headings(status["confidence"]), list(output_rows(status["outputs"]))
     return sections(
         paragraph("\n".join(_opening_lines(status)), width),
         table(("level", "done", "wanted"), counts) if counts else None,
-        table(OUTPUT_HEADINGS, outputs, [0], width) if outputs else "There is no estimate yet.",
+        table(headings, outputs, [0], width) if outputs else "There is no estimate yet.",
         paragraph(status["verdict"], width),
         _failures_text(status, width),
         _running_text(status["running"]),

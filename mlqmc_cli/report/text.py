@@ -13,29 +13,34 @@ from mlqmc_cli.core.summary import (
     Numbers,
     OutputEntry,
     PoolEntry,
-    Remarks,
     Summary,
-    Tolerance,
 )
-from mlqmc_cli.core.wording import counted, duration, duration_range, number, rounded_to_error
+from mlqmc_cli.core.wording import (
+    counted,
+    duration,
+    duration_range,
+    error_beside,
+    error_name,
+    number,
+    rounded_to_error,
+)
 from mlqmc_cli.methods.analyses import ANALYSES
-from mlqmc_cli.methods.analysis_report import GroupName, Table
+from mlqmc_cli.methods.analysis_report import AnalysisReport, GroupName, Lead, Table
+from mlqmc_cli.report.error_scope import has_error, is_emulated, limits, scope_sentences
+from mlqmc_cli.report.question import question
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.record import Record
 
 Json = Mapping[str, Any]
 
-OUTPUT_HEADINGS = ("output", "estimate", "error", "std error", "bias")
 _ENTRIES_SHOWN = 8
 _FAILURES_SHOWN = 20
 _LONGEST_MESSAGE = 120
 
 
-def error_meaning(tolerance: Tolerance) -> str:
-    if tolerance["confidence"] is None:
-        return "the root-mean-square error"
-    return f"a bound that holds with {100 * tolerance['confidence']:g}% confidence"
+def output_headings(confidence: float | None) -> list[str]:
+    return ["output", "estimate", error_name(confidence), "std error", "bias"]
 
 
 def verdict(summary: Summary) -> str:
@@ -55,7 +60,8 @@ def verdict(summary: Summary) -> str:
         name += " (its root mean square)"
     unit = f" {owner['unit']}" if owner and "unit" in owner else ""
     return (
-        f"The error of {name}, {number(worst['error'])}{unit}, is {relation} the tolerance "
+        f"The {error_name(summary['tolerance']['confidence'])} of {name}, "
+        f"{error_beside(worst['error'], worst['tolerance'])}{unit}, is {relation} the tolerance "
         f"of {number(worst['tolerance'])}{unit}."
     )
 
@@ -75,7 +81,7 @@ def with_unit(label: str, parts: Json) -> str:
 
 
 def figures_of(output: OutputEntry) -> tuple[Numbers, Numbers, Numbers, Numbers]:
-    """In the order of `OUTPUT_HEADINGS`."""
+    """In the order of `output_headings`."""
     return output["estimate"], output["error"], output["std_error"], output["bias"]
 
 
@@ -149,20 +155,6 @@ def _group_name(level: LevelEntry) -> GroupName:
     return next(filter(None, own), GroupName("level", str(level["level"])))
 
 
-def _error_line(summary: Summary) -> str:
-    errors = [np.array(parts["error"], float) for parts in summary["outputs"].values()]
-    if not any(np.isfinite(error).any() for error in errors):
-        return ""
-    line = f"The error is {error_meaning(summary['tolerance'])}."
-    if len(list(output_rows(summary["outputs"]))) < sum(error.size for error in errors):
-        line += " Of a long array, the entry with the largest is shown."
-    return line
-
-
-def mesh_error_line(summary: Summary) -> str:
-    return found["words"] if (found := summary.get("mesh_error")) else ""
-
-
 def cost_in_words(summary: Summary) -> str:
     if summary["cost_unit"] == "seconds":
         return f"{duration(summary['total_cost'])} of model time"
@@ -183,18 +175,37 @@ def _pools_alone(pools: Sequence[PoolEntry]) -> Iterator[str]:
             )
 
 
-def analysis_remarks(summary: Summary) -> list[Remarks]:
-    return [remarks for analysis in ANALYSES for remarks in analysis.remarks(summary)]
+def lead_of(summary: Summary) -> Lead | None:
+    return next(filter(None, (analysis.lead(summary) for analysis in ANALYSES)), None)
 
 
-def analysis_tables(summary: Summary) -> list[Table]:
-    return [each for analysis in ANALYSES for each in analysis.tables(summary)]
+def analyses(summary: Summary, leading: bool) -> list[AnalysisReport[Any]]:
+    """Those that lead this run's reports, or the others."""
+    return [analysis for analysis in ANALYSES if bool(analysis.lead(summary)) == leading]
+
+
+def analysis_words(summary: Summary, leading: bool) -> list[str]:
+    remarks = (each for one in analyses(summary, leading) for each in one.remarks(summary))
+    return [each["words"] for each in remarks if each["words"]]
+
+
+def analysis_tables(summary: Summary, leading: bool) -> list[Table]:
+    return [each for analysis in analyses(summary, leading) for each in analysis.tables(summary)]
 
 
 def explanations(summary: Summary) -> list[str]:
-    """What the estimator used, and what the run could have missed."""
-    parts = (*analysis_remarks(summary), summary.get("estimator"), summary.get("blind_spot"))
-    return [part["words"] for part in parts if part and part["words"]]
+    """How the estimate was made."""
+    used = summary.get("estimator")
+    return analysis_words(summary, False) + ([used["words"]] if used and used["words"] else [])
+
+
+def tuning_lines(summary: Summary) -> list[str]:
+    """The split of the tolerance and the rates, by which samples are shared among the levels."""
+    lines = [rates_line(summary["rates"])]
+    no_bias = 0 if summary["tolerance"]["confidence"] is None else 1
+    if (split := summary["split"]) and split["theta"] != no_bias:
+        lines.insert(0, f"With theta = {split['theta']:.2g}, {split['words']}.")
+    return [] if is_emulated(summary) else list(filter(None, lines))
 
 
 def _range_line(summary: Summary) -> str:
@@ -210,14 +221,9 @@ def _range_line(summary: Summary) -> str:
     return f"Nine times in ten, such a run {' and '.join(parts)}." if parts else ""
 
 
-def closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
-    if summary["outputs"] and summary["status"] != "planned":
-        yield _error_line(summary)
-        yield mesh_error_line(summary)
-    no_bias = 0 if summary["tolerance"]["confidence"] is None else 1
-    if (split := summary["split"]) and split["theta"] != no_bias:
-        yield f"With theta = {split['theta']:.2g}, {split['words']}."
-    yield rates_line(summary["rates"])
+def _closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
+    yield from explanations(summary)
+    yield from tuning_lines(summary)
     cost = cost_in_words(summary)
     if summary["status"] == "planned":
         if summary["levels"]:
@@ -230,7 +236,6 @@ def closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
             if (efficiency := summary.get("efficiency")) and summary["workers"] > 2:
                 yield f"Predicted parallel efficiency: {efficiency:.0%}."
             yield from _pools_alone(summary["pools"])
-            yield from explanations(summary)
     else:
         factor, gain = saving(summary), ""
         if factor and factor >= 2:
@@ -240,7 +245,6 @@ def closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
             checks = f" and {repeated} repeated as a check" if repeated else ""
             cost += f", {counted(runs, 'solver run')}{checks},"
         yield f"Cost: {cost} in {duration(summary['seconds'])}{gain}."
-        yield from explanations(summary)
     if summary["status"] in UNFINISHED and "stored_samples" in summary:
         yield f"Kept so far: {counted(summary['stored_samples'], 'sample')}."
     if path:
@@ -254,20 +258,52 @@ def headline(summary: Summary) -> str:
     return line if status == "planned" else f"{line} {verdict(summary)}".strip()
 
 
+def question_of(summary: Summary) -> str:
+    return lead.question if (lead := lead_of(summary)) else question(summary)
+
+
+def output_table(summary: Summary) -> Table:
+    headings = output_headings(summary["tolerance"]["confidence"])
+    return Table(headings, [[*row] for row in output_rows(summary["outputs"])])
+
+
+def _output_blocks(summary: Summary) -> Iterator[Table | list[str]]:
+    if not summary["outputs"]:
+        yield ["There is no estimate yet: some levels have no samples."]
+        return
+    if lead := lead_of(summary):
+        yield [lead.outputs]
+    yield (outputs := output_table(summary))
+    entries = sum(np.size(parts["estimate"]) for parts in summary["outputs"].values())
+    if has_error(summary) and len(outputs.rows) < entries:
+        yield ["Of a long array, the entry with the largest error is shown."]
+
+
+def summary_blocks(summary: Summary, path: Path | None) -> Iterator[Table | list[str]]:
+    """Tables, and sentences that stand together, in the order of the page.
+
+    That is the question, the answer, what its error covers, and then how it was reached.
+    """
+    yield [question_of(summary), *analysis_words(summary, True)]
+    yield from analysis_tables(summary, True)
+    is_plan = summary["status"] == "planned"
+    yield from () if is_plan else _output_blocks(summary)
+    yield from analysis_tables(summary, False)
+    yield limits(summary) if is_plan else list(scope_sentences(summary))
+    if summary["levels"]:
+        yield level_table(summary)
+    yield list(_closing_lines(summary, path))
+    yield from ([f"Tip: {tip}"] for tip in summary["advice"])
+
+
 def summary_text(summary: Summary, path: Path | None, width: int) -> str:
-    status, outputs = summary["status"], None
-    if summary["outputs"] and status != "planned":
-        outputs = table(OUTPUT_HEADINGS, list(output_rows(summary["outputs"])), [0], width)
-    elif status != "planned":
-        outputs = "There is no estimate yet: some levels have no samples."
-    return sections(
-        paragraph(headline(summary), width),
-        outputs,
-        *(table(*each, width) for each in analysis_tables(summary)),
-        table(*level_table(summary), width) if summary["levels"] else None,
-        paragraph("\n".join(filter(None, closing_lines(summary, path))), width, indent="  "),
-        *(paragraph(f"Tip: {tip}", width, indent="  ") for tip in summary["advice"]),
-    )
+    def written(block: Table | list[str]) -> str:
+        if isinstance(block, Table):
+            return table(*block, width)
+        return paragraph("\n".join(filter(None, block)), width, indent="  ")
+
+    blocks = map(written, summary_blocks(summary, path))
+    return sections(paragraph(headline(summary), width), *blocks)
 
 
 def warnings_text(warnings: list[str], width: int) -> str:
@@ -315,10 +351,11 @@ def levels_text(record: Record, width: int) -> str:
     if not levels:
         return "This run has no samples on any level yet."
     plain = table(*_level_table(levels), width)
+    error = error_name(record.summary["tolerance"]["confidence"])
     return sections(
         diagnostics_table(diagnostics, width) if diagnostics else plain,
         paragraph(rates_line(record.summary["rates"]), width),
-        table(["round", "levels", "error", "cost", "time", "why"], rounds, [5], width)
+        table(["round", "levels", error, "cost", "time", "why"], rounds, [5], width)
         if rounds
         else None,
     )

@@ -296,7 +296,8 @@ def test_extreme_inputs_on_levels_out_of_use_are_not_credited(folder):
     first = mlqmc_json("run", write_study(**solver("Bracket", 0.002)))
     later = mlqmc_json("run", write_study(**solver("Bracket", 0.05, levels={"coarsest": 3})))
     assert first["blind_spot"]["extreme_inputs"] == 32
-    assert "up to level 2" not in later["blind_spot"]["words"]
+    assert "up to level 2" in first["estimator"]["words"]
+    assert "up to level 2" not in later["estimator"]["words"]
 
 
 BLOWS_UP = """

@@ -83,6 +83,7 @@ class Monitor(Listener):
                 output=found.criteria.label(found.worst),
                 estimate=float(found.estimate[found.worst_column]),
                 error=float(found.criteria.size(found.error)[found.worst]),
+                confidence=found.goal.confidence,
                 tolerance=float(found.error_scale[found.worst])
                 if found.goal.has_tolerance
                 else None,

@@ -12,6 +12,7 @@ from mlqmc_cli.core.resolutions import encoded
 from mlqmc_cli.core.summary import (
     POSTERIOR_MEAN,
     Answer,
+    DerivedEntry,
     GroupKeys,
     LevelEntry,
     OutputEntry,
@@ -43,7 +44,7 @@ _EVENTS_TO_TELL = 10
 def blank_summary(setup: Setup, seed: int | None, status: Status, reason: str) -> Summary:
     """The summary before there are any samples."""
     study, rates = setup.loaded.study, setup.setting.rates
-    return {
+    summary: Summary = {
         "name": setup.loaded.name,
         "status": status,
         "reason": reason,
@@ -66,6 +67,12 @@ def blank_summary(setup: Setup, seed: int | None, status: Status, reason: str) -
         "blind_spot": None,
         "mesh_error": None,
     }
+    if study.derived:
+        summary["derived"] = {
+            name: cast(DerivedEntry, table.model_dump(exclude_none=True))
+            for name, table in study.derived.items()
+        }
+    return summary
 
 
 def _tolerance(setting: Setting) -> Tolerance:

@@ -101,6 +101,8 @@ def _words(assessment: EmulatorAssessment, checks: list[Check]) -> str:
             f" Of {counted(len(misses), 'value')} that it predicted before they were run, "
             f"{sum(misses)} fell within two standard deviations; the error counts the misses."
         )
+    if extremes := len(assessment.training.extremes):
+        words += f" It was also tested at {counted(extremes, 'extreme input')}."
     return words
 
 
@@ -197,19 +199,18 @@ def blind_spot(assessment: EmulatorAssessment) -> BlindSpot:
     chance, extremes = min(RULE_OF_THREE / samples, 1.0), len(assessment.training.extremes)
     first = assessment.statistics.levels[0]
     words = (
-        "Blind spot: the emulator takes the model to be as smooth between the runs as at them. A "
-        f"jump or a peak may be missed if its chance is below {_percent(first.count)}"
+        "Blind spot: a jump or a peak between the runs could have been missed if its chance is "
+        f"below {_percent(first.count)}"
     )
     if samples < first.count:
         below = f"below {_percent(samples)}" if samples > 3 else "at any chance"
-        words += f", and {below} if only level {level} and finer ones show it"
-    words += f". {counted(extremes, 'extreme input')} tested it far out." if extremes else "."
+        words += f", or {below} if only level {level} and finer show it"
     return {
         "level": level,
         "samples": samples,
         "probability": chance,
         "extreme_inputs": extremes,
-        "words": words,
+        "words": f"{words}.",
     }
 
 

@@ -76,10 +76,9 @@ class FidelityAssessment(GuardedAssessment):
             runs[list(positions(level.group, self.setting))] += level.samples
         whole = self.covariances.whole[self.worst_column]
         found = comparison(self.setting, whole, self.costs, runs)
-        advice = "tolerance.rarest looks further." if self.goal.has_tolerance else ""
         return {
             "fidelities": found | {"output": self.statistics.layout.label(self.worst_column)},
-            "blind_spot": blind_spot(int(runs[-1]), "runs of the reference", advice),
+            "blind_spot": blind_spot(int(runs[-1]), "the reference", self.goal.has_tolerance),
         }
 
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from mlqmc_cli.core.summary import BlindSpot, EstimatorEntry, MeshError
-from mlqmc_cli.core.wording import counted, number
+from mlqmc_cli.core.wording import error_name, number
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.auto import rare_events
 from mlqmc_cli.methods.auto.guarded import GuardedEstimator
 from mlqmc_cli.methods.auto.planner import AutoPlanner
 from mlqmc_cli.methods.auto.predictions import Predictions
+from mlqmc_cli.methods.blind_spot import blind_spot as unseen_by
 from mlqmc_cli.statistics import diagnosis, tuning
-from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
 from mlqmc_cli.statistics.weights import level_weights
 
 _OUTPUTS_NAMED = 4
@@ -57,8 +57,13 @@ def estimator_used(assessment: Assessment) -> EstimatorEntry:
         if plain_error > assessment.criteria.size(assessment.error)[assessment.worst]:
             factor = (plain_cost or 0) / statistics.spent
             cost = f", and would need about {factor:.0f} times the cost" * bool(factor >= 2)
-            error = number(plain_error, 2)
-            words.append(f"The plain sum of the same samples has an error of {error}{cost}.")
+            error = f"{number(plain_error, 2)} as its {error_name(setting.goal.confidence)}"
+            words.append(f"The plain sum of the same samples has {error}{cost}.")
+    if tried := rare_events.extremes_in_use(statistics):
+        words.append(
+            f"The {tried.samples} most extreme of {tuning.CANDIDATES:,} random inputs were also "
+            f"tried, up to level {tried.level}."
+        )
     return found | {"words": " ".join(words)}
 
 
@@ -79,29 +84,14 @@ def _plain_error_and_cost(assessment: Assessment) -> tuple[float, float | None]:
 
 
 def blind_spot(assessment: Assessment) -> BlindSpot:
-    level = assessment.resolving_level.level
-    samples = rare_events.samples_from(assessment, level)
-    chance = min(RULE_OF_THREE / samples, 1.0)
-    where = f" that levels below {level} do not show" * (level > assessment.setting.coarsest)
-    advice = " tolerance.rarest looks further." * (
-        assessment.setting.estimator != "plain" and assessment.goal.has_tolerance
+    level, setting = assessment.resolving_level.level, assessment.setting
+    found = unseen_by(
+        rare_events.samples_from(assessment, level),
+        f"level {level} and finer" * (level > setting.coarsest),
+        setting.estimator != "plain" and assessment.goal.has_tolerance,
     )
-    tried, far = rare_events.extremes_in_use(assessment.statistics), ""
-    if tried:
-        far = (
-            f" The {tried.samples} most extreme of {tuning.CANDIDATES:,} random inputs were also "
-            f"tried, up to level {tried.level}."
-        )
-    return {
-        "level": level,
-        "samples": samples,
-        "probability": chance,
-        "extreme_inputs": tried.samples if tried else 0,
-        "words": f"Blind spot: with {counted(samples, 'sample')} from level {level} on, an "
-        f"event{where} could have been missed if its chance is below {number(100 * chance, 2)}%."
-        + far
-        + advice,
-    }
+    tried = rare_events.extremes_in_use(assessment.statistics)
+    return found | {"level": level, "extreme_inputs": tried.samples if tried else 0}
 
 
 def mesh_error(assessment: Assessment, units: Mapping[str, str]) -> MeshError:

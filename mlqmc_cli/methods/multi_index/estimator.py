@@ -207,7 +207,7 @@ class IndexAssessment(GuardedAssessment):
             for axis in self.grid.axes
         )
         return {
-            "blind_spot": blind_spot(refined or 1, "samples that refine an axis"),
+            "blind_spot": blind_spot(refined or 1, "a refined axis"),
             "index_set": {
                 "output": self.statistics.layout.label(self.worst_column),
                 "alpha": -np.log2(self.trend.later[:, self.worst_column]),

@@ -35,7 +35,7 @@ def write_comparison(document: Json, path: Path) -> None:
                 labels[-1] += f", exponent {-fit['exponent']:.2f}"
         units = " or ".join(dict.fromkeys(fit["cost_unit"] for fit in document["fits"]))
         measured = document["reference"] is not None
-        axes.set_xlabel("error" if measured else "estimated root-mean-square error")
+        axes.set_xlabel("true error" if measured else "estimated root-mean-square error")
         axes.set_ylabel(f"cost ({units})")
         canvas.in_decades(axes)
         axes.legend(lines, labels)

@@ -13,6 +13,7 @@ from mlqmc_cli.core.canvas import (
     BLUE,
     GREY,
     ORANGE,
+    RED,
     ROW_HEIGHT,
     SKY,
     Missing,
@@ -82,7 +83,6 @@ def _density(axes: Axes, name: str, parts: Json) -> None:
             axes.axvline(atom["value"], color=BLUE, linewidth=3, label=label)
     axes.axvline(_array(parts, "estimate").item(), color=ORANGE, linestyle="--", label="mean")
     axes.set_ylim(bottom=0)
-    legend(axes)
 
 
 def _cumulative(axes: Axes, name: str, parts: Json) -> None:
@@ -105,6 +105,37 @@ def _cumulative(axes: Axes, name: str, parts: Json) -> None:
     legend(axes, loc="lower right")
 
 
+def _limits(stats: Json, name: str) -> dict[float, tuple[str, bool]]:
+    """The values of this output that were asked about: a label, and whether above is meant."""
+    parts, found = stats["outputs"][name], {}
+    for threshold, chance in parts["exceedance"].items():
+        error = parts["exceedance_std_error"][threshold]
+        shown = "" if chance is None else f": {value_in_words(chance.item(), error.item())}"
+        found[float(threshold)] = f"P(above {threshold}){shown}", True
+    for derived, asked in stats.get("derived", {}).items():
+        own = stats["outputs"].get(derived)
+        if asked["of"] != name or not own or np.size(own["estimate"]) > 1:
+            continue
+        value, error = (_array(own, key).item() for key in ("estimate", "error"))
+        shown, is_above = value_in_words(value, error), asked["statistic"] != "below"
+        if "threshold" in asked:
+            side = f"{'above' if is_above else 'below'} {asked['threshold']:.10g} {_unit(parts)}"
+            found[asked["threshold"]] = f"P({side.rstrip()}): {shown}", is_above
+        elif asked["statistic"] == "quantile" and np.isfinite(value):
+            found[value] = f"{literal(derived)}: {shown}", asked["probability"] >= 0.5
+    return found
+
+
+def _mark_limits(axes: Axes, limits: dict[float, tuple[str, bool]], is_labelled: bool) -> None:
+    """A line at each, with the side that is meant shaded."""
+    for (place, (label, _)), style in zip(limits.items(), itertools.cycle(("-", "-.", ":"))):
+        axes.axvline(place, color=RED, linestyle=style, label=label if is_labelled else None)
+    low, high = axes.get_xlim()
+    for place, (_, is_above) in limits.items():
+        axes.axvspan(place, high if is_above else low, color=RED, alpha=0.08, linewidth=0)
+    axes.set_xlim(low, high)
+
+
 def distribution_plot(stats: Json) -> Plot:
     if not stats["outputs"]:
         raise Missing(_NO_ESTIMATE)
@@ -120,8 +151,12 @@ def distribution_plot(stats: Json) -> Plot:
         for (name, parts), (left, right) in zip(outputs, rows, strict=True):
             _density(left, name, parts)
             _cumulative(right, name, parts)
+            limits = _limits(stats, name)
+            _mark_limits(left, limits, is_labelled=True)
+            _mark_limits(right, limits, is_labelled=False)
+            legend(left)
 
-    caption = "A shaded band, where there is one, spans two standard errors."
+    caption = "A blue band, where there is one, spans two standard errors."
     return Plot("Distribution", caption + more, ROW_HEIGHT * len(outputs), draw)
 
 

@@ -28,7 +28,8 @@ from mlqmc_cli.core.canvas import (
 )
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.summary import Summary
-from mlqmc_cli.report.text import Json, error_meaning
+from mlqmc_cli.report.error_scope import error_meaning
+from mlqmc_cli.report.text import Json
 from mlqmc_cli.store.record import Record
 
 _TIME_BINS = 240
