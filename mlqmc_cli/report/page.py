@@ -39,9 +39,9 @@ _HEADLINES = {
 _SECTIONS = {
     **dict.fromkeys(("distribution", "field"), "outputs"),
     "sensitivity": "drivers",
-    **dict.fromkeys(("convergence", "emulator"), "error"),
+    "convergence": "error",
     **dict.fromkeys(("fidelities", "indices", "levels", "sampling", "history"), "details"),
-    **dict.fromkeys(("check", "verify", "workers"), "details"),
+    **dict.fromkeys(("emulator", "check", "verify", "workers"), "details"),
 }
 _FAILURES_SHOWN = 20
 _TEXT_WIDTH = 100

@@ -25,6 +25,7 @@ def _figures_of(summary: Summary, name: str) -> Iterator[Figure]:
     parts, meaning = summary["outputs"][name], meaning_of(summary, name).removeprefix("the ")
     estimate, error = (np.ravel(np.array(each, float)) for each in text.figures_of(parts)[:2])
     label, unit = meaning[0].upper() + meaning[1:], parts.get("unit", "")
+    label += f" ({name})" * (name in summary.get("derived", ()))
 
     def figure(label: str, entry: int) -> Figure:
         doubt = f"± {number(error[entry], 2)}" if np.isfinite(error[entry]) else ""
@@ -85,14 +86,14 @@ def error_notes(summary: Summary) -> Iterator[str]:
     """They explain the table of `error_parts`."""
     confidence, has_bias = summary["tolerance"]["confidence"], error_scope.has_bias(summary)
     words = f"The error is {error_scope.error_meaning(summary['tolerance'])}."
-    yield words + f" Its parts add {'up' if confidence else 'in squares'}." * has_bias
+    yield words + f" The parts add {'up' if confidence else 'in squares'}." * has_bias
     if error_scope.is_emulated(summary):
         yield (
-            "The emulator is a smooth function that is fitted to the solver's runs. Its part is "
-            "the doubt between those runs, and more runs would shrink it."
+            "The emulator is a smooth function that is fitted to the solver's runs, and more "
+            "runs would shrink its part."
         )
     else:
-        yield "More runs would shrink the part that comes from having only so many."
+        yield f"More runs would shrink the part from {error_scope.random_part(summary)}."
     if has_bias:
         yield "The last part is what a finer mesh or step could still change."
 

@@ -39,10 +39,10 @@ def bound_outputs(summary: Summary) -> list[str]:
 
 
 def question(summary: Summary) -> str:
-    """The means that the tolerance binds, and every derived output, with its name."""
+    """The means that the tolerance binds, and every derived output."""
     derived = [name for name in summary.get("derived", ()) if name in summary["outputs"]]
     means = [name for name in bound_outputs(summary) if name not in derived]
-    phrases = [f"{meaning_of(summary, name)} ({name})" for name in derived]
+    phrases = [meaning_of(summary, name) + f" ({name})" * (len(derived) > 1) for name in derived]
     if means:
         named = listed(means) if len(means) <= _MEANS_NAMED else f"{len(means):,} outputs"
         phrases.insert(0, f"the mean{'s' * (len(means) > 1)} of {named}")

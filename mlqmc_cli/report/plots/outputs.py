@@ -154,7 +154,8 @@ def distribution_plot(stats: Json) -> Plot:
             limits = _limits(stats, name)
             _mark_limits(left, limits, is_labelled=True)
             _mark_limits(right, limits, is_labelled=False)
-            legend(left)
+            left.set_ylim(top=left.get_ylim()[1] * (1.1 + 0.08 * len(limits)))  # for the legend
+            legend(left, loc="upper left")
 
     caption = "A blue band, where there is one, spans two standard errors."
     return Plot("Distribution", caption + more, ROW_HEIGHT * len(outputs), draw)
