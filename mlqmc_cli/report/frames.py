@@ -9,7 +9,8 @@ import numpy as np
 from mlqmc_cli.core.mesh import Mesh
 from mlqmc_cli.core.summary import Summary
 from mlqmc_cli.errors import InputError, MlqmcError
-from mlqmc_cli.report.text import entry_label, error_meaning
+from mlqmc_cli.report.error_scope import error_meaning
+from mlqmc_cli.report.text import entry_label
 
 FIGURES = ("estimate", "error", "std_error", "bias")
 

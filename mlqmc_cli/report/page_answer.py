@@ -53,11 +53,9 @@ def effort(summary: Summary) -> Iterator[tuple[str, str]]:
     planned, levels = summary["status"] == "planned", summary["levels"]
     if runs := round(sum(summary.get("evaluations", ()))):
         yield counted(runs, "solver run"), "planned" if planned else "in all"
-    elif not summary.get("reused_runs"):
+    else:
         samples = counted(sum(level["samples"] for level in levels), "sample")
         yield samples, f"{'planned ' * planned}on {counted(len(levels), 'level')}"
-    if reused := summary.get("reused_runs"):
-        yield counted(reused, "earlier run"), "reused"
     cost = f"at a cost of {text.cost_in_words(summary)}"
     if not planned:
         yield duration(summary["seconds"]), cost
@@ -74,7 +72,7 @@ def error_parts(summary: Summary) -> Table:
     def random_part(parts: OutputEntry) -> OutputEntry:
         error, bias = np.array(parts["error"], float), np.nan_to_num(np.array(parts["bias"], float))
         rest = error - bias if confidence else np.sqrt(np.maximum(error**2 - bias**2, 0))
-        return parts | {"std_error": rest}
+        return {**parts, "std_error": rest}
 
     rows = text.output_rows({name: random_part(each) for name, each in summary["outputs"].items()})
     sources = [error_scope.random_part(summary), *[error_scope.MESH] * has_bias]

@@ -1,12 +1,10 @@
 """Every report works on a run in any state, or says what is missing."""
 
-import base64
 import re
-from html.parser import HTMLParser
 from pathlib import Path
-from xml.etree import ElementTree
 
 import pytest
+from fixtures.pages import Page
 
 ALL = {"Distribution", "Levels", "Sampling error", "History", "Workers"}
 ONE_ROUND, ONE_RULE = ALL - {"History"}, ALL - {"History", "Sampling error"}
@@ -38,24 +36,6 @@ STATES = {
     "handed-over": ("The tolerance is met", {"Distribution", "Levels"}),
     "checked": ("independent runs", {"Model check", "Verification", "Sampling error"}),
 }
-
-
-class Page(HTMLParser):
-    def __init__(self, source):
-        super().__init__()
-        self.text, self.tags, self.links, self.pictures = "", set(), [], {}
-        self.feed(source)
-
-    def handle_starttag(self, tag, attributes):
-        given = dict(attributes)
-        self.tags.add(tag)
-        self.links += [given[key] for key in ("src", "href") if key in given]
-        if tag == "img":
-            picture = ElementTree.fromstring(base64.b64decode(given["src"].partition(",")[2]))
-            self.pictures[given["alt"]] = "".join(picture.itertext())
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.mark.filterwarnings(

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fixtures.pages import Page
 from support import mlqmc
-from test_every_state import Page
 
 import mlqmc_cli
 from mlqmc_cli.cli.main import app
