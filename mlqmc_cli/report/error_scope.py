@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlqmc_cli.core.summary import Summary, Tolerance
+from mlqmc_cli.core.wording import error_name
 
 MODEL_ERRORS = "mistakes in the model or in the distributions of its inputs"
 MESH = "the mesh or step size"
@@ -14,6 +15,10 @@ def error_meaning(tolerance: Tolerance) -> str:
     if tolerance["confidence"] is None:
         return "the root-mean-square error"
     return f"a bound that holds with {100 * tolerance['confidence']:g}% confidence"
+
+
+def definition(tolerance: Tolerance) -> str:
+    return f"The {error_name(tolerance['confidence'])} is {error_meaning(tolerance)}."
 
 
 def has_error(summary: Summary) -> bool:
@@ -41,10 +46,7 @@ def random_part(summary: Summary) -> str:
 def scope_sentences(summary: Summary) -> Iterator[str]:
     if has_error(summary):
         covered = f"{random_part(summary)} (std error)" + f" and {MESH} (bias)" * has_bias(summary)
-        yield (
-            f"The error is {error_meaning(summary['tolerance'])}. It covers {covered}, but not "
-            f"{MODEL_ERRORS}."
-        )
+        yield f"{definition(summary['tolerance'])} It covers {covered}, but not {MODEL_ERRORS}."
     yield from limits(summary)
 
 

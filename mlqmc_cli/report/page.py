@@ -43,6 +43,7 @@ _SECTIONS = {
     **dict.fromkeys(("fidelities", "indices", "levels", "sampling", "history"), "details"),
     **dict.fromkeys(("emulator", "check", "verify", "workers"), "details"),
 }
+_MOST_FIGURES = 6
 _FAILURES_SHOWN = 20
 _TEXT_WIDTH = 100
 
@@ -83,7 +84,7 @@ def _answer(summary: Summary) -> Json:
     has_estimate = bool(summary["outputs"]) and status != "planned"
     figures, meaning = page_answer.figures(summary) if has_estimate else [], ""
     if lead:
-        figures, meaning = list(lead.figures), lead.meaning
+        figures, meaning = list(lead.figures[:_MOST_FIGURES]), lead.meaning
     elif error_scope.has_error(summary):
         meaning = f"The ± is {error_scope.error_meaning(summary['tolerance'])}."
     sentences = [summary["reason"]] * (status in ("interrupted", "planned"))
@@ -105,7 +106,7 @@ def _error(summary: Summary) -> Json | None:
     if not error_scope.has_error(summary):
         return None
     return {
-        "outputs": lead.outputs if (lead := text.lead_of(summary)) else "",
+        "outputs": text.outputs_note(summary),
         "parts": page_answer.error_parts(summary),
         "notes": list(page_answer.error_notes(summary)),
         "not_covered": list(page_answer.not_covered(summary)),

@@ -83,7 +83,7 @@ def error_parts(summary: Summary) -> Table:
 def error_notes(summary: Summary) -> Iterator[str]:
     """They explain the table of `error_parts`."""
     confidence, has_bias = summary["tolerance"]["confidence"], error_scope.has_bias(summary)
-    words = f"The error is {error_scope.error_meaning(summary['tolerance'])}."
+    words = error_scope.definition(summary["tolerance"])
     yield words + f" The parts add {'up' if confidence else 'in squares'}." * has_bias
     if error_scope.is_emulated(summary):
         yield (

@@ -27,7 +27,7 @@ from mlqmc_cli.core.wording import (
 from mlqmc_cli.methods.analyses import ANALYSES
 from mlqmc_cli.methods.analysis_report import AnalysisReport, GroupName, Lead, Table
 from mlqmc_cli.report.error_scope import has_error, is_emulated, limits, scope_sentences
-from mlqmc_cli.report.question import question
+from mlqmc_cli.report.question import meaning_of, question
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.record import Record
@@ -196,7 +196,9 @@ def analysis_tables(summary: Summary, leading: bool) -> list[Table]:
 def explanations(summary: Summary) -> list[str]:
     """How the estimate was made."""
     used = summary.get("estimator")
-    return analysis_words(summary, False) + ([used["words"]] if used and used["words"] else [])
+    return list(
+        filter(None, [*analysis_words(summary, leading=False), used["words"] if used else ""])
+    )
 
 
 def tuning_lines(summary: Summary) -> list[str]:
@@ -262,6 +264,16 @@ def question_of(summary: Summary) -> str:
     return lead.question if (lead := lead_of(summary)) else question(summary)
 
 
+def outputs_note(summary: Summary) -> str:
+    """What the table of outputs holds, where the question does not say."""
+    if not (lead := lead_of(summary)):
+        return ""
+    derived = (name for name in summary.get("derived", ()) if name in summary["outputs"])
+    return " ".join(
+        [lead.outputs, *(f"{name} is {meaning_of(summary, name)}." for name in derived)]
+    )
+
+
 def output_table(summary: Summary) -> Table:
     headings = output_headings(summary["tolerance"]["confidence"])
     return Table(headings, [[*row] for row in output_rows(summary["outputs"])])
@@ -271,8 +283,7 @@ def _output_blocks(summary: Summary) -> Iterator[Table | list[str]]:
     if not summary["outputs"]:
         yield ["There is no estimate yet: some levels have no samples."]
         return
-    if lead := lead_of(summary):
-        yield [lead.outputs]
+    yield [outputs_note(summary)]
     yield (outputs := output_table(summary))
     entries = sum(np.size(parts["estimate"]) for parts in summary["outputs"].values())
     if has_error(summary) and len(outputs.rows) < entries:
@@ -284,11 +295,12 @@ def summary_blocks(summary: Summary, path: Path | None) -> Iterator[Table | list
 
     That is the question, the answer, what its error covers, and then how it was reached.
     """
-    yield [question_of(summary), *analysis_words(summary, True)]
-    yield from analysis_tables(summary, True)
+    yield [question_of(summary)]
+    yield from analysis_tables(summary, leading=True)
+    yield analysis_words(summary, leading=True)
     is_plan = summary["status"] == "planned"
     yield from () if is_plan else _output_blocks(summary)
-    yield from analysis_tables(summary, False)
+    yield from analysis_tables(summary, leading=False)
     yield limits(summary) if is_plan else list(scope_sentences(summary))
     if summary["levels"]:
         yield level_table(summary)

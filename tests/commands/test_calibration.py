@@ -70,7 +70,7 @@ def test_a_study_from_its_run_to_its_reports():
         assert found["error"] < 0.03 * truths[name]
 
     printed = mlqmc("report", "posterior", "-o", "draws.csv").stdout
-    assert "compliance (mm/N)" in printed and "numerical error" in printed
+    assert "compliance (mm/N)" in printed and "RMS error" in printed
     draws = np.genfromtxt("draws.csv", delimiter=",", names=True)
     assert stats.kstest(draws["compliance"], exact().cdf).statistic < 0.06
     result = mlqmc_cli.load("runs/spring.h5")
@@ -83,7 +83,9 @@ def test_a_study_from_its_run_to_its_reports():
         result.sensitivity()
     mlqmc("report", "html")
     page = Path("runs/spring.html").read_text()
-    assert "Prior and posterior" in page and "The data and the model" in page
+    titles = ("What do the measurements say", "Prior and posterior", "The data and the model")
+    assert all(page.index(each) < page.index("<h2>Inputs") for each in titles)
+    assert str(result).index("compliance (mm/N)") < str(result).index("estimate")
 
 
 def test_further_data_reuses_every_run_and_is_tested_anew():

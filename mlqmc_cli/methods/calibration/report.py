@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from mlqmc_cli.core.summary import Findings, Summary
-from mlqmc_cli.core.wording import number, rounded_to_error
-from mlqmc_cli.methods.analysis_report import AnalysisReport, Table
+from mlqmc_cli.core.wording import listed, number, rounded_to_error
+from mlqmc_cli.methods.analysis_report import AnalysisReport, Figure, Lead, Table
 from mlqmc_cli.methods.calibration.entry import DRAWS_KEY, CalibrationEntry, Parameter, Spread
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # A table shows so many entries of one input or output.
 _ENTRIES_SHOWN = 12
+_INPUTS_NAMED = 5
 _HEADINGS = ["mean", "std", "5%", "95%"]
 
 
@@ -50,6 +51,19 @@ class CalibrationReport(AnalysisReport[CalibrationEntry]):
     def diagnostics(self, assessment: Assessment) -> Mapping[str, Any]:
         return {DRAWS_KEY: _results(assessment).draws()} if assessment.setting.calibration else {}
 
+    def lead(self, summary: Summary) -> Lead | None:
+        if not self.entry(summary):
+            return None
+        parameters = parameters_of(summary)
+        named = listed([*parameters]) if len(parameters) <= _INPUTS_NAMED else "the inputs"
+        return Lead(
+            f"What do the measurements say about {named}?",
+            [figure for name, each in parameters.items() for figure in _figures(name, each)],
+            "Each is the posterior mean ± one standard deviation: the doubt that the data leaves.",
+            "These are the outputs' means under the posterior. Their error is numerical: it does "
+            "not include their spread, which `mlqmc report posterior` gives.",
+        )
+
     def tables(self, summary: Summary) -> Iterable[Table]:
         if not (entry := self.entry(summary)):
             return ()
@@ -67,7 +81,20 @@ class CalibrationReport(AnalysisReport[CalibrationEntry]):
             )
             for row, error, prior in zip(spread_rows(name, each), *further, strict=False):
                 rows.append([*row, number(error, 2), "-" if name in noise else number(prior, 2)])
-        return [Table(["posterior", *_HEADINGS, "numerical error", "prior std"], rows)]
+        return [Table(["posterior", *_HEADINGS, "RMS error", "prior std"], rows)]
+
+
+def _figures(name: str, parameter: Parameter) -> Iterator[Figure]:
+    """Of a single number or word. The table has the entries of an array."""
+    if np.ndim(parameter["mean"]):
+        return
+    if chances := parameter.get("chances"):
+        word = max(chances, key=chances.__getitem__)
+        yield Figure(name, word, f"with a chance of {chances[word]:.0%}")
+    else:
+        mean, std = float(parameter["mean"]), float(parameter["std"])
+        aside = f"± {number(std, 2)} {parameter.get('unit', '')}".rstrip()
+        yield Figure(name, rounded_to_error(mean, std), aside)
 
 
 def spread_rows(name: str, spread: Spread) -> Iterator[list[object]]:

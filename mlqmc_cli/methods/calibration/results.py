@@ -77,8 +77,8 @@ class Results:
         words = (
             f"The posterior rests on {counted(len(calibration.readings), 'reading')} in "
             f"{counted(len(calibration.conditions), 'experiment')}, and the outputs are "
-            "predictions under it. An input's std is what the data leaves open. Its numerical "
-            "error is that of its mean, which more solver runs would lower."
+            "predictions under it. An input's std is what the data leaves open. Its RMS error "
+            "is the numerical error of its mean, which more solver runs would lower."
         )
         if chi_square is not None:
             words += f" The fit's chi-square is {number(chi_square)}"
