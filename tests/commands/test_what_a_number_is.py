@@ -126,16 +126,18 @@ def program(result):
     return {"model": model, "tolerance": {"rmse": 0.02}}
 
 
-def test_a_program_that_ignores_the_level_is_noticed_in_its_first_runs():
+@pytest.mark.parametrize(("estimator", "finer_runs"), [("auto", [3, 3]), ("sampling", [8, 4])])
+def test_a_program_that_ignores_the_level_is_noticed_in_its_first_runs(estimator, finer_runs):
+    study = program("u * u") | {"method": {"estimator": estimator}}
     for _ in range(2):
-        summary = mlqmc_cli.run(program("u * u"), progress=False).summary()
+        summary = mlqmc_cli.run(study, progress=False).summary()
         assert "seems to ignore the level" in summary["warnings"][0]
         assert summary["outputs"]["q"]["estimate"] == pytest.approx(1.01, abs=0.02)
-        assert summary["evaluations"][1:] == [8, 4]
+        assert summary["evaluations"][1:] == finer_runs
         assert sum(summary["evaluations"]) == Path("log").stat().st_size
-    alone = program("u * u") | {"levels": {"finest": 0}, "output": {"path": "alone.h5"}}
+    alone = study | {"levels": {"finest": 0}, "output": {"path": "alone.h5"}}
     needed = mlqmc_cli.run(alone, progress=False).summary()["evaluations"]
-    assert sum(summary["evaluations"]) <= 1.5 * sum(needed)
+    assert sum(summary["evaluations"]) <= max(1.5 * sum(needed), sum(needed + finer_runs))
 
 
 @pytest.mark.parametrize("result", ["u + (level > 1) * 0.5", "(u + 0.01 / 4 ^ level > 1)"])

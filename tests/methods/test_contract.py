@@ -288,7 +288,8 @@ def test_a_run_can_end_at_any_sample_and_go_on(question, folder, monkeypatch):
 @pytest.mark.parametrize("question", [each for each in STOPPED if "axes" not in each])
 def test_results_can_be_told_in_parts_of_a_round(question, folder):
     study = QUESTIONS[question].study(BY_NAME["plain"], seed := seed_of(question, 1))
-    loaded = load_study(study | {"name": "parts"})
+    method = {"estimator": "sampling"} | study.get("method", {})  # the default for `run` alone
+    loaded = load_study(study | {"name": "parts", "method": method})
     model, table = load_model(loaded).model, Path("todo.csv")
     for turn in range(40):
         if not (exchange := ask(loaded, Context(), table, int(37 * 1.5**turn))).needed:

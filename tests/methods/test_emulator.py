@@ -259,3 +259,16 @@ def test_the_mesh_error_of_a_given_finest_level_is_stated():
     assert summary["mesh_error"]["outputs"]["q"] == pytest.approx(SMOOTH_MEAN * 0.1 / 4**5, rel=0.5)
     variance = stats.lognorm.var(0.1**0.5) * 1.1**2
     assert summary["levels"][0]["variance"] == pytest.approx(variance, rel=0.05)
+
+
+def test_fidelities_are_compared_as_under_sampling():
+    write_model("def cheap(a, b):\n    return a\n\ndef true(a, b):\n    return a + 0.3 * b")
+    costs = {"cheap": 1, "true": 20}
+    models = [{"name": name, "entry": f"model.py:{name}", "cost": costs[name]} for name in costs]
+    given = study("true", budget={"runs": 30})
+    given["model"] = {"inputs": given["model"]["inputs"], "fidelities": models}
+    summary = summary_of(given)
+    found = summary["fidelities"]
+    assert (found["names"], found["cost"]) == (["cheap", "true"], [1, 20])
+    assert found["evaluations"] == summary["evaluations"]
+    assert found["correlation"][0][1] == pytest.approx(1.09**-0.5, abs=0.005)

@@ -278,12 +278,13 @@ def test_unfinished_extreme_inputs_are_finished_for_another_tolerance(folder):
 
     model = {"inputs": {"x": {"distribution": "uniform", "low": 0, "high": 1}}}
     model |= {"outputs": {"q": {}}, "cost": [4**level for level in range(9)]}
-    write_study(seed=1, model=model, tolerance={"rmse": 1e-3})
+    method = {"estimator": "sampling"}
+    write_study(seed=1, model=model, method=method, tolerance={"rmse": 1e-3})
     while not any(map(is_extreme, rows := ask())):
         tell(rows)
     extreme = list(filter(is_extreme, rows))
     tell([row for row in rows if row not in extreme[len(extreme) // 2 :]])
-    write_study(seed=1, model=model, tolerance={"rmse": 0.9e-3})
+    write_study(seed=1, model=model, method=method, tolerance={"rmse": 0.9e-3})
     while not any(map(is_extreme, rows := ask())):
         assert rows
         tell(rows)

@@ -138,7 +138,7 @@ def test_a_program_and_a_function_run_resume_and_report(folder):
         "cost": 1,
     }
     model = {"inputs": INPUTS, "fidelities": [fidelity("cheap", 0.002), program]}
-    write_study(model=model, seed=1, budget={"cost": 20})
+    write_study(model=model, seed=1, budget={"cost": 20}, method={"estimator": "sampling"})
     first = mlqmc_json("run", "study.toml", "-j", "2")
     summary = mlqmc_json("run", "study.toml", "--set", "budget.cost=40", ranks=2)
     q = summary["outputs"]["q"]

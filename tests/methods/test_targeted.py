@@ -205,7 +205,7 @@ def test_ask_and_tell_follow_a_proposal(folder):
     from mlqmc_cli.commands.exchanging.ask_tell import ask, tell
     from mlqmc_cli.study.loading import load_study
 
-    given = beam(levels={"finest": 1})
+    given = beam(levels={"finest": 1}) | {"method": {"estimator": "sampling"}}
     (direct,) = steps(given, [2])
     loaded, table = load_study(given), folder / "todo.csv"
     while ask(loaded, Context(), table, 10**6).needed:

@@ -252,7 +252,8 @@ class Dispatcher:
 
     def _look_ahead(self) -> LookAhead | None:
         """Made once the round's work is handed out, unless the round is too short to gain."""
-        if self._outlook and self._awaited:
+        # An unread reply's samples are neither in flight nor stored, and would seem to be missing.
+        if self._outlook and self._awaited and not self._unread:
             groups = {batch.span.group for batch in self._pending.values()}
             longest = max(self._longest_wait(), *(self.expected_seconds(g) or 0 for g in groups))
             if longest > _WAIT_WORTH_GOING_AHEAD:

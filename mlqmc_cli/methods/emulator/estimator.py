@@ -14,6 +14,7 @@ from mlqmc_cli.core.layout import Layout
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.emulator.training import TrainingSet, fitted, levels_in_use
 from mlqmc_cli.methods.extrapolation import extrapolation
+from mlqmc_cli.methods.fidelities.entry import Comparison
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics import diagnosis
 from mlqmc_cli.statistics.constant_outputs import constant_outputs
@@ -141,6 +142,28 @@ class EmulatorAssessment(Assessment):
                 source = columns[each.of]
                 return int(source.start + (column - own.start) % (source.stop - source.start))
         return column
+
+    def details(self) -> dict[str, Any]:
+        """With fidelities, the models side by side. One that was dropped has no correlation."""
+        names, emulator = self.setting.fidelity_names, self.emulator
+        if not names:
+            return {}
+        levels = range(self.setting.coarsest, self.setting.coarsest + len(names))
+        is_used = np.isin(levels, emulator.levels)
+        column = self.source_column(self.worst_column)
+        correlation = np.full((len(names), len(names)), np.nan)
+        correlation[np.ix_(is_used, is_used)] = self.questioner.level_correlations(column)
+        runs = emulator.runs.levels
+        found: Comparison = {
+            "names": list(names),
+            "cost": np.array([self.statistics.run_costs.get(level, np.nan) for level in levels]),
+            "evaluations": np.array([len(runs[level]) if level in runs else 0 for level in levels]),
+            "correlation": correlation,
+            "useful": is_used.tolist(),
+            "output": emulator.layout.label(column),
+            "words": "",
+        }
+        return {"fidelities": found}
 
     def mesh_errors(self) -> dict[str, float | None]:
         used, setting = self.emulator.levels, self.setting

@@ -19,7 +19,7 @@ _ESTIMATORS = {"monte_carlo": "reference alone", "mlmc": "MLMC", "mfmc": "MFMC",
 
 def fidelities_plot(found: Comparison | None) -> Plot:
     if not found or "variance_times_cost" not in found:
-        raise Missing("It needs [[model.fidelities]], and an output that varies.")
+        raise Missing("It needs [[model.fidelities]], sampled, and an output that varies.")
     names, rows = list(map(literal, found["names"])), np.arange(len(found["names"]))
     work = found["variance_times_cost"]
 

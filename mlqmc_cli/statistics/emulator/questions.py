@@ -147,6 +147,18 @@ class Questioner:
             found[..., block.columns] = (covariances @ block.basis * block.basis).sum(axis=-2)
         return found.clip(0)
 
+    def level_correlations(self, column: int) -> Floats:
+        """Between the levels' values of one column. NaN for a level on which it is constant."""
+        emulator = self.emulator
+        values = np.zeros((len(emulator.levels), len(emulator.cloud.weights)))
+        for block in emulator.blocks:
+            if column in block.columns:
+                values = self.draws(block).on_levels @ block.basis[:, block.columns == column][:, 0]
+        covariance = np.atleast_2d(np.cov(values, aweights=emulator.cloud.weights))
+        spreads = np.sqrt(np.diag(covariance))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(covariance / np.outer(spreads, spreads))
+
     def tail(self, functional: Functional, columns: slice) -> Tail | None:
         """For a probability, a quantile or a CVaR of one number."""
         is_of_a_tail = isinstance(functional, Probability | Quantile | TailMean)
