@@ -200,7 +200,10 @@ def tell(
 def import_table(
     study: StudyFile,
     table: Annotated[
-        Path, typer.Argument(metavar="TABLE", help="With the columns sample, level and outputs.")
+        Path,
+        typer.Argument(
+            metavar="TABLE", help="With the outputs, and sample and level or the inputs."
+        ),
     ],
     output: Annotated[
         Path | None,
@@ -210,7 +213,7 @@ def import_table(
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Assess earlier independent runs, and say how many more the tolerance needs."""
+    """Assess earlier runs, and say how many more the tolerance needs."""
     from mlqmc_cli.commands.exchanging.importing import import_runs
     from mlqmc_cli.study.loading import load_study
 
@@ -219,7 +222,9 @@ def import_table(
     text = ""
     if result.status == "unconverged":
         text = "These samples are too few to predict how many the tolerance needs."
-        if more:
+        if result.summary().get("reused_runs"):
+            text = f"To add only the runs that are needed, list {table.name} in the study's reuse."
+        elif more:
             text = (
                 f"The tolerance is predicted to need more samples: {_by_level(more)}. Above the "
                 "coarsest level, each is also run on the level below. Add them to the table, and "

@@ -27,4 +27,5 @@ class Context:
     # Never evaluate in this process unless the study says so: a crash then has an address.
     isolate: bool = False
     offline: bool = False  # results come from elsewhere, and nothing is evaluated here
+    decimal_mark: str | None = None  # of the tables in `reuse`, in place of the study's
     prestarted: list[WorkerProcess] = field(default_factory=list)

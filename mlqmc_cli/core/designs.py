@@ -30,6 +30,7 @@ class Training(StrEnum):
 
     CHOSEN = "the emulator"
     EXTREME = "the emulator's extreme inputs"
+    REUSED = "reused runs"
 
 
 # A coordinate, the probabilities of its listed values, and the values' numbers in a new order.
@@ -78,6 +79,8 @@ class Design:
     table: tuple[tuple[tuple[int, float], ...], ...] = ()
     weights: tuple[float, ...] = ()
     batch: int = 0  # of an emulator's points: the number of batches that were chosen before
+    # If any, sample k has exactly the inputs `inputs[k]`, to which `table[k]` only comes nearest.
+    inputs: tuple[tuple[float, ...], ...] = ()
 
     @property
     def size(self) -> int:
@@ -105,6 +108,7 @@ class Design:
             "table",
             "weights",
             "batch",
+            "inputs",
         )
         return {"stream": self.stream} | {name: parts[name] for name in further if parts[name]}
 

@@ -89,6 +89,11 @@ class Group(tuple[Resolution, ...]):
         return self.role is Role.TRIAL or self.serves == Training.EXTREME
 
     @property
+    def is_reused(self) -> bool:
+        """Whether its samples were copied from elsewhere, and so cost this run nothing."""
+        return self.serves == Training.REUSED
+
+    @property
     def has_proposal(self) -> bool:
         """Whether its points are moved towards a rare event, and so no sample of the inputs."""
         return bool(self.design and self.design.proposal)

@@ -174,6 +174,7 @@ class Summary(Answer, Schedule):
     levels: list[LevelEntry]
     total_cost: float
     evaluations: NotRequired[list[int]]  # solver runs, by level from 0 on
+    reused_runs: NotRequired[int]  # further ones that were copied from the study's `reuse`
     repeated_runs: NotRequired[int]  # further ones that only checked a result, under budget.runs
     cost_unit: str
     seconds: float

@@ -186,8 +186,7 @@ def _folded(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
-def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = None) -> Table:
-    """A table that a person keeps, in which every line below the header counts."""
+def read_lines(path: Path) -> list[Row]:
     try:
         with path.open("rb") as file:
             content = file.read(limits.TABLE_BYTES + 1)
@@ -203,7 +202,12 @@ def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = 
         text = "\0"
     if "\0" in text:
         raise TableError("is not text in a known encoding. Save it as CSV in UTF-8")
-    lines = lines_of(without_typography(text))
+    return lines_of(without_typography(text))
+
+
+def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = None) -> Table:
+    """A table that a person keeps, in which every line below the header counts."""
+    lines = read_lines(path)
     first, separator, names = locate(lines, wanted, decimal_mark)
     table = Table(names, [], decimal_mark, separator)
     width = len(names or trimmed(split(lines[first].cells[0], separator)))

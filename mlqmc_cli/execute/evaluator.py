@@ -122,7 +122,7 @@ class Evaluator:
             if block.group == span.group and block.start <= span.start <= span.stop <= block.stop:
                 return drawn[span.start - block.start : span.stop - block.start].copy()
         stream = self._stream(span.group.fine_alone)
-        return self.simulation.inputs.draw(stream, span.start, span.stop)
+        return self.simulation.inputs.of_samples(stream, span)
 
     def evaluate(self, span: SampleRange, most_seconds: float = math.inf) -> Evaluated:
         state = self._level(span.resolution)
@@ -194,7 +194,7 @@ class Evaluator:
             else:
                 stop = min(start + state.block.rows, span.stop)
                 block, stream = span.part(start, stop), self._stream(span.group.fine_alone)
-                state.drawn = (block, self.simulation.inputs.draw(stream, start, stop))
+                state.drawn = (block, self.simulation.inputs.of_samples(stream, block))
                 yield from (span.part(number, number + 1) for number in range(start, stop))
             start = stop
 

@@ -158,7 +158,8 @@ class Planner(ABC):
 
     def cost_and_runs(self, counts: Counts) -> tuple[float, int]:
         """Of these counts from nothing. The cost is 0 unless it is declared."""
-        samples = {group: round(n * self.setting.replications) for group, n in counts.items()}
+        replications = self.setting.replications
+        samples = {g: round(n * replications) for g, n in counts.items() if not g.is_reused}
         cost = self.setting.cost or (lambda group: 0.0)
         runs = sum(count * len(group) for group, count in samples.items())
         return sum(count * cost(group) for group, count in samples.items()), runs

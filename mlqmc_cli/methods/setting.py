@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from mlqmc_cli.core.counts import AllowedCounts
-from mlqmc_cli.core.groups import Group
+from mlqmc_cli.core.groups import Counts, Group
 from mlqmc_cli.points.inputs.listed import ListedValue
 from mlqmc_cli.statistics.derived import Derived
 from mlqmc_cli.statistics.goal import Goal
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from mlqmc_cli.statistics.measurements import Calibration
 
 ASSUMED_LAMBDA = 0.75  # for QMC points, until it can be fitted
+# A level is taken to cost so many times the one before, until it has been timed.
+ASSUMED_GROWTH = 4.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Emulation:
     most_runs: float = math.inf
     most_cost: float = math.inf
     batch: int = 1  # the fewest runs in a round
+    reused: Counts = field(default_factory=dict)  # the groups that the run has copied
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,14 @@ from mlqmc_cli.model.outputs import Named
 
 
 class Offline:
+    name = "a solver that is run elsewhere"
     vectorized = False
 
+    def __init__(self, has_one_level: bool) -> None:
+        self.max_level = 0 if has_one_level else None
+
     def identity(self) -> dict[str, Any]:
-        return {"name": "a solver that is run elsewhere", "sources": {}}
+        return {"name": self.name, "sources": {}}
 
     def evaluate(self, level: Resolution, x: Floats) -> Named:
         raise ModelUnavailable("The study names no solver. Use `mlqmc ask` and `mlqmc tell`.")

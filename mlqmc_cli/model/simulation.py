@@ -375,7 +375,7 @@ def _adapter(spec: ModelSpec, inputs: Inputs) -> Any:
     from mlqmc_cli.model.program.adapter import Program
 
     if not spec.url:
-        return Program(spec, inputs) if spec.command else Offline()
+        return Program(spec, inputs) if spec.command else Offline(spec.may_have_one_level)
     return NamedServer(spec, inputs) if isinstance(inputs, NamedInputs) else ServerWithLevels(spec)
 
 

@@ -76,6 +76,12 @@ class ModelSpec:
     model_object: "ModelObject | None" = None  # what `entry` stands for, if given from Python
     first_level: int = 0
     offline: bool = False  # its results come from elsewhere, so the program need not be here
+    reuses: bool = False  # the study starts from finished evaluations
+
+    @property
+    def may_have_one_level(self) -> bool:
+        """If the solver is not told its level. `ask` tells it, unless earlier runs set the form."""
+        return self.several_levels is None and (self.reuses or not self.offline)
 
     @property
     def runs_programs(self) -> bool:

@@ -246,6 +246,8 @@ def _closing_lines(summary: Summary, path: Path | None) -> Iterator[str]:
             repeated = summary.get("repeated_runs")
             checks = f" and {repeated} repeated as a check" if repeated else ""
             cost += f", {counted(runs, 'solver run')}{checks},"
+        elif summary.get("reused_runs"):
+            cost = "no new solver run,"
         yield f"Cost: {cost} in {duration(summary['seconds'])}{gain}."
     if summary["status"] in UNFINISHED and "stored_samples" in summary:
         yield f"Kept so far: {counted(summary['stored_samples'], 'sample')}."

@@ -12,7 +12,7 @@ from mlqmc_cli.execute.scheduling import pool_balance
 from mlqmc_cli.execute.scheduling.dispatcher import Dispatcher
 from mlqmc_cli.execute.topology import WorkerPool
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.setting import ASSUMED_GROWTH, Setting
 from mlqmc_cli.statistics.levels import RunStatistics
 
 _UNTIMED = 1e-9  # seconds, so that no cost is zero
@@ -60,7 +60,15 @@ class Costs:
     def of(self, group: Group) -> float:
         if self._setting.cost:
             return self._setting.cost(group)
-        return self._shared_price(group, declared=True) or self.measured(group) or _UNTIMED
+        timed = self._shared_price(group, declared=True) or self.measured(group)
+        return timed or (self._guessed(group.level) if group.is_reused else _UNTIMED)
+
+    def _guessed(self, level: int) -> float:
+        """The seconds of a run on a level that has only reused ones, from the nearest timed."""
+        timed = {lv: t for lv in self._setting.ladder if (t := self.measured(Group.of(lv)))}
+        nearest = min(timed, key=lambda each: abs(each - level), default=self._setting.coarsest)
+        steps = (level - nearest) / self._setting.step
+        return float(timed.get(nearest, 1.0) * ASSUMED_GROWTH**steps)
 
     def measured(self, group: Group) -> float | None:
         """The seconds that one sample takes, summed over the workers that share it."""

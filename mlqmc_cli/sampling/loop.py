@@ -201,7 +201,8 @@ class Loop:
 
     def _spans(self, further: Counts) -> list[SampleRange]:
         rounds = (*self.sampler.rounds, further)
-        return [span for counts in rounds for span in self.sampler.spans(counts)]
+        spans = (span for counts in rounds for span in self.sampler.spans(counts))
+        return [span for span in spans if not span.group.is_reused]
 
     def forecast(self) -> Forecast | None:
         """That of the last round. Made on first use, since a quick run needs none."""

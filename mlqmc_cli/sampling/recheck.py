@@ -170,10 +170,12 @@ class Recheck:
     def _sample_costs(self) -> dict[SampleRange, float]:
         """The cost of one sample, keyed by the first stored range of each usable group."""
         setting, index = self._setting, self._store.index
+        reused = self._store.record.reused  # a table may have rounded their values
         return {
             index.held(group)[0]: (setting.cost or self._seconds)(group)
             for group in index.groups
             if group.level in index.layouts and group.level <= setting.last
+            if group not in reused
         }
 
     def _stored_cost(self, costs: dict[SampleRange, float]) -> float:

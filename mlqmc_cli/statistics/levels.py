@@ -179,6 +179,12 @@ class RunStatistics:
         return is_ladder(level.group for level in self.levels)
 
     @property
+    def worth(self) -> float:
+        """What the runs at hand have cost, with those that the study reuses."""
+        reused = ((group, len(own)) for group, own in self.training.items() if group.is_reused)
+        return self.spent + sum(count * self.run_costs[group.level] for group, count in reused)
+
+    @property
     def all_levels(self) -> tuple[LevelStatistics, ...]:
         return self.dropped + self.levels
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, cast
 
 from mlqmc_cli.core.chunk import Timing
+from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.designs import Design
 from mlqmc_cli.core.groups import Counts, Group, Role, SampleRange, difference
 from mlqmc_cli.core.mesh import Mesh
@@ -90,6 +91,12 @@ class Record:
         if not self.latest_round:
             return None
         return any(group.role is Role.TRAINING for group in self.counts_of(self.latest_round))
+
+    @property
+    def reused(self) -> Counts:
+        """The groups that were copied from the study's `reuse`."""
+        spans = self.spans_of(self.progress.get("reused", []))
+        return {span.group: points_in(span.size, self.replications) for span in spans}
 
     @property
     def repeated_runs(self) -> int:

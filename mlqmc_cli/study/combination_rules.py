@@ -10,7 +10,15 @@ Problems = Iterator[tuple[str, str]]
 
 
 def conflicts(study: Study) -> tuple[Problems, ...]:
-    return _estimator(study), _fidelities(study), _covariance(study), _axes(study), _sobol(study)
+    rules = (_estimator, _fidelities, _covariance, _axes, _sobol, _reuse)
+    return tuple(rule(study) for rule in rules)
+
+
+def _reuse(study: Study) -> Problems:
+    if study.budget.runs == 0 and not study.reuse:
+        yield "budget.runs", "0 needs finished evaluations. List their files in reuse, or raise it"
+    if study.reuse and study.method.estimator not in ("auto", "emulator"):
+        yield "method.estimator", "reuse works through the emulator. Remove this key"
 
 
 def _estimator(study: Study) -> Problems:

@@ -71,7 +71,7 @@ class LoadedStudy:
             return self.resolve(self.study.output.path)
         return Path("runs") / (re.sub(r"[/\\\x00-\x1f]", "_", self.name)[:120] + ".h5")
 
-    def changed(self, **tables: Mapping[str, Any]) -> "LoadedStudy":
+    def changed(self, **tables: Mapping[str, Any] | list[str]) -> "LoadedStudy":
         """The same study with these tables in place of its own."""
         return replace(self, study=_validate({**self.study.as_written(), **tables}, self.origin))
 

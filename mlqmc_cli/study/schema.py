@@ -287,7 +287,9 @@ class ToleranceTable(Table):
 
 class BudgetTable(Table):
     cost: v.Positive | None = key(None, "The most to spend, in the model's cost units.")
-    runs: v.Count | None = key(None, "The most solver runs, on all levels together.")
+    runs: v.Runs | None = key(
+        None, "The most new solver runs, on all levels together. With reuse it may be 0."
+    )
     seconds: v.Seconds | None = key(None, "The most wall time to spend, over all restarts.")
 
 
@@ -435,6 +437,7 @@ class CalibrationTable(Table):
 class Study(Table):
     name: str | None = key(None, "Names the run. Default: the file's stem.", min_length=1)
     seed: v.Seed | None = key(None, "Determines every sample. Default: drawn once, then stored.")
+    reuse: v.Paths = key([], "Run files and tables of finished evaluations to start from.")
     model: ModelTable | None = None
     sampler: SamplerTable = Field(default_factory=SamplerTable)
     levels: LevelsTable = Field(default_factory=LevelsTable)

@@ -246,6 +246,7 @@ Confidence = Annotated[float, BeforeValidator(_as_confidence)]
 Seconds = Annotated[float, _finite, Field(gt=0), BeforeValidator(_as_seconds)]
 Interval = Annotated[float, _finite, Field(ge=0), BeforeValidator(_as_seconds)]
 Count = Annotated[int, Field(ge=1, le=limits.POINTS), BeforeValidator(as_count)]
+Runs = Annotated[int, Field(ge=0, le=limits.POINTS), BeforeValidator(as_count)]
 Points = Annotated[
     Count,
     WrapValidator(lambda value, as_whole: value if value == HALF_A_POINT else as_whole(value)),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from mlqmc_cli.commands.exchanging.result_rows import ResultColumns
+from mlqmc_cli.core.result_rows import ResultColumns
 from mlqmc_cli.core.table_lines import Ambiguous
 from mlqmc_cli.core.tabular import TableError, read_table
 from mlqmc_cli.model.program.selection import ResultFile, select

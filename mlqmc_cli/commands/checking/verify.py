@@ -55,6 +55,10 @@ def verify_study(loaded: LoadedStudy, context: Context, options: VerifyOptions) 
         raise loaded.error(
             "calibration", "`mlqmc verify` does not test a posterior. Compare runs with other seeds"
         )
+    if loaded.study.reuse:
+        raise loaded.error(
+            "reuse", "does not apply to verify, whose runs are independent. Remove it"
+        )
     with open_session(loaded, context) as session, sealed_afterwards(session):
         mark_as_only_checked(session)
         loaded = session.setup.loaded

@@ -10,17 +10,25 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.commands.exchanging.result_rows import ResultColumns
 from mlqmc_cli.commands.progress import Observer
-from mlqmc_cli.commands.running.run import Run
+from mlqmc_cli.commands.running.run import Run, run_study
 from mlqmc_cli.commands.running.session import Context, Session, open_session
 from mlqmc_cli.commands.setting_up.setup import setup_for
 from mlqmc_cli.core import limits
 from mlqmc_cli.core.chunk import Chunk
 from mlqmc_cli.core.groups import Group, SampleRange, telescoping
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.result_rows import ResultColumns
 from mlqmc_cli.core.summary import Status, Summary
-from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, read_table
+from mlqmc_cli.core.tabular import (
+    Row,
+    Table,
+    TableError,
+    locate,
+    positions_of,
+    read_lines,
+    read_table,
+)
 from mlqmc_cli.core.wording import counted
 from mlqmc_cli.errors import InputError, MlqmcError
 from mlqmc_cli.methods.assessment import Assessment
@@ -50,6 +58,11 @@ def import_runs(
 ) -> tuple[Result, dict[int, int] | None]:
     """With the further samples that each level is predicted to need; None if that is unknown."""
     model = loaded.study.as_written().get("model", {})
+    output = context.output or loaded.output_path.with_stem(f"{loaded.output_path.stem}-imported")
+    if ("inputs" in model or "dimension" in model) and not _has_samples(path):
+        return _emulated(
+            loaded, replace(context, output=output, fresh=True), path, decimal_mark
+        ), None
     try:
         table = read_table(path, ["sample", "level"], decimal_mark or model.get("decimal_mark"))
         inputs = model["inputs"] if are_named(model.get("inputs")) else ()
@@ -75,7 +88,6 @@ def import_runs(
     ] * bool(unused)
     notes += _unlike_inputs(table, loaded, path.name) if inputs else []
     fixed = _as_fixed_study(loaded, {g.level: len(names) for g, names in groups.items()}, cost)
-    output = context.output or loaded.output_path.with_stem(f"{loaded.output_path.stem}-imported")
     offline = replace(context, output=output, fresh=True, offline=True)
     with open_session(fixed, offline) as session:
         session.setup = replace(session.setup, notes=(*session.setup.notes, *notes))
@@ -83,6 +95,23 @@ def import_runs(
         further = _further_samples(session) if loaded.study.has_tolerance else None
         session.context = replace(offline, observer=Observer())  # no run is being continued
         return _ImportedRun(session).complete(), further
+
+
+def _has_samples(path: Path) -> bool:
+    """Whether the table says that its rows are independent samples on levels."""
+    try:
+        locate(read_lines(path), ["sample", "level"], None)
+    except TableError:
+        return False
+    return True
+
+
+def _emulated(
+    loaded: LoadedStudy, context: Context, path: Path, decimal_mark: str | None
+) -> Result:
+    """For a table of any points, such as a Latin hypercube: the study with `reuse` and no run."""
+    reusing = loaded.changed(reuse=[str(path.absolute())], budget={"runs": 0})
+    return run_study(reusing, replace(context, decimal_mark=decimal_mark))
 
 
 def _samples(table: Table, columns: ResultColumns) -> tuple[Samples, int]:
@@ -238,6 +267,7 @@ def _as_fixed_study(
     outputs = written.get("model", {}).get("outputs", {})
     units = {name: {"unit": each["unit"]} for name, each in outputs.items() if "unit" in each}
     empty: dict[str, Any] = {key: {} for key in ("budget", "resources", "output", "failures")}
+    empty |= {"reuse": []} if loaded.study.reuse else {}
     return loaded.changed(
         model={"dimension": 1, "cost": cost, "outputs": units},
         sampler={"kind": "iid"},

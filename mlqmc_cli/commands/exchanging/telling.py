@@ -9,11 +9,11 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.commands.exchanging.requests import Request, Requests
-from mlqmc_cli.commands.exchanging.result_rows import ResultColumns
 from mlqmc_cli.commands.running.session import Session
 from mlqmc_cli.core.chunk import Chunk, Failure, joined
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.core.layout import Layout
+from mlqmc_cli.core.result_rows import ResultColumns
 from mlqmc_cli.core.tabular import Row, Table, TableError, positions_of, read_table
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.evaluator import describe_failure

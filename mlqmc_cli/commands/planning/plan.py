@@ -14,7 +14,12 @@ from mlqmc_cli.commands.planning.spending import may_take, may_warm_up
 from mlqmc_cli.commands.planning.wall_time import Speeds
 from mlqmc_cli.commands.running.monitor import Monitor, disk_warning
 from mlqmc_cli.commands.running.run_file_access import sealed_afterwards
-from mlqmc_cli.commands.running.session import Context, Session, open_session
+from mlqmc_cli.commands.running.session import (
+    Context,
+    Session,
+    open_session,
+    without_solver_if_unneeded,
+)
 from mlqmc_cli.commands.setting_up.resources import planned_topology
 from mlqmc_cli.commands.setting_up.setup import setup_for
 from mlqmc_cli.commands.summarising import summary as summaries
@@ -42,7 +47,7 @@ def plan_study(loaded: LoadedStudy, context: Context, ranks: int | None = None) 
         if loaded.study.estimates and loaded.study.estimates.covariance:
             return plan_from_covariance(setup)
         return plan_without_model(setup, planned_topology(setup, ranks))
-    with open_session(loaded, context) as session:
+    with open_session(loaded, without_solver_if_unneeded(loaded, context)) as session:
         loop = session.loop(Monitor(session, f"{loaded.name}, warm-up"))
         with sealed_afterwards(session, loop):
             topology = planned_topology(session.setup, ranks) if ranks else loop.dispatcher.topology

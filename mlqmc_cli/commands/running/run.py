@@ -8,7 +8,13 @@ from typing import NotRequired, TypedDict
 
 from mlqmc_cli.commands.running import ignored_level
 from mlqmc_cli.commands.running.monitor import Monitor
-from mlqmc_cli.commands.running.session import Context, Session, given_levels, open_session
+from mlqmc_cli.commands.running.session import (
+    Context,
+    Session,
+    given_levels,
+    open_session,
+    without_solver_if_unneeded,
+)
 from mlqmc_cli.commands.summarising import summary as summaries
 from mlqmc_cli.core.chunk import Timing
 from mlqmc_cli.core.designs import Trial
@@ -60,7 +66,7 @@ class RunRefused(RunFailed, InputError):
 
 
 def run_study(loaded: LoadedStudy, context: Context) -> Result:
-    with open_session(loaded, context) as session:
+    with open_session(loaded, without_solver_if_unneeded(loaded, context)) as session:
         return Run(session).complete()
 
 
@@ -130,7 +136,7 @@ class Run(Monitor):
                 self._setup.refuse_unaffordable(
                     cost, sum(loop.evaluations(counts)) + record.repeated_runs
                 )
-        if kept := len(self._store.index):
+        if (kept := len(self._store.index)) and (record.latest_round or not record.reused):
             self._observer.tell(
                 f"Continuing {self._store.shown}, which holds {counted(kept, 'sample')}."
             )
@@ -223,6 +229,8 @@ class Run(Monitor):
         summaries.add_levels(summary, summaries.sampled_levels(loop))
         summary["total_cost"] = assessment.statistics.spent if assessment else loop.spent(present)
         summary["evaluations"] = loop.evaluations(present)
+        if reused := loop.sampler.spans(record.reused):
+            summary["reused_runs"] = sum(span.size for span in reused)
         if record.repeated_runs:
             summary["repeated_runs"] = record.repeated_runs
         summary["seconds"] = self._earlier_seconds + self.session.seconds

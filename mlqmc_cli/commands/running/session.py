@@ -10,6 +10,7 @@ import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mlqmc_cli.commands.context import Context
 from mlqmc_cli.commands.running.status_writer import StatusWriter
@@ -51,11 +52,15 @@ from mlqmc_cli.points.inputs.recorded import record_of
 from mlqmc_cli.sampling.loop import Listener, Loop
 from mlqmc_cli.sampling.model_watch import ModelFiles, ModelWatch
 from mlqmc_cli.sampling.recheck import Recheck, RecheckResult
+from mlqmc_cli.store.reading import RunReader
 from mlqmc_cli.store.record import Json, rounds_with, step_in
 from mlqmc_cli.store.writing import RunStore
 from mlqmc_cli.study.loading import LoadedStudy
 from mlqmc_cli.study.writing import to_toml
 from mlqmc_cli.version import __version__
+
+if TYPE_CHECKING:
+    from mlqmc_cli.commands.reusing.copying import Copy
 
 __all__ = ["Context", "Session", "open_session"]
 
@@ -161,21 +166,25 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
             simulation = load_model(loaded, workspace_of(path), context.offline, given)
         loaded = with_default_sampler(loaded, simulation)
         setup = setup_for(loaded, simulation, context.method)
-        if context.offline:
+        if context.offline and loaded.study.budget.runs != 0:
             refuse_unfit_for_offline(setup, simulation)
         topology = Topology.of(1) if context.offline else topology_for(setup, simulation, context)
         if context.fresh or not (start / path).exists():
             setup.refuse_unaffordable_opening()
         to_toml(loaded.study.as_written())
         files = ModelFiles(simulation, own_files=[start / path, start / loaded.origin.label])
+        copy = _copy_for_reuse(setup, simulation, files, topology, start / path, context)
         with contextlib.chdir(start):
             store, identity = _open_store(setup, simulation, files, topology, path, context)
         stack.callback(store.close)
+        reused = copy.counts(setup.setting.replications) if copy else store.record.reused
         step = step_in(store.record.latest_round_with(given_levels(loaded)))
         has_emulated = store.record.has_emulated if store.index else None
         if step not in (None, setup.setting.step) or setup.setting.emulation or has_emulated:
             seed = identity["seed"]
-            setup = setup_for(loaded, simulation, context.method, step, seed, has_emulated)
+            setup = setup_for(loaded, simulation, context.method, step, seed, has_emulated, reused)
+        notes = copy.notes if copy else store.record.progress.get("reuse_notes", [])
+        setup = replace(setup, notes=(*setup.notes, *notes))
         if simulation.spec.runs_programs:
             stack.callback(tidy_workspace, workspace_of(start / path))
             if not store.index:
@@ -224,6 +233,8 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
                 "data_files": {n: h for n, h in files.data.hashes.items() if n in earlier}
             }
         store.note(**change)
+        if copy:
+            copy.write(store)
         watch.record(findings)
         for note in setup.notes:  # now, rather than after hours of solving
             context.observer.warn(note)
@@ -234,6 +245,38 @@ def open_session(loaded: LoadedStudy, context: Context) -> Iterator[Session]:
                 "pass accept_model_change=True."
             )
         yield session
+
+
+def _copy_for_reuse(
+    setup: Setup,
+    simulation: Simulation,
+    files: ModelFiles,
+    topology: Topology,
+    path: Path,
+    context: Context,
+) -> "Copy | None":
+    """What the study reuses, unless the run at `path` has its copy already."""
+    loaded = setup.loaded
+    if not loaded.study.reuse:
+        return None
+    for name in loaded.study.reuse:
+        if (loaded.folder / Path(name).expanduser()).resolve() == path.resolve():
+            raise loaded.error(
+                "reuse",
+                f"{name} is this study's own run file. Choose another with -o or a new name",
+            )
+    if path.exists() and not context.fresh:
+        with RunReader(path) as reader:
+            if reader.record.reused:
+                return None
+    from mlqmc_cli.commands.reusing.copying import copy_of_sources  # loads SciPy
+
+    identity = identity_of(loaded, simulation, files, 0, topology, {})
+    return copy_of_sources(setup, simulation, identity, files, context)
+
+
+def without_solver_if_unneeded(loaded: LoadedStudy, context: Context) -> Context:
+    return replace(context, offline=True) if loaded.study.budget.runs == 0 else context
 
 
 def _inputs_and_units(setup: Setup, simulation: Simulation, job: Job, before: Json) -> Json:
@@ -296,9 +339,8 @@ def _open_store(
                 loaded, simulation, files, seed, topology, before if has_samples else {}
             )
             if has_samples:
-                require_same(
-                    store.record, identity, files, store.shown, context.accept_model_change
-                )
+                accept = context.accept_model_change
+                require_same(store.record, identity, files, store.shown, accept, loaded.folder)
             return store, identity
         except BaseException as error:
             store.close()

@@ -28,13 +28,15 @@ def emulation_for(
 ) -> Emulation | None:
     """None if the run samples from the start."""
     study, setting = loaded.study, sampling.planner.setting
-    is_asked_for = study.method.estimator == "emulator"
+    is_asked_for = study.method.estimator == "emulator" or bool(study.reuse)
     is_free = study.method.estimator == study.method.allocation == "auto"
     obstacle = _obstacle(study, setting, simulation) if is_asked_for or is_free else None
+    if study.reuse and obstacle:
+        raise loaded.error("reuse", f"works through the emulator, which {obstacle}")
     if is_asked_for and obstacle:
         raise loaded.error("method.estimator", f'"emulator" {obstacle}. Remove this key')
     is_chosen = is_asked_for
-    if is_free and not obstacle:
+    if is_free and not (obstacle or is_asked_for):
         is_chosen = _is_better(study, setting, simulation) if has_emulated is None else has_emulated
     if not is_chosen:
         if study.method.batch:
@@ -42,7 +44,7 @@ def emulation_for(
                 "method.batch", 'applies to the emulator. Add estimator = "emulator", or remove it'
             )
         return None
-    if _searches_far(study) and not _is_below_warm_up(study, setting):
+    if _searches_far(study) and not (study.reuse or _is_below_warm_up(study, setting)):
         notes.append(
             f"Sampling is used in place of the emulator, since tolerance.rarest needs "
             f"{RULE_OF_THREE / (study.tolerance.rarest or 1):,.0f} runs."

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.topology import Topology, WorkerPool
 from mlqmc_cli.model.files import file_hash
 from mlqmc_cli.model.objects import ModelObject
+from mlqmc_cli.model.offline import Offline
 from mlqmc_cli.model.provenance import is_bundled_source
 from mlqmc_cli.model.simulation import Simulation
 from mlqmc_cli.sampling.model_watch import ModelFiles
@@ -20,6 +22,7 @@ from mlqmc_cli.store.record import Json, Record
 from mlqmc_cli.study.loading import LoadedStudy
 
 START_OVER = "Start over with --fresh, which sets the old file aside, or choose another with -o."
+RUN_FILE_SUFFIXES = (".h5", ".hdf5")
 _START_OVER_IN_PYTHON = (
     "Start over with fresh=True, which sets the old file aside, or choose another output.path."
 )
@@ -37,6 +40,7 @@ _DIGITS_IN_NAME = 10
 _LISTS_BY_LEVEL = ("model.dimension", "model.config")
 # These decide which of a program's results count, so a change need not touch a stored sample.
 _ACCEPTANCE_KEYS = ("accept_exit_codes", "failure_pattern", "decimal_mark")
+_DISTRIBUTION_KEYS = ("inputs", "input_order", "correlations")
 _COMPARED_ELSEWHERE = (
     *("watched", "pools"),
     *(f"model.{key}" for key in ("sources", "corrected_inputs", *_ACCEPTANCE_KEYS)),
@@ -83,8 +87,19 @@ def identity_of(
                 "output": {"samples": output.samples, "inputs": output.inputs},
                 "pools": pools + [e for e in map(_pool_entry, topology.pools) if e not in pools],
             }
+            | _reused_files(loaded, before.get("reuse", {}))
         )
     )
+
+
+def _reused_files(loaded: LoadedStudy, before: Json) -> Json:
+    """A source may go once it is copied. But an edit to a table must not pass unnoticed."""
+    found = {}
+    for name in loaded.study.reuse:
+        path = loaded.folder / Path(name).expanduser()
+        is_table = path.suffix.lower() not in RUN_FILE_SUFFIXES and path.is_file()
+        found[name] = f"content {file_hash(path)[:16]}" if is_table else before.get(name, "listed")
+    return {"reuse": found} if found else {}
 
 
 def run_path(loaded: LoadedStudy, model: ModelObject | None) -> Path:
@@ -99,6 +114,7 @@ def run_path(loaded: LoadedStudy, model: ModelObject | None) -> Path:
         list(table["inputs"]) if isinstance(table.get("inputs"), dict) else None,  # their order
         dataclasses.asdict(loaded.point_spec(0)) | {"seed": study.seed, "padding": None},
         [study.output.samples, study.output.inputs],
+        *study.reuse,
     ]
     digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode()).hexdigest()
     return path.with_stem(f"{path.stem}-{digest[:_DIGITS_IN_NAME]}")
@@ -155,10 +171,43 @@ def changed_files(record: Record, now: Json, files: ModelFiles) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def model_differences(
+    record: Record, now: Json, files: ModelFiles, accept_model_change: bool
+) -> list[str]:
+    """All that makes the stored run's model another one. Its inputs' distributions do not."""
+    models = [record.identity["model"], now["model"]]
+    # Where a study names no solver, it states only what the solver is given.
+    names_solver = all(each.get("name") != Offline.name for each in models)
+
+    def compared(model: Json) -> Json:
+        inputs = model.get("inputs")
+        tables = inputs.items() if isinstance(inputs, dict) else ()
+        constants = {n: t["value"] for n, t in tables if isinstance(t, dict) and "value" in t}
+        keys = set(model) - set(_DISTRIBUTION_KEYS) if names_solver else ("parameters", "per_level")
+        return {"model": {key: model.get(key) for key in sorted(keys)} | {"inputs": constants}}
+
+    found = list(_differences(compared(models[0]), compared(models[1])))
+    if mixed := record.progress.get("mixed"):
+        found.append(f"it may hold samples of two models: {mixed}")
+    if names_solver and not accept_model_change:
+        found += _stricter_criteria(*models)
+        if sources := [n for n in changed_files(record, now, files) if not is_bundled_source(n)]:
+            found.append(f"the model's source changed: {', '.join(sources)}")
+    return found
+
+
 def require_same(
-    record: Record, now: Json, files: ModelFiles, path: Path, accept_model_change: bool
+    record: Record,
+    now: Json,
+    files: ModelFiles,
+    path: Path,
+    accept_model_change: bool,
+    folder: Path,
 ) -> None:
-    """Raises InputError, with every difference, unless `now` may continue the stored run."""
+    """Raises InputError, with every difference, unless `now` may continue the stored run.
+
+    `folder` is the study's.
+    """
     before, advice, accept = record.identity, START_OVER, "--accept-model-change"
     if OBJECT_SOURCE in now["model"]["sources"]:
         advice, accept = _START_OVER_IN_PYTHON, "accept_model_change=True"
@@ -194,7 +243,24 @@ def require_same(
             for pool in new
         ]
     if differences:
+        if _can_be_reused(record, now, files):
+            listed = json.dumps([Path(os.path.relpath(path, folder)).as_posix()])
+            advice = (
+                "To answer from these runs, choose another run file with -o or a new name, and "
+                f"add this line at the top of the study:\n    reuse = {listed}\n{advice}"
+            )
         raise refusal(path, differences, advice)
+
+
+def _can_be_reused(record: Record, now: Json, files: ModelFiles) -> bool:
+    """Whether the inputs' distributions or `reuse` have changed, and the model has not."""
+    before = record.identity
+    has_changed = before.get("reuse") != now.get("reuse") or any(
+        before["model"].get(key) != now["model"].get(key) for key in _DISTRIBUTION_KEYS
+    )
+    names = [set(each["model"].get("input_order", ())) for each in (before, now)]
+    is_whole = before["output"]["samples"] and record.inputs and names[0] == names[1]
+    return bool(has_changed and is_whole and not model_differences(record, now, files, False))
 
 
 def refusal(path: Path, differences: list[str], advice: str) -> InputError:

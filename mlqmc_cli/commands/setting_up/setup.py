@@ -14,6 +14,7 @@ from mlqmc_cli.commands.setting_up.usable_levels import (
     within_pools,
 )
 from mlqmc_cli.core.counts import AllowedCounts
+from mlqmc_cli.core.groups import Counts
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.execute.messages import Job
 from mlqmc_cli.methods.catalogue import METHODS
@@ -67,7 +68,8 @@ class Setup:
                 )
 
     def refuse_unaffordable_opening(self) -> None:
-        self.refuse_unaffordable(*self.planner.cost_and_runs(self.planner.start({})))
+        if not self.loaded.study.reuse:  # which can do without any new run
+            self.refuse_unaffordable(*self.planner.cost_and_runs(self.planner.start({})))
 
 
 def model_object_of(loaded: LoadedStudy) -> ModelObject | None:
@@ -112,6 +114,7 @@ def load_model(
         first_level=study.first_level,
         several_levels=has_several_levels(study),
         offline=offline,
+        reuses=bool(study.reuse),
         model_object=model_object or model_object_of(loaded),
         **vars(table) | _solver_keys(table) | {"fidelities": fidelities},
     )
@@ -214,6 +217,7 @@ def setup_for(
     step_so_far: int | None = None,
     seed: int = 0,
     has_emulated: bool | None = None,
+    reused: Counts | None = None,
 ) -> Setup:
     """The study's method, for the levels that the model and the point set allow.
 
@@ -302,6 +306,7 @@ def setup_for(
     if simulation and not factory:
         emulation = emulation_for(loaded, method, simulation, seed, has_emulated, notes)
         if emulation:
+            emulation = replace(emulation, reused=reused or {})
             method = METHODS["auto"](replace(setting, emulation=emulation))
         elif (calibration := setting.calibration) and calibration.fixed:
             label = simulation.inputs.labels(calibration.dimension)[calibration.fixed[0]]

@@ -7,7 +7,7 @@ import numpy as np
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.emulator.recipe import recipe_of
-from mlqmc_cli.methods.emulator.training import scores_of
+from mlqmc_cli.methods.emulator.training import inputs_of
 from mlqmc_cli.methods.setting import Emulation
 from mlqmc_cli.store.record import Json
 
@@ -16,9 +16,9 @@ def emulation_entries(
     emulation: Emulation, spans: Sequence[SampleRange], assessment: Assessment | None
 ) -> Json:
     """For `progress`. `spans` are the finished runs, of which the fit takes whole batches."""
-    scores = np.vstack([scores_of(span.group)[span.start : span.stop] for span in spans])
+    x = np.vstack([inputs_of(s.group, emulation.space)[s.start : s.stop] for s in spans])
     # Different scores may give the same inputs, if those are discrete.
-    _, points = np.unique(emulation.space.at(scores) + 0.0, axis=0, return_inverse=True)
+    _, points = np.unique(x + 0.0, axis=0, return_inverse=True)
     found: Json = {"training_points": points.ravel().tolist()}
     if assessment and assessment.statistics.is_emulated:
         batches = {group.design.batch for group in assessment.statistics.training if group.design}

@@ -29,6 +29,8 @@ _EXTREMES_FOR_A_TAIL, _RAREST_LIMIT = 8, 1e-8
 LEVELS_OF_EXTREMES = 2
 # Three for each input, up to so many; and within these shares of a budget, and of the cost so far.
 _MOST_EXTREMES, _EXTREMES_OF_BUDGET, _EXTREMES_OF_SPENT = 12, 0.2, 1.0
+# A reused run stands in for an extreme point if it goes this share of the way towards it.
+_NEARLY_EXTREME = 0.75
 
 
 class NextBatch:
@@ -88,7 +90,7 @@ class NextBatch:
         statistics, emulation = self._assessment.statistics, self._assessment.setting.emulation
         assert emulation is not None
         depth = min(LEVELS_OF_EXTREMES, len(self._costs))
-        cost, spent = self._costs[:depth].sum(), statistics.spent
+        cost, spent = self._costs[:depth].sum(), statistics.worth
         chances = self._assessment.far_chances.values()
         count = min(
             max(3 * self._space.dimension, _EXTREMES_FOR_A_TAIL * bool(chances)),
@@ -98,7 +100,9 @@ class NextBatch:
             _EXTREMES_OF_BUDGET * emulation.most_runs / depth,
         )
         limit = -float(ndtri(max(min(chances, default=0.5), _RAREST_LIMIT)))
-        return points.extreme_points(self._space, self._seed, int(count), limit)
+        extremes = points.extreme_points(self._space, self._seed, int(count), limit)
+        reach = (extremes @ self._training.reused_scores.T).max(axis=1, initial=0)
+        return np.asarray(extremes[reach < _NEARLY_EXTREME * (extremes**2).sum(axis=1)])
 
     @cached_property
     def _probes(self) -> Floats:
@@ -157,9 +161,10 @@ class NextBatch:
                 (Training.CHOSEN, ordinary),
                 (Training.EXTREME, self._without(new, ordinary)),
             ):
-                found |= training_group(setting, level, scores, self.number, serves)
+                x = self._training.exact_inputs(scores)
+                found |= training_group(setting, level, scores, self.number, serves, x)
             solved = runs.levels[level].solved.points if level in runs.levels else earlier
-            offered = np.vstack([self._training.scores_at(solved), new])
+            offered = np.vstack([self._training.scores_at(self._training.possible(solved)), new])
         return found
 
     def _fresh(self, count: int) -> Floats:

@@ -44,6 +44,9 @@ _LARGE_JUMP = 0.3
 _REGION_THAT_MATTERS = 0.1
 # An output takes a few separate values if this share of its runs repeat an earlier one exactly.
 _REPEATED = 0.4
+# n random runs leave 2 / (n + 1) of an input beyond their range. If reused runs leave so much more,
+# the emulator extrapolates where none of them could test it.
+_MOST_BEYOND_RUNS = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +132,19 @@ class EmulatorAssessment(Assessment):
             for ladder, name in self.source_ladders.items()
             if max(term.largest_jump for term in ladder.terms) > _LARGE_JUMP * ladder.terms[0].scale
         ]
+
+    @cached_property
+    def beyond_reused_runs(self) -> tuple[str, float] | None:
+        """An input with too large a share of its distribution outside the runs' range, if any."""
+        if not len(self.training.reused_scores):
+            return None
+        emulator, space = self.emulator, self.emulator.space
+        tried, x = emulator.runs.x[emulator.terms[0][0].points], space.at(emulator.cloud.scores)
+        shares = emulator.cloud.weights @ ((x < tried.min(axis=0)) | (x > tried.max(axis=0)))
+        worst = int(np.argmax(shares))
+        if shares[worst] <= _MOST_BEYOND_RUNS + 2 / (len(tried) + 1):
+            return None
+        return space.inputs.labels(space.dimension)[worst], float(shares[worst])
 
     @property
     def has_too_wide_a_tail(self) -> bool:

@@ -83,12 +83,19 @@ def _words(assessment: EmulatorAssessment, checks: list[Check]) -> str:
     levels, setting = assessment.emulator.levels, assessment.setting
     runs = sum(len(assessment.emulator.runs.levels[level].solved) for level in levels)
     words = f"The estimate comes from an emulator that is fitted to {counted(runs, 'run')}"
+    groups = assessment.training.groups
+    if reused := sum(
+        int((~np.isnan(values[:, 0])).sum())
+        for group, values in groups.items()
+        if group.is_reused and group.level in levels
+    ):
+        words += f" ({'all' if reused == runs else reused} reused)"
     if not setting.exact_levels and len(levels) > 1:
         words += f", and extrapolated beyond level {levels[-1]}"
     words += "."
     if dropped := [level for level in assessment.emulator.runs.levels if level < levels[0]]:
         words += f" It leaves out level{'s' * (len(dropped) > 1)} {', '.join(map(str, dropped))}"
-        words += ", which did harm."
+        words += ", which did harm" + (" or lacked the finer runs' points." if reused else ".")
     misses = [
         abs(actual - predicted) <= 2 * std
         for each in checks
@@ -97,8 +104,9 @@ def _words(assessment: EmulatorAssessment, checks: list[Check]) -> str:
         )[len(each["actual"]) - each["last_batch"] :]
     ]
     if misses:
+        when = "while they were held out" if reused else "before they were run"
         words += (
-            f" Of {counted(len(misses), 'value')} that it predicted before they were run, "
+            f" Of {counted(len(misses), 'value')} that it predicted {when}, "
             f"{sum(misses)} fell within two standard deviations; the error counts the misses."
         )
     if extremes := len(assessment.training.extremes):
@@ -116,6 +124,12 @@ def _warnings(assessment: EmulatorAssessment) -> Iterator[str]:
         return
     if assessment.training.batches == 1:
         yield "The runs were too few to test the emulator on a second batch, so its error is rough."
+    if beyond := assessment.beyond_reused_runs:
+        yield (
+            f"{number(100 * beyond[1], 2)}% of the distribution of {beyond[0]} lies beyond the "
+            "runs. The error is wider for that, but it takes the model to go on there as it does "
+            "within them. Allow new runs with budget.runs to test that."
+        )
     first = assessment.training.scores_at(emulator.runs.levels[emulator.levels[0]].points)
     listed = [each for each in emulator.space.inputs.listed_values if each.chance]
     if missed := [each.chance for each in listed if not has_value(first, each).any()]:

@@ -43,9 +43,11 @@ class EmulatorEstimator(Estimator):
         from scipy.special import ndtr
 
         assert self.setting.emulation is not None
-        if not statistics.training or not statistics.is_ladder:
+        # Runs at reused points may say nothing of these inputs.
+        own = {g: v for g, v in statistics.training.items() if g.design and not g.design.inputs}
+        if not own or not statistics.is_ladder:
             return
-        training = TrainingSet(statistics.training, self.setting.emulation.space)
+        training = TrainingSet(own, self.setting.emulation.space)
         for level in statistics.levels:
             if not set(level.group) <= set(training.runs.levels):
                 continue

@@ -8,12 +8,10 @@ from mlqmc_cli.methods.emulator import points
 from mlqmc_cli.methods.emulator.allocation import nested
 from mlqmc_cli.methods.emulator.estimator import FEWEST_FOR_AN_ERROR
 from mlqmc_cli.methods.emulator.training import training_group
-from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.setting import ASSUMED_GROWTH, Setting
 
 # The share of a budget that the first batch may take. The rest goes where it shows the need.
 _SHARE_OF_BUDGET = 0.55
-# A level is taken to cost so many times the one before, until it has been timed.
-ASSUMED_GROWTH = 4.0
 # Below a given finest level, one is used only if the next costs so many times as much.
 _CHEAPER, _MOST_LEVELS = 1.8, 4
 # A fine level begins with so many runs, or with one more if it costs at most so many of the first.

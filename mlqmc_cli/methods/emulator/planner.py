@@ -10,10 +10,11 @@ from mlqmc_cli.core.counts import points_in
 from mlqmc_cli.core.groups import Counts, Group, Role
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.methods.assessment import Assessment
-from mlqmc_cli.methods.emulator.estimator import EmulatorAssessment
+from mlqmc_cli.methods.emulator.estimator import FEWEST_FOR_AN_ERROR, EmulatorAssessment
 from mlqmc_cli.methods.emulator.explanation import why_it_cannot_serve
 from mlqmc_cli.methods.emulator.opening import opening
 from mlqmc_cli.methods.emulator.plans import Plan, Plans
+from mlqmc_cli.methods.emulator.reused import completion
 from mlqmc_cli.methods.growth import growing_corrections, stay_flat
 from mlqmc_cli.methods.planner import CONVERGED, Decision, Forecast, Planner, near_zero, unconverged
 from mlqmc_cli.methods.setting import Setting
@@ -36,7 +37,22 @@ class EmulatorPlanner(Planner):
         self._emulation, self._sampling = setting.emulation, sampling
 
     def start(self, stored: Mapping[int, float]) -> Counts:
-        return self.opening(self.setting)
+        """Reused runs take the place of the first batch, unless they are too few for an error."""
+        if not (reused := self._emulation.reused):
+            return self.opening(self.setting)
+        further = completion(self.setting, reused)
+        first = min(group.level for group in reused | further)
+        points = sum(n for group, n in (reused | further).items() if group.level == first)
+        if (
+            points * self.setting.replications
+            < self._emulation.space.dimension + FEWEST_FOR_AN_ERROR
+        ):
+            further |= self.opening(self.setting)
+        return reused | further if self._is_affordable(further) else dict(reused)
+
+    def _is_affordable(self, counts: Counts) -> bool:
+        cost, runs = self.cost_and_runs(counts)
+        return cost <= self._emulation.most_cost and runs <= self._emulation.most_runs
 
     def opening(self, setting: Setting) -> Counts:
         return opening(setting)
@@ -48,17 +64,16 @@ class EmulatorPlanner(Planner):
             return self._sampling.resume(stored) | training
         setting = self.setting
         training = {g: n for g, n in training.items() if g.level in setting.ladder}
-        if not training:
-            return self.opening(setting)
+        if all(group.is_reused for group in training):
+            return self.start({})
         whole = {g: points_in(g.design.size, setting.replications) for g in training if g.design}
-        emulation, (cost, runs) = self._emulation, self.cost_and_runs(whole)
-        if cost <= emulation.most_cost and runs <= emulation.most_runs:
+        if self._is_affordable(whole):
             return whole
         done = {group: n for group, n in training.items() if n}
         if all(training[g] == n for g, n in whole.items() if g.design and not g.design.batch):
             return done
         # A part of the first batch may lack whole levels, so it is chosen anew for what is left.
-        cost, runs = self.cost_and_runs(done)
+        emulation, (cost, runs) = self._emulation, self.cost_and_runs(done)
         left = replace(
             emulation, most_cost=emulation.most_cost - cost, most_runs=emulation.most_runs - runs
         )
@@ -75,7 +90,13 @@ class EmulatorPlanner(Planner):
             return self._sampling.decide(assessment)
         plans = Plans(assessment)
         if self.setting.exact_levels and plans.levels[-1] < self.setting.last:
-            return self._round(plans, plans.up_to_target(), "reaching the finest level")
+            if not plans.is_affordable(plan := plans.up_to_target()):
+                return unconverged(
+                    f"The study aims at level {self.setting.last}, but the runs end at level "
+                    f"{plans.levels[-1]} and the budget allows no more. Raise [budget], or lower "
+                    "levels.finest."
+                )
+            return self._round(plans, plan, "reaching the finest level")
         if self.goal.has_tolerance:
             return self._towards_tolerance(plans)
         return self._spend(plans)

@@ -13,7 +13,7 @@ from mlqmc_cli.methods.emulator import opening
 from mlqmc_cli.methods.emulator.allocation import Limits, Outlook, nested
 from mlqmc_cli.methods.emulator.batch import NextBatch
 from mlqmc_cli.methods.emulator.estimator import EmulatorAssessment
-from mlqmc_cli.methods.setting import Setting
+from mlqmc_cli.methods.setting import ASSUMED_GROWTH, Setting
 from mlqmc_cli.statistics.goal import ratio
 from mlqmc_cli.statistics.levels import RunStatistics
 
@@ -79,7 +79,7 @@ class Plans:
         if setting.cost or level in timed:
             return timed.get(level) or opening.run_cost(setting, level)
         *others, last = sorted(timed)
-        growth = opening.ASSUMED_GROWTH ** (1 / setting.step)
+        growth = ASSUMED_GROWTH ** (1 / setting.step)
         if others:
             growth = max(timed[last] / timed[others[-1]], 1.5) ** (1 / (last - others[-1]))
         return float(timed[last] * growth ** (level - last))
@@ -90,7 +90,7 @@ class Plans:
     @property
     def is_tested(self) -> bool:
         """Whether a batch has been predicted, and no test is due that the budget could pay for."""
-        is_due = self.batch.test_counts().any()
+        is_due = self.batch.test_counts().any() or self.assessment.beyond_reused_runs
         return self.assessment.emulator.blocks[0].ladders[0].terms[0].is_tested and not is_due
 
     @property
@@ -240,7 +240,7 @@ class Plans:
     def closer_look(self) -> Plan:
         """More runs where the error is, before a forecast that it stays too large is believed."""
         *_, (levels, outlook, _) = itertools.islice(self._outlooks(), self._lacking_levels + 1)
-        most_cost = float(outlook.cost(outlook.fewest)) + self._statistics.spent
+        most_cost = float(outlook.cost(outlook.fewest)) + self._statistics.worth
         limits = Limits(most_cost, (outlook.fewest - outlook.have).sum() + self.have[0])
         *_, counts = outlook.steps(_total, outlook.costs, self._most_in_a_round(outlook), limits)
         counts = np.r_[max(counts[0], math.ceil(_CLOSER_LOOK * self.have[0])), counts[1:]]
@@ -260,7 +260,7 @@ class Plans:
     def stage(self, plan: Plan) -> Plan:
         """The part of a plan that one round takes: as much as its forecast can be trusted for."""
         outlooks = list(itertools.islice(self._outlooks(), len(plan.levels) - len(self.levels) + 1))
-        budget = _CHEAP_LEVELS * self._statistics.spent
+        budget = _CHEAP_LEVELS * self._statistics.worth
         ahead = len(outlooks) - 1
         while ahead > max(self._lacking_levels, 1) and (
             outlooks[ahead][1].cost(outlooks[ahead][1].fewest) > budget
@@ -330,7 +330,7 @@ class Plans:
         limits = self.limits
         if limits.runs == math.inf:
             return outlook.costs
-        usual_cost = self._statistics.spent / self.have.sum()
+        usual_cost = self._statistics.worth / self.have.sum()
         if limits.cost < math.inf:
             usual_cost = max(limits.cost, 1e-300) / max(limits.runs, 1)
         return np.asarray(1 + outlook.costs / usual_cost)

@@ -15,6 +15,7 @@ from mlqmc_cli.errors import MlqmcError
 from mlqmc_cli.methods.extrapolation import extrapolation
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.emulator.emulator import Emulator
+from mlqmc_cli.statistics.emulator.inverse import are_possible
 from mlqmc_cli.statistics.emulator.runs import Batch, Runs
 from mlqmc_cli.statistics.emulator.space import InputSpace
 
@@ -25,18 +26,36 @@ _FAILURES_TO_DROP = 2
 
 
 def training_group(
-    setting: Setting, level: int, scores: Floats, batch: int, serves: Training = Training.CHOSEN
+    setting: Setting,
+    level: int,
+    scores: Floats,
+    batch: int,
+    serves: Training = Training.CHOSEN,
+    x: Floats | None = None,
 ) -> Counts:
     """The runs on one level at these points. Empty if there are none."""
-    table = tuple(tuple(enumerate(row)) for row in scores.tolist())
-    design = Design(key_of("emulator"), serves, table=table, batch=batch)
     count = points_in(len(scores), setting.replications)
-    return {Group.of(level).designed(design): count} if count else {}
+    return {designed_group(level, scores, batch, serves, x): count} if count else {}
+
+
+def designed_group(
+    level: int, scores: Floats, batch: int, serves: Training, x: Floats | None
+) -> Group:
+    """`x` are the points' inputs, where the scores do not give them to the last bit."""
+    table = tuple(tuple(enumerate(row)) for row in scores.tolist())
+    inputs = () if x is None else tuple(map(tuple, x.tolist()))
+    design = Design(key_of("emulator"), serves, table=table, batch=batch, inputs=inputs)
+    return Group.of(level).designed(design)
 
 
 def scores_of(group: Group) -> Floats:
     assert group.design is not None
     return np.array(group.design.table)[..., 1]
+
+
+def inputs_of(group: Group, space: InputSpace) -> Floats:
+    assert group.design is not None
+    return np.array(group.design.inputs) if group.design.inputs else space.at(scores_of(group))
 
 
 @dataclass(frozen=True)
@@ -48,7 +67,34 @@ class TrainingSet:
     def _x(self) -> dict[bytes, Floats]:
         """By the point's scores, so that it has the very same inputs on every level."""
         scores = np.unique(np.vstack(list(map(scores_of, self.groups))), axis=0)
-        return dict(zip(map(np.ndarray.tobytes, scores), self.space.at(scores), strict=True))
+        drawn = dict(zip(map(np.ndarray.tobytes, scores), self.space.at(scores), strict=True))
+        return drawn | self._reused
+
+    @cached_property
+    def _reused(self) -> dict[bytes, Floats]:
+        return {
+            scores.tobytes(): x
+            for group in self.groups
+            if group.is_reused
+            for scores, x in zip(scores_of(group), inputs_of(group, self.space), strict=True)
+        }
+
+    @cached_property
+    def reused_scores(self) -> Floats:
+        return np.reshape(list(map(np.frombuffer, self._reused)), (-1, self.space.dimension))
+
+    def exact_inputs(self, scores: Floats) -> Floats | None:
+        """For a new group at these points. None unless one is reused, and must be met exactly."""
+        if not any(row.tobytes() in self._reused for row in scores):
+            return None
+        pairs = zip(scores, self.space.at(scores), strict=True)
+        return np.array([self._x.get(row.tobytes(), x) for row, x in pairs])
+
+    def possible(self, points: Ints) -> Ints:
+        """Those that the study's inputs can take. A reused one may lie outside their support."""
+        if not (self._reused and len(points)):
+            return points
+        return points[are_possible(self.space, self.scores_at(points), self.runs.x[points])]
 
     def _x_of(self, group: Group) -> Floats:
         scores = scores_of(group)[: len(self.groups[group])]
@@ -87,6 +133,8 @@ def levels_in_use(runs: Runs, setting: Setting, layout: Layout) -> list[int]:
     for position in reversed(range(len(levels) - 1)):
         coarse, fine = levels[position : position + 2]
         was_left = not np.isin(runs.levels[fine].points, runs.levels[coarse].points).any()
+        # Reused runs may lack a level, and a limit cannot be extrapolated across the gap.
+        was_left |= not setting.exact_levels and fine - coarse > setting.step
         may_drop = setting.emulation.may_drop and len(setting.finer_than(coarse)) >= fewest
         if was_left or (may_drop and _does_harm(runs, coarse, fine, layout, are_meshes)):
             levels = levels[position + 1 :]

@@ -46,7 +46,7 @@ class Telling:
     @property
     def has_one_level(self) -> bool:
         """Further levels would only repeat the first, and the study has not asked for them."""
-        return not self._is_told and self._spec.several_levels is None and not self._spec.offline
+        return not self._is_told and self._spec.may_have_one_level
 
     def warnings(self, several_levels: bool) -> Iterator[str]:
         if self._mention and self._spec.several_levels is False:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
+from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.points.inputs.distribution import INSIDE, Marginal
 from mlqmc_cli.points.inputs.listed import ListedValue
 from mlqmc_cli.points.spec import PointStream
@@ -50,6 +51,12 @@ class Inputs(ABC):
     @abstractmethod
     def draw(self, stream: PointStream, start: int, stop: int) -> Floats:
         """A row for each sample, and a column for each of the stream's coordinates."""
+
+    def of_samples(self, stream: PointStream, span: SampleRange) -> Floats:
+        """`draw`, unless the samples' design gives the inputs themselves."""
+        if (design := span.group.design) and design.inputs:
+            return np.array(design.inputs[span.start : span.stop], float)
+        return self.draw(stream, span.start, span.stop)
 
     @property
     @abstractmethod

@@ -105,4 +105,4 @@ class RecordedInputs:
         """The x of these samples."""
         if (group := span.group.fine_alone) not in self._streams:
             self._streams[group] = stream_of(self.points, group, self.dimension(span.resolution))
-        return self.inputs.draw(self._streams[group], span.start, span.stop)
+        return self.inputs.of_samples(self._streams[group], span)

@@ -1,0 +1,1 @@
+"""The study's `reuse`: finished evaluations from run files and tables."""
