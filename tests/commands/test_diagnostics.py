@@ -211,6 +211,7 @@ def test_a_model_can_be_fixed_and_checked_again():
         assert bool(report["findings"]) == (model != "Geometric")
 
 
+@pytest.mark.slow
 def test_verify_measures_the_error_in_parallel_and_is_stored():
     write_study(**study("Geometric", "iid", seed=1, tolerance={"rmse": 0.05}))
     report = mlqmc_json("verify", "study.toml", "--runs", 60, "-j", 2, env=WITH_MODELS)

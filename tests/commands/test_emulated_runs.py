@@ -215,6 +215,7 @@ def test_failed_runs_follow_the_policy_and_can_be_replayed(monkeypatch):
     assert_emulated_and_right(summary_of("retry.toml"), 1.16 * TRUTH)
 
 
+@pytest.mark.slow
 def test_a_plan_a_check_and_a_verification_leave_runs_that_the_study_goes_on_from(costly_samples):
     loaded = load_study(study(tolerance={"rmse": 0.01}))
     plan = plan_study(loaded, Context()).summary()

@@ -93,6 +93,7 @@ def test_a_size_that_no_rule_has_is_refused():
         mlqmc_cli.run(study({"kind": "ipl"}, method=fixed(100)))
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("sampler", [{"kind": "ipl"}, {"kind": "sobol", "interlacing": 2}])
 def test_a_tolerance_is_kept_over_seeds(sampler):
     ends = steps(study(sampler, tolerance={"rmse": 3e-7}), range(16))

@@ -11,6 +11,7 @@ SEEDS = 5
 PLAIN = {"method": {"estimator": "plain"}}
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("sampler", ["sobol", "lattice", "iid"])
 @pytest.mark.parametrize("bound", [False, True])
 def test_the_tolerance_is_kept(sampler, bound):
@@ -19,6 +20,7 @@ def test_the_tolerance_is_kept(sampler, bound):
     assert_kept(results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("part", "sampler"), [*enumerate(["sobol", "lattice", "iid", "sobol"])])
 def test_the_default_estimator_keeps_it(part, sampler):
     problems = [each for name, each in BY_NAME.items() if name != "unstable levels"]
@@ -38,6 +40,7 @@ def test_the_asian_option_is_cheap():
     assert measure(BY_NAME["asian"].row(tight=True), range(3)).cost <= 1.4e6
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("companions", [1, 24])
 def test_a_slowly_converging_output_is_not_judged_by_smooth_ones_beside_it(companions):
     measured = measure(accompanied("survival", "iid", companions, **PLAIN), range(16))

@@ -98,6 +98,7 @@ def test_levels_that_were_set_once_do_not_stick(once, comes_first):
         assert again["worst"]["estimate"] == pytest.approx(alone["worst"]["estimate"], rel=1e-9)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("failures", "code", "words"),
     [

@@ -74,6 +74,7 @@ def test_the_default_stops_at_the_sample_and_keeps_the_rest(fault, model, monkey
     assert_same_result(summary_of(study), undisturbed(**TABLES))
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("ranks", [None, 2])
 @pytest.mark.parametrize("fault", ["exception", "crash"])
 def test_the_program_names_the_sample_and_how_to_replay_it(fault, ranks, monkeypatch):
@@ -99,6 +100,7 @@ def test_a_hanging_sample_is_ended_with_all_that_it_started(ranks, monkeypatch):
     assert_nothing_left_running()
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("fault", "samples"),
     [("exception", True), ("nan", True), ("nan", False), ("shape", True), ("crash", True)],

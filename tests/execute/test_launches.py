@@ -31,6 +31,7 @@ pytestmark = pytest.mark.usefixtures("folder")
 NO_MPI = {"MPI4PY_LIBMPI": "/nonexistent/libmpi.so"}
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize(
     ("options", "ranks", "workers"),
     [
@@ -55,6 +56,7 @@ def test_one_seed_gives_one_result(options, ranks, workers, monkeypatch):
             assert len(set(file["timings"]["worker"])) >= workers
 
 
+@pytest.mark.slow
 def test_more_ranks_than_samples_and_arrays_larger_than_a_message():
     write_model("def f(level, x): return x[:, ::100]")
     model = {"entry": "model.py:f", "dimension": PIECE_BYTES // 8 + 1000}
@@ -64,6 +66,7 @@ def test_more_ranks_than_samples_and_arrays_larger_than_a_message():
         np.testing.assert_array_equal(file["levels/0/q/fine"], file["inputs/0"][()][..., ::100])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_rank_passes_its_childs_samples_on_without_loading_numpy():
     write_model(
@@ -82,6 +85,7 @@ def test_a_rank_passes_its_childs_samples_on_without_loading_numpy():
     assert (~on_rank_0).sum() > 4 and (loaded[batches["start"]] == on_rank_0).all()
 
 
+@pytest.mark.slow
 def test_a_script_with_its_own_model_gets_the_result_on_every_rank():
     toy_study()
     Path("script.py").write_text(
@@ -137,6 +141,7 @@ def test_without_an_mpi_library_only_mpiexec_fails():
     assert "no MPI library" in mlqmc_json("doctor", env=environment)["mpi"]["verdict"]
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("rank", ["0", "1"])
 def test_an_import_error_on_one_rank_ends_the_job_with_one_message(rank, monkeypatch):
     monkeypatch.setenv("TOY_BROKEN_RANK", rank)
@@ -152,6 +157,7 @@ def test_a_bad_study_is_reported_once_under_mpiexec():
     assert_nothing_left_running()
 
 
+@pytest.mark.slow
 def test_ranks_compile_at_once_where_neither_installation_nor_home_can_be_written(folder):
     """Files in the places of the cache folders stop even root from writing there."""
     shutil.copytree(ROOT / "mlqmc_cli", "site/mlqmc_cli", ignore=shutil.ignore_patterns("__pyc*"))

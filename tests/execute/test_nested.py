@@ -47,6 +47,7 @@ def nested(cores, name="study.toml", **tables):
     return write_study(name, seed=1, model=model, resources=resources, **tables)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("strategy", "ranks"), [("dynamic", 4), ("full", 7)])
 def test_the_bundled_example_gives_the_serial_result(strategy, ranks):
     study = ROOT / "studies/nested.toml"
@@ -60,6 +61,7 @@ def test_the_bundled_example_gives_the_serial_result(strategy, ranks):
     assert list(timings["cores"]) == list(2 ** timings["level"])
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(
     "resources", [{}, {"strategy": "full", "workers_per_level": [1, 1]}], ids=["dynamic", "full"]
 )
@@ -91,6 +93,7 @@ def test_a_failure_on_every_rank_follows_the_policy(monkeypatch):
         assert file["inputs/1"][..., 0][kept].max() <= 0.9
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(
     ("fault", "failures", "says"),
     [
@@ -107,6 +110,7 @@ def test_a_stuck_group_ends_the_job_and_the_run_continues_later(fault, failures,
     assert mlqmc_json("run", nested([1, 2]))["status"] == "complete"
 
 
+@pytest.mark.slow
 def test_a_signal_ends_a_group_that_is_deep_in_a_sample(monkeypatch):
     monkeypatch.setenv("FAULT", "hang")
     with started("run", nested([1, 2]), ranks=2) as process:

@@ -141,6 +141,7 @@ def test_the_makespan_is_that_of_dealing_samples_one_by_one(seed):
     assert makespan(list(samples), seconds, seed + 1, [1] * 4) == pytest.approx(free.max())
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("ranks", [None, 3])
 def test_each_worker_has_its_pools_parameters_and_environment_before_the_model_loads(ranks):
     write_model("""
@@ -165,6 +166,7 @@ def test_each_worker_has_its_pools_parameters_and_environment_before_the_model_l
     assert sum("disagree on the same input" in warning for warning in summary["warnings"]) == 1
 
 
+@pytest.mark.slow
 def test_the_flow_cells_two_solvers_are_timed_on_each_level_agree_and_share_a_run():
     study = ROOT / "studies/two-pools.toml"
     settings = [
@@ -220,6 +222,7 @@ def test_a_failure_names_its_pool_and_is_replayed_as_there():
     assert "the mesh is tangled" in mlqmc(*replay.split(), expect=1).stderr
 
 
+@pytest.mark.slow
 def test_verify_keeps_a_barred_pool_from_its_runs():
     write_model("""
         def f(level, x, finest=1):

@@ -114,6 +114,7 @@ def test_an_abort_leaves_its_exit_code_in_a_file(monkeypatch):
     assert Path("code").read_text() == "1\n"
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("trap", ["", "trap 'echo 1e9; exit 0' USR1;"], ids=["dies", "stops early"])
 def test_a_signal_to_every_process_costs_no_sample_and_spoils_none(trap):
     here = Path.cwd()

@@ -125,6 +125,7 @@ def test_it_gives_up_where_the_plain_sum_does(parameters, tolerance, reason):
     assert step.decision.status == "unconverged" and reason in step.decision.reason
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_on_any_workers_and_explains_itself(folder):
     summary = mlqmc_json("run", write_study(**solver("Bracket", loosened=5)))
     for options, ranks in ((("-j", 2), None), ((), 3)):

@@ -94,6 +94,7 @@ def achieved(study, truth, runs, estimator="plain"):
     return np.sqrt(np.mean([(end.assessment.estimate[-1] - truth) ** 2 for end in ends]))
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize(
     ("case", "kind"), [*((case, "sobol") for case in CASES), ("weighted_mean", "iid")]
 )
@@ -103,6 +104,7 @@ def test_the_tolerance_is_kept_over_seeds(case, kind):
     assert achieved(study(model, table, rmse, kind), truth, 24) < 1.3 * rmse
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("case", CASES)
 def test_the_default_estimator_keeps_it_too(case):
     model, table, truth, rmse = CASES[case]

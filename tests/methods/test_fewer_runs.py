@@ -52,6 +52,7 @@ def test_a_gentle_decay_is_not_called_flat_on_a_handful_of_samples():
         assert abs(step.assessment.estimate[0] - solvers.Gentle.exact) < 0.01
 
 
+@pytest.mark.slow
 def test_skipped_levels_are_stored_reported_and_repeated(folder):
     summary = mlqmc_json("run", write_study(**solver("Slight")))
     assert summary["estimator"]["step"] == 4 and "spans up to 4" in summary["estimator"]["words"]
@@ -154,6 +155,7 @@ PROPORTIONAL = """
 """
 
 
+@pytest.mark.slow
 def test_weights_take_out_an_error_that_is_proportional_to_the_output(folder):
     write_model(PROPORTIONAL)
     study = {"model": {"entry": "model.py:Model"}, "tolerance": {"rmse": 0.004}}
@@ -173,6 +175,7 @@ def test_weights_take_out_an_error_that_is_proportional_to_the_output(folder):
 # The dearest level
 
 
+@pytest.mark.slow
 def test_a_predicted_level_takes_four_samples_and_can_grow(folder):
     summary = mlqmc_json("run", write_study(**solver("Bracket", levels={"finest": 4})))
     last, output = summary["levels"][-1], summary["outputs"]["q"]
@@ -220,6 +223,7 @@ def test_a_jump_is_found_without_being_asked_for():
     assert max(abs(s.assessment.estimate[0] - solvers.Snap.exact) for s in runs) < 0.01
 
 
+@pytest.mark.slow
 def test_extreme_inputs_are_the_furthest_of_many_and_are_charged(folder):
     study = solver("Bracket", 0.002, output={"inputs": True})
     summary = mlqmc_json("run", write_study(**study))
@@ -234,6 +238,7 @@ def test_extreme_inputs_are_the_furthest_of_many_and_are_charged(folder):
     assert_same_result(mlqmc_json("run", "study.toml", "-j", 2, "--fresh"), summary)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("failure", ["raise ValueError('no convergence')", "os._exit(3)"])
 def test_a_failure_at_an_extreme_input_is_a_warning(folder, failure):
     write_model(f"""
@@ -315,6 +320,7 @@ def blowing_up(**parameters):
     return write_study(seed=1, model=model, tolerance={"rmse": 3e-4})
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("value", "beyond"), [(1e30, 3.3), (1e200, 3.3), (1e3, 1.5), (1e30, 1.5)])
 def test_a_level_that_blows_up_is_dropped_however_far(folder, value, beyond):
     summary = mlqmc_json("run", blowing_up(value=value, beyond=beyond))

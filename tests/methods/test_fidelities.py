@@ -75,6 +75,7 @@ def test_the_optimum_is_that_of_a_general_optimiser():
     )
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("estimator", "kind"), [("blue", "iid"), ("blue", "sobol"), ("mfmc", "iid")]
 )

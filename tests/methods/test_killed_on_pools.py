@@ -33,6 +33,7 @@ STUDIES = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_killed_run_continues_on_pools(folder, name):
     tables, output, exact = STUDIES[name]

@@ -50,6 +50,7 @@ def study(estimator="auto", tolerance=1e-3, model=None, **tables):
     }
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("kind", "tolerance"), [("sobol", 1e-2), ("iid", 3e-2)])
 def test_the_tolerance_is_kept(kind, tolerance):
     runs = steps(study("multi-index", tolerance, sampler={"kind": kind}), range(8))
@@ -86,6 +87,7 @@ def test_an_axis_that_does_not_converge_is_named():
     assert step.decision.status == "unconverged" and "do not decay" in step.decision.reason
 
 
+@pytest.mark.slow
 def test_a_program_gets_each_axis_and_the_run_resumes_and_reports(folder):
     (folder / "solver.awk").write_text("BEGIN { print x * (1 + h) * (1 + 4 ^ -j) }")
     command = ["awk", "-v", "x={x[0]}", "-v", "h={h}", "-v", "j={level[1]}", "-f", "solver.awk"]

@@ -71,6 +71,7 @@ def launch(ranks, **environment):
     )
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_it_runs_resumes_and_reports(ranks, folder):
     expected = run_from_python(study(name="serial"), method=richardson).summary()

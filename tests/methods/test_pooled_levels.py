@@ -62,6 +62,7 @@ def test_slight_refinement_keeps_the_tolerance_on_every_level(source, exact):
         assert (abs(step.assessment.estimate - exact) < 2 * step.assessment.error).all()
 
 
+@pytest.mark.slow
 def test_pooled_levels_are_planned_stored_and_continued():
     write_study(**study(COUPLED + COSTS["cost"], 0.03))
     mlqmc("plan", "study.toml")

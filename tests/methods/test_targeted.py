@@ -183,6 +183,7 @@ def test_a_rare_value_in_the_middle_of_a_list_is_found():
     assert summary["total_cost"] < 5000
 
 
+@pytest.mark.slow
 def test_a_rare_event_repeats_on_any_workers_resumes_and_reports(folder):
     (expected,) = steps(beam(), [2])
     write_study(**beam())

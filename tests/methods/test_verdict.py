@@ -36,6 +36,7 @@ def test_a_broken_coupling_is_never_converged(method):
     assert step.decision.status == "unconverged" and "Broken coupling" in step.decision.reason
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("estimator", ["auto", "plain"])
 @pytest.mark.parametrize("sampler", ["sobol", "iid"])
 def test_a_shift_far_below_the_spread_is_found_in_an_ordinary_run(estimator, sampler):

@@ -44,6 +44,7 @@ def run_script(method, workers, guard="if __name__ == '__main__':"):
     )
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("method", "workers"), [("fork", 2), ("forkserver", 2), ("spawn", None)])
 def test_a_scripts_model_may_start_processes(method, workers):
     done = run_script(method, workers)
@@ -56,6 +57,7 @@ def test_a_script_that_would_run_again_in_each_child_is_told_the_fix():
     assert done.returncode == 1 and 'under `if __name__ == "__main__":`' in done.stderr
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("name", "method"),
     [("queue.py", "spawn"), ("numpy.py", "forkserver"), ("beam v1.2.py", "spawn")],

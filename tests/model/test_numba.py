@@ -27,6 +27,7 @@ def printed_by(script, env=os.environ):
     return subprocess.check_output([sys.executable, "script.py"], text=True, env=env).split()
 
 
+@pytest.mark.thinned(3)
 @several_cores
 @pytest.mark.parametrize(
     ("variables", "first_line", "threads"),

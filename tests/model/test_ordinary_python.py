@@ -160,6 +160,7 @@ def test_a_model_may_change_the_working_directory(when, workers, folder):
     assert Path.cwd() == folder and list(Path().rglob("*.h5*")) == [Path("runs/study.h5")]
 
 
+@pytest.mark.slow
 def test_a_model_that_takes_comm_may_set_signal_handlers():
     body = "def f(level, x, comm):\n    signal.signal(signal.SIGALRM, signal.SIG_IGN)\n    return x"
     assert mlqmc_json("run", study(f"import signal\n{body}"), ranks=2)["status"] == "complete"

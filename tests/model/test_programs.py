@@ -106,6 +106,7 @@ def test_no_program_outlives_its_run(number):
         assert_nothing_left_running()
 
 
+@pytest.mark.slow
 def test_under_mpiexec_the_program_may_call_mpiexec_on_the_cores_held_for_it():
     code = "from mpi4py.MPI import COMM_WORLD as world; world.rank or print(world.size)"
     script = f"env | grep -q PMI_ && exit 9; mpiexec -n $1 {sys.executable} -c '{code}'"
@@ -165,6 +166,7 @@ def test_other_braces_are_left_alone():
     assert fill(text + " {level}", {"level": 3}) == text + " 3"
 
 
+@pytest.mark.slow
 def test_the_bundled_example_meets_its_closed_form():
     mlqmc("init", "external")
     assert len(list(Path().iterdir())) == 3

@@ -30,6 +30,7 @@ def estimates(summary):
     return {name: each["estimate"] for name, each in summary["outputs"].items()}
 
 
+@pytest.mark.slow
 def test_setup_runs_once_a_level_for_all_workers_and_launches_and_is_not_timed():
     Path("part.geo.template").write_text("{h}")
     model = {
@@ -49,6 +50,7 @@ def test_setup_runs_once_a_level_for_all_workers_and_launches_and_is_not_timed()
     assert len(Path("log").read_text().split()) == 3
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     "script",
     [
@@ -231,6 +233,7 @@ def test_the_openfoam_example_is_written_with_its_case_folder():
     assert names[0] == names[1] and Path("system/controlDict") in names[1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 def test_the_ngspice_example_meets_the_closed_form():
     mlqmc("init", "ngspice")

@@ -70,6 +70,7 @@ def scripts(actions):
     return st.lists(lines, max_size=8).map("\n".join)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(scripts(ACTIONS[:5]), st.none() | scripts(ACTIONS))
 def test_a_sample_gets_the_folder_that_setup_would_leave_by_hand(files, setup):

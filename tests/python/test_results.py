@@ -163,6 +163,7 @@ def test_the_example_of_the_manual(folder):
     assert cells["result"].outputs["size"].estimate == pytest.approx(math.e, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs_in_a_kernel(folder, monkeypatch):
     nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
     for variable in ("IPYTHONDIR", "JUPYTER_DATA_DIR"):

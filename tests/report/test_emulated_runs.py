@@ -163,6 +163,7 @@ def run_of(entry):
     return mlqmc_cli.run(study | {"resources": {"strategy": "serial"}})
 
 
+@pytest.mark.slow
 def test_a_field_on_meshes_and_its_failures(report):
     result = run_of("Rod")
     u = result.stats("u")["outputs"]["u"]

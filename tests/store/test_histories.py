@@ -78,6 +78,7 @@ def variance(name):
         return statistics(reader)["outputs"]["q"]["variance"]
 
 
+@pytest.mark.slow
 @settings(max_examples=int(os.environ.get("HISTORIES", "40")))  # `make validate` takes more
 @given(
     samples=st.booleans(),

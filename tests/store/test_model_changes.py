@@ -223,6 +223,7 @@ def test_a_module_that_the_user_has_adjusted_is_used_as_it_is(monkeypatch):
     assert estimate(study(entry="adjusted:f")) == pytest.approx(4.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_numbas_cache_does_not_outlive_an_edited_helper():
     Path("helper.py").write_text("from numba import njit\n@njit\ndef gain(): return 1.0")
     source = "from numba import njit\nfrom helper import gain\n@njit(cache=True)\n"

@@ -35,11 +35,13 @@ pytestmark = pytest.mark.usefixtures("folder")
 RUN = Path("runs/study.h5")
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("launch", LAUNCHES)
 def test_a_run_killed_at_random_moments_resumes_to_the_same_result(launch, folder):
     assert [kill.problem for kill in kills([launch] * 2, len(launch), folder)] == [None, None]
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize(
     ("number", "ranks"),
     [
