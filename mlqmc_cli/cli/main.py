@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from mlqmc_cli.cli import doctor, points, report, sampling, solvers, status, studies
+from mlqmc_cli.cli import doctor, points, predict, report, sampling, solvers, status, studies
 from mlqmc_cli.cli.terminal import complain, prepare_streams
 from mlqmc_cli.core.environment import default_to_one_thread
 from mlqmc_cli.errors import MlqmcError
@@ -77,6 +77,7 @@ for command in (
 ):
     app.command()(command)
 app.command()(status.status)
+app.command()(predict.predict)
 app.command("try")(solvers.try_sample)
 app.command()(solvers.ask)
 app.command()(solvers.tell)

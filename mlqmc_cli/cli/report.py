@@ -385,12 +385,14 @@ def export(
         typer.Option(
             metavar="PART",
             help="samples (default), inputs (with their samples), chosen (an emulator's runs), "
-            "levels, study (for .toml), or fields (for .vtu).",
+            "levels, study (for .toml), fields (for .vtu), or surrogate (for .py).",
         ),
     ] = None,
     form: Annotated[
         str | None,
-        typer.Option("--format", metavar="FORMAT", help="csv (default), json, npz, toml or vtu."),
+        typer.Option(
+            "--format", metavar="FORMAT", help="csv (default), json, npz, toml, vtu or py."
+        ),
     ] = None,
     outputs: Outputs = None,
     level: Annotated[int | None, typer.Option(metavar="N", help="Only this level.")] = None,
@@ -402,7 +404,7 @@ def export(
         ),
     ] = None,
 ) -> None:
-    """Samples, inputs, levels or fields as data, or the study that repeats the run."""
+    """Samples, levels or fields as data, the study that repeats the run, or a surrogate."""
     from mlqmc_cli.report.export import Request, export_run
 
     with opened(run) as reader:

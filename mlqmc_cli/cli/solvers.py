@@ -99,7 +99,7 @@ def _context(**options: Any) -> Context:
     return Context(observer=Messages(), **options)
 
 
-def _checked_mark(mark: str | None) -> str | None:
+def checked_mark(mark: str | None) -> str | None:
     if mark not in (None, ".", ","):
         raise InputError(f'--decimal-mark is {mark!r}. Give "." or ",".')
     return mark
@@ -184,7 +184,7 @@ def tell(
     terminal.reserve_stdout()
     context = _context(output=run_file, accept_model_change=accept)
     loaded = load_study(study, settings or [])
-    found = ask_tell.tell(loaded, context, tables, _checked_mark(decimal_mark))
+    found = ask_tell.tell(loaded, context, tables, checked_mark(decimal_mark))
     assert found.told is not None
     new, failed, repeated = len(found.told.results), len(found.told.failed), found.told.repeated
     fates = {"left out": found.told.left_out, "to be asked for again": failed - found.told.left_out}
@@ -218,7 +218,7 @@ def import_table(
     from mlqmc_cli.study.loading import load_study
 
     loaded = load_study(study, settings or [])
-    result, more = import_runs(loaded, _context(output=output), table, _checked_mark(decimal_mark))
+    result, more = import_runs(loaded, _context(output=output), table, checked_mark(decimal_mark))
     text = ""
     if result.status == "unconverged":
         text = "These samples are too few to predict how many the tolerance needs."

@@ -119,24 +119,24 @@ class Table:
 
     def number(self, row: Row, position: int) -> float:
         cell = word = row.cells[position]
-        if self._mark != "," and (value := parse_number(cell)) is not None:
+        if self.mark != "," and (value := parse_number(cell)) is not None:
             return value
         if _SPACE_THOUSANDS.fullmatch(word):
             word = word.replace(" ", "")
         is_grouped = COMMA_THOUSANDS.fullmatch(word)
         if is_grouped or WITH_COMMA.fullmatch(word):
-            if self._mark is None:
+            if self.mark is None:
                 raise AmbiguousNumber(
                     f"line {row.line}: {cell!r} may have a decimal comma or grouped thousands. "
                     "Say which decimal mark it has, or save the numbers without grouping"
                 )
-            if self._mark == ",":
+            if self.mark == ",":
                 word = (
                     word.replace(".", "").replace(",", ".") if WITH_COMMA.fullmatch(word) else word
                 )
             elif is_grouped:
                 word = word.replace(",", "")
-        elif self._mark == "," and "." in word and parse_number(word.replace(".", "")) is not None:
+        elif self.mark == "," and "." in word and parse_number(word.replace(".", "")) is not None:
             if not _POINT_THOUSANDS.fullmatch(word) or word.count(".") == 1:
                 raise AmbiguousNumber(
                     f"line {row.line}: {cell!r} has a point, in a table with decimal commas. Use "
@@ -150,7 +150,7 @@ class Table:
         return value
 
     @functools.cached_property
-    def _mark(self) -> str | None:
+    def mark(self) -> str | None:
         """As given, or as some number in the table shows beyond doubt."""
         if self.decimal_mark:
             return self.decimal_mark
@@ -194,6 +194,15 @@ def read_lines(path: Path) -> list[Row]:
         raise TableError(f"cannot be read: {error.strerror}") from None
     if len(content) > limits.TABLE_BYTES:
         raise TableError(f"is above the limit of {byte_size(limits.TABLE_BYTES)}. Split it")
+    return lines_of(text_of(content))
+
+
+def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = None) -> Table:
+    """A table that a person keeps, in which every line below the header counts."""
+    return table_in(read_lines(path), wanted, decimal_mark)
+
+
+def text_of(content: bytes) -> str:
     if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise TableError("is a workbook. Save its sheet as CSV")
     try:
@@ -202,12 +211,10 @@ def read_lines(path: Path) -> list[Row]:
         text = "\0"
     if "\0" in text:
         raise TableError("is not text in a known encoding. Save it as CSV in UTF-8")
-    return lines_of(without_typography(text))
+    return without_typography(text)
 
 
-def read_table(path: Path, wanted: Sequence[Column], decimal_mark: str | None = None) -> Table:
-    """A table that a person keeps, in which every line below the header counts."""
-    lines = read_lines(path)
+def table_in(lines: list[Row], wanted: Sequence[Column], decimal_mark: str | None) -> Table:
     first, separator, names = locate(lines, wanted, decimal_mark)
     table = Table(names, [], decimal_mark, separator)
     width = len(names or trimmed(split(lines[first].cells[0], separator)))

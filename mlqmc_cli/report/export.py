@@ -29,8 +29,9 @@ from mlqmc_cli.store.chosen import every_run
 from mlqmc_cli.store.format import group_name, link_name
 from mlqmc_cli.store.reading import RunReader
 
-_PARTS = ("samples", "inputs", "chosen", "levels", "study", "fields")
+_PARTS = ("samples", "inputs", "chosen", "levels", "study", "fields", "surrogate")
 _FORMATS = ("csv", "json", "npz")
+_PART_BY_FORMAT = {"toml": "study", "vtu": "fields", "py": "surrogate"}
 # The column that marks an emulator's runs. No input can have this name.
 CHOSEN_COLUMN = "chosen in batch"
 _NO_SAMPLE = (
@@ -332,20 +333,40 @@ class Request:
     fixed: bool | None = None
 
 
+def _export_surrogate(reader: RunReader, request: Request) -> list[str]:
+    from mlqmc_cli.report.prediction.surrogate import (
+        is_exported,
+        source_of,
+        surrogate_of,
+    )  # slow to import
+
+    if (path := request.path) and path.is_file() and not is_exported(path):
+        raise InputError(
+            f"-o {path}: that file holds other code, perhaps the model's. Name another."
+        )
+    surrogate = surrogate_of(reader, request.outputs)
+    with writing(path) as file:
+        file.write(source_of(surrogate).encode())
+    return [surrogate.data["target"], *(f"Warning: {each}" for each in surrogate.data["cautions"])]
+
+
 def export_run(reader: RunReader, request: Request) -> list[str]:
     """Returns what its reader must know."""
     path, record = request.path, reader.record
     ending = (request.form or (path.suffix if path else "")).lower().lstrip(".")
-    what = (request.what or {"toml": "study", "vtu": "fields"}.get(ending, "samples")).lower()
+    what = (request.what or _PART_BY_FORMAT.get(ending, "samples")).lower()
     if what not in _PARTS:
         raise InputError(f"--what: '{what}' cannot be exported. {suggest(what, _PARTS)}")
     if what in ("levels", "study") and (request.outputs or request.level is not None):
         raise InputError("--of and --level apply to samples and inputs. Leave them out.")
-    if what == "fields" and request.level is not None:
-        raise InputError("The fields are estimated from all levels. Leave --level out.")
+    if what in ("fields", "surrogate") and request.level is not None:
+        raise InputError(f"The {what} must come from all levels. Leave --level out.")
     if what != "study" and request.fixed is not None:
         raise InputError("--fixed and --adaptive apply to --what study. Leave them out.")
-    form = format_of(path, request.form, {"study": ["toml"], "fields": ["vtu"]}.get(what, _FORMATS))
+    own_formats = [form for form, part in _PART_BY_FORMAT.items() if part == what]
+    form = format_of(path, request.form, own_formats or _FORMATS)
+    if what == "surrogate":
+        return _export_surrogate(reader, request)
     if form == "npz" and path is None and sys.stdout.isatty():
         raise InputError("An .npz file is binary. Name a file for it with -o.")
     if what in ("samples", "inputs") and record.training and not record.spans:

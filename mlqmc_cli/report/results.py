@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.core.resolutions import decoded
+from mlqmc_cli.core.warning import MlqmcWarning
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.report import frames
 from mlqmc_cli.report.difference import Difference, difference
@@ -20,10 +22,13 @@ from mlqmc_cli.report.display import summary_html
 from mlqmc_cli.report.stats import QUANTILES, Json, Questions, statistics
 from mlqmc_cli.report.text import figures_of, summary_text, warnings_text
 from mlqmc_cli.result import Result, current_summary, with_units
+from mlqmc_cli.store.journal import journal_path
 from mlqmc_cli.store.reading import RunReader, open_run_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from mlqmc_cli.report.prediction.standalone import Surrogate
 
 _TEXT_WIDTH = 100
 _FIRST_PLOTS = ("distribution", "field", "levels", "emulator")
@@ -46,6 +51,9 @@ class RunResult(Result):
 
     _file: Path | None = None  # absolute, since the working directory may change
     _run_id: str | None = None
+    _surrogates: dict[tuple[str, ...], tuple[object, Surrogate]] = field(
+        default_factory=dict, compare=False
+    )
 
     @classmethod
     def of(cls, result: Result, units: dict[str, str]) -> RunResult:
@@ -134,6 +142,33 @@ class RunResult(Result):
 
         with self._reader() as reader:
             return posterior_dataset(reader.record)
+
+    def predict(self, inputs: Any, outputs: str | Sequence[str] = ()) -> dict[str, Any]:
+        """The arrays NAME and NAME_std for each output at these inputs, and the flag `outside`.
+
+        `inputs` has values or arrays by name, as a dict or a DataFrame does. Inputs without names
+        may also be one array, with a row for each point.
+        """
+        surrogate = self._surrogate(tuple(_names(outputs)))
+        try:
+            found = surrogate.at_named(dict(inputs) if hasattr(inputs, "keys") else {"x": inputs})
+        except ValueError as error:
+            raise InputError(f"predict: {error}") from None
+        outside = found[surrogate.data["flag"]]
+        for caution in surrogate.cautions(int(outside.sum()), outside.size):
+            warnings.warn(caution, MlqmcWarning, stacklevel=2)
+        return found
+
+    def _surrogate(self, outputs: tuple[str, ...]) -> Surrogate:
+        """It is kept while the file stays the same, since an optimiser calls `predict` often."""
+        from mlqmc_cli.report.prediction.surrogate import surrogate_of
+
+        files = (self._file, journal_path(self._file)) if self._file else ()
+        state = [(each.stat().st_mtime_ns, each.stat().st_size) for each in files if each.exists()]
+        if outputs not in self._surrogates or self._surrogates[outputs][0] != state:
+            with self._reader() as reader:
+                self._surrogates[outputs] = state, surrogate_of(reader, outputs)
+        return self._surrogates[outputs][1]
 
     def plot(
         self,

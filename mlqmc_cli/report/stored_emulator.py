@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,8 +76,9 @@ class StoredEmulator:
 class OnFinestGrid:
     """Stored outputs as the run's estimate has them, as far as that takes no model."""
 
-    def __init__(self, reader: RunReader, levels: list[int]) -> None:
-        self._index, self.layout = reader.index, reader.index.layouts[levels[-1]]
+    def __init__(self, reader: RunReader, levels: list[int], only: Sequence[str] = ()) -> None:
+        self._index, finest = reader.index, reader.index.layouts[levels[-1]]
+        self.layout = Layout(tuple(each for each in finest if not only or each[0] in only))
         self._maps: dict[str, Mapping[int, Any]] = {}
         for name, shape in self.layout:
             maps = maps_to_finest(reader.record, name, math.prod(shape[1:]))

@@ -80,7 +80,7 @@ class StoredRun:
 
     def estimator(self, statistics: RunStatistics, derived: Sequence[Derived]) -> Estimator:
         """The run's own, or one that is given its coefficients if a report cannot know that."""
-        setting, first = replace(self._setting, derived=tuple(derived)), statistics.levels[0].group
+        setting, first = replace(self.setting, derived=tuple(derived)), statistics.levels[0].group
         if first.key:
             from mlqmc_cli.methods.fidelities.estimator import FidelityEstimator
 
@@ -102,7 +102,7 @@ class StoredRun:
         return (GuardedEstimator if is_guarded else Estimator)(plain)
 
     @functools.cached_property
-    def _setting(self) -> Setting:
+    def setting(self) -> Setting:
         """As far as the run file tells it, and as far as an estimate depends on it."""
         record, summary = self._record, self._record.summary
         study, used = study_of(self._reader), summary.get("estimator")

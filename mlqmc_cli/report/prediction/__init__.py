@@ -1,0 +1,1 @@
+"""Outputs at given inputs, from the emulator of a stored run."""
