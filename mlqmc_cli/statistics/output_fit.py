@@ -6,7 +6,7 @@ which cost no solver run. Each fold uses a fit to the others, so a poor fit adds
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -68,6 +68,12 @@ class OutputFits:
         return self._known[name][1]
 
 
+@lru_cache(maxsize=1)
+def _further_points(seed: int, rules: int) -> CoordinateSource:
+    """All outputs share them."""
+    return CoordinateSource(PointSpec(kind="sobol", seed=seed + 1, replications=rules))
+
+
 def _cross_fit(level: LevelStatistics, values: Floats, free: int, seed: int) -> OutputFit | None:
     assert level.coordinates is not None
     first = SampleRange(level.group, 0, min(len(values), tuning.MOST_SAMPLES_FITTED))
@@ -88,7 +94,7 @@ def _cross_fit(level: LevelStatistics, values: Floats, free: int, seed: int) -> 
         return np.vstack([fit.at(source(part), part) for part in parts])
 
     rules = _RULES_FOR_IID if level.iid else level.replications
-    source = CoordinateSource(PointSpec(kind="sobol", seed=seed + 1, replications=rules))
+    source = _further_points(seed, rules)
     further = SampleRange(Group.of(0), 0, rules << (free // rules).bit_length() - 1)
     fitted = at(level.coordinates, first.part(0, len(values)))
     mean = values[0] + (values - values[0] - fitted).mean(axis=0)  # exact for a constant

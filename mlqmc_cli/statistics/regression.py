@@ -4,6 +4,8 @@ A term becomes a candidate once a term just below it is chosen, as in Blatman an
 sparse polynomial chaos (Probab. Eng. Mech. 25, 2010).
 """
 
+import bisect
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,6 +34,8 @@ _TIE_BREAK = 1e-6
 _SAMPLES_FOR_HIGH_DEGREES = 96
 # A term is implied by others if they leave less than this share of its squares.
 _IMPLIED = 1e-8
+# If they leave more than this, Cholesky's factor makes orthonormal rows as well as QR, and faster.
+_DISTINCT = 1e-2
 # A residual below this share of the variance is rounding.
 _EXACT = 1e-24
 # One below this leaves a spline nothing to find.
@@ -81,7 +85,7 @@ def fit(
 
 def least_squares(design: Floats, targets: Floats) -> Floats:
     gram = design @ design.T
-    np.fill_diagonal(gram, gram.diagonal() * (1 + 1e-12) + _TINY**0.5)
+    gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-12) + _TINY**0.5
     return np.asarray(np.linalg.solve(gram, design @ targets))
 
 
@@ -162,8 +166,7 @@ def _select(
         along = basis.direction @ points.normal
         ridge = surrogate.ridge_terms(along, np.arange(surrogate.RIDGE_TERMS))
     most = min(int(count / _SAMPLES_PER_TERM) - len(coarser), _MOST_TERMS)
-    degrees = range(1, 5 if len(is_normal) <= 2 * _INTERACTING else 3)
-    terms: list[Term] = [((j, k),) for k in degrees for j in range(len(is_normal))]
+    terms = polynomials.single_factors(4 if len(is_normal) <= 2 * _INTERACTING else 2)
     # Orthonormal rows that span the terms so far; `values` and `coarser` are what those leave.
     span, total = np.full((1, count), count**-0.5), (values**2).sum(axis=0)
     least, worse = np.inf, 0
@@ -194,16 +197,20 @@ def _select(
         taken = tuple(terms[row] for row in rows if row < len(terms))
         knots = tuple(row - len(terms) for row in rows if row >= len(terms))
         basis = replace(basis, terms=basis.terms + taken, ridge=basis.ridge + knots)
-        by_promise = [terms[row] for row in np.argsort(-scores[: len(terms)], kind="stable")]
-        terms = _next_candidates(basis, taken, by_promise)
+        by_promise = np.argsort(-scores[: len(terms)], kind="stable").tolist()
+        terms = _next_candidates(basis, taken, [terms[row] for row in by_promise])
     return least, best
 
 
 def _new_directions(terms: Floats, span: Floats) -> Floats:
     """Orthonormal rows. A term that the others imply gives none, as only rounding is left of it."""
-    rest = terms - terms @ span.T @ span
+    rest, whole = terms - terms @ span.T @ span, np.einsum("ts,ts->t", terms, terms)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        triangle = np.linalg.cholesky(rest @ rest.T)
+        if (triangle.diagonal() ** 2 > _DISTINCT * whole).all():
+            return np.asarray(np.linalg.inv(triangle) @ rest)
     columns, triangle = np.linalg.qr(rest.T)
-    is_new = triangle.diagonal() ** 2 > _IMPLIED * np.einsum("ts,ts->t", terms, terms)
+    is_new = triangle.diagonal() ** 2 > _IMPLIED * whole
     return np.asarray(columns if is_new.all() else np.linalg.qr(rest[is_new].T)[0]).T
 
 
@@ -237,7 +244,9 @@ def _next_candidates(basis: Basis, taken: Sequence[Term], by_promise: list[Term]
     is_normal = basis.is_normal.tolist()
     for term in parents:
         for j in dict.fromkeys([*dict(term), *leading]):
-            fresh.update((up, None) for up in _above(term, j, is_normal[j]) if up not in chosen)
+            for up in _above(term, j, is_normal[j]):
+                if up not in chosen:
+                    fresh[up] = None
         if len(fresh) >= _MOST_CANDIDATES:
             break
     kept = [term for term in by_promise if term not in chosen][:_MOST_CANDIDATES]
@@ -247,25 +256,30 @@ def _next_candidates(basis: Basis, taken: Sequence[Term], by_promise: list[Term]
 def _significant(scores: Floats) -> list[int]:
     """The largest squared t-values, down to the last that a false discovery rate would keep."""
     order = np.argsort(-scores, kind="stable")
-    limits = np.maximum(2 * np.log((len(order) + 1) / np.arange(1, len(order) + 1)) + 1, 3)
+    ranked = scores[order]
     # A weak term may only echo a strong one, so it waits for the next pass.
-    passing = np.flatnonzero(
-        (scores[order] > limits) & (scores[order] > scores.max(initial=0) / 20)
-    )
-    return [int(row) for row in order[: passing[-1] + 1]] if passing.size else []
+    (passing,) = (ranked > np.maximum(_discovery_limits(len(order)), ranked[:1] / 20)).nonzero()
+    return list(order[: passing[-1] + 1].tolist()) if passing.size else []
+
+
+@functools.cache
+def _discovery_limits(count: int) -> Floats:
+    return np.asarray(np.maximum(2 * np.log((count + 1) / np.arange(1, count + 1)) + 1, 3))
 
 
 @functools.lru_cache(maxsize=2**15)
 def _above(term: Term, j: int, is_normal: bool) -> tuple[Term, ...]:
     """The next few terms with a higher degree in coordinate j."""
-    degrees = dict(term)
-    if len(degrees.keys() | {j}) > _MOST_FACTORS:
+    place = bisect.bisect(term, (j,))
+    degree = term[place][1] if place < len(term) and term[place][0] == j else 0
+    before, after = term[:place], term[place + bool(degree) :]
+    if len(before) + len(after) >= _MOST_FACTORS:
         return ()
     most = surrogate.MOST_HERMITE_DEGREE if is_normal else surrogate.MOST_LEGENDRE_DEGREE
     # Symmetry can leave out every other degree, and a peak several.
-    steps = 4 if list(degrees) == [j] else 2 if j in degrees or len(term) == 1 else 1
-    higher = range(degrees.get(j, 0) + 1, min(degrees.get(j, 0) + steps, most) + 1)
-    return tuple(tuple(sorted((degrees | {j: degree}).items())) for degree in higher)
+    steps = 4 if not (before or after) else 2 if degree or len(term) == 1 else 1
+    higher = range(degree + 1, min(degree + steps, most) + 1)
+    return tuple([(*before, (j, each), *after) for each in higher])
 
 
 def _families(points: Coordinates, values: Floats) -> Flags:

@@ -99,6 +99,18 @@ class Polynomials:
             return hermite(self._points.normal[coordinate], degree, known)[degree]
         return legendre(self._points.uniform[coordinate], degree, known)[degree]
 
+    def single_factors(self, degree: int) -> list[Term]:
+        """The terms in one coordinate up to `degree`, computed for all coordinates at once."""
+        for is_own, family, form in (
+            (self._is_normal, hermite, self._points.normal),
+            (~self._is_normal, legendre, self._points.uniform),
+        ):
+            if (own := np.flatnonzero(is_own)).size:
+                by_degree = family(form[own], degree, [])
+                for j, *rows in zip(own.tolist(), *by_degree, strict=True):
+                    self._known[j] = rows
+        return [((j, k),) for k in range(1, degree + 1) for j in range(len(self._is_normal))]
+
     def _product(self, term: Term) -> Floats:
         if (found := self._products.get(term)) is None:
             last = self.factor(*term[-1])
@@ -107,7 +119,8 @@ class Polynomials:
 
     def of(self, terms: Sequence[Term]) -> Floats:
         """(term, sample)"""
-        values = np.array([self._product(term) for term in terms])
+        known = self._products
+        values = np.array([known[term] if term in known else self._product(term) for term in terms])
         return values.reshape(len(terms), self._points.normal.shape[1])
 
 
