@@ -61,8 +61,8 @@ class Chunk:
 
     def matched_to(self, known: Layout) -> "Chunk":
         """With its outputs in the order of `known`, if they are the same ones."""
-        layout, names = self.layout, known.names
-        if layout is None or layout.names == names:
+        layout = self.layout
+        if layout is None or layout == known or layout.names == (names := known.names):
             return self
         if known.outputs == ((DEFAULT_NAME, (len(layout.names),)),) and known.width == layout.width:
             return replace(self, layout=known)  # release 0.1 stored labelled values as one array

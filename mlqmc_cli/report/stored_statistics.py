@@ -165,7 +165,8 @@ class StoredRun:
             self._hold_from(name)
         if name in self._held:
             return iter(self._held[name][span])
-        return (_of_output(chunk, name) for chunk in self._reader.index.values(span))
+        index = self._reader.index.of_outputs([name])
+        return (_of_output(chunk, name) for chunk in index.values(span))
 
     def _hold_from(self, name: str) -> None:
         """Reads this output and as many of the next as fit, so that many outputs take one pass."""
@@ -176,8 +177,9 @@ class StoredRun:
                 break
             names.append(each)
         self._held = {each: {span: [] for span in spans} for each in names}
+        index = self._reader.index.of_outputs(names)
         for span in spans if names else ():
-            for chunk in self._reader.index.values(span):
+            for chunk in index.values(span):
                 for each in names:
                     self._held[each][span].append(_of_output(chunk, each))
 

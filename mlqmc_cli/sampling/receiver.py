@@ -65,7 +65,7 @@ class SampleReceiver:
             return None
         for level, known in self.store.index.layouts.items():
             may_differ = self._prolongs and level != chunk.span.level
-            if known.names != chunk.layout.names or (known != chunk.layout and not may_differ):
+            if known != chunk.layout and not (may_differ and known.names == chunk.layout.names):
                 return (
                     f"Wrong output: the model returned {chunk.layout}, but on level {level} it "
                     f"returned {known}. Return the same outputs for every sample."

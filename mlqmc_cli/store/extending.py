@@ -17,7 +17,7 @@ from mlqmc_cli.store.index import SampleIndex
 from mlqmc_cli.store.journal import Journal, journal_path
 from mlqmc_cli.store.raw_files import CopyOnWriteFile, TooManyChanges
 from mlqmc_cli.store.record import Record
-from mlqmc_cli.store.sealing import LARGE_FILE_OPTIONS, sealed_bytes, write_run
+from mlqmc_cli.store.sealing import LARGE_FILE_OPTIONS, write_run
 
 # What is replaced stays in the file as waste. Beyond this share, a new file is written.
 _MOST_WASTE = 0.25
@@ -53,7 +53,7 @@ def _append(raw: CopyOnWriteFile, record: Record, index: SampleIndex, journal: J
         kept = _extensible_groups(file, record)
         if sum(kept.values()) < (1 - _MOST_WASTE) * raw.size:
             return False
-        large = run_format.is_large(sealed_bytes(index))
+        large = run_format.is_large(index.value_bytes)
         write_run(file, record, index, record.generation + 1, raw, large, set(kept))
     raw.check()
     os.fsync(raw.fileno())

@@ -5,6 +5,7 @@ adds the `members` of any other group and the key of its `design`, and is writte
 that has such a group. Format 3 is likewise for a run with a design that holds a table of points.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -52,9 +53,15 @@ def group_of(
 ) -> Group:
     """Without the design itself, which the record has."""
     if members is None:
-        members = (level, level - 1) if paired else (level,)
+        return _ordinary_group(level, paired)
     found = (decoded(int(each)) for each in members)
     return DesignedGroup(found, int(design)) if design else Group(found)
+
+
+@functools.cache
+def _ordinary_group(level: int, paired: bool) -> Group:
+    """Each stored batch names one, and a large run should not hold a copy for each."""
+    return group_of(level, paired, (level, level - 1) if paired else (level,))
 
 
 def _members(group: Group) -> list[int]:

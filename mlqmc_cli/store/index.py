@@ -4,7 +4,7 @@ import bisect
 import itertools
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from mlqmc_cli.core.chunk import Chunk, joined
@@ -26,6 +26,10 @@ class Extent:
     load: Callable[[SampleRange], Chunk]
     divisible: bool = True  # moments are all or nothing
     input_width: int = 0
+    # Where each output is stored apart: the same samples, of which only these outputs are read.
+    of_outputs: Callable[[Collection[str]], "Extent"] | None = None
+    # Loads consecutive extents that all have this function as one chunk, faster than one by one.
+    load_run: Callable[[Sequence["Extent"]], Chunk] | None = None
 
     @property
     def row_bytes(self) -> int:
@@ -41,14 +45,28 @@ def void_extent(span: SampleRange) -> Extent:
 class SampleIndex:
     def __init__(self) -> None:
         self._extents: dict[Group, list[Extent]] = defaultdict(list)
+        # A run on thousands of ranks has too many extents to walk while those wait.
+        self._starts: dict[Group, list[int]] = defaultdict(list)  # of the extents
+        self._edges: dict[Group, list[int]] = defaultdict(list)  # of the held ranges, in pairs
+        self.value_bytes = 0
+        self.levels_with_values: set[int] = set()
         self.layouts: dict[int, Layout] = {}  # by plain level: all indices have the same outputs
         self.input_widths: dict[Resolution, int] = {}  # where inputs are kept
         # The moments of ranges that are complete, which spare a later launch reading them.
         self.totals: dict[SampleRange, Moments] = {}
 
     def add(self, extent: Extent) -> None:
-        span = extent.span
-        bisect.insort(self._extents[span.group], extent, key=lambda each: each.span.start)
+        group, start, stop = span = extent.span
+        starts, edges = self._starts[group], self._edges[group]
+        starts.insert(place := bisect.bisect(starts, start), start)
+        self._extents[group].insert(place, extent)
+        # An odd number of edges before a place means that it lies in a held range, or touches one.
+        low, high = bisect.bisect_left(edges, start), bisect.bisect_right(edges, stop)
+        edges[low:high] = [start][low % 2 :] + [stop][high % 2 :]
+        if extent.divisible:
+            self.value_bytes += span.size * extent.row_bytes
+        if extent.layout and extent.divisible:
+            self.levels_with_values.add(span.level)
         if extent.layout:
             self.layouts.setdefault(span.level, extent.layout)
         if extent.input_width:
@@ -100,12 +118,15 @@ class SampleIndex:
             yield from (part.narrowed(span.group) for part in parts)
 
     def _loaded(self, span: SampleRange) -> Iterator[Chunk]:
-        for part, extent in self.cover(span)[0]:
-            own, (_, first, stop) = extent.span, part
-            rows = max(BLOCK_BYTES // extent.row_bytes, 1) if extent.divisible else stop - first
-            if part is own and stop - first <= rows:
-                yield extent.load(own)
+        parts, position = self.cover(span)[0], 0
+        while position < len(parts):
+            (_, first, stop), extent = parts[position]
+            own, run = extent.span, _small_run(parts, position)
+            position += max(len(run), 1)
+            if run and extent.load_run:
+                yield extent.load_run(run)
                 continue
+            rows = max(BLOCK_BYTES // extent.row_bytes if extent.divisible else stop - first, 1)
             for start in range(first, stop, rows):
                 yield extent.load(own.part(start, min(start + rows, stop)))
 
@@ -123,8 +144,35 @@ class SampleIndex:
         if run:
             yield joined(run, layout)
 
+    def of_outputs(self, names: Collection[str]) -> "SampleIndex":
+        """An index whose chunks have these outputs, and no others where that saves reading."""
+        if not all(extent.of_outputs or not extent.layout for extent in self):
+            return self
+        found = SampleIndex()
+        for extent in self:
+            found.add(extent.of_outputs(names) if extent.of_outputs else extent)
+        return found
+
     def held(self, group: Group) -> list[SampleRange]:
-        return union(extent.span for extent in self._extents.get(group, []))
+        edges = self._edges.get(group, [])
+        return [SampleRange(group, *pair) for pair in zip(edges[::2], edges[1::2], strict=True)]
+
+    def extents_of(self, group: Group) -> Sequence[Extent]:
+        return self._extents.get(group, [])
+
+
+def _small_run(parts: list[tuple[SampleRange, Extent]], position: int) -> list[Extent]:
+    """The whole extents from `position` on that can be loaded as one chunk of bounded size."""
+    (_, reached, _), first = parts[position]
+    end, run = reached + BLOCK_BYTES // 4 // first.row_bytes, list[Extent]()
+    while first.load_run and position < len(parts):
+        part, extent = parts[position]
+        is_next = part == extent.span and part.start == reached and part.stop <= end
+        if not (is_next and extent.load_run is first.load_run):
+            break
+        run.append(extent)
+        reached, position = part.stop, position + 1
+    return run
 
 
 def _cover(

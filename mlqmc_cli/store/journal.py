@@ -11,9 +11,10 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -167,7 +168,8 @@ class Journal:
         layout, counts = _layout_of(description["layout"]), description.get("tally")
         if not counts:
             width = shapes.get("inputs", (0, 0))[1]
-            return Extent(span, layout, _Values(self, span, layout, offset, width), True, width)
+            values = _Values(self, span, layout, offset, width)
+            return Extent(span, layout, values, True, width, load_run=None if width else _load_run)
 
         def load(part: SampleRange) -> Chunk:
             arrays, position = {}, offset
@@ -180,12 +182,16 @@ class Journal:
 
     def read(self, offset: int, shape: tuple[int, ...]) -> Floats:
         array = np.empty(shape, "<f8")
-        left = array.reshape(-1).view(np.uint8).data
-        while len(left):
-            if not (count := self._at(offset).readinto(left)):
-                raise MlqmcError(f"{self.path} was cut short while it was being read.")
-            left, offset = left[count:], offset + count
+        self.read_into(offset, [array.reshape(-1).view(np.uint8).data])
         return array
+
+    def read_into(self, offset: int, buffers: list[memoryview]) -> None:
+        file = self._at(offset)
+        for left in buffers:
+            while len(left):
+                if not (count := file.readinto(left)):
+                    raise MlqmcError(f"{self.path} was cut short while it was being read.")
+                left = left[count:]
 
 
 @dataclass(slots=True)
@@ -210,3 +216,16 @@ class _Values:
             return Chunk(part, self.layout, values)
         start = self.offset + 8 * (members * size * width + skipped * self.input_width)
         return Chunk(part, self.layout, values, read(start, (part.size, self.input_width)))
+
+
+def _load_run(run: Sequence[Extent]) -> Chunk:
+    """Consecutive entries without inputs, read straight into their places in one array."""
+    entries = cast(list[_Values], [extent.load for extent in run])
+    span, layout = run[0].span.part(run[0].span.start, run[-1].span.stop), entries[0].layout
+    values = np.empty((len(span.group), span.size, layout.width), "<f8")
+    members, first = [each.reshape(-1).view(np.uint8).data for each in values], 0
+    for entry in entries:
+        end = 8 * layout.width * (entry.span.stop - span.start)
+        entry.journal.read_into(entry.offset, [each[first:end] for each in members])
+        first = end
+    return Chunk(span, layout, tuple(values))

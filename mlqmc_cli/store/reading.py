@@ -1,8 +1,9 @@
 """Opening a run: the sealed file, plus its journal if there is one. Never runs stored code."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -184,7 +185,7 @@ def _sample_extent(group: Any, outputs: Any, inputs: Any, path: Path, lead: int)
     """`lead` axes count the samples: (point, replication) or just (sample,)."""
     span, layout = span_in(group.attrs), Layout.from_json(json.loads(group.attrs["layout"]))
     sides = [
-        [_member(_member(outputs, run_format.link_name(name)), side) for name in layout.names]
+        {name: _member(_member(outputs, run_format.link_name(name)), side) for name, _ in layout}
         for side in span.group.member_names
     ]
 
@@ -194,10 +195,10 @@ def _sample_extent(group: Any, outputs: Any, inputs: Any, path: Path, lead: int)
         block = np.asarray(dataset[first : -((span.start - part.stop) // per_row)], np.float64)
         return block.reshape(len(block) * per_row, -1)[skipped : skipped + part.size]
 
-    def load(part: SampleRange) -> Chunk:
+    def load(layout: Layout, inputs: Any, part: SampleRange) -> Chunk:
         with damage_reported(path):
             values = tuple(
-                layout.pack({n: rows(d, part) for n, d in zip(layout.names, side, strict=True)})
+                layout.pack({name: rows(side[name], part) for name in layout.names})
                 for side in sides
             )
             if values[0].shape != (part.size, layout.width):
@@ -205,7 +206,12 @@ def _sample_extent(group: Any, outputs: Any, inputs: Any, path: Path, lead: int)
             drawn = None if inputs is None else rows(inputs, part)
         return Chunk(part, layout, values, drawn)
 
-    return Extent(span, layout, load, input_width=0 if inputs is None else inputs.shape[-1])
+    def of_outputs(names: Collection[str]) -> Extent:
+        own = Layout(tuple((name, layout.shapes[name]) for name in names))
+        return Extent(span, own, partial(load, own, None))
+
+    width = 0 if inputs is None else inputs.shape[-1]
+    return Extent(span, layout, partial(load, layout, inputs), True, width, of_outputs)
 
 
 def _moment_extent(group: Any, path: Path) -> Extent:

@@ -34,16 +34,12 @@ LARGE_FILE_OPTIONS = {"libver": ("v110", "v110"), "rdcc_nbytes": 0}
 _CHUNKS_WANTED, _CHUNK_BYTES = 64, (2**12, 2**20)
 
 
-def sealed_bytes(index: SampleIndex) -> int:
-    return sum(extent.span.size * extent.row_bytes for extent in index if extent.divisible)
-
-
 def seal(path: Path, record: Record, index: SampleIndex, generation: int) -> None:
     """Raises OSError, leaving the old file as it was, if the new one cannot be written."""
     partial = path.with_name(path.name + ".partial")
     try:
         partial.unlink(missing_ok=True)
-        size = sealed_bytes(index)
+        size = index.value_bytes
         large = run_format.is_large(size)
         if shutil.disk_usage(path.parent).free < size + 2**16:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -131,7 +127,7 @@ def _write_samples(
     file: Any, record: Record, index: SampleIndex, raw: RawFile, large: bool
 ) -> None:
     replications = record.replications
-    has_values = {e.span.level for e in index if e.layout and e.divisible}
+    has_values = index.levels_with_values
     used = {span.group: span for span in record.spans}
     for span, coefficients in zip(used.values(), record.coefficients, strict=True):
         if span.level not in index.layouts:
@@ -281,7 +277,8 @@ def _moment_groups(
         for each in asked
         for group, points in run_format.counts_of(each).items()
     }
-    extents = [extent for extent in index if extent.span.level not in has_values]
+    groups = (each for each in index.groups if each.level not in has_values)
+    extents = [extent for each in groups for extent in index.extents_of(each)]
     # Nor where overlapping moments meet, as either may be needed to fill a range.
     for edge in ("start", "stop"):
         edges = Counter((e.span.group, getattr(e.span, edge)) for e in extents)

@@ -13,7 +13,6 @@ from mlqmc_cli.sampling.loop import Listener, Loop, Step
 from mlqmc_cli.sampling.time_left import TimeLeft, round_left
 from mlqmc_cli.statistics.derived import extended_layout
 from mlqmc_cli.statistics.goal import Criteria
-from mlqmc_cli.store.sealing import sealed_bytes
 
 # The time left takes a look at every worker's batch, so large jobs show it less often.
 _PROGRESS_SECONDS, _SECONDS_PER_WORKER = 0.25, 1e-3
@@ -128,7 +127,7 @@ def disk_warning(session: Session, spans: list[SampleRange], growth: float = 1.0
         inputs = session.evaluator.simulation.dimension(span.resolution) if output.inputs else 0
         wanted += 8 * span.size * (width * len(span.group) + inputs)
     # Sealing copies the journal into the run file before it frees the journal.
-    needed = 2 * growth * wanted - sealed_bytes(store.index)
+    needed = 2 * growth * wanted - store.index.value_bytes
     if needed <= (free := shutil.disk_usage(store.path.parent).free):
         return []
     return [
