@@ -8,6 +8,7 @@ from mlqmc_cli.core.summary import OutputEntry, Summary
 from mlqmc_cli.core.wording import counted, duration, error_name, number, rounded_to_error
 from mlqmc_cli.methods.analysis_report import Figure, Table
 from mlqmc_cli.report import error_scope, text
+from mlqmc_cli.report.page_study import runs_by_level
 from mlqmc_cli.report.question import bound_outputs, meaning_of
 
 _IN_LARGE_TYPE = 4
@@ -51,11 +52,14 @@ def effort(summary: Summary) -> Iterator[tuple[str, str]]:
     if not summary["levels"]:
         return
     planned, levels = summary["status"] == "planned", summary["levels"]
+    reused = summary.get("reused_runs")
     if runs := round(sum(summary.get("evaluations", ()))):
-        yield counted(runs, "solver run"), "planned" if planned else "in all"
-    else:
+        yield counted(runs, "solver run"), "planned" if planned else "new" if reused else "in all"
+    elif not reused:
         samples = counted(sum(level["samples"] for level in levels), "sample")
         yield samples, f"{'planned ' * planned}on {counted(len(levels), 'level')}"
+    if reused:
+        yield counted(reused, "earlier run"), "reused"
     cost = f"at a cost of {text.cost_in_words(summary)}"
     if not planned:
         yield duration(summary["seconds"]), cost
@@ -98,7 +102,7 @@ def error_notes(summary: Summary) -> Iterator[str]:
 
 def not_covered(summary: Summary) -> Iterator[str]:
     yield f"{error_scope.MODEL_ERRORS.capitalize()}."
-    levels = sum(map(bool, summary.get("evaluations") or summary["levels"]))
+    levels = len(runs_by_level(summary) or summary["levels"])
     if "fidelities" in summary:
         yield "The reference model's own error: the answer is that of the reference."
     elif levels == 1 and not summary.get("mesh_error") and not error_scope.has_bias(summary):

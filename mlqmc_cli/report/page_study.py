@@ -4,11 +4,12 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from mlqmc_cli.core.summary import Summary
-from mlqmc_cli.core.wording import counted, listed, number
+from mlqmc_cli.core.summary import Summary, is_calibration
+from mlqmc_cli.core.wording import listed, number
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.analysis_report import Table
 from mlqmc_cli.points.inputs import NamedInputs, inputs_from
+from mlqmc_cli.report.error_scope import is_emulated
 from mlqmc_cli.report.input_table import input_table
 from mlqmc_cli.report.stored_study import sizes_and_order
 from mlqmc_cli.store.record import Json, Record
@@ -36,6 +37,8 @@ def inputs_of(record: Record) -> tuple[Table | None, list[str]]:
         rows = list(_unnamed_rows(recorded["distributions"], max(recorded["dimensions"].values())))
         count, notes = len(rows), []
         table = Table(["input", "distribution"], rows[:_MOST_ROWS], (0, 1))
+    if is_calibration(record.summary):
+        notes.append("These are the distributions before the data: the priors.")
     if count > _MOST_ROWS:
         notes.append(f"These are the first {_MOST_ROWS} of {count:,}; the study below has all.")
     return table, notes
@@ -87,16 +90,23 @@ def _cell(value: Any) -> str:
     return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 3] + "..."
 
 
+def runs_by_level(summary: Summary) -> dict[int, int]:
+    """Those behind the answer. `evaluations` leaves out the reused ones."""
+    runs = {level: count for level, count in enumerate(summary.get("evaluations", ())) if count}
+    if summary.get("reused_runs") and is_emulated(summary):
+        runs |= {each["level"]: each["samples"] for each in summary["levels"]}
+    return runs
+
+
 def meshes_of(summary: Summary, study: Json) -> tuple[Table | None, list[str]]:
     """A row for each level that was run or is planned, and notes on it."""
-    model, runs = study.get("model", {}), summary.get("evaluations") or []
-    levels = [level for level, count in enumerate(runs) if count]
-    if not levels:
+    model, runs = study.get("model", {}), runs_by_level(summary)
+    if not (levels := sorted(runs)):
         return None, []
     if model.get("axes"):
-        indices = len(summary["levels"])
-        words = f"The model is refined along {model['axes']} axes, in {counted(indices, 'step')}"
-        return None, [f"{words}, which the details list."]
+        return None, [
+            f"The model has {model['axes']} axes. Details lists the samples on each index."
+        ]
     by_level = {name: values_by_level(each) for name, each in model.get("per_level", {}).items()}
     if not isinstance(study.get("levels", {}).get("size"), str):
         by_level = {"size": sizes_and_order(study)[0]} | by_level

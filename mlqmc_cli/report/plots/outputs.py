@@ -25,6 +25,7 @@ from mlqmc_cli.core.canvas import (
     whole_ticks,
 )
 from mlqmc_cli.core.mesh import Mesh
+from mlqmc_cli.report.error_scope import error_meaning
 from mlqmc_cli.report.plots.meshes import can_draw, draw_on_mesh
 from mlqmc_cli.report.stats_text import value_in_words
 from mlqmc_cli.report.text import Json, with_unit
@@ -267,7 +268,7 @@ def field_plot(stats: Json, meshes: Mapping[str, Mesh]) -> Plot:
                 _line(row, name, parts, mesh.places[:, 0] if mesh and _is_axis(mesh) else None)
 
     caption = (
-        "The spread of the samples belongs to the problem; the error of the mean shrinks with the "
-        "tolerance."
+        "The spread belongs to the problem. The error of the mean shrinks with the tolerance, and "
+        f"is {error_meaning(stats['tolerance'])}."
     )
     return Plot("Lines and fields", caption + more, ROW_HEIGHT * len(outputs), draw)
