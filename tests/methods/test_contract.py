@@ -47,6 +47,8 @@ DEAR = (
     ("rare event", "wide", 2e5),
     # The correlation lengthens the tail in which the cheap model parts from the reference.
     ("mfmc", "correlated.*", 10),
+    # The plain output is nearly linear in its logarithm, and one with an offset is not.
+    ("rare event, emulated", "offset", 6),
 )
 
 MODELS = {
@@ -186,8 +188,11 @@ def plain_cost(question):
 
 def entries_for(question, case, table):
     """An emulator hands over what it cannot serve, so the entries for sampling hold for it too."""
-    question = question.removesuffix(", emulated")
-    return [entry for q, c, entry in table if re.fullmatch(q, question) and re.fullmatch(c, case)]
+    return [
+        entry
+        for q, c, entry in table
+        if re.fullmatch(f"({q})(, emulated)?", question) and re.fullmatch(c, case)
+    ]
 
 
 def assert_refusal_is_true(question, case, message):
