@@ -46,6 +46,7 @@ lint: $(INSTALLED)
 # SEEDS=100 gives every row of the studies that many seeds.
 validate: $(INSTALLED)
 	$(BIN)/python -m validation $(if $(SEEDS),--seeds $(SEEDS))
+	$(BIN)/python -m validation.design
 	$(BIN)/python -m pytest -q $(TESTS) -m slow
 	CONTRACT=full $(BIN)/python -m pytest -q $(TESTS) tests/methods/test_contract.py
 	HISTORIES=100 $(BIN)/python -m pytest -q tests/store/test_histories.py

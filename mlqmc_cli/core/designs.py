@@ -31,6 +31,7 @@ class Training(StrEnum):
     CHOSEN = "the emulator"
     EXTREME = "the emulator's extreme inputs"
     REUSED = "reused runs"
+    CONFIRMING = "the chosen design"
 
 
 # A coordinate, the probabilities of its listed values, and the values' numbers in a new order.
@@ -81,6 +82,7 @@ class Design:
     batch: int = 0  # of an emulator's points: the number of batches that were chosen before
     # If any, sample k has exactly the inputs `inputs[k]`, to which `table[k]` only comes nearest.
     inputs: tuple[tuple[float, ...], ...] = ()
+    fixed: tuple[tuple[int, float], ...] = ()  # (coordinate, score) pairs that all samples have
 
     @property
     def size(self) -> int:
@@ -109,6 +111,7 @@ class Design:
             "weights",
             "batch",
             "inputs",
+            "fixed",
         )
         return {"stream": self.stream} | {name: parts[name] for name in further if parts[name]}
 

@@ -40,6 +40,7 @@ class GroupKeys(TypedDict, total=False):
 
     index: list[int]
     models: list[str]
+    design: str
     serves: str
 
 

@@ -5,6 +5,7 @@ from typing import Any
 from mlqmc_cli.core.summary import Remarks
 from mlqmc_cli.methods.analysis_report import AnalysisReport
 from mlqmc_cli.methods.calibration.report import CALIBRATION
+from mlqmc_cli.methods.design.report import DESIGN
 from mlqmc_cli.methods.emulator.report import EMULATOR
 from mlqmc_cli.methods.fidelities.report import FIDELITIES
 from mlqmc_cli.methods.ladder.report import LADDER
@@ -23,6 +24,7 @@ class DrawnLevel(Remarks):
 
 UNBIASED = AnalysisReport[DrawnLevel]("unbiased")
 ANALYSES: tuple[AnalysisReport[Any], ...] = (
+    DESIGN,
     LADDER,
     EMULATOR,
     CALIBRATION,

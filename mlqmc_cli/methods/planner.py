@@ -35,8 +35,10 @@ class Decision:
         return by_level(self.counts or {})
 
     def including(self, counts: Counts) -> "Decision":
-        """With these groups too in its round, if it has one."""
-        return replace(self, counts=self.counts | counts) if self.counts else self
+        """With at least these counts in its round, if it has one."""
+        if not (own := self.counts):
+            return self
+        return replace(self, counts=own | {g: max(n, own.get(g, 0)) for g, n in counts.items()})
 
 
 def next_round(points: Points, reason: str, cost_to_go: float | None = None) -> Decision:

@@ -35,6 +35,7 @@ class Emulation:
     most_cost: float = math.inf
     batch: int = 1  # the fewest runs in a round
     reused: Counts = field(default_factory=dict)  # the groups that the run has copied
+    limits: tuple[tuple[str, float], ...] = ()  # values that these outputs must be able to reach
 
 
 @dataclass(frozen=True)

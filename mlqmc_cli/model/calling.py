@@ -84,7 +84,7 @@ def is_function(target: Any) -> bool:
 
 
 def function_parameters(function: Evaluate, spec: ModelSpec, given: Any) -> dict[str, Any]:
-    inputs = spec.inputs or getattr(function, "inputs", None)
+    inputs = spec.with_variables(spec.inputs or getattr(function, "inputs", None))
     signature = signature_of(function, list(inputs or ()) if are_named(inputs) else [], spec)
     return bind(function, given, len(signature.leading), signature.keywords)
 

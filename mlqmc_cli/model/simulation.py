@@ -94,8 +94,9 @@ class Simulation:
             else:
                 self._source = load_source(*where, [*declared.values()])
             self.model, self.parameters = instantiate(self._source.target, spec)
+        described = spec.with_variables(self._setting("inputs", None))
         self.inputs = inputs_from(
-            self._setting("inputs", "uniform"), spec.correlations, spec.folder
+            "uniform" if described is None else described, spec.correlations, spec.folder
         )
         _refuse_shared_names(spec, self.inputs)
         if self._source:

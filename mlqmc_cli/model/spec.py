@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.errors import ModelKeyError
 from mlqmc_cli.model.axes import Axes
+from mlqmc_cli.points.inputs import are_named
 
 if TYPE_CHECKING:
     from mlqmc_cli.model.objects import ModelObject
@@ -74,6 +75,7 @@ class ModelSpec:
     worker: int = 0  # its working folders bear this number
 
     model_object: "ModelObject | None" = None  # what `entry` stands for, if given from Python
+    variables: Mapping[str, Any] = field(default_factory=dict)  # of a design, as inputs' tables
     first_level: int = 0
     offline: bool = False  # its results come from elsewhere, so the program need not be here
     reuses: bool = False  # the study starts from finished evaluations
@@ -102,6 +104,19 @@ class ModelSpec:
             ]
             for each in lists
         ]
+
+    def with_variables(self, inputs: Any) -> Any:
+        """The description of the inputs, if there is one, with the design variables after them."""
+        if not self.variables:
+            return inputs
+        if (inputs and not are_named(inputs)) or self.dimension:
+            raise ModelKeyError(
+                "dimension" if self.dimension else "inputs",
+                "[design] needs a name for each input, as in [model.inputs.load], and no dimension",
+            )
+        for name in (name for name in self.variables if name in (inputs or ())):
+            raise ModelKeyError(f"inputs.{name}", "is also an input of the model. Keep one")
+        return {**(inputs or {}), **self.variables}
 
     def as_given(self, level: Resolution) -> int | list[int]:
         """A level as a program or a server gets it."""

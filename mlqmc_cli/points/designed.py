@@ -33,6 +33,8 @@ def stream_of(spec: PointSpec, group: Group, dimension: int) -> PointStream:
         stream = _Chosen(stream, design.numbers, dimension)
     if design.table:
         stream = _Tabled(stream, design)
+    if design.fixed:
+        stream = _Fixed(stream, design)
     if design.proposal and dimension > design.proposal.dimension:
         stream = _Extended(stream, spec.seed, design, dimension)
     return stream
@@ -138,6 +140,17 @@ class _Tabled(_FromNormal):
         for point, row in zip(points, self._table[start:stop], strict=True):
             for coordinate, score in row:
                 point[coordinate : coordinate + 1] = score  # a coarse level may lack it
+        return points
+
+
+class _Fixed(_FromNormal):
+    def __init__(self, stream: PointStream, design: Design) -> None:
+        self._stream, self._fixed = stream, design.fixed
+
+    def normal(self, start: int, stop: int) -> Floats:
+        points = self._stream.normal(start, stop)
+        for coordinate, score in self._fixed:
+            points[:, coordinate] = score
         return points
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mlqmc_cli.arrays import Floats
 from mlqmc_cli.points.inputs.independent import Groups
 from mlqmc_cli.report.sensitivity_fit import CONSTANT, Fit
-from mlqmc_cli.report.stored_emulator import NEEDS_THE_MODEL, emulator_of, has_errors
+from mlqmc_cli.report.stored_emulator import NEEDS_THE_MODEL, emulator_of_outputs, has_errors
 from mlqmc_cli.statistics.emulator.emulator import Draws, Emulator
 from mlqmc_cli.statistics.surrogate import Coordinates
 from mlqmc_cli.store.reading import RunReader
@@ -21,7 +21,7 @@ _ENOUGH = 1e-3
 def emulated_fit(reader: RunReader, name: str, groups: Groups) -> Fit | str:
     if not has_errors(reader, name):
         return "the runs are too few"
-    if name not in (stored := emulator_of(reader)).outputs:
+    if name not in (stored := emulator_of_outputs(reader)).outputs:
         return NEEDS_THE_MODEL
     own = stored.emulator.layout.columns[name]
     if not (varies := stored.varies[own]).any():

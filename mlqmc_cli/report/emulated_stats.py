@@ -18,7 +18,7 @@ from mlqmc_cli.report.curves import CDF_POINTS, LEAST_PROBABILITY
 from mlqmc_cli.report.stored_emulator import (
     NEEDS_THE_MODEL,
     StoredEmulator,
-    emulator_of,
+    emulator_of_outputs,
     has_errors,
 )
 from mlqmc_cli.statistics.constant_outputs import RULE_OF_THREE
@@ -46,7 +46,7 @@ def emulated_statistics(
         notes.append("The runs are too few for statistics beyond the mean. Raise the budget.")
         return {}
     try:
-        stored = emulator_of(reader)
+        stored = emulator_of_outputs(reader)
     except InputError as error:
         notes.append(f"There are no statistics beyond the mean. {error} {_ADVICE}")
         return {}
@@ -60,7 +60,7 @@ def emulated_statistics(
         f"a chance below {unseen:.0%} may be missing from it, and would change these figures "
         "by more than their errors say."
     )
-    if is_stepping := name in stepping_outputs(stored.emulator):
+    if is_stepping := stored.varies[own].any() and name in stepping_outputs(stored.emulator):
         wanted = [each for each in wanted if each.statistic in ("variance", "std")]
         notes.append(
             f"{name} takes only a few separate values, which an emulator smooths. So it gets no "

@@ -13,6 +13,7 @@ from mlqmc_cli.core import limits
 from mlqmc_cli.core.summary import Summary, is_calibration
 from mlqmc_cli.core.wording import number
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.design.report import DESIGN
 from mlqmc_cli.methods.targeted.sobol.indices import (
     estimate_indices,
     fitted,
@@ -25,6 +26,7 @@ from mlqmc_cli.points.inputs.recorded import RecordedInputs
 from mlqmc_cli.report.sensitivity_fit import CONSTANT, Fit
 from mlqmc_cli.report.sensitivity_samples import StoredSamples
 from mlqmc_cli.report.stats import chosen_outputs
+from mlqmc_cli.report.stored_study import study_of
 from mlqmc_cli.report.tables import paragraph, sections, table
 from mlqmc_cli.statistics.coordinates import MOST_COORDINATES
 from mlqmc_cli.statistics.surrogate import Coordinates
@@ -71,7 +73,7 @@ def sensitivity(
     if not record.identity["output"]["samples"]:
         raise InputError("This run kept moments only. Run it without output.samples = false.")
     recorded, notes = RecordedInputs(record.inputs), list[str]()
-    groups = _groups(record, recorded, named or {}, notes)
+    groups = _groups(reader, recorded, named or {}, notes)
     found: Json = {}
     sampled = SOBOL.entry(record.summary) or {}
     fit_of: Callable[[str, Groups], Fit | str] = partial(
@@ -192,14 +194,28 @@ def _to_a_tolerance(summary: Summary, output: str) -> Json:
 
 
 def _groups(
-    record: Record, recorded: RecordedInputs, named: Mapping[str, Sequence[str]], notes: list[str]
+    reader: RunReader,
+    recorded: RecordedInputs,
+    named: Mapping[str, Sequence[str]],
+    notes: list[str],
 ) -> Groups:
+    record = reader.record
     dimension = max(map(recorded.dimension, record.resolutions))
     if dimension > MOST_COORDINATES:
         notes.append(f"Only the first {MOST_COORDINATES} of {dimension:,} inputs are fitted.")
     if record.inputs["correlations"] or recorded.inputs.correlated_blocks:
         notes.append("Correlated inputs have no shares of their own, so they form a group.")
-    return independent_inputs(recorded.inputs, min(dimension, MOST_COORDINATES), named)
+    groups = independent_inputs(recorded.inputs, min(dimension, MOST_COORDINATES), named)
+    if not (variables := study_of(reader).get("design", {}).get("variables")):
+        return groups
+    if not record.emulated_levels:
+        raise InputError("A sweep has Sobol' indices only if the emulator answered it.")
+    notes += DESIGN.scope(record.summary)
+    random = dimension - len(variables)
+    groups = {name: [j for j in own if j < random] for name, own in groups.items()}
+    if not (groups := {name: own for name, own in groups.items() if own}):
+        raise InputError("This study has design variables, but no random input.")
+    return groups
 
 
 def _main_effects(

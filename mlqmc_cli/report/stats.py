@@ -13,6 +13,7 @@ from mlqmc_cli.core.resolutions import plain_level
 from mlqmc_cli.core.summary import UNFINISHED, Summary, is_calibration
 from mlqmc_cli.core.wording import counted, number, suggest
 from mlqmc_cli.errors import InputError
+from mlqmc_cli.methods.design.report import DESIGN
 from mlqmc_cli.report import posterior_stats
 from mlqmc_cli.report.curves import atoms, curves
 from mlqmc_cli.report.fields import maps_to_finest
@@ -96,7 +97,7 @@ def _scope(reader: RunReader) -> str:
 
 
 def _general_notes(reader: RunReader, summary: Summary) -> list[str]:
-    notes, record = [], reader.record
+    notes, record = DESIGN.scope(summary), reader.record
     if summary["status"] == "planned":
         notes.append("The study has only been planned: these figures come from its warm-up.")
     elif summary["status"] in UNFINISHED:

@@ -23,7 +23,7 @@ from mlqmc_cli.report.stored_statistics import adds_up
 from mlqmc_cli.statistics.emulator.emulator import Emulator
 from mlqmc_cli.statistics.emulator.questions import Answer, Questioner
 from mlqmc_cli.statistics.emulator.runs import Runs
-from mlqmc_cli.statistics.emulator.space import InputSpace
+from mlqmc_cli.statistics.emulator.space import ConditionalSpace, InputSpace
 from mlqmc_cli.store.reading import RunReader
 
 NEEDS_THE_MODEL = "only the model's prolong can add up its levels"
@@ -52,7 +52,10 @@ class StoredEmulator:
     def varies(self) -> Flags:
         """By column."""
         levels = [self.emulator.runs.levels[level].solved for level in self.emulator.levels]
-        return np.asarray(sum(np.ptp(level.values, axis=0) for level in levels)) > 0
+        varies = np.asarray(sum(np.ptp(level.values, axis=0) for level in levels)) > 0
+        if fixed := len(self.emulator.space.fixed):  # a mass varies with the design alone
+            varies &= ~self.emulator.runs.decided_by_last(fixed)
+        return varies
 
     @functools.cached_property
     def explained(self) -> Floats:
@@ -143,6 +146,16 @@ def emulator_of(reader: RunReader) -> StoredEmulator:
     runs = TrainingSet({span.group: values(span) for span in used}, space).runs
     found = StoredEmulator(fit(runs, levels, setting, grid.layout), setting, grid.outputs)
     return replace(found, outputs=[n for n in grid.outputs if _is_as_in_run(reader, found, n)])
+
+
+@functools.lru_cache(maxsize=1)
+def emulator_of_outputs(reader: RunReader) -> StoredEmulator:
+    """For their distribution. A design's variables are not random, so they are held as shown."""
+    whole = emulator_of(reader)
+    if not (fixed := reader.record.progress["emulator"].get("fixed")):
+        return whole
+    space = ConditionalSpace(whole.emulator.space, np.array(fixed))
+    return replace(whole, emulator=whole.emulator.within(space))
 
 
 def _is_as_in_run(reader: RunReader, found: StoredEmulator, name: str) -> bool:

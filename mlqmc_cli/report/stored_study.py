@@ -32,7 +32,7 @@ def sizes_and_order(study: dict[str, Any]) -> tuple[list[float], float | None]:
 def _counts_depend_on_history(reader: RunReader, study: dict[str, Any]) -> bool:
     """On timings, or on samples that an earlier tolerance left."""
     record = reader.record
-    if record.summary["status"] not in FINISHED or "calibration" in study:
+    if record.summary["status"] not in FINISHED or "calibration" in study or "design" in study:
         return False
     if study.get("method", {}).get("allocation") == "fixed" or not _has_one_ladder(reader):
         return False

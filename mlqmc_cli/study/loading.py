@@ -16,6 +16,7 @@ from mlqmc_cli.core.wording import suggest
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.points.spec import PointSpec, Weights
 from mlqmc_cli.study import keys, rules
+from mlqmc_cli.study.design_rules import with_design_defaults
 from mlqmc_cli.study.schema import Study
 from mlqmc_cli.study.text import line_of, parse_toml, read_text, too_deep
 
@@ -60,6 +61,9 @@ class LoadedStudy:
     model_object: Any = None
 
     def error(self, key: str, reason: str) -> InputError:
+        for name in self.study.design.variables if self.study.design else ():
+            if key == f"model.inputs.{name}":  # the model takes it for an input
+                key = f"design.variables.{name}"
         return self.origin.error([(key, reason)])
 
     def resolve(self, path: str) -> Path:
@@ -111,7 +115,7 @@ def load_study(source: StudySource, settings: Sequence[str] = ()) -> LoadedStudy
     for setting in map(keys.parse_setting, settings):
         _plain(setting, origin)
         document = keys.overlay(document, keys.tidy(setting, problems), setting)
-    study = _validate(document, origin, problems)
+    study = _validate(with_design_defaults(document), origin, problems)
     return LoadedStudy(study, (study.name or "").strip() or stem, folder, origin, model)
 
 

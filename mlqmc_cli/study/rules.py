@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mlqmc_cli.core import limits
-from mlqmc_cli.study import calibration_rules, combination_rules, mesh_sizes
+from mlqmc_cli.study import calibration_rules, combination_rules, design_rules, mesh_sizes
 from mlqmc_cli.study.schema import ModelOutputTable, ModelTable, Study
 
 Problems = Iterator[tuple[str, str]]
@@ -49,6 +49,7 @@ def conflicts(study: Study) -> list[tuple[str, str]]:
         *combination_rules.conflicts(study),
         mesh_sizes.conflicts(study),
         calibration_rules.conflicts(study),
+        design_rules.conflicts(study),
     )
     return [problem for problems in found for problem in problems]
 

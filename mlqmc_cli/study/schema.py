@@ -434,6 +434,29 @@ class CalibrationTable(Table):
     )
 
 
+class VariableTable(Table):
+    low: v.Number | None = key(None, "The least value of a range.")
+    high: v.Number | None = key(None, "The largest value of a range.")
+    values: list[Any] | None = key(None, "In place of a range: a list of numbers, or of text.")
+    unit: str | None = key(None, "Shown with the variable's name.")
+
+
+class ConstraintTable(Table):
+    at_most: v.Number | None = key(None, "The largest value allowed, its error included.")
+    at_least: v.Number | None = key(None, "The least value allowed, its error included.")
+
+
+class DesignTable(Table):
+    minimize: str | None = key(None, "The objective: an output's mean, or a derived output.")
+    maximize: str | None = key(None, "In place of minimize. With neither, the run is a sweep.")
+    variables: dict[str, VariableTable] = key({}, "They reach the model by name, as inputs do.")
+    constraints: dict[str, ConstraintTable] = key({}, "By output or derived output.")
+
+    @property
+    def objective(self) -> str | None:
+        return self.minimize or self.maximize
+
+
 class Study(Table):
     name: str | None = key(None, "Names the run. Default: the file's stem.", min_length=1)
     seed: v.Seed | None = key(None, "Determines every sample. Default: drawn once, then stored.")
@@ -451,6 +474,7 @@ class Study(Table):
     failures: FailuresTable = Field(default_factory=FailuresTable)
     derived: dict[str, DerivedTable] = Field(default_factory=dict)
     calibration: CalibrationTable | None = None
+    design: DesignTable | None = None
 
     @property
     def replications(self) -> int:

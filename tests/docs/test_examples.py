@@ -186,7 +186,7 @@ def test_the_tutorial_word_for_word(folder):
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.stem)
 def test_a_bundled_study(study, folder):
-    if study.stem in ("calculix", "ngspice", "openfoam"):
+    if study.stem in ("calculix", "design", "ngspice", "openfoam"):
         pytest.skip("tests/model/test_workflows.py runs it against an independent value")
     if study.stem == "calibration":
         pytest.skip("tests/commands/test_calibration.py runs it against an independent value")

@@ -59,6 +59,12 @@ def verify_study(loaded: LoadedStudy, context: Context, options: VerifyOptions) 
         raise loaded.error(
             "reuse", "does not apply to verify, whose runs are independent. Remove it"
         )
+    if loaded.study.design:
+        raise loaded.error(
+            "design",
+            "`mlqmc verify` needs one design for all its runs. Remove this table, and give each "
+            "variable's value as a parameter",
+        )
     with open_session(loaded, context) as session, sealed_afterwards(session):
         mark_as_only_checked(session)
         loaded = session.setup.loaded

@@ -88,6 +88,8 @@ def planner_inputs(loaded: LoadedStudy) -> str:
             del tables[table][key]
     if loaded.study.calibration:
         tables["calibration"] = loaded.study.calibration.as_written()
+    if design := loaded.study.design:
+        tables["design"] = design.as_written()
     model = loaded.study.model
     return json.dumps([tables, model and (model.cost, model.max_level)], sort_keys=True)
 

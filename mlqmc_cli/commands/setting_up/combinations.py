@@ -58,6 +58,8 @@ def _with_inputs(
             "restricts its inputs itself; `mlqmc report sensitivity` may still work",
         )
     inputs = independent_inputs(simulation.inputs, setting.dimension(setting.coarsest))
+    for name in simulation.spec.variables:  # they are no source of variance
+        del inputs[name]
     if len(inputs) > limits.SOBOL_INPUTS:
         raise loaded.error(
             key,

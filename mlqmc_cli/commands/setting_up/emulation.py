@@ -30,7 +30,7 @@ def emulation_for(
     study, setting = loaded.study, sampling.planner.setting
     is_asked_for = study.method.estimator == "emulator" or bool(study.reuse)
     is_free = study.method.estimator == study.method.allocation == "auto"
-    obstacle = _obstacle(study, setting, simulation) if is_asked_for or is_free else None
+    obstacle = obstacle_to_emulator(study, setting, simulation) if is_asked_for or is_free else None
     if study.reuse and obstacle:
         raise loaded.error("reuse", f"works through the emulator, which {obstacle}")
     if is_asked_for and obstacle:
@@ -50,7 +50,10 @@ def emulation_for(
             f"{RULE_OF_THREE / (study.tolerance.rarest or 1):,.0f} runs."
         )
         return None
+    return emulation_of(study, setting, simulation, seed)
 
+
+def emulation_of(study: Study, setting: Setting, simulation: Simulation, seed: int) -> Emulation:
     from mlqmc_cli.statistics.emulator.space import InputSpace  # loads SciPy
 
     return Emulation(
@@ -65,7 +68,7 @@ def emulation_for(
     )
 
 
-def _obstacle(study: Study, setting: Setting, simulation: Simulation) -> str | None:
+def obstacle_to_emulator(study: Study, setting: Setting, simulation: Simulation) -> str | None:
     """Why no emulator can serve this study."""
     if study.method.allocation != "auto" or study.estimates:
         return 'chooses its own runs, which needs allocation = "auto" and no [estimates]'

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mlqmc_cli.commands.setting_up.combinations import with_model_features
+from mlqmc_cli.commands.setting_up.design import design_method, variables_as_inputs
 from mlqmc_cli.commands.setting_up.emulation import emulation_for
 from mlqmc_cli.commands.setting_up.usable_levels import (
     with_meshes,
@@ -111,6 +112,7 @@ def load_model(
         folder=loaded.folder,
         workspace=workspace,
         timeout=study.failures.timeout,
+        variables=variables_as_inputs(study),
         first_level=study.first_level,
         several_levels=has_several_levels(study),
         offline=offline,
@@ -199,6 +201,9 @@ def goal_of(study: Study) -> Goal:
         isinstance(v, dict) for v in (tolerance.rmse, tolerance.absolute, tolerance.relative)
     )
     outputs = tolerance.outputs or (None if by_name else list(study.derived))
+    if (design := study.design) and not by_name and (design.objective or outputs):
+        outputs = outputs if tolerance.outputs or not design.objective else []
+        outputs = [*filter(None, [design.objective]), *design.constraints, *(outputs or ())]
     return Goal(
         absolute=tolerance.rmse or tolerance.absolute,
         relative=tolerance.relative,
@@ -303,7 +308,9 @@ def setup_for(
 
         setting = replace(setting, calibration=calibration_for(loaded, simulation, setting, notes))
     method = (factory or METHODS[study.method.allocation])(setting)
-    if simulation and not factory:
+    if simulation and not factory and study.design:
+        method = design_method(loaded, setting, simulation, seed, reused or {})
+    elif simulation and not factory:
         emulation = emulation_for(loaded, method, simulation, seed, has_emulated, notes)
         if emulation:
             emulation = replace(emulation, reused=reused or {})

@@ -6,6 +6,7 @@ import numpy as np
 
 from mlqmc_cli.core.groups import SampleRange
 from mlqmc_cli.methods.assessment import Assessment
+from mlqmc_cli.methods.emulator.estimator import EmulatorAssessment
 from mlqmc_cli.methods.emulator.recipe import recipe_of
 from mlqmc_cli.methods.emulator.training import inputs_of
 from mlqmc_cli.methods.setting import Emulation
@@ -20,8 +21,9 @@ def emulation_entries(
     # Different scores may give the same inputs, if those are discrete.
     _, points = np.unique(x + 0.0, axis=0, return_inverse=True)
     found: Json = {"training_points": points.ravel().tolist()}
-    if assessment and assessment.statistics.is_emulated:
+    if isinstance(assessment, EmulatorAssessment):
         batches = {group.design.batch for group in assessment.statistics.training if group.design}
         recipe = recipe_of(assessment.setting, emulation.seed, emulation.are_meshes)
-        found["emulator"] = recipe | {"batches": sorted(batches)}
+        fixed = assessment.emulator.space.fixed.tolist()
+        found["emulator"] = recipe | {"batches": sorted(batches), "fixed": fixed}
     return found

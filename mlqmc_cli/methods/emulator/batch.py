@@ -41,11 +41,6 @@ class NextBatch:
         self._space, self._seed = self._emulator.space, self._emulator.seed
         self.number = self._training.batches
 
-    def _features(self, scores: Floats) -> Floats:
-        if not len(scores):
-            return self._emulator.features[:0]
-        return self._space.features_of(self._space.at(scores))
-
     @cached_property
     def interests(self) -> list[Interest]:
         """The neediest first."""
@@ -68,7 +63,7 @@ class NextBatch:
         return np.vstack([fresh[:: 2 if own and count < len(fresh) / 4 else 1], *own])
 
     def decays(self) -> Floats:
-        offered = self._features(self._candidates(0))
+        offered = self._space.features_at(self._candidates(0))
         terms = range(len(self._emulator.levels))
         return np.array([points.decay(offered, self.interests[0], term) for term in terms])
 
@@ -111,7 +106,7 @@ class NextBatch:
         level = emulator.runs.levels[emulator.levels[:LEVELS_OF_EXTREMES][-1]]
         for tail, matters in self._assessment.far_chances.items():
             cloud = tail.cloud(CLOUD_POINTS)
-            values = tail.values(Draws(tail.block, self._features(cloud.scores)).best)
+            values = tail.values(Draws(tail.block, self._space.features_at(cloud.scores)).best)
             edge = tail.edge(values, cloud.weights)
             inside = cloud.weights * (tail.sign * (values - edge) > 0)
             at_runs = tail.values(Draws(tail.block, emulator.features[level.points]).best)
@@ -122,13 +117,7 @@ class NextBatch:
 
     def _untried(self, scores: Floats, level: int) -> Floats:
         earlier = self._training.scores_at(self._emulator.runs.levels[level].points)
-        return self._without(scores, earlier)
-
-    def _without(self, scores: Floats, taken: Floats) -> Floats:
-        """Each point once. Inputs with few values give one point for many scores."""
-        x = self._space.at(np.vstack([taken, scores]))
-        first = np.unique(x, axis=0, return_index=True)[1]
-        return np.asarray(scores[np.sort(first[first >= len(taken)]) - len(taken)])
+        return self._space.without(scores, earlier)
 
     def test_counts(self) -> Ints:
         """By level. Events down to `tolerance.rarest` are looked for on all that could show one."""
@@ -148,18 +137,20 @@ class NextBatch:
                 self.tests[position] if with_tests and position < len(self.tests) else offered[:0]
             )
             earlier = runs.levels[level].points if level in runs.levels else np.zeros(0, int)
-            offered = self._without(offered, np.vstack([fixed, self._training.scores_at(earlier)]))
-            tried = np.vstack([self._emulator.features[earlier], self._features(fixed)])
+            offered = self._space.without(
+                offered, np.vstack([fixed, self._training.scores_at(earlier)])
+            )
+            tried = np.vstack([self._emulator.features[earlier], self._space.features_at(fixed)])
             term = position if position < len(self._emulator.levels) else None
             chosen, count = offered[:0], int(more[position]) - len(fixed)
             if count > 0 and len(offered):
-                features = self._features(offered)
+                features = self._space.features_at(offered)
                 chosen = offered[points.best_points(features, count, tried, self.interests, term)]
             new = np.vstack([chosen, fixed])
-            ordinary = self._without(new, extremes)
+            ordinary = self._space.without(new, extremes)
             for serves, scores in (
                 (Training.CHOSEN, ordinary),
-                (Training.EXTREME, self._without(new, ordinary)),
+                (Training.EXTREME, self._space.without(new, ordinary)),
             ):
                 x = self._training.exact_inputs(scores)
                 found |= training_group(setting, level, scores, self.number, serves, x)
@@ -174,6 +165,6 @@ class NextBatch:
         level = self._emulator.runs.levels[first]
         if len(level.solved) == len(level) or not len(scores):
             return scores
-        offsets = self._features(scores)[:, None] - self._emulator.features[level.points]
+        offsets = self._space.features_at(scores)[:, None] - self._emulator.features[level.points]
         nearest = (offsets**2).sum(axis=-1).argmin(axis=1)
         return np.asarray(scores[~np.isnan(level.values[nearest, 0])])

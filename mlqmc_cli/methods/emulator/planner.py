@@ -184,9 +184,12 @@ class EmulatorPlanner(Planner):
         return self._hand_over(plans) or self.out_of_budget(assessment)
 
     def _hand_over(self, plans: Plans) -> Decision | None:
-        """None if the budget leaves too little for sampling."""
-        assessment, statistics = plans.assessment, plans.assessment.statistics
         first = plans.levels[0] if self.setting.drop_coarse else self.setting.coarsest
+        cause = why_it_cannot_serve(plans.assessment)
+        return self._sample_from(first, plans.assessment.statistics, cause)
+
+    def _sample_from(self, first: int, statistics: RunStatistics, cause: str) -> Decision | None:
+        """`first` is a level. None if the budget leaves too little for sampling."""
         counts = self._sampling.start({first: 0} if first > self.setting.coarsest else {})
         runs = self.cost_and_runs(counts)[1]
         cost = self.price_of(counts, statistics)
@@ -194,10 +197,7 @@ class EmulatorPlanner(Planner):
         if is_limited or statistics.allowance < _WARM_UPS_TO_HAND_OVER * cost:
             return None
         spent = sum(map(len, statistics.training.values()))
-        notice = (
-            f"After {spent} runs the emulator handed over to sampling, since "
-            f"{why_it_cannot_serve(assessment)}."
-        )
+        notice = f"After {spent} runs the emulator handed over to sampling, since {cause}."
         return Decision(
             counts | statistics.counts, reason="warm-up", cost_to_go=cost, notice=notice
         )

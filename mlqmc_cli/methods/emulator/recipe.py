@@ -26,6 +26,7 @@ def recipe_of(setting: Setting, seed: int, are_meshes: bool) -> dict[str, Any]:
         "derived": list(map(asdict, setting.derived)),
         "seed": seed,
         "are_meshes": are_meshes,
+        "limits": setting.emulation.limits if setting.emulation else (),
     }
 
 
@@ -47,6 +48,7 @@ def setting_from(recipe: Mapping[str, Any], space: InputSpace) -> Setting:
             recipe["are_meshes"],
             has_listed_levels=True,
             may_drop=False,
+            limits=tuple(map(tuple, recipe.get("limits", ()))),
         ),
         **{key: recipe[key] for key in _OF_THE_LADDER},
     )

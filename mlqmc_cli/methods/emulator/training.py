@@ -179,6 +179,7 @@ def fitted(
     thresholds = [
         (each.of, each.threshold) for each in setting.derived if each.threshold is not None
     ]
+    thresholds += [(name, limit) for name, limit in emulation.limits if name in layout.columns]
     space, seed = emulation.space, emulation.seed
     return Emulator(
         runs, levels, layout, space, seed, emulation.are_meshes, extrapolate, thresholds, apart

@@ -30,7 +30,7 @@ class FidelitiesReport(AnalysisReport[Comparison]):
         return ()
 
     def group_keys(self, group: Group, setting: Setting) -> GroupKeys:
-        if group.serves or not group.key:
+        if group.serves or not (group.key and setting.fidelity_names):
             return {}
         return {"models": [setting.fidelity_names[lv - setting.coarsest] for lv in group.levels]}
 

@@ -67,7 +67,12 @@ def marginal_of(name: str, given: Mapping[str, Any]) -> Marginal:
         return _uniform(name, table, size)
     is_scipys = family != "integer" and (is_placed or bool({"a", "b", "c"} & set(table)))
     if family in _BY_BOUNDS and family != "uniform" and not is_scipys:
-        return from_scipy(_by_bounds(name, family, table))
+        found = from_scipy(_by_bounds(name, family, table))
+        if family != "loguniform":
+            return found
+        # SciPy's own formula, without its checks, which take most of a search over designs.
+        low, high = np.log(table["low"]), np.log(table["high"])
+        return replace(found, quantile=lambda u: np.exp(low + u * (high - low)))
     keys = () if family == "randint" else ("low", "high")  # there they are SciPy's parameters
     limits = {key: table.pop(key) for key in keys if key in table}
     if family == "norm" and not table:

@@ -56,6 +56,8 @@ def _require_runs_at_points(reader: RunReader) -> None:
     record = reader.record
     if not record.identity["output"]["samples"]:
         raise InputError("This run kept moments only. Run it without output.samples = false.")
+    if "design" in study_of(reader):
+        raise InputError("This sweep was sampled, so it has no emulator over its designs.")
     if record.diagnostics.get("antithetic"):
         raise InputError("This model's levels are antithetic, and add up only in the mean.")
     if any(span.group.has_indices for span in record.spans):

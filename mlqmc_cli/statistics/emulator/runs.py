@@ -65,6 +65,17 @@ class Runs:
             levels[level] = runs.subset(np.isin(np.arange(len(runs)), first))
         return cls(np.array([np.frombuffer(row) for row in numbers]), levels)
 
+    def decided_by_last(self, coordinates: int) -> Flags:
+        """By column: whether runs that share so many last coordinates have shown equal values."""
+        equal, was_shown = [], False
+        for own in (level.solved for level in self.levels.values()):
+            keys = self.x[own.points, self.x.shape[1] - coordinates :]
+            same = (keys[:, None] == keys).all(axis=-1)
+            first = same.argmax(axis=1) if len(own) else own.points
+            equal.append((own.values == own.values[first]).all(axis=0))
+            was_shown |= bool(same.sum() > len(own))
+        return np.asarray(np.all(equal, axis=0) & was_shown)
+
     def pairs(self, fine: int, coarse: int) -> tuple[LevelRuns, Floats]:
         """The runs on `fine` at points that both levels solved, and the values on `coarse`."""
         upper, lower = self.levels[fine].solved, self.levels[coarse].solved

@@ -79,6 +79,7 @@ class Cloud:
 
 class InputSpace:
     is_focused = False  # if so, its clouds follow another distribution, such as a posterior
+    fixed: Floats = np.zeros(0)  # the scores at which further inputs, after its own, are held
 
     def __init__(self, inputs: Inputs, dimension: int) -> None:
         self.inputs, self.dimension = inputs, dimension
@@ -91,6 +92,18 @@ class InputSpace:
 
     def features_of(self, x: Floats) -> Floats:
         return np.column_stack([each.of(x) for each in self.features])
+
+    def features_at(self, scores: Floats) -> Floats:
+        if not len(scores):
+            return np.zeros((0, len(self.features)))
+        return self.features_of(self.at(scores))
+
+    def without(self, scores: Floats, taken: Floats) -> Floats:
+        """Each point once. Inputs with few values give one point for many scores."""
+        if not len(scores):
+            return scores
+        first = np.unique(self.at(np.vstack([taken, scores])), axis=0, return_index=True)[1]
+        return np.asarray(scores[np.sort(first[first >= len(taken)]) - len(taken)])
 
     @cached_property
     def rare_values(self) -> list[ListedValue]:
@@ -120,15 +133,15 @@ class ConditionalSpace(InputSpace):
     """The first inputs of a space, with the last ones held at the scores `fixed`."""
 
     def __init__(self, whole: InputSpace, fixed: Floats) -> None:
-        self._fixed, self._free = fixed, whole.dimension - len(fixed)
+        self.fixed, self._free = fixed, whole.dimension - len(fixed)
         # If none is free, one coordinate that changes nothing stands in.
         super().__init__(whole.inputs, max(self._free, 1))
-        self.features = whole.features
+        self.features, self.is_focused = whole.features, not self._free
         self.rare_values = [each for each in whole.rare_values if max(each.direction) < self._free]
 
     def completed(self, scores: Floats) -> Floats:
         """The same points in the whole space."""
-        return np.hstack([scores[:, : self._free], np.tile(self._fixed, (len(scores), 1))])
+        return np.hstack([scores[:, : self._free], np.tile(self.fixed, (len(scores), 1))])
 
     def at(self, scores: Floats) -> Floats:
         return super().at(self.completed(scores))

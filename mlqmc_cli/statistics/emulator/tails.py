@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
 
 from mlqmc_cli.arrays import Floats, Ints
 from mlqmc_cli.statistics.emulator.emulator import Draws, Emulator
@@ -25,6 +25,10 @@ _SEARCH_POINTS, _SEARCHES, _CENTRES = 2**11, 3, 48
 _DOUBT = 1.5
 # No normal score goes beyond this, where a probability of 1e-15 is left.
 _FARTHEST = 8.0
+# A density below exp(-this) is taken as that, since arithmetic near underflow is slow.
+_FAINTEST = 600.0
+# The densities at so many points fit into the processor's cache.
+_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -39,9 +43,15 @@ class _Mixture:
         )
         scores = self.centres[own] + self.widths[own, None] * normal
         squares = (scores**2).sum(axis=1)
-        offsets = squares[:, None] - 2 * scores @ self.centres.T + (self.centres**2).sum(axis=1)
-        logs = -offsets / (2 * self.widths**2) - normal.shape[1] * np.log(self.widths)
-        weights = np.exp(-squares / 2 - logsumexp(logs, axis=1)) * len(self.widths) / len(normal)
+        # A component's log density is linear in a point's scores and their sum of squares.
+        slopes = np.vstack([self.centres.T, np.full(len(self.widths), -0.5)]) / self.widths**2
+        offsets = slopes[-1] * (self.centres**2).sum(axis=1) - normal.shape[1] * np.log(self.widths)
+        parts = np.array_split(np.column_stack([scores, squares]), -(-len(scores) // _AT_ONCE))
+        # A point is never far from its own component, so the sum cannot underflow.
+        density = np.concatenate(
+            [np.exp((part @ slopes + offsets).clip(-_FAINTEST)).mean(axis=1) for part in parts]
+        )
+        weights = np.exp(-squares / 2) / density / len(normal)
         return Cloud.of(scores.clip(-_FARTHEST, _FARTHEST), weights)
 
 

@@ -1,0 +1,1 @@
+"""Choosing a design under uncertainty, or sweeping over several."""
