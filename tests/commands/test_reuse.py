@@ -5,6 +5,7 @@ import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 from fixtures.runs import assert_same_result, evaluations, summary_of
 from scipy.stats import qmc
@@ -103,6 +104,27 @@ def test_a_changed_input_is_answered_from_the_old_runs_as_its_refusal_advises():
     assert_right(more, truth(0.45), 0.01)
     assert calls < len(evaluations()) <= calls + 8
     assert len(set(evaluations())) == len(evaluations())
+
+
+def test_the_error_grows_as_the_inputs_leave_the_runs_and_new_runs_go_there():
+    tables = {"reuse": [write_table("a,b,h,q", "{a},{b},0.1,{q}")], "levels": ONE_LEVEL}
+    errors = []
+    for mean in (0.0, 1.0, 2.0):
+        summary = summary_of(study(f"at-{mean}", mean=mean, **tables, **NO_RUN))
+        assert_right(summary, truth(mean=mean, h=0.1), 1)
+        assert any("beyond the runs" in each for each in summary["warnings"]) == (mean > 0)
+        errors.append(summary["outputs"]["q"]["error"])
+    assert 9 * errors[0] < 3 * errors[1] < errors[2]
+
+    loose = {"tolerance": {"absolute": 10}}
+    assert summary_of(study("untested", mean=2, **loose, **tables, **NO_RUN))["status"] == (
+        "unconverged"
+    )
+    moved = summary_of(study("moved", mean=2, tolerance={"absolute": 0.01}, **tables))
+    assert moved["status"] == "converged"
+    assert_right(moved, truth(mean=2, h=0.1), 0.01)
+    assert len(evaluations()) < 24
+    assert np.median([float(line.split()[0]) for line in evaluations()]) > 1.5
 
 
 def test_runs_that_meet_the_tolerance_need_only_the_extreme_inputs():

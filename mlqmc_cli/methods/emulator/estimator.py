@@ -24,6 +24,7 @@ from mlqmc_cli.statistics.emulator.ladder import Ladder
 from mlqmc_cli.statistics.emulator.questions import Answer, Questioner
 from mlqmc_cli.statistics.emulator.runs import LevelRuns
 from mlqmc_cli.statistics.emulator.tails import Tail
+from mlqmc_cli.statistics.emulator.term import shares_beyond
 from mlqmc_cli.statistics.functionals import Probability
 from mlqmc_cli.statistics.goal import Criteria, Goal
 from mlqmc_cli.statistics.levels import LevelStatistics, RunStatistics
@@ -140,9 +141,9 @@ class EmulatorAssessment(Assessment):
             return None
         emulator, space = self.emulator, self.emulator.space
         tried, x = emulator.runs.x[emulator.terms[0][0].points], space.at(emulator.cloud.scores)
-        shares = emulator.cloud.weights @ ((x < tried.min(axis=0)) | (x > tried.max(axis=0)))
+        shares, usual = shares_beyond(tried, x, emulator.cloud.weights)
         worst = int(np.argmax(shares))
-        if shares[worst] <= _MOST_BEYOND_RUNS + 2 / (len(tried) + 1):
+        if shares[worst] <= _MOST_BEYOND_RUNS + usual:
             return None
         return space.inputs.labels(space.dimension)[worst], float(shares[worst])
 

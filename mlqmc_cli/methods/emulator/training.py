@@ -1,7 +1,7 @@
 """An emulator's groups and their runs, and the levels that it is fitted on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -102,11 +102,12 @@ class TrainingSet:
 
     @cached_property
     def runs(self) -> Runs:
-        return Runs.of(
+        runs = Runs.of(
             Batch(group.level, group.design.batch, self._x_of(group), values)
             for group, values in self.groups.items()
             if group.design
         )
+        return replace(runs, has_reused=bool(self._reused))
 
     @property
     def batches(self) -> int:

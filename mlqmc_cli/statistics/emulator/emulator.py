@@ -126,7 +126,12 @@ class Emulator:
         self.cloud = space.cloud(seed, "paths", CLOUD_POINTS, space.wider)
         self.cloud_features = space.features_of(space.at(self.cloud.scores))
         self._context = Context(
-            self.cloud_features, self.cloud.weights, are_meshes, extrapolate, space.is_focused
+            self.cloud_features,
+            self.cloud.weights,
+            are_meshes,
+            extrapolate,
+            space.is_focused,
+            runs.has_reused,
         )
         self.features, self.terms = space.features_of(runs.x), runs.terms(levels)
         taken = np.concatenate([np.zeros(0, int), *apart])

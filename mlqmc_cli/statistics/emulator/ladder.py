@@ -22,6 +22,7 @@ from mlqmc_cli.statistics.emulator.term import (
     guess_for_first,
     guess_from_correction,
     guess_from_value,
+    shares_beyond,
 )
 
 
@@ -87,6 +88,7 @@ class Context:
     are_meshes: bool  # if not, the levels are unlike models, and no correction resembles another
     extrapolate: Extrapolate | None  # None if the finest level is the target
     is_focused: bool = False  # then misses elsewhere say nothing of the error on the cloud
+    has_reused_runs: bool = False  # which may have been chosen for another distribution
 
 
 class Ladder:
@@ -118,9 +120,11 @@ class Ladder:
 
     def _fitted(self, runs: TermRuns, earlier: TermRuns, seed: tuple[int, ...]) -> Term:
         values, features = self.transform.forward(runs.fine), runs.features
+        shares, usual = shares_beyond(features, self.context.features, self.context.weights)
+        beyond = max(shares.max() - usual, 0.0) * self.context.has_reused_runs
         if runs.coarse is None:
             guess, below = guess_for_first(values, features.shape[1]), np.zeros(len(values))
-            return Term(guess, features, below, values, runs.batches, seed)
+            return Term(guess, features, below, values, runs.batches, seed, beyond)
         below, first, last = self.transform.forward(runs.coarse), self.terms[0], self.terms[-1]
         values = values - below
         if len(self.terms) == 1 or not self.context.are_meshes:
@@ -130,7 +134,7 @@ class Ladder:
             predicted = zip(runs.points.tolist(), self.term_means(features)[-1], strict=True)
             below = np.array([known.get(point, value) for point, value in predicted])
             guess = guess_from_correction(values, below, last)
-        return Term(guess, features, below, values, runs.batches, seed)
+        return Term(guess, features, below, values, runs.batches, seed, beyond)
 
     def term_means(self, features: Floats) -> Floats:
         """As (term, point)."""

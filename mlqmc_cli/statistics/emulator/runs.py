@@ -47,6 +47,7 @@ class LevelRuns:
 class Runs:
     x: Floats  # (point, coordinate): each distinct point once
     levels: dict[int, LevelRuns]  # from coarse to fine
+    has_reused: bool = False  # whether some were made before the study
 
     @classmethod
     def of(cls, batches: Iterable[Batch]) -> "Runs":

@@ -17,6 +17,9 @@ PATHS = KERNELS * PATHS_A_KERNEL
 _MOST_FITTED = 300
 # No model is a draw from the process, so even a term that predicts well is widened by this.
 LEAST_WIDENING = 1.25
+# No batch tests how it extrapolates, which it does with too much confidence. So it is widened by so
+# many times more if all of an input's distribution lies beyond its runs.
+_WIDENING_BEYOND = 3.0
 # A batch's misses are pooled with so many runs that are just as far off as was predicted.
 _RUNS_OF_TRUST = 1.0
 # The error of a term's mean is at least this share of its typical miss over the root of its runs,
@@ -57,6 +60,12 @@ class Guess:
     slope_deviation: float = 0.0
     variation: float = 0.0  # of the process over the inputs, if `below` is a correction too
     spread: float = 0.0  # that the slope then gives it
+
+
+def shares_beyond(runs: Floats, cloud: Floats, weights: Floats) -> tuple[Floats, float]:
+    """By column, the cloud's share outside the runs' range; and what random runs would leave."""
+    outside = (cloud < runs.min(axis=0)) | (cloud > runs.max(axis=0))
+    return weights @ outside, 2 / (len(runs) + 1)
 
 
 def usual_lengths(features: int) -> Floats:
@@ -136,8 +145,10 @@ class Term:
         values: Floats,
         batches: Ints,
         seed: tuple[int, ...],
+        beyond: float = 0.0,
     ) -> None:
-        """The runs are in the order of their `batches`."""
+        """The runs are in the order of their `batches`. `beyond` is an input's share past them."""
+        self._least_widening = LEAST_WIDENING * (1 + _WIDENING_BEYOND * beyond)
         self.guess, self.values, self._seed = guess, values, seed
         self.scale: float = guess.scale
         self._sites = self.sites(features, below)
@@ -286,10 +297,10 @@ class Term:
         the present error is still smaller than those misses.
         """
         if self.surprise <= 1:
-            return LEAST_WIDENING
+            return self._least_widening
         misses = self.values[self._earlier :] - self.last_batch[0]
         beyond_present = np.median(np.abs(misses) / self.left_out()[1][self._earlier :]) / 0.67
-        return LEAST_WIDENING * float(np.clip(beyond_present, 1, self.surprise))
+        return self._least_widening * float(np.clip(beyond_present, 1, self.surprise))
 
     def mean(self, features: Floats, below: Floats) -> Floats:
         return self._guessed(below) + self.scale * self.best.mean(self.sites(features, below))
