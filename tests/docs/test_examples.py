@@ -43,7 +43,7 @@ class Block:
 
     @property
     def file_name(self):
-        named = re.match(r"[#*] ([\w.-]+\.(?:py|toml|template))\n", self.text)
+        named = re.match(r"[#*] ([\w.-]+\.(?:py|toml|template|csv))\n", self.text)
         return named and named[1]
 
 
@@ -163,7 +163,7 @@ def followed(page):
         if block.file_name:
             Path(block.file_name).write_text(block.text)
         elif block.text.startswith("mlqmc "):
-            printed += mlqmc(*shlex.split(block.text)[1:]).stdout
+            printed += mlqmc(*shlex.split(block.text.replace("\\\n", ""))[1:]).stdout
     return printed
 
 
@@ -175,6 +175,21 @@ def test_the_solver_tutorial_word_for_word(folder):
     truth = np.mean(1 - np.exp(-1e-3 / (resistance * capacitance)))
     found = mlqmc_cli.load("runs/filter.h5").summary()["outputs"]["voltage"]["estimate"]
     assert found == pytest.approx(truth, abs=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX (ccx) is not installed")
+def test_the_further_questions_word_for_word(folder):
+    assert "no new solver run" in followed("more-questions.md")
+    times_modulus = 1e7 * (4e6 / 1e8 + 2 / (5 / 6 * 1e4))  # by Timoshenko's beam theory
+    tips = np.genfromtxt("tips.csv", delimiter=",", names=True)
+    assert (
+        abs(tips["tip"] - times_modulus * tips["traction"] / tips["E"]) < 2 * tips["tip_std"]
+    ).all()
+    modulus = stats.lognorm(0.04997, scale=210e3 / 1.0025**0.5).ppf((np.arange(9999) + 0.5) / 9999)
+    found = mlqmc_cli.load("runs/failure.h5").outputs["too_far"]
+    truth = stats.norm(1, 0.15).sf(3 * modulus / times_modulus).mean()
+    assert found.estimate == pytest.approx(truth, abs=found.error)
 
 
 def test_the_tutorial_word_for_word(folder):
