@@ -140,7 +140,8 @@ class EmulatorAssessment(Assessment):
         if not len(self.training.reused_scores):
             return None
         emulator, space = self.emulator, self.emulator.space
-        tried, x = emulator.runs.x[emulator.terms[0][0].points], space.at(emulator.cloud.scores)
+        tried = emulator.runs.x[emulator.runs.levels[emulator.levels[0]].points]
+        x = space.at(emulator.cloud.scores)
         shares, usual = shares_beyond(tried, x, emulator.cloud.weights)
         worst = int(np.argmax(shares))
         if shares[worst] <= _MOST_BEYOND_RUNS + usual:

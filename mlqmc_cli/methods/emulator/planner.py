@@ -135,6 +135,8 @@ class EmulatorPlanner(Planner):
             and (sampling := self._hand_over(plans))
         ):
             return sampling
+        if self._emulation.reused and not (plans.is_tested or plan.more.any()):
+            plan = plans.closer_look()  # the error rests on reused runs that could not test it
         if not plans.is_affordable(plan):
             return self._spend(plans)
         reason = "approaching" if plans.is_tested else "testing the emulator"
