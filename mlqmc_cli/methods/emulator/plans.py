@@ -254,6 +254,8 @@ class Plans:
 
     def _most_in_a_round(self, outlook: Outlook) -> Ints:
         growth = _GROWTH_NEAR_A_LIMIT if self.assessment.far_chances else _GROWTH
+        if self.assessment.beyond_reused_runs:  # a few runs there do more than all the old ones
+            growth = 1.0
         grown = np.maximum(growth * outlook.have, outlook.have + _GROWTH_OF_FEW).astype(int)
         return nested(np.maximum(grown, outlook.fewest))
 
