@@ -123,7 +123,7 @@ def test_the_error_grows_as_the_inputs_leave_the_runs_and_new_runs_go_there():
     moved = summary_of(study("moved", mean=2, tolerance={"absolute": 0.01}, **tables))
     assert moved["status"] == "converged"
     assert_right(moved, truth(mean=2, h=0.1), 0.01)
-    assert len(evaluations()) < 24
+    assert len(evaluations()) < 14  # what it takes without the table
     assert np.median([float(line.split()[0]) for line in evaluations()]) > 1.5
 
 
