@@ -177,8 +177,22 @@ class Questioner:
         name = f"indices {list(inputs.values())}"
         question = _Question(statistic, statistic, cloud, _POINTS_FOR_INDICES)
         answer, entries = self._answer(question, columns, (name, name), enough)
+        # A smooth function may credit a jump to the wrong input, and all of its paths agree on that.
+        unpredicted = self._unpredicted_shares()[entries]
+        answer = replace(answer, integration=answer.integration + unpredicted**2)
         kinds = _rank_among_equals(entries)
         return answer.of_columns(np.lexsort((entries, kinds)))
+
+    def _unpredicted_shares(self) -> Floats:
+        """By column, the share of its variance that is missed when each run is left out."""
+        found = np.zeros(self.emulator.layout.width)
+        for block in self.emulator.blocks:
+            firsts = [ladder.terms[0] for ladder in block.ladders]
+            shares = np.square([term.typical_miss / (term.scale or 1) for term in firsts])
+            parts = self.draws(block).best.var(axis=0)[:, None] * block.basis**2
+            whole = np.maximum(parts.sum(axis=0), np.finfo(float).tiny)
+            found[block.columns] = shares.clip(max=1) @ parts / whole
+        return found
 
     def draws(self, block: Block, name: str = "paths", points: int = CLOUD_POINTS) -> Draws:
         key = int(block.columns[0]), name, points
