@@ -276,7 +276,7 @@ def test_fidelities_are_compared_as_under_sampling():
 
 def test_indices_are_covered_where_the_runs_are_too_few_to_resolve_the_model():
     write_model("def f(a, b, c):\n    return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2")
-    inputs = dict.fromkeys("abc", {"distribution": "uniform", "low": -math.pi, "high": math.pi})
+    inputs = {key: {"distribution": "uniform", "low": -math.pi, "high": math.pi} for key in "abc"}
     tables = {"derived": {"indices": {"statistic": "sobol"}}, "budget": {"runs": 40}}
     summary = summary_of(study("f", {"inputs": inputs}, **tables))
     ishigamis = [[0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437]]

@@ -177,7 +177,7 @@ class Questioner:
         name = f"indices {list(inputs.values())}"
         question = _Question(statistic, statistic, cloud, _POINTS_FOR_INDICES)
         answer, entries = self._answer(question, columns, (name, name), enough)
-        # A smooth function may credit a jump to the wrong input, and all of its paths agree on that.
+        # A smooth function may credit a jump to the wrong input, and all its paths may agree.
         unpredicted = self._unpredicted_shares()[entries]
         answer = replace(answer, integration=answer.integration + unpredicted**2)
         kinds = _rank_among_equals(entries)
