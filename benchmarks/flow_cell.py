@@ -29,6 +29,7 @@ from benchmarks.figures import spread
 from benchmarks.recorded import figures
 
 TARGETS = {"hypre": 8, "pyamg": 15}
+HIGHER_TARGETS = {("hypre", 128): 9}
 ONE_WAY_SWEEPS = {
     "presmoother": ("gauss_seidel", {"sweep": "forward"}),
     "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
@@ -139,7 +140,7 @@ def compare_with(peer, solvers, model, sides, x):
         print("Time grows as cells to the power {:.2f}; the peer's, {:.2f}.".format(*powers))
     for side, ratio in zip(sides, ratios, strict=True):
         name = f"Flow cell on {side} cells a side: times faster than {peer}"
-        figures.at_least(name, ratio, TARGETS[peer])
+        figures.at_least(name, ratio, HIGHER_TARGETS.get((peer, side), TARGETS[peer]))
 
 
 def compare_with_drawing_inputs(model, samples, rng):

@@ -18,7 +18,8 @@ from benchmarks.recorded import figures
 from benchmarks.whole_runs import MLQMC, timed
 
 LADDER = (1.6e-3, 8e-4, 4e-4, 2e-4, 1e-4)
-PAPER_MINUTES = 21
+PAPER_MINUTES, MOST_CELLS = 21, 1.2e9
+CELLS_NOISE = 0.5  # counts double, so a small change of the method can move one seed this far
 FORMULA = "method.allocation=formula"
 METHODS = {
     "MLQMC, as in the paper": [FORMULA, "sampler.kind=lattice", "sampler.replications=16"],
@@ -97,6 +98,8 @@ def main():
             f"{plain.seconds / quasi.seconds:.1f} in time"
             f"{'' if plain.measured else ' (extrapolated)'}; the paper has 4.5."
         )
+    cells = results["MLQMC, defaults"].cost
+    figures.at_most("Robbe et al.: cells with the defaults", cells, MOST_CELLS, CELLS_NOISE)
     slowest = max(last.seconds for name, last in results.items() if "MLQMC" in name)
     missed = not figures.at_most(
         "Robbe et al.: minutes", slowest / 60, PAPER_MINUTES, slack_to_target=True

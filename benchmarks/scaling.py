@@ -6,6 +6,7 @@ machine, so a cluster's network and file system are not in the figures, nor is s
 Efficiency is the time in the model over ranks times wall time, sealing the run file included.
 """
 
+import argparse
 import functools
 import json
 import math
@@ -44,7 +45,7 @@ GANTNER = {
 # on each level. A sample takes 20 ms on the coarsest level and 20 s on the finest, varying by 10%.
 COARSEST_SECONDS, GROWTH, LEVELS = 20 / 4**5, 4, 6
 REPLICATIONS = 8
-TARGET = 0.95  # on the most ranks
+TARGET = 0.96  # on the most ranks
 _LAYOUT = Layout((("q", ()),))
 _MESSAGES = 2000
 
@@ -97,7 +98,9 @@ def measured_wires() -> Wires:
 
 
 def main() -> int:
-    wires = measured_wires()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ranks", type=int, nargs="+", choices=GANTNER, default=list(GANTNER))
+    wanted, wires = parser.parse_args().ranks, measured_wires()
     print(
         f"SIMULATED, with measured messages: {1e6 * wires.send:.0f} µs to send, "
         f"{1e6 * wires.receive:.0f} µs to receive, {1e6 * wires.latency:.0f} µs under way.\n"
@@ -110,7 +113,8 @@ def main() -> int:
         spread = 0.1 / math.sqrt(span.size)
         return span.size * COARSEST_SECONDS * GROWTH**span.level * rng.gauss(1, spread)
 
-    for ranks, (strong, weak) in GANTNER.items():
+    for ranks in wanted:
+        strong, weak = GANTNER[ranks]
         points = [
             max(ranks * GROWTH**level // REPLICATIONS, 1) for level in reversed(range(LEVELS))
         ]
@@ -127,7 +131,9 @@ def main() -> int:
             f"| {strong:.3f} | {weak:.3f} |",
             flush=True,
         )
-    figures.at_least(f"Simulated efficiency of {ranks} ranks", efficiency, TARGET, noise=0.05)
+        if ranks == max(GANTNER):
+            name = f"Simulated efficiency of {ranks} ranks"
+            figures.at_least(name, efficiency, TARGET, noise=0.05)
     return figures.exit_code()
 
 

@@ -12,6 +12,7 @@ import random
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,8 @@ def ranges_shown(run):
 
 def planned_range(problem, seed, folder):
     study = problem.row(tight=True).study | {"seed": seed, "output": {"path": f"{folder}/plan.h5"}}
-    return mlqmc_cli.plan(study, progress=False).summary()["cost_range"]
+    with warnings.catch_warnings(action="ignore", category=mlqmc_cli.MlqmcWarning):
+        return mlqmc_cli.plan(study, progress=False).summary()["cost_range"]
 
 
 def on_simulated_workers(problems, first_seed):

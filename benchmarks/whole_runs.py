@@ -4,6 +4,7 @@ Both sides run in turns, pinned to the same cores. A ratio is the peer's wall ti
 the median of the rounds, then their range.
 """
 
+import argparse
 import json
 import os
 import statistics
@@ -21,6 +22,7 @@ from benchmarks.recorded import figures
 
 MLQMC = str(Path(sys.executable).parent / "mlqmc")
 EXACT = AsianOption().exact
+QMC_RMSE = 5e-4  # so tight that start-up does not decide the ratio
 PEER = """
 import sys, warnings, qmcpy
 warnings.simplefilter("ignore")
@@ -36,7 +38,12 @@ print(float(method(option, rmse_tol=rmse, levels_max=12).integrate()[0]))
 """
 
 
-def timed(command, cores, folder, **variables):
+# At a tight tolerance the peer's paths have 16,384 steps, and it could run for hours. So it is
+# stopped at this multiple of our time, and the ratio is then a lower bound.
+PATIENCE = 50
+
+
+def timed(command, cores, folder, timeout=None, **variables):
     began = time.perf_counter()
     done = subprocess.run(
         command,
@@ -45,6 +52,7 @@ def timed(command, cores, folder, **variables):
         capture_output=True,
         text=True,
         check=True,
+        timeout=timeout,
         preexec_fn=lambda: os.sched_setaffinity(0, cores),
     )
     return time.perf_counter() - began, done.stdout
@@ -74,15 +82,18 @@ def asian_option(kind, rmse, target, cores, folder, rounds):
             old.unlink()
         command = [MLQMC, "run", "asian.toml", "--json", "--set", f"seed={seed}"]
         ours, printed = timed(command, cores, folder)
-        theirs, answer = timed(
-            [sys.executable, "-c", PEER, kind, str(rmse), str(seed)], cores, folder
-        )
+        peer = [sys.executable, "-c", PEER, kind, str(rmse), str(seed)]
+        try:
+            theirs, answer = timed(peer, cores, folder, timeout=PATIENCE * ours)
+        except subprocess.TimeoutExpired:
+            theirs, answer = PATIENCE * ours, "nan"
         pairs.append((ours, theirs))
         errors.append(
             (json.loads(printed)["outputs"]["q"]["estimate"] - EXACT, float(answer) - EXACT)
         )
     achieved = np.sqrt(np.mean(np.square(errors), axis=0)) / rmse
-    note = f"error over tolerance: ours {achieved[0]:.2f}, theirs {achieved[1]:.2f}"
+    of_peer = "QMCPy was stopped" if np.isnan(achieved[1]) else f"theirs {achieved[1]:.2f}"
+    note = f"error over tolerance: ours {achieved[0]:.2f}, {of_peer}"
     print_row(f"Asian option, {kind}, rmse {rmse:g}", cores, pairs, target, note)
 
 
@@ -122,6 +133,11 @@ def print_compile_times(cores, folder):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    only = parser.add_mutually_exclusive_group()
+    only.add_argument("--start-up", action="store_true", help="only the rows on start-up")
+    only.add_argument("--qmc", action="store_true", help="only the Asian option with QMC")
+    options = parser.parse_args()
     allowed = sorted(os.sched_getaffinity(0))
     one, two = allowed[:1], allowed[:2]
     print("| Work | Cores | mlqmc | QMCPy | Times faster | Target | |\n" + "|---" * 7 + "|")
@@ -129,15 +145,19 @@ def main():
         folder = Path(name)
         timed([MLQMC, "init"], two, folder)
         timed([MLQMC, "init", "asian-option"], two, folder)
-        for settings in ([], ["--set", "sampler.kind=iid", "--set", "tolerance.rmse=0.1"]):
+        iid = ["--set", "sampler.kind=iid", "--set", "tolerance.rmse=0.1"]
+        for settings in (["--set", f"tolerance.rmse={QMC_RMSE}"], iid):
             compiling = [MLQMC, "run", "asian-option.toml", "--fresh", *settings]
             timed(compiling, two, folder)
+        if not options.start_up:
+            asian_option("sobol", QMC_RMSE, 40, two, folder, rounds=1)
+        if options.qmc:
+            return figures.exit_code()
         for cores in (one, two):
             beside_import("A tiny study", [MLQMC, "run", "study.toml"], 1, cores, folder)
             beside_import("`mlqmc --help`", [MLQMC, "--help"], 4, cores, folder)
-        if "--start-up" not in sys.argv:
+        if not options.start_up:
             asian_option("iid", 5e-3, 5, two, folder, rounds=3)
-            asian_option("sobol", 2e-3, 40, two, folder, rounds=3)
         on_an_empty_cache(two, folder)
         print_compile_times(two, folder)
     return figures.exit_code()
