@@ -95,20 +95,21 @@ def validate(
         notes += ["The study names no solver, so it is for `mlqmc ask` and `mlqmc tell`."] * offline
         if simulation and isinstance(simulation.inputs, NamedInputs):
             inputs = [each.summary() for each in simulation.inputs.variables]
+    written = loaded.study.as_written()
     if as_json:
-        written = loaded.study.as_written()
         terminal.put_json({"valid": True, "study": written, "inputs": inputs, "warnings": notes})
     else:
-        terminal.put(f"{study} is valid." + (f"\n\n{_input_table(inputs)}" if inputs else ""))
+        shown = f"\n\n{_input_table(inputs, written)}" if inputs else ""
+        terminal.put(f"{study} is valid.{shown}")
     for note in notes:
         terminal.warn(note)
 
 
-def _input_table(inputs: list[dict[str, Any]]) -> str:
+def _input_table(inputs: list[dict[str, Any]], study: dict[str, Any]) -> str:
     from mlqmc_cli.report.input_table import input_table
     from mlqmc_cli.report.tables import table
 
-    return table(*input_table(inputs))
+    return table(*input_table(inputs, study))
 
 
 def _describe(entry: Any) -> dict[str, Any]:

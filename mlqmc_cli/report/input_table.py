@@ -1,5 +1,6 @@
 """The inputs as a table, for `mlqmc validate` and the page."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from mlqmc_cli.methods.analysis_report import Table
@@ -22,16 +23,17 @@ def _plain(value: float, digits: int) -> str:
     return f"{float(f'{value:.{digits}g}'):zg}"
 
 
-def input_table(inputs: list[dict[str, Any]]) -> Table:
-    """From the `summary` of each named input."""
-    rows: list[list[object]] = [
-        [
-            each["name"] + (f"[{each['size']}]" if each["size"] else ""),
-            each["distribution"],
-            each["unit"] or "",
-            *_cells(each),
-        ]
-        for each in inputs
-    ]
+def _row(each: dict[str, Any], design: Mapping[str, Any]) -> list[object]:
+    name, unit = each["name"] + (f"[{each['size']}]" if each["size"] else ""), each["unit"] or ""
+    if not (variable := design.get(each["name"])):
+        return [name, each["distribution"], unit, *_cells(each)]
+    choices = ", ".join(map(str, variable.get("values", ())))[:_LONGEST_VALUE]
+    span = choices or f"{variable['low']:g} to {variable['high']:g}"
+    return [name, "design variable", unit, "", "", "", span]
+
+
+def input_table(inputs: list[dict[str, Any]], study: Mapping[str, Any]) -> Table:
+    """From the `summary` of each named input. The study's design variables are not random."""
+    rows = [_row(each, study.get("design", {}).get("variables", {})) for each in inputs]
     headings = ["input", "distribution", "unit", "mean", "std", "0.1% to 99.9%", "range"]
     return Table(headings, rows, (0, 1, 2, 5, 6))

@@ -12,8 +12,9 @@ import jinja2
 from markupsafe import Markup, escape
 
 from mlqmc_cli.core.canvas import Plot, as_svg
-from mlqmc_cli.core.summary import UNFINISHED, Summary
+from mlqmc_cli.core.summary import UNFINISHED, Summary, is_calibration
 from mlqmc_cli.core.wording import counted, printable
+from mlqmc_cli.methods.design.report import DESIGN
 from mlqmc_cli.methods.fidelities.report import FIDELITIES
 from mlqmc_cli.report import error_scope, page_answer, text
 from mlqmc_cli.report.checks import check_text, verify_text
@@ -43,6 +44,7 @@ _SECTIONS = {
     **dict.fromkeys(("fidelities", "indices", "levels", "sampling", "history"), "details"),
     **dict.fromkeys(("emulator", "check", "verify", "workers"), "details"),
 }
+_AFTER_THE_DATA = "These figures are predictions under the posterior."
 _MOST_FIGURES = 6
 _FAILURES_SHOWN = 20
 _TEXT_WIDTH = 100
@@ -148,7 +150,7 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
     summary = whole.copy()
     summary["outputs"] = {name: whole["outputs"][name] for name in stats["outputs"]}
     pictures = gallery(reader, lambda: stats, names=[*stats["outputs"]])
-    models = list(FIDELITIES.tables(summary))
+    models, study = list(FIDELITIES.tables(summary)), study_of(reader)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -162,9 +164,10 @@ def html_page(reader: RunReader, questions: Questions | None = None) -> str:
         name=summary["name"],
         answer=_answer(whole if text.lead_of(whole) else summary),
         warnings=_warnings(reader, summary),
-        inputs=inputs_of(reader.record),
+        inputs=inputs_of(reader.record, study),
         models=models,
-        meshes=(None, []) if models else meshes_of(summary, study_of(reader)),
+        meshes=(None, []) if models else meshes_of(summary, study),
+        given=DESIGN.scope(summary) + [_AFTER_THE_DATA] * is_calibration(summary),
         spread=spread_table(stats),
         drivers=[each for each in text.analysis_tables(whole, leading=False) if each not in models],
         error=_error(summary),

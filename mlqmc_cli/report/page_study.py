@@ -20,7 +20,7 @@ _MOST_CORRELATIONS = 8
 _LONGEST_CELL = 60
 
 
-def inputs_of(record: Record) -> tuple[Table | None, list[str]]:
+def inputs_of(record: Record, study: Json) -> tuple[Table | None, list[str]]:
     """The table, if the run file knows the distributions, and notes on it."""
     recorded = record.inputs
     if not recorded or recorded["distributions"] is None:
@@ -30,7 +30,7 @@ def inputs_of(record: Record) -> tuple[Table | None, list[str]]:
     except InputError as error:
         return None, [str(error)]
     if isinstance(inputs, NamedInputs):
-        whole = input_table([each.summary() for each in inputs.variables[:_MOST_ROWS]])
+        whole = input_table([each.summary() for each in inputs.variables[:_MOST_ROWS]], study)
         count, notes = len(inputs.variables), list(_correlations(recorded["correlations"]))
         table = _without_open_ranges(whole)
     else:

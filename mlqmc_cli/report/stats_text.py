@@ -58,10 +58,13 @@ def statistic_tables(document: Json) -> Iterator[tuple[str, list[list[str]]]]:
 
 
 def spread_table(document: Json) -> Table | None:
-    """A row for each single number, without the standard errors and the higher moments."""
+    """A row for each single number that varies, without the standard errors and the higher moments."""
     found: dict[str, dict[str, str]] = {}
     for name, parts in document["outputs"].items():
-        if parts["variance"] is not None and np.size(parts["estimate"]) == 1:
+        if parts["variance"] is None or np.size(parts["estimate"]) > 1:
+            continue
+        # An emulator gives a constant, such as a design's mass, a spread within its own error.
+        if parts["distribution"] or not _entry(parts["std"], 0) <= _entry(parts["error"], 0):
             ((title, rows),) = statistic_tables({"outputs": {name: parts}})
             found[title] = {label: value for label, value, _ in rows if label not in _SHAPE}
     labels = list(dict.fromkeys(label for row in found.values() for label in row))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from fixtures import rod
+from fixtures.pages import Page
 from fixtures.runs import (
     assert_nothing_left_running,
     assert_same_result,
@@ -240,8 +241,10 @@ def test_the_page_and_the_plots(is_sweep):
     assert "titanium" in mlqmc("run", write_study(**study)).stdout
     mlqmc("report", "html", "-o", "page.html")
     titles = ["Along each variable", "The feasible region", "What a looser limit would gain"]
+    source = Path("page.html").read_text(encoding="utf-8")
     for title in ["The sweep"] if is_sweep else titles:
-        assert title in Path("page.html").read_text(encoding="utf-8")
+        assert source.index(title) < source.index("<h2>Inputs")
+    assert "alloydesign variablesteel, titanium" in Page(source).text
 
 
 # HOLD makes the call with that number wait.

@@ -9,7 +9,18 @@ from matplotlib.figure import SubFigure
 from matplotlib.patches import Patch
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.core.canvas import BLUE, GREEN, GREY, ORANGE, RED, ROW_HEIGHT, Missing, Plot, literal
+from mlqmc_cli.core.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    ROW_HEIGHT,
+    Missing,
+    Plot,
+    literal,
+    power_ticks,
+)
 from mlqmc_cli.methods.design.entry import CandidateEntry, Curve, DesignEntry, Value, shown, titled
 
 _ROW = 0.65 * ROW_HEIGHT
@@ -33,6 +44,7 @@ def _as_probability(axes: Axes, largest: float, limit: float | None) -> None:
     if largest > 0:
         axes.set_yscale("log")
         axes.set_ylim(_LEAST_SHOWN * (limit or largest), min(3 * max(largest, limit or 0), 1.5))
+        power_ticks(axes.yaxis)
 
 
 def _curve(axes: Axes, x: Floats, curve: Curve, is_range: bool) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlqmc_cli.core.summary import Findings, LevelEntry, Summary
-from mlqmc_cli.core.wording import listed, number, rounded_to_error
+from mlqmc_cli.core.wording import error_name, listed, number, rounded_to_error
 from mlqmc_cli.methods.analysis_report import AnalysisReport, GroupName, Lead, Table
 from mlqmc_cli.methods.analysis_report import Figure as Headline
 from mlqmc_cli.methods.design.entry import (
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from mlqmc_cli.methods.assessment import Assessment
     from mlqmc_cli.points.inputs import Inputs
 
+_BOUND_CONFIDENCE = 0.95  # of a constraint's bound, where the tolerance is a root mean square
 _VERDICTS = {True: "yes", False: "no", None: "unsure"}
 
 
@@ -59,10 +60,11 @@ class DesignReport(AnalysisReport[DesignEntry]):
         ]
         own = summary["outputs"][name]
         value, error = _cells({"estimate": own["estimate"], "error": own["error"]})
-        objective = Headline(titled(name, {name: own.get("unit", "")}), value, f"error {error}")
+        objective = Headline(titled(name, {name: own.get("unit", "")}), value, f"± {error}")
         question = f"Which design has the {'least' if entry['sense'] == 'minimize' else 'largest'}"
         question += f" {name}{' within the limits' * bool(entry['limits'])}?"
-        return Lead(question, [objective, *figures], "", outputs)
+        meaning = f"The ± is the {error_name(summary['tolerance']['confidence'])}."
+        return Lead(question, [objective, *figures], meaning, outputs)
 
     def scope(self, summary: Summary) -> list[str]:
         """A note for any report on the outputs' distribution."""
@@ -94,7 +96,8 @@ class DesignReport(AnalysisReport[DesignEntry]):
                 ]
                 for each in constraints
             ]
-            headings = ["constraint", "limit", "estimate", "with error", "met", "a looser limit"]
+            bound = f"with {error_name(summary['tolerance']['confidence'] or _BOUND_CONFIDENCE)}"
+            headings = ["constraint", "limit", "estimate", bound, "met", "a looser limit"]
             yield Table(headings, rows, (0, 1, 4, 5))
 
     def plots(self, summary: Summary) -> Mapping[str, Callable[[], Plot]]:
@@ -127,6 +130,7 @@ def _cells(figure: Figure | None) -> list[str]:
 
 def _sweep_tables(entry: DesignEntry, summary: Summary) -> Iterator[Table]:
     names = [titled(name, entry["units"]) for name in entry["variables"]]
+    error = error_name(summary["tolerance"]["confidence"])
 
     def design(candidate: CandidateEntry) -> list[object]:
         return list(map(shown, candidate["variables"].values()))
@@ -141,7 +145,7 @@ def _sweep_tables(entry: DesignEntry, summary: Summary) -> Iterator[Table]:
             for each in entry["candidates"]
         ]
         title = titled(name, {name: summary["outputs"][name].get("unit", "")})
-        yield Table([*names, title, "error", "change", "its error"], rows, range(len(names)))
+        yield Table([*names, title, error, "change", "its error"], rows, range(len(names)))
     if entry["limits"] or entry["avoided"]:
         rows = [
             [*design(each), _VERDICTS[each["feasible"]] if each["outputs"] else "the solver fails"]
