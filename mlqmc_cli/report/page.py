@@ -52,7 +52,8 @@ _TEXT_WIDTH = 100
 
 def _with_code(sentence: str) -> Markup:
     """Escaped first, so that the only markup is ours."""
-    return Markup(re.sub(r"`([^`\n]+)`", r"<code>\1</code>", escape(printable(sentence))))
+    escaped = str(escape(printable(sentence)))  # as Markup, it would escape our tags too
+    return Markup(re.sub(r"`([^`\n]+)`", r"<code>\1</code>", escaped))
 
 
 def _provenance(reader: RunReader) -> Iterator[tuple[str, Any]]:

@@ -58,7 +58,7 @@ def statistic_tables(document: Json) -> Iterator[tuple[str, list[list[str]]]]:
 
 
 def spread_table(document: Json) -> Table | None:
-    """A row for each single number that varies, without the standard errors and the higher moments."""
+    """A row for each single number that varies, without errors or higher moments."""
     found: dict[str, dict[str, str]] = {}
     for name, parts in document["outputs"].items():
         if parts["variance"] is None or np.size(parts["estimate"]) > 1:

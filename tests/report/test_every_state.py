@@ -62,6 +62,7 @@ def test_every_report(report, stored, state):
     assert words in " ".join(page.text.split())
     assert plots <= set(page.pictures)
     assert not any("mathdefault" in each for each in page.pictures.values())
+    assert "<code>" not in page.text
     assert not page.tags & {"script", "i", "link", "iframe"}
     assert all(link.startswith("data:") for link in page.links)
     if state == "awkward":
