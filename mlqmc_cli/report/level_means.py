@@ -14,6 +14,7 @@ from mlqmc_cli.core.moments import merged
 from mlqmc_cli.core.summary import Summary, is_calibration
 from mlqmc_cli.errors import InputError
 from mlqmc_cli.methods.auto.guarded import GuardedAssessment
+from mlqmc_cli.methods.targeted.rare.report import RARE_EVENTS
 from mlqmc_cli.report.fields import maps_to_finest
 from mlqmc_cli.report.stored_statistics import StoredRun, adds_up
 from mlqmc_cli.report.stored_study import study_of
@@ -68,7 +69,8 @@ class MeansByLevel:
             return _ratio(self.of(derived.of), self.of(derived.over))
         if "level_means" in self._emulated or (derived and derived.functional is None):
             raise NotByLevel("it is not estimated level by level")
-        if any(level.get("serves") == name for level in self._summary["levels"]):
+        is_rare = "evaluations" in (RARE_EVENTS.entry(self._summary) or {}).get(name, ())
+        if is_rare or any(level.get("serves") == name for level in self._summary["levels"]):
             raise NotByLevel("it is estimated from samples of its own")
         if not self._reader.record.identity["output"]["samples"]:
             return self._from_moments(name)

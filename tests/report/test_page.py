@@ -112,3 +112,17 @@ def test_the_help_lists_every_command_under_a_task():
     printed = mlqmc("--help").stdout
     listed = re.findall(r"^  ([a-z]+)  ", printed, re.MULTILINE)
     assert sorted(listed) == sorted(get_command(app).commands) and "Set up a study:" in printed
+
+
+def test_a_rare_event_gets_no_mesh_study_from_samples_that_never_saw_it(asked, folder):
+    load = {"distribution": "normal", "mean": 700, "std": 70}
+    study = {
+        "seed": 1,
+        "model": {"entry": beam, "inputs": {"load": load, "width": 2.0}, "cost": [1, 4, 16, 64]},
+        "derived": {"fails": {"statistic": "exceedance", "of": "stress", "threshold": 500}},
+        "tolerance": {"relative": 0.3},
+        "resources": {"strategy": "serial"},
+    }
+    found = mlqmc_cli.run(study).convergence()
+    assert list(found["outputs"]) == ["stress"] and "samples of its own" in " ".join(found["notes"])
+    assert "yields" in asked.convergence()["outputs"]
