@@ -47,6 +47,7 @@ lint: $(INSTALLED)
 validate: $(INSTALLED)
 	$(BIN)/python -m validation $(if $(SEEDS),--seeds $(SEEDS))
 	$(BIN)/python -m validation.design
+	$(BIN)/python -m validation.calibration $(if $(SEEDS),--seeds $(SEEDS))
 	$(BIN)/python -m pytest -q $(TESTS) -m slow
 	CONTRACT=full $(BIN)/python -m pytest -q $(TESTS) tests/methods/test_contract.py
 	HISTORIES=100 $(BIN)/python -m pytest -q tests/store/test_histories.py

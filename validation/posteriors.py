@@ -1,4 +1,4 @@
-"""Calibration problems whose posteriors are known by quadrature."""
+"""Calibration problems whose posteriors are known by quadrature or in closed form."""
 
 import math
 from collections.abc import Callable
@@ -53,6 +53,15 @@ def spring(a, b):
     return {"y": np.column_stack([np.exp(0.4 * a) + 0.5 * b, np.exp(0.3 * b) / (2 + np.tanh(a))])}
 
 
+SENSORS = np.random.default_rng(0).normal(size=(30, 2)) / np.arange(1, 31)[:, None]
+
+
+def random_field(level, k):
+    """Two sensors in a field of 30 terms, which is too many for the emulator."""
+    y = k @ SENSORS * (1 + 0.2 * 4.0**-level)
+    return {"y": y, "total": y.sum(axis=1)}
+
+
 @dataclass(frozen=True)
 class Problem:
     name: str
@@ -62,7 +71,7 @@ class Problem:
     inputs: dict = field(default_factory=lambda: {"a": NORMAL, "b": NORMAL})
     conditions: dict = field(default_factory=dict)  # a value for each experiment, by input
     tables: dict = field(default_factory=dict)
-    most_runs: int = 200
+    most_runs: float = 200
     # For the quadrature: further arguments, and a range for each calibrated input.
     arguments: dict = field(default_factory=dict)
     box: tuple = ((-5, 5), (-5, 5))
@@ -122,6 +131,19 @@ class Problem:
         return (posterior.mean - mean) / std, posterior.std / std - 1
 
 
+class FieldProblem(Problem):
+    """The model is linear in the limit of its levels, so the posterior is normal."""
+
+    @cached_property
+    def covariance(self):
+        return np.linalg.inv(np.eye(len(SENSORS)) + SENSORS @ SENSORS.T / self.noise**2)
+
+    @cached_property
+    def exact(self):
+        mean = self.covariance @ SENSORS @ self.readings[0] / self.noise**2
+        return mean, np.sqrt(self.covariance.diagonal())
+
+
 def _fin(name, levels, cells):
     model = {"per_level": {"cells": list(FIN_CELLS)}, "cost": list(FIN_CELLS)}
     return Problem(
@@ -151,7 +173,16 @@ UNKNOWN_NOISE = Problem(
     {"time": _TIMES},
     box=((-0.5, 2), (-0.5, 2)),
 )
-PROBLEMS = (FIN, FIN_IN_THE_LIMIT, CURVED, TWO_MODES, UNKNOWN_NOISE)
+FIELD = FieldProblem(
+    "field of 30 terms, by sampling",
+    random_field,
+    [[0.4, -0.3]],
+    0.25,
+    {"k": NORMAL | {"size": len(SENSORS)}},
+    tables={"model": {"cost": [4.0**level for level in range(8)]}},
+    most_runs=math.inf,
+)
+PROBLEMS = (FIN, FIN_IN_THE_LIMIT, CURVED, TWO_MODES, UNKNOWN_NOISE, FIELD)
 
 
 def truth_from_the_prior(seed):

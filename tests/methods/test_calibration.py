@@ -87,28 +87,12 @@ def test_meshes_that_are_too_coarse_widen_the_posterior_and_end_unconverged(fold
     assert found["std"] > 0.03 and abs(found["mean"] - 0.5) < 2.5 * found["std"]
 
 
-SENSORS = np.random.default_rng(0).normal(size=(30, 2)) / np.arange(1, 31)[:, None]
-
-
-def field(level, k):
-    y = k @ SENSORS * (1 + 0.2 * 4.0**-level)
-    return {"y": y, "total": y.sum(axis=1)}
-
-
 def test_many_inputs_are_calibrated_by_sampling(folder):
-    data, noise = np.array([0.4, -0.3]), 0.25
-    covariance = np.linalg.inv(np.eye(30) + SENSORS @ SENSORS.T / noise**2)
-    mean, std = covariance @ SENSORS @ data / noise**2, np.sqrt(covariance.diagonal())
-    row = SENSORS.sum(axis=1)
-    total = stats.norm(row @ mean, np.sqrt(row @ covariance @ row))
-    study = study_of(
-        field,
-        "y[0],y[1]\n0.4,-0.3",
-        {"y": noise},
-        {"k": NORMAL | {"size": 30}},
-        model={"cost": [4.0**level for level in range(8)]},
-        derived={"high": {"statistic": "exceedance", "of": "total", "threshold": 0.3}},
-    )
+    problem, row = posteriors.FIELD, posteriors.SENSORS.sum(axis=1)
+    mean, std = problem.exact
+    total = stats.norm(row @ mean, np.sqrt(row @ problem.covariance @ row))
+    derived = {"high": {"statistic": "exceedance", "of": "total", "threshold": 0.3}}
+    study = problem.study(folder) | {"seed": 1, "derived": derived}
     summary = mlqmc_cli.run(study, progress=False).summary()
     found, outputs = summary["posterior"]["k"], summary["outputs"]
     assert summary["status"] == "converged" and summary["estimator"]["name"] != "emulator"
