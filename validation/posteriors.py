@@ -44,6 +44,11 @@ def two_wells(a, b):
     return {"y": np.column_stack([np.cosh(a - 0.3) + 0.2 * b, np.exp(0.5 * b) + 0.05 * np.sin(a)])}
 
 
+def side_peak(a, b):
+    """A slope with a peak on it, whose steep flanks add two narrow modes to the wide one."""
+    return {"y": np.column_stack([0.5 * a + 2 * np.exp(-((a + 1.2) ** 2) / 0.1), b])}
+
+
 def decay(a, b, time):
     return {"y": np.exp(0.3 * a) * np.exp(-np.exp(0.4 * b) * time)}
 
@@ -164,6 +169,7 @@ FIN = _fin("fin, finest mesh", {"finest": 2}, FIN_CELLS[-1])
 FIN_IN_THE_LIMIT = _fin("fin, limit of the meshes", {"size": [0.2, 0.05, 0.0125], "order": 2}, 320)
 CURVED = Problem("curved", ridge, [[1.5]], 0.05)
 TWO_MODES = Problem("two modes", two_wells, [[1.6, 1.2]], 0.03)
+SIDE_PEAK = Problem("side peak", side_peak, [[0.6, 0.2]], 0.05, box=((-2, 2), (-0.1, 0.5)))
 UNKNOWN_NOISE = Problem(
     "unknown noise",
     decay,

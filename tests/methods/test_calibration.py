@@ -37,6 +37,18 @@ def test_the_sampler_gives_each_of_two_narrow_modes_its_share():
     assert draws[draws[:, 0] < 0].std(axis=0) == pytest.approx(widths[0], rel=0.1)
 
 
+def test_the_sampler_keeps_narrow_modes_beside_a_wide_one():
+    problem = posteriors.SIDE_PEAK
+
+    def log_likelihood(z):
+        misses = (problem.function(*z.T)["y"] - problem.readings) / problem.noise
+        return -(misses**2).sum(axis=1) / 2
+
+    for seed in range(4):
+        draws = Particles(log_likelihood, Mixture.prior(2), 1024, (seed,)).draws(8192)
+        assert draws[:, 0].std() == pytest.approx(problem.exact[1][0], rel=0.06)
+
+
 def test_shared_errors_enter_the_likelihood_as_a_full_covariance():
     random = np.random.default_rng(0)
     residuals, shared = random.normal(size=(1, 5)), random.normal(size=(1, 5, 2))
@@ -66,6 +78,25 @@ def test_a_posterior_agrees_with_quadrature(problem, folder):
     assert np.abs(of_means).max() < 0.1 and np.abs(of_spreads).max() < 0.1
     assert (np.abs(of_means) < 4 * posterior.error / posterior.std).all()
     assert sum(runs) <= problem.most_runs and sum(runs[2:]) <= 10
+
+
+@pytest.mark.slow
+def test_a_peak_that_the_first_runs_miss_is_found_in_the_priors_empty_cells(folder):
+    posterior = posteriors.SIDE_PEAK.run(folder, seed=5)[1]
+    assert np.abs(posteriors.SIDE_PEAK.misses(posterior)).max() < 0.1
+
+
+def stairs(a, b):
+    return {"y": np.floor(2 * np.column_stack([a, b]))}
+
+
+def test_an_output_that_steps_is_handed_over_to_sampling(folder):
+    study = study_of(stairs, "y[0],y[1]\n1,0", {"y": 0.1}, {"a": NORMAL, "b": NORMAL})
+    summary = mlqmc_cli.run(study, progress=False).summary()
+    found, truth = summary["posterior"]["a"], stats.truncnorm(0.5, 1)
+    assert summary["status"] == "converged" and summary["estimator"]["name"] != "emulator"
+    assert found["mean"] == pytest.approx(truth.mean(), abs=4 * found["error"])
+    assert found["std"] == pytest.approx(truth.std(), rel=0.15)
 
 
 def coarse_line(level, a):

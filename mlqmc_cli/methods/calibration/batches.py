@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import softmax
 
 from mlqmc_cli.arrays import Flags, Floats, Ints
 from mlqmc_cli.core.groups import Counts
@@ -30,6 +31,10 @@ _SEARCH_POINTS, _CAUTION = 2**12, 2.0
 _FITS, _CLEARLY_WORSE = 0.95, 2.0
 # The search ends once the points in doubt are this share of the prior, or of those that fit.
 _OPEN_SHARE_OF_PRIOR, _OPEN_SHARE_OF_FITTING = 0.002, 0.03
+# The emulator cannot doubt a feature that no run has touched. So the prior is cut into cells, and
+# each gets a run: so many for each calibrated input and so many more, up to a limit. There are
+# twice as many before a model is said not to fit.
+_CELLS_AN_INPUT, _MORE_CELLS, _MOST_CELLS = 8, 4, 32
 # A round chooses its runs among so many candidates for each purpose.
 _CANDIDATES = 192
 
@@ -67,10 +72,6 @@ class NextRuns:
         return space.features_of(space.at(scores)) if len(scores) else self._emulator.features[:0]
 
     @property
-    def has_misfit(self) -> bool:
-        return bool(misfit(self._calibration, self._posterior))
-
-    @property
     def last_was_a_test(self) -> bool:
         """A test's design has the data's key, so that other data needs a test of its own."""
         designs = (group.design for group in self._training.groups if group.design)
@@ -100,6 +101,24 @@ class NextRuns:
     def _prior(self) -> Floats:
         count = max(_SEARCH_POINTS // len(self._calibration.conditions), _SEARCH_POINTS // 4)
         return spaces.prior_points(self._calibration, self._emulator.seed, "search", count)
+
+    @cached_property
+    def empty_cells(self) -> Floats:
+        """The scores of the centres to which no run on the first level is nearest."""
+        calibration, emulator = self._calibration, self._emulator
+        count = min(_CELLS_AN_INPUT * len(calibration.free) + _MORE_CELLS, _MOST_CELLS)
+        count *= 2 if misfit(calibration, self._posterior) else 1
+        centres = calibration.in_turn(self._prior[:count])
+        runs = emulator.features[emulator.runs.levels[emulator.levels[0]].points]
+        nearest = ((runs[:, None] - self._features(centres)) ** 2).sum(axis=-1).argmin(axis=1)
+        empty = self._untried(np.delete(centres, nearest, axis=0))
+        return np.asarray(empty[~self._is_near_a_failure(empty)])
+
+    @property
+    def worth_of_a_sample(self) -> float:
+        """The effective sample size of prior samples under the likelihood, as a share of them."""
+        weights = softmax(self._assessment.overall(self._prior))
+        return float(1 / (weights @ weights) / len(weights))
 
     @cached_property
     def open_points(self) -> Floats:
@@ -134,7 +153,7 @@ class NextRuns:
 
     def _is_near_a_failure(self, scores: Floats) -> Flags:
         level = self._emulator.runs.levels[self._emulator.levels[0]]
-        if len(level.solved) == len(level):
+        if len(level.solved) == len(level) or not len(scores):
             return np.zeros(len(scores), bool)
         offsets = self._features(scores)[:, None] - self._emulator.features[level.points]
         return np.asarray(np.isnan(level.values[(offsets**2).sum(axis=-1).argmin(axis=1), 0]))
@@ -156,14 +175,14 @@ class NextRuns:
         neediest = sorted(needs, key=needs.__getitem__, reverse=True)[:_MOST_INTERESTS]
         return [Interest(each, features, weights, needs[each]) for each in neediest]
 
-    def _purposes(self, is_test: bool, to_explore: int) -> list[tuple[Floats, list[Interest]]]:
+    def _purposes(self, is_test: bool) -> list[tuple[Floats, list[Interest]]]:
         """Candidates with their interests. They share a round's runs, and the first is the main."""
         scores = self._spread_over(self._posterior.scores)
         found = [(scores, self._interests(scores))]
         if is_test:
             return found
-        if to_explore or len(self.open_points):
-            scores = self._spread_over(self._prior if to_explore else self.open_points)
+        if len(self.open_points):
+            scores = self._spread_over(self.open_points)
             found.append((scores, self._interests(scores)))
         if len(unmet := self.unmet_predictions):
             assessment = self._assessment
@@ -173,11 +192,11 @@ class NextRuns:
             found.append((scores, [interest]))
         return found
 
-    def groups(self, levels: list[int], more: Ints, is_test: bool, to_explore: int) -> Counts:
-        """So many `more` runs on each level. They are nested, and new on every level."""
+    def groups(self, levels: list[int], more: Ints, is_test: bool, cells: int) -> Counts:
+        """So many `more` runs on each level, nested and new, and runs in so many empty `cells`."""
         setting, runs, found = self._assessment.setting, self._emulator.runs, Counts()
-        purposes = self._purposes(is_test, to_explore)
-        offered = [self._new(scores, levels[0]) for scores, _ in purposes]
+        purposes = self._purposes(is_test)
+        offered = [self._worth_trying(scores) for scores, _ in purposes]
         for position, (level, count) in enumerate(zip(levels, more.tolist(), strict=True)):
             earlier = runs.levels[level].points if level in runs.levels else np.zeros(0, int)
             tried = self._emulator.features[earlier]
@@ -189,7 +208,8 @@ class NextRuns:
                 else:
                     chosen = np.zeros(0, int)
                 offered[k], tried = offered[k][chosen], np.vstack([tried, features[chosen]])
-            found |= training_group(setting, level, np.vstack(offered), self._number)
+            scores = np.vstack(offered if position else [*offered, self.empty_cells[:cells]])
+            found |= training_group(setting, level, self._untried(scores), self._number)
         if not is_test:
             return found
         key = self._calibration.key
@@ -204,11 +224,17 @@ class NextRuns:
                 shares[min(open_ones, key=lambda k: (shares[k], (k + self._number) % 2))] += 1
         return shares
 
-    def _new(self, scores: Floats, level: int) -> Floats:
-        """Without points that have been run, as listed values may have, or that may well fail."""
-        earlier = self._emulator.runs.x[self._emulator.runs.levels[level].points]
+    def _untried(self, scores: Floats) -> Floats:
+        """Without points that repeat or have been run, as those of listed values may."""
+        if not len(scores):
+            return scores
+        runs = self._emulator.runs
+        earlier = runs.x[runs.levels[self._emulator.levels[0]].points]
         x = np.vstack([earlier, self._emulator.space.at(scores)])
         first = np.unique(x, axis=0, return_index=True)[1]
-        scores = scores[np.sort(first[first >= len(earlier)]) - len(earlier)]
-        may_solve = ~self._is_near_a_failure(scores) if len(scores) else np.zeros(0, bool)
+        return np.asarray(scores[np.sort(first[first >= len(earlier)]) - len(earlier)])
+
+    def _worth_trying(self, scores: Floats) -> Floats:
+        """Also without those that may well fail, unless all may."""
+        may_solve = ~self._is_near_a_failure(scores := self._untried(scores))
         return np.asarray(scores[may_solve] if may_solve.any() else scores)

@@ -38,8 +38,10 @@ _TEST_RUNS, _MOST_TEST_RUNS = 2, 8
 # A test is passed if the misses are at most so many times their predicted size, or too small to
 # move the posterior by the tolerance.
 _MOST_SURPRISE = 2.0
-# Before a model is said not to fit, the first level gets so many runs for each input, and more.
-_RUNS_BEFORE_A_MISFIT = (8, 12)
+# The prior's empty cells are run at once if the budget allows so many times that, and else last.
+_ROOM_FOR_CELLS = 3
+# Sampling takes over only if a sample of the prior is worth this share of one of the posterior.
+_WORTH_SAMPLING = 0.002
 
 
 class CalibrationPlanner(EmulatorPlanner):
@@ -85,17 +87,31 @@ class _Round:
     def decision(self) -> Decision:
         if self._is_met and self._is_borne_out:
             return CONVERGED
+        if sampling := self._handed_over():
+            return sampling
         if self._have[0] >= _MOST_RUNS:
             return self._given_up(f"{counted(self._have[0], 'run')} were not enough")
         if self._is_met:
-            return self._batch(self._levels, self._test_counts, "testing the posterior", True)
-        more = self._for_terms + self._runs.to_search(self._step) + self._for_misfit
+            return self._batch(
+                self._levels, self._test_counts, "testing the posterior", is_test=True
+            )
+        more = self._for_terms + self._runs.to_search(self._step)
         if new := self._new_levels:
             more = np.r_[more, np.full(len(new), FEWEST_ON_A_LEVEL)]
-        elif not more.any():
+        cells = self._cells_due(is_last=not more.any())
+        if not (cells or more.any()):
             return self._stuck()
-        reason = "searching the prior" if self._runs.open_points.size else "refining the posterior"
-        return self._batch([*self._levels, *new], more, reason)
+        reason = "refining the posterior" if self._is_searched else "searching the prior"
+        return self._batch([*self._levels, *new], more, reason, cells)
+
+    def _handed_over(self) -> Decision | None:
+        """To the ratio estimator, which cannot set conditions or find a narrow posterior."""
+        measured = {each.output for each in self._calibration.readings}
+        is_unfit = measured & set(self._assessment.stepping_outputs) or self._have[0] >= _MOST_RUNS
+        if not is_unfit or self._calibration.fixed:
+            return None
+        is_wide = self._runs.worth_of_a_sample >= _WORTH_SAMPLING
+        return self._planner.hand_over(self._assessment) if is_wide else None
 
     def _stuck(self) -> Decision:
         assessment, errors, last = self._assessment, self._assessment.errors, self._levels[-1]
@@ -128,19 +144,19 @@ class _Round:
         if (share := self._error_of_spread) > 1:
             error = number(100 * share * self._calibration.tolerance, 2)
             return f"the emulator's error may change a standard deviation by {error}%"
-        if self._runs.open_points.size or self._for_misfit.any():
+        if not self._is_searched:
             return "other regions of the prior may still fit the data"
         return "no fresh runs had borne the emulator out"
 
     @cached_property
     def _is_met(self) -> bool:
-        assessment = self._assessment
-        is_searched = not (self._runs.open_points.size or self._for_misfit.any())
         has_levels = not (self._lacking_levels or self._has_one_mesh)
-        is_within = assessment.within_tolerance.all() and self._error_of_spread <= 1
-        return bool(is_within and is_searched and has_levels) and not growing_corrections(
-            assessment
-        )
+        is_complete = self._is_within and self._is_searched and has_levels
+        return is_complete and not growing_corrections(self._assessment)
+
+    @property
+    def _is_within(self) -> bool:
+        return bool(self._assessment.within_tolerance.all() and self._error_of_spread <= 1)
 
     @property
     def _has_one_mesh(self) -> bool:
@@ -191,21 +207,21 @@ class _Round:
     @cached_property
     def _for_terms(self) -> Ints:
         terms, mesh, fixed = self._variances
-        is_within = self._assessment.within_tolerance.all() and self._error_of_spread <= 1
         is_hopeless = mesh + fixed > 1 and terms.sum() < _SHARE_OF_LARGEST * (mesh + fixed)
-        if is_within or is_hopeless:
+        if self._is_within or is_hopeless:
             return 0 * self._have
         below = np.cumsum(terms) - terms
         is_due = (terms >= _SHARE_OF_LARGEST * terms.max()) & (below <= _WAITS_FOR * terms)
         return np.asarray(self._step * is_due)
 
-    @cached_property
-    def _for_misfit(self) -> Ints:
-        """A misfit may only mean that the runs have yet to find where the model fits."""
-        per_input, more = _RUNS_BEFORE_A_MISFIT
-        lacking = per_input * self._calibration.dimension + more - self._have[0]
-        is_due = lacking > 0 and self._is_located and self._runs.has_misfit
-        return np.array([lacking * is_due] + [0] * (len(self._levels) - 1))
+    @property
+    def _is_searched(self) -> bool:
+        return not (len(self._runs.open_points) or len(self._runs.empty_cells))
+
+    def _cells_due(self, is_last: bool) -> int:
+        count = len(self._runs.empty_cells)
+        has_room = self._is_affordable(self._levels[:1], np.array([_ROOM_FOR_CELLS * count]))
+        return count if is_last or has_room else 0
 
     @cached_property
     def _is_located(self) -> bool:
@@ -224,9 +240,8 @@ class _Round:
     def _needs_a_mesh(self) -> bool:
         terms, mesh, _ = self._variances
         is_largest = mesh > _SHARE_OF_MESH * max(1, terms.sum() + mesh)
-        is_unmet = not self._assessment.within_tolerance.all() or self._error_of_spread > 1
         has_grown = self._is_located and growing_corrections(self._assessment)
-        return bool((is_largest and is_unmet) or has_grown)
+        return bool((is_largest and not self._is_within) or has_grown)
 
     @property
     def _new_levels(self) -> list[int]:
@@ -270,10 +285,12 @@ class _Round:
             cost <= statistics.allowance * (1 + 1e-12) and more.sum() <= statistics.runs_left
         )
 
-    def _batch(self, levels: list[int], more: Ints, reason: str, is_test: bool = False) -> Decision:
+    def _batch(
+        self, levels: list[int], more: Ints, reason: str, cells: int = 0, is_test: bool = False
+    ) -> Decision:
         assert self._setting.emulation is not None
         more = nested(more)
-        more[0] += max(self._setting.emulation.batch - more.sum(), 0)
+        more[0] += max(self._setting.emulation.batch - more.sum() - cells, int(not more[0]))
         while not self._is_affordable(levels, more):
             spare = more - np.r_[more[1:], 0]
             spare[-1] -= 1
@@ -283,8 +300,11 @@ class _Round:
                 return self._planner.out_of_budget(self._assessment)
             else:
                 levels, more = levels[:-1], more[:-1]
-        if groups := self._runs.groups(levels, more, is_test, self._for_misfit[0]):
-            counts = self._statistics.counts | groups
-            return Decision(counts, reason=reason, cost_to_go=float(self._costs(levels) @ more))
+        on_first = np.eye(len(levels), dtype=int)[0]
+        while cells and not self._is_affordable(levels, more + cells * on_first):
+            cells -= 1
+        if groups := self._runs.groups(levels, more, is_test, cells):
+            cost = float(self._costs(levels) @ (more + cells * on_first))
+            return Decision(self._statistics.counts | groups, reason=reason, cost_to_go=cost)
         # The inputs have so few values that each point of the posterior has been run.
         return CONVERGED if is_test else self._given_up("no new point is left to run")

@@ -44,6 +44,11 @@ class CalibrationReport(AnalysisReport[CalibrationEntry]):
         results = _results(assessment)
         cast("dict[str, Any]", summary)["posterior"] = results.parameters()
         self.store(summary, entry := results.entry())
+        if assessment.statistics.is_emulated:
+            entry["words"] += (
+                " Blind spot: a further mode is missed if it lies on a jump or a narrow peak of "
+                "the model, between the runs."
+            )
         # Those figures are about the means under the prior.
         summary["monte_carlo_cost"] = summary["blind_spot"] = summary["split"] = None
         return [entry]

@@ -25,7 +25,11 @@ _MOST_STEPS = 200
 # Particles move until their correlation with where they began is below this, or so many times.
 _DECORRELATED, _MOST_MOVES = 0.4, 12
 # A mixture has up to so many components, and so many particles for each entry of a covariance.
-_MOST_COMPONENTS, _PARTICLES_AN_ENTRY, _FITTING_STEPS = 12, 8, 6
+_MOST_COMPONENTS, _PARTICLES_AN_ENTRY = 12, 8
+# Fewer steps leave narrow modes in one wide component, and their shares then come out wrong.
+_FITTING_STEPS = 20
+# A small cluster borrows the shape of the others, with the weight of so many points a dimension.
+_BORROWED = 0.2
 # Its components are Student's t with this freedom, and the prior has this share beside them.
 _FREEDOM, _SHARE_OF_PRIOR = 8.0, 0.03
 _SHARE_OF_DIFFERENCES = 0.25
@@ -73,8 +77,7 @@ class Mixture:
         centres = belongs @ points / sizes[:, None]
         offsets = points - centres[:, None]
         sums = (offsets * belongs[..., None]).transpose(0, 2, 1) @ offsets
-        # A small cluster borrows the shape of the others, with the weight of one point a dimension.
-        pooled, borrowed = sums.sum(axis=0) / len(points), points.shape[1]
+        pooled, borrowed = sums.sum(axis=0) / len(points), _BORROWED * points.shape[1]
         pooled += np.diag(1e-10 * pooled.diagonal() + 1e-30)
         scales = (sums + borrowed * pooled) / (sizes + borrowed)[:, None, None]
         shares = (1 - _SHARE_OF_PRIOR) * sizes / sizes.sum()

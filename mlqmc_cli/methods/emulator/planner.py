@@ -104,7 +104,9 @@ class EmulatorPlanner(Planner):
     def _towards_tolerance(self, plans: Plans) -> Decision:
         assessment = plans.assessment
         has_jumped = plans.is_tested and assessment.jumping_outputs
-        if (has_jumped or self._must_sample(assessment)) and (sampling := self._hand_over(plans)):
+        if (has_jumped or self._must_sample(assessment)) and (
+            sampling := self.hand_over(assessment)
+        ):
             return sampling
         met = assessment.within_tolerance & ~np.isnan(assessment.criteria.size(assessment.bias))
         hopeless = assessment.indistinguishable_from_zero()
@@ -128,11 +130,11 @@ class EmulatorPlanner(Planner):
             is_sure = plans.have[0] >= per_input * self._emulation.space.dimension + more
             if not (plans.is_tested and is_sure):
                 return self._round(plans, plans.closer_look(), "testing the emulator")
-            return self._hand_over(plans) or self._spend(plans)
+            return self.hand_over(assessment) or self._spend(plans)
         if (
             plans.is_tested
             and plans.only_averages_noise(plan)
-            and (sampling := self._hand_over(plans))
+            and (sampling := self.hand_over(assessment))
         ):
             return sampling
         if self._emulation.reused and not (plans.is_tested or plan.more.any()):
@@ -162,7 +164,7 @@ class EmulatorPlanner(Planner):
         return bool(unfit & set(assessment.sources)) or assessment.has_too_wide_a_tail
 
     def _spend(self, plans: Plans) -> Decision:
-        if plans.is_saturated and (sampling := self._hand_over(plans)):
+        if plans.is_saturated and (sampling := self.hand_over(plans.assessment)):
             return sampling
         if plan := plans.within_budget():
             return self._round(plans, plan, "spending the budget")
@@ -183,12 +185,11 @@ class EmulatorPlanner(Planner):
             return Decision(status="complete", reason="Every point of the inputs has been run.")
         if assessment.within_tolerance.all():
             return CONVERGED
-        return self._hand_over(plans) or self.out_of_budget(assessment)
+        return self.hand_over(assessment) or self.out_of_budget(assessment)
 
-    def _hand_over(self, plans: Plans) -> Decision | None:
-        first = plans.levels[0] if self.setting.drop_coarse else self.setting.coarsest
-        cause = why_it_cannot_serve(plans.assessment)
-        return self._sample_from(first, plans.assessment.statistics, cause)
+    def hand_over(self, assessment: EmulatorAssessment) -> Decision | None:
+        first = assessment.emulator.levels[0] if self.setting.drop_coarse else self.setting.coarsest
+        return self._sample_from(first, assessment.statistics, why_it_cannot_serve(assessment))
 
     def _sample_from(self, first: int, statistics: RunStatistics, cause: str) -> Decision | None:
         """`first` is a level. None if the budget leaves too little for sampling."""
