@@ -145,7 +145,32 @@ EMULATED = tuple(
     for each in MEANS[:2] + STATISTICS
     if each.name not in ("variance", "std, fidelities", "std, axes")
 )
-QUESTIONS = {each.name: each for each in MEANS + STATISTICS + EMULATED}
+
+
+def reading(case):
+    """Of the first entry of q, and its noise."""
+    return case.value_at(0.7), 0.5 * scale(case)
+
+
+def posterior_mean(case):
+    (values, chances), (value, noise) = case.distribution, reading(case)
+    weights = chances * np.exp(-(((values[:, 0] - value) / noise) ** 2) / 2)
+    return case.mean + weights @ (values - case.mean) / weights.sum()
+
+
+class Calibrated(Question):
+    def study(self, case, seed):
+        (value, noise), data = reading(case), Path(f"{case.name}.csv").resolve()
+        data.write_text(f"q[0]\n{value!r}")
+        calibration = {"data": str(data), "noise": {"q": noise}}
+        return super().study(case, seed) | {"calibration": calibration}
+
+
+CALIBRATED = (
+    Calibrated("calibration", posterior_mean, tables={"method": {"estimator": "sampling"}}),
+    Calibrated("calibration, emulated", posterior_mean),
+)
+QUESTIONS = {each.name: each for each in MEANS + STATISTICS + EMULATED + CALIBRATED}
 
 # The cells that may refuse, as patterns of question and case, each with the words of its cause.
 REFUSALS = (
@@ -212,11 +237,12 @@ def assert_within(estimate, error, truth, case):
 
 
 @pytest.mark.parametrize(
-    ("question", "case"), [*cells(MEANS, 3), *cells(STATISTICS), *cells(EMULATED, step=9)]
+    ("question", "case"),
+    [*cells(MEANS, 3), *cells(STATISTICS), *cells(EMULATED + CALIBRATED, step=9)],
 )
-def test_the_right_value_or_the_true_cause(question, case):
+def test_the_right_value_or_the_true_cause(question, case, folder):
     asked, awkward = QUESTIONS[question], BY_NAME[case]
-    seeds = SEEDS[:1] if asked in EMULATED else SEEDS  # each of its rounds takes a second
+    seeds = SEEDS[:1] if question.endswith("emulated") else SEEDS  # each of its rounds takes a second
     for seed in (seed_of(question, number) for number in seeds):
         try:
             step = last_step(question, case, seed)
