@@ -77,6 +77,7 @@ class Problem:
     conditions: dict = field(default_factory=dict)  # a value for each experiment, by input
     tables: dict = field(default_factory=dict)
     most_runs: float = 200
+    is_known_limit: bool = False  # the manual says that its modes may be missed
     # For the quadrature: further arguments, and a range for each calibrated input.
     arguments: dict = field(default_factory=dict)
     box: tuple = ((-5, 5), (-5, 5))
@@ -169,7 +170,9 @@ FIN = _fin("fin, finest mesh", {"finest": 2}, FIN_CELLS[-1])
 FIN_IN_THE_LIMIT = _fin("fin, limit of the meshes", {"size": [0.2, 0.05, 0.0125], "order": 2}, 320)
 CURVED = Problem("curved", ridge, [[1.5]], 0.05)
 TWO_MODES = Problem("two modes", two_wells, [[1.6, 1.2]], 0.03)
-SIDE_PEAK = Problem("side peak", side_peak, [[0.6, 0.2]], 0.05, box=((-2, 2), (-0.1, 0.5)))
+SIDE_PEAK = Problem(
+    "side peak", side_peak, [[0.6, 0.2]], 0.05, box=((-2, 2), (-0.1, 0.5)), is_known_limit=True
+)
 UNKNOWN_NOISE = Problem(
     "unknown noise",
     decay,
@@ -188,7 +191,7 @@ FIELD = FieldProblem(
     tables={"model": {"cost": [4.0**level for level in range(8)]}},
     most_runs=math.inf,
 )
-PROBLEMS = (FIN, FIN_IN_THE_LIMIT, CURVED, TWO_MODES, UNKNOWN_NOISE, FIELD)
+PROBLEMS = (FIN, FIN_IN_THE_LIMIT, CURVED, TWO_MODES, UNKNOWN_NOISE, SIDE_PEAK, FIELD)
 
 
 def truth_from_the_prior(seed):

@@ -134,6 +134,15 @@ def test_many_inputs_are_calibrated_by_sampling(folder):
         assert outputs[name]["estimate"] == pytest.approx(truth, abs=4 * outputs[name]["error"])
 
 
+@pytest.mark.parametrize("runs", [2_000, 12_000])
+def test_a_few_samples_with_all_the_weight_do_not_converge(runs, folder):
+    study = replace(posteriors.TWO_MODES, noise=0.02).study(folder)
+    study |= {"seed": 1, "method": {"estimator": "sampling"}, "budget": {"runs": runs}}
+    summary = mlqmc_cli.run(study, progress=False).summary()
+    assert summary["status"] == "unconverged"
+    assert runs > 2_000 or any("rests on only" in each for each in summary["warnings"])
+
+
 def warnings_for(function, values, noise, inputs):
     """Of the exact posterior of a function of a and b."""
     readings = tuple(Reading(2, 0, "y", (k,), value, noise) for k, value in enumerate(values))

@@ -155,7 +155,7 @@ def reading(case):
 def posterior_mean(case):
     (values, chances), (value, noise) = case.distribution, reading(case)
     weights = chances * np.exp(-(((values[:, 0] - value) / noise) ** 2) / 2)
-    return case.mean + weights @ (values - case.mean) / weights.sum()
+    return value + weights @ (values - value) / weights.sum()
 
 
 class Calibrated(Question):
@@ -166,9 +166,9 @@ class Calibrated(Question):
         return super().study(case, seed) | {"calibration": calibration}
 
 
-CALIBRATED = (
-    Calibrated("calibration", posterior_mean, tables={"method": {"estimator": "sampling"}}),
-    Calibrated("calibration, emulated", posterior_mean),
+CALIBRATED = tuple(
+    Calibrated(name, posterior_mean, tables={"method": {"estimator": estimator}})
+    for name, estimator in (("calibration", "sampling"), ("calibration, emulated", "emulator"))
 )
 QUESTIONS = {each.name: each for each in MEANS + STATISTICS + EMULATED + CALIBRATED}
 
@@ -242,7 +242,9 @@ def assert_within(estimate, error, truth, case):
 )
 def test_the_right_value_or_the_true_cause(question, case, folder):
     asked, awkward = QUESTIONS[question], BY_NAME[case]
-    seeds = SEEDS[:1] if question.endswith("emulated") else SEEDS  # each of its rounds takes a second
+    seeds = (
+        SEEDS[:1] if question.endswith("emulated") else SEEDS
+    )  # each of its rounds takes a second
     for seed in (seed_of(question, number) for number in seeds):
         try:
             step = last_step(question, case, seed)

@@ -28,6 +28,8 @@ _EDGE, _SHARE_AT_EDGE, _NEAR_EDGE = 0.0005, 0.04, 0.25
 _VALLEY, _SHARE_OF_A_MODE, _DRAWS_FOR_MODES = 0.25, 0.03, 1000
 # A noise level is unsure if its 95% quantile is so many times its 5% quantile.
 _UNSURE_NOISE = 10.0
+# With fewer distinct draws, nothing about a posterior's shape can be told.
+_FEWEST_DISTINCT = 30
 _NAMES_SHOWN = 4
 
 
@@ -92,6 +94,12 @@ def _patterns(calibration: Calibration, misses: Floats) -> Iterator[tuple[str, s
 
 def warnings(calibration: Calibration, posterior: Posterior, prior: Floats) -> Iterator[str]:
     """`prior` holds draws of the calibrated inputs, each column sorted."""
+    if (distinct := len(np.unique(posterior.scores, axis=0))) < _FEWEST_DISTINCT:
+        yield (
+            f"The posterior rests on only {counted(distinct, 'sample')}, so its spreads and "
+            "quantiles may be far too tight. Allow more runs, or narrow the priors."
+        )
+        return
     yield from filter(None, [misfit(calibration, posterior)])
     labels, draws = posterior.labels[: prior.shape[1]], posterior.draws[:, : prior.shape[1]]
     is_listed = np.array([len(np.unique(each)) < len(prior) / 4 for each in prior.T])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from mlqmc_cli.core.summary import Findings, Summary
+from mlqmc_cli.core.summary import Findings, Summary, is_calibration
 from mlqmc_cli.core.wording import listed, number, rounded_to_error
 from mlqmc_cli.methods.analysis_report import AnalysisReport, Figure, Lead, Table
 from mlqmc_cli.methods.calibration.entry import DRAWS_KEY, CalibrationEntry, Parameter, Spread
@@ -57,10 +57,10 @@ class CalibrationReport(AnalysisReport[CalibrationEntry]):
         return {DRAWS_KEY: _results(assessment).draws()} if assessment.setting.calibration else {}
 
     def lead(self, summary: Summary) -> Lead | None:
-        if not self.entry(summary):
+        if not is_calibration(summary):
             return None
         parameters = parameters_of(summary)
-        named = listed([*parameters]) if len(parameters) <= _INPUTS_NAMED else "the inputs"
+        named = listed([*parameters]) if 0 < len(parameters) <= _INPUTS_NAMED else "the inputs"
         return Lead(
             f"What do the measurements say about {named}?",
             [figure for name, each in parameters.items() for figure in _figures(name, each)],

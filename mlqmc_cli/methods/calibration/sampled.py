@@ -34,6 +34,8 @@ from mlqmc_cli.statistics.measurements import Calibration
 # The draws come from the finest level whose weights are worth so many equal ones, if any are.
 _ENOUGH_FOR_DRAWS = 500
 _DRAWS_FOR_READINGS = 256
+# The data may fix a listed value exactly. Its spread then counts as this share of its prior's std.
+_LEAST_SPREAD = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,12 +135,14 @@ class SampledEstimator(Estimator):
         rows = _moved(samples, statistics, rows, found.estimate)
         posterior = _posterior(calibration, samples, own, rows)
 
-        # While a few samples have all the weight, their spread says nothing.
         labels = calibration.labels[: len(calibration.free)]
-        spread = posterior.std[: len(labels)]
+        least = _LEAST_SPREAD * np.sqrt(of_prior[-len(labels) :])
+        tolerances = calibration.tolerance * np.maximum(posterior.std[: len(labels)], least)
         if worth.max() < 2 * EFFECTIVE_SAMPLES:
-            spread = np.maximum(spread, np.sqrt(of_prior[-len(labels) :]))
-        goal = goal_with_means(setting.goal, layout, labels, calibration.tolerance * spread)
+            # A few samples have all the weight, so their spread says nothing: halve the error.
+            variance = sum(np.nan_to_num(level.term.error_variance) for level in found.levels)
+            tolerances = np.maximum(tolerances, np.sqrt(variance)[-len(labels) :] / 2)
+        goal = goal_with_means(setting.goal, layout, labels, tolerances)
         parts = {each.name: getattr(found, each.name) for each in fields(RunStatistics)}
         found = WeightedStatistics(
             **parts | {"layout": with_means(layout, labels)},

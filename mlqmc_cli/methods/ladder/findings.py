@@ -25,7 +25,8 @@ def findings(assessment: Assessment) -> Findings:
     columns = assessment.criteria.columns
     found = [assessment.inconsistency.words] if assessment.inconsistency else []
     found += diagnosis.weak_coupling(statistics, columns)
-    found += diagnosis.high_kurtosis(statistics, columns)
+    if not assessment.setting.calibration:  # its weights are uneven by nature, and have a guard
+        found += diagnosis.high_kurtosis(statistics, columns)
     if np.isnan(assessment.std_error).any():
         found.append(
             "There is no error estimate: that takes two independent samples or randomised "
