@@ -14,8 +14,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 NAMES = (
     *("points", "constructions", "flow_cell", "whole_runs", "overhead", "bayesian", "gantner"),
-    *("allocation", "reliability", "emulator", "dakota", "domain_field", "external", "memory"),
-    *("growth", "parallel", "scaling", "waiting", "headline", "release"),
+    *("allocation", "reliability", "emulator", "calibration", "dakota", "domain_field", "external"),
+    *("memory", "growth", "parallel", "scaling", "waiting", "headline", "release"),
 )
 
 

@@ -2,12 +2,13 @@
 
 import csv
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
-from support import mlqmc, mlqmc_json, write_model, write_study
+from support import command, mlqmc, mlqmc_json, write_model, write_study
 
 import mlqmc_cli
 from mlqmc_cli.commands.context import Context
@@ -98,6 +99,30 @@ def test_further_data_reuses_every_run_and_is_tested_anew():
     assert again["posterior"] == second["posterior"]
 
 
+@pytest.mark.slow
+def test_another_study_reuses_every_run_under_another_noise_level():
+    study = spring()
+    study["calibration"]["noise"] = {"strain": "10%"}
+    first = mlqmc_cli.run(study | {"name": "first"}, progress=False).summary()
+    second = mlqmc_cli.run(spring(reuse=["runs/first.h5"]), progress=False).summary()
+    assert_is_exact(second)
+    assert second["reused_runs"] == sum(first["evaluations"]) > sum(second["evaluations"])
+
+
+@pytest.mark.slow
+def test_a_killed_run_goes_on_under_mpi_to_the_same_posterior():
+    whole = mlqmc_cli.run(spring(name="whole"), progress=False).summary()
+    study = write_study(**spring())
+    with subprocess.Popen(command("run", study), stderr=subprocess.PIPE, text=True) as process:
+        assert any("round 1" in line for line in process.stderr)
+        process.kill()
+    assert mlqmc_json("status")["status"] != "converged"
+    resumed = mlqmc_json("run", study, ranks=2)
+    assert resumed["evaluations"] == whole["evaluations"]
+    assert resumed["posterior"] == whole["posterior"]
+
+
+@pytest.mark.slow
 def test_a_small_budget_ends_unconverged_and_can_be_raised():
     short = mlqmc_cli.run(spring(budget={"runs": 6}), progress=False).summary()
     assert short["status"] == "unconverged" and "posterior may be wrong" in short["reason"]
