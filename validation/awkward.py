@@ -153,6 +153,14 @@ class Ladder:
         return self.case.outputs(y, x, level == 0)
 
 
+class Sized(Ladder):
+    """The last input is a design variable that multiplies y. The case's answers are for size 1."""
+
+    def evaluate(self, level, x):
+        y = np.exp(x[:, :2] @ SLOPES) * (1 + 0.2 * 4.0**-level) * x[:, -1]
+        return self.case.outputs(y, x, level == 0)
+
+
 class Axes(Ladder):
     axes = 2
 

@@ -53,6 +53,7 @@ DEAR = (
 
 MODELS = {
     "Ladder": {"entry": "validation.awkward:Ladder"},
+    "Sized": {"entry": "validation.awkward:Sized"},
     "Axes": {"entry": "validation.awkward:Axes"},
     "Fidelities": {
         "fidelities": [
@@ -170,13 +171,21 @@ CALIBRATED = tuple(
     Calibrated(name, posterior_mean, tables={"method": {"estimator": estimator}})
     for name, estimator in (("calibration", "sampling"), ("calibration, emulated", "emulator"))
 )
-QUESTIONS = {each.name: each for each in MEANS + STATISTICS + EMULATED + CALIBRATED}
+# The outputs are those of a sweep's first design, or of the best one. Both have the size 1.
+DESIGNS = tuple(
+    Question(name, model="Sized", tables={"design": {"variables": {"size": {"values": v}}} | aim})
+    for name, v, aim in (("sweep", [1, 1.2], {}), ("best design", [2, 1, 1.5], {"minimize": "q"}))
+)
+QUESTIONS = {each.name: each for each in MEANS + STATISTICS + EMULATED + CALIBRATED + DESIGNS}
 
 # The cells that may refuse, as patterns of question and case, each with the words of its cause.
 REFUSALS = (
     ("quantile|cvar", "wide", "scalar"),
     ("indices", "constant|zero", "does not vary|is constant"),
     ("indices", "correlated, unnamed", "correlated"),
+    ("sweep|best design", "correlated, unnamed", "needs a name for each input"),
+    ("best design", "wide", "has 20 entries"),
+    ("best design", "flag|discrete|zero", "takes only a few separate values|has not varied"),
     ("axes", "flag|discrete", "q jumps"),
     ("unbiased", "constant|zero", "do not vary"),
     ("unbiased", "flag|discrete", "beta"),
@@ -238,13 +247,17 @@ def assert_within(estimate, error, truth, case):
 
 @pytest.mark.parametrize(
     ("question", "case"),
-    [*cells(MEANS, 3), *cells(STATISTICS), *cells(EMULATED + CALIBRATED, step=9)],
+    [
+        *cells(MEANS, 3),
+        *cells(STATISTICS),
+        *cells(EMULATED + CALIBRATED, step=9),
+        *cells(DESIGNS * IS_FULL),
+    ],
 )
 def test_the_right_value_or_the_true_cause(question, case, folder):
     asked, awkward = QUESTIONS[question], BY_NAME[case]
-    seeds = (
-        SEEDS[:1] if question.endswith("emulated") else SEEDS
-    )  # each of its rounds takes a second
+    is_slow = question.endswith("emulated") or asked in DESIGNS  # each round takes a second
+    seeds = SEEDS[:1] if is_slow else SEEDS
     for seed in (seed_of(question, number) for number in seeds):
         try:
             step = last_step(question, case, seed)
@@ -255,7 +268,8 @@ def test_the_right_value_or_the_true_cause(question, case, folder):
             assert_refusal_is_true(question, case, step.decision.reason)
             continue
         found = step.assessment
-        own = step.statistics.layout.columns["d" if asked.derived else "q"]
+        columns = step.statistics.layout.columns
+        own = columns.get("q at size = 1") or columns["d" if asked.derived else "q"]
         assert_within(found.estimate[own], found.error[own], asked.truth(awkward), awkward)
         assert found.error[own].max() <= asked.tolerance(awkward)
         is_searched = not awkward.std.any() or awkward.beside is not None  # for a rare event
@@ -318,7 +332,9 @@ def test_a_run_can_end_at_any_sample_and_go_on(question, folder, monkeypatch):
     assert_within(found["estimate"], found["error"], asked.truth(plain), plain)
 
 
-@pytest.mark.parametrize("question", [each for each in STOPPED if "axes" not in each])
+@pytest.mark.parametrize(
+    "question", [each for each in STOPPED if QUESTIONS[each].model in ("Ladder", "Fidelities")]
+)
 def test_results_can_be_told_in_parts_of_a_round(question, folder):
     study = QUESTIONS[question].study(BY_NAME["plain"], seed := seed_of(question, 1))
     method = {"estimator": "sampling"} | study.get("method", {})  # the default for `run` alone

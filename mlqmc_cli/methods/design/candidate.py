@@ -74,16 +74,16 @@ class Tried:
     is_avoided: Flags
 
     @classmethod
-    def of(cls, problem: Problem, runs: Runs, levels: list[int], confirming: Floats) -> "Tried":
-        """A design is avoided if most of its runs failed, or any where it was to be confirmed."""
+    def of(cls, problem: Problem, runs: Runs, levels: list[int], strict: Floats) -> "Tried":
+        """A design is avoided if most of its runs failed, or any if it is among the `strict`."""
         own = [runs.levels[level] for level in runs.levels if level >= levels[0]]
         points = np.unique(np.concatenate([level.points for level in own]))
         failed = np.concatenate([level.points[np.isnan(level.values[:, 0])] for level in own])
         places = problem.designs_of(runs.x[points]).round(9) + 0.0
         designs, groups, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
         failures = np.bincount(groups.ravel(), np.isin(points, failed), len(designs))
-        was_chosen = (problem.distances(designs, confirming) < SAME).any(axis=1)
-        is_avoided = (failures > counts / 2) | (was_chosen & (failures > 0))
+        is_strict = (problem.distances(designs, strict) < SAME).any(axis=1)
+        is_avoided = (failures > counts / 2) | (is_strict & (failures > 0))
         return cls(problem, designs, counts.astype(float), failures.astype(float), is_avoided)
 
     def nearness_to_failure(self, designs: Floats) -> Floats:

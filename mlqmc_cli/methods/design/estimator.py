@@ -22,6 +22,7 @@ from mlqmc_cli.methods.emulator.training import TrainingSet, scores_of
 from mlqmc_cli.methods.setting import Setting
 from mlqmc_cli.statistics.derived import extended_layout
 from mlqmc_cli.statistics.emulator.space import ConditionalSpace
+from mlqmc_cli.statistics.functionals import Moment
 from mlqmc_cli.statistics.goal import Criteria, Goal
 from mlqmc_cli.statistics.levels import RunStatistics
 
@@ -118,7 +119,10 @@ class Designing(Emulating):
         spreads = emulator.terms[0][0].values.std(axis=0)
         setting = replace(setting, goal=goal_at_a_design(setting.goal, layout, responses, spreads))
         confirmed = confirmed_designs(training, problem, emulator.levels[-1])
-        tried = Tried.of(problem, emulator.runs, emulator.levels, confirmed)
+        # A failed run may be the very event that a tail is about, so such a choice must have none.
+        has_tails = not all(isinstance(each.functional, Moment) for each in responses)
+        strict = confirmed if has_tails else confirmed[:0]
+        tried = Tried.of(problem, emulator.runs, emulator.levels, strict)
         if emulator.space.dimension == len(problem.variables) and not problem.is_range.any():
             # Without random inputs, any run on the finest level confirms its design.
             points = training.possible(emulator.terms[-1][0].points)

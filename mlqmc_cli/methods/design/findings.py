@@ -153,7 +153,9 @@ def _candidate(found: DesignAssessment, candidate: Candidate) -> CandidateEntry:
     return {
         "variables": found.problem.values_at(candidate.design),
         "outputs": _figures(own.statistics.layout, own.estimate, own.error),
-        "feasible": None if found.obstacle or (failures and verdict) else verdict,
+        "feasible": None
+        if found.obstacle or (failures and verdict and not found.choice)
+        else verdict,
         "failures": failures,
     }
 
