@@ -122,8 +122,13 @@ class Loop:
         tick = functools.partial(self._tick, on_budget)
         self.sampler.take(counts, tick, self._counts_ahead if work_ahead else list)
         self._listener.samples_taken(self)
-        assessment = self.assess()
-        assert assessment is not None
+        if (assessment := self.assess()) is None:
+            failures = self.sampler.receiver.store.record.failures
+            assert failures
+            raise MlqmcError(
+                "Every run failed and was skipped, which leaves none to go on with. The first "
+                f"failed with:\n{failures[0]['message']}\nMend the model, and run with --fresh."
+            )
         return assessment
 
     def take_first(self, part: Counts, whole: Counts) -> None:

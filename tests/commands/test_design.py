@@ -21,7 +21,7 @@ from scipy import optimize, stats
 from support import mlqmc, mlqmc_json, write_study
 
 import mlqmc_cli
-from mlqmc_cli import InputError
+from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.commands.context import Context
 from mlqmc_cli.commands.exchanging import ask_tell
 from mlqmc_cli.study.loading import load_study
@@ -50,7 +50,7 @@ def test_the_choice_is_safe_and_near_the_optimum_and_a_new_limit_reuses_every_ru
     first = result.summary()
     area, least = chosen(first), rod.least_area(0.01)
     assert least <= area <= 1.03 * least
-    assert 2 * (area - least) <= first["design"]["gap"] + 1e-3
+    assert 2 * (area - least) <= first["design"]["gap"]
     assert_near(first["outputs"]["failure"], rod.failure(area))
     for limit, mass in first["design"]["constraints"][0]["looser"]:
         assert mass == pytest.approx(2 * rod.least_area(limit) + 1, rel=0.01)
@@ -131,6 +131,7 @@ def test_text_and_ranges_mix():
     design = {"variables": variables, "constraints": {"utilisation": {"at_most": 1}}}
     summary = run(rod.study("alloyed", design, derived={}))
     assert chosen(summary, "alloy") == "titanium" and 2.5 <= chosen(summary) <= 2.5 * 1.03
+    assert summary["outputs"]["mass"]["estimate"] - 4.5 * 2.5 <= summary["design"]["gap"]
 
 
 def test_an_infeasible_problem_names_the_nearest_design_and_what_blocks_it():
@@ -151,10 +152,23 @@ def test_designs_at_which_the_solver_fails_are_avoided_and_reported():
 
 @slow
 def test_a_solver_that_fails_for_the_inputs_that_matter_confirms_no_unsafe_design():
-    """A failed run may be a failed rod, so the limit must hold for both together."""
+    """A failed run may be a failed rod."""
     summary = run(rod.study("diverging", tolerance=LOOSE))
-    area = summary["design"]["variables"]["area"]
-    assert summary["status"] != "converged" or stats.norm.sf(45 * area, 100, 10) <= 0.01
+    assert summary["status"] != "converged" and "inputs that decide a tail" in summary["reason"]
+    assert sum(summary["evaluations"]) < 100
+
+
+@slow
+def test_a_design_that_only_the_emulator_can_solve_is_not_feasible():
+    design = {"variables": {"area": {"values": [2.8, 3, 4, 5]}}}
+    design["constraints"] = {"mass": {"at_most": 6.8}}
+    summary = run(rod.study("buckling", design, derived={}))
+    assert summary["status"] != "converged" and not summary["design"]["feasible"]
+
+
+def test_a_model_that_always_fails_is_told_so():
+    with pytest.raises(MlqmcError, match=r"Every run failed[\s\S]*KeyError"):
+        run(rod.study("alloyed", {"variables": rod.AREA | {"alloy": {"values": ["tin"]}}}))
 
 
 def test_an_optimisation_says_why_the_emulator_cannot_serve():
@@ -164,6 +178,7 @@ def test_an_optimisation_says_why_the_emulator_cannot_serve():
     assert "cracked takes only a few separate values" in summary["reason"]
 
 
+@slow
 def test_a_small_budget_is_not_called_converged():
     summary = run(rod.study(tolerance=LOOSE, budget={"runs": 6}))
     assert summary["status"] != "converged" and sum(summary["evaluations"]) <= 6
@@ -203,6 +218,7 @@ def test_failures_at_one_design_of_a_sampled_sweep_do_not_flatter_another():
     assert [each["feasible"] for each in summary["design"]["candidates"]] == [None, None]
 
 
+@slow
 @pytest.mark.parametrize("area", [rod.AREA["area"], {"values": [5, 2, 3, 4, 6]}])
 def test_a_model_without_random_inputs(area):
     design = {"variables": {"area": area}, "constraints": {"stress": {"at_most": 40}}}

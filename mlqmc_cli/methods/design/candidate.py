@@ -72,6 +72,7 @@ class Tried:
     runs: Floats
     failures: Floats
     is_avoided: Flags
+    rejected_for_inputs: int  # the strict designs at which some runs failed and others solved
 
     @classmethod
     def of(cls, problem: Problem, runs: Runs, levels: list[int], strict: Floats) -> "Tried":
@@ -84,7 +85,10 @@ class Tried:
         failures = np.bincount(groups.ravel(), np.isin(points, failed), len(designs))
         is_strict = (problem.distances(designs, strict) < SAME).any(axis=1)
         is_avoided = (failures > counts / 2) | (is_strict & (failures > 0))
-        return cls(problem, designs, counts.astype(float), failures.astype(float), is_avoided)
+        rejected = int((is_strict & (failures > 0) & (failures < counts)).sum())
+        return cls(
+            problem, designs, counts.astype(float), failures.astype(float), is_avoided, rejected
+        )
 
     def nearness_to_failure(self, designs: Floats) -> Floats:
         """From -1 at a design that solved, through 0 half-way, to 1 at one that is avoided."""

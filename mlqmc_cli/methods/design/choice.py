@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from mlqmc_cli.arrays import Floats
-from mlqmc_cli.methods.design.candidate import SAME, Candidate, Tried
+from mlqmc_cli.methods.design.candidate import SAME, Candidate
 from mlqmc_cli.methods.design.search import Optimum, Search
 
 # A design is chosen with so many error bounds to spare, so that it stays feasible when the runs
@@ -36,8 +36,12 @@ class Choice:
     is_confirmed: bool = False  # by runs at the chosen design itself
 
     @cached_property
+    def _may_solve(self) -> bool:
+        return bool(self.search.tried.nearness_to_failure(self.chosen.design[None])[0] < 0)
+
+    @cached_property
     def is_feasible(self) -> bool:
-        return self.chosen.is_feasible(self.search.responses)
+        return self._may_solve and self.chosen.is_feasible(self.search.responses)
 
     @property
     def is_hopeless(self) -> bool:
@@ -46,7 +50,9 @@ class Choice:
 
     @property
     def may_be_feasible(self) -> bool:
-        return all(self.chosen.meets(each, -1.0) for each in self.search.responses)
+        return self._may_solve and all(
+            self.chosen.meets(each, -1.0) for each in self.search.responses
+        )
 
     @property
     def is_a_tie(self) -> bool:
@@ -76,11 +82,9 @@ class Choice:
 
 
 class Chooser:
-    def __init__(
-        self, search: Search, estimate: Callable[[Floats], Candidate], tried: Tried
-    ) -> None:
-        self._search, self._estimate, self._tried = search, estimate, tried
-        self._problem, self._objective = tried.problem, search.responses[0]
+    def __init__(self, search: Search, estimate: Callable[[Floats], Candidate]) -> None:
+        self._search, self._estimate, self._tried = search, estimate, search.tried
+        self._problem, self._objective = search.problem, search.responses[0]
         self._known: list[Candidate] = []
 
     def choice(self, confirmed: Floats, can_confirm: bool) -> Choice:

@@ -141,7 +141,7 @@ class Designing(Emulating):
             screening = Screening(emulator, problem, deviations)
             search = Search(screening, responses, tried, Criteria(goal, layout), emulator.seed)
             can_confirm = _can_confirm(statistics, emulator.levels)
-            choice = Chooser(search, estimate, tried).choice(confirmed, can_confirm)
+            choice = Chooser(search, estimate).choice(confirmed, can_confirm)
         for design in () if choice else problem.swept:
             if not tried.avoids(design):
                 estimate(design)

@@ -36,7 +36,9 @@ def none_feasible(choice: Choice) -> str:
 def _nearest(choice: Choice) -> str:
     search, chosen = choice.search, choice.chosen
     design = search.problem.in_words(chosen.design)
-    return f"The nearest is {design}, where {_unmet(chosen, search.responses)}"
+    return (
+        f"The nearest is {design}, where {_unmet(chosen, search.responses) or 'the solver fails'}"
+    )
 
 
 def shortfall(assessment: DesignAssessment) -> str:

@@ -31,6 +31,8 @@ _AIM = 0.7
 _FEWEST_BATCHES = 3
 # A design is confirmed by so many runs on the first level.
 _CONFIRMING_RUNS = 3
+# Once so many choices have failed for some of those inputs, avoiding designs does not help.
+_MOST_REJECTED = 3
 # Misses of so many times their predicted size call for a further batch, if they could matter.
 _SURPRISING = 2.5
 # The most runs on the first level, and how many for each coordinate show that more will not do.
@@ -58,6 +60,12 @@ class DesignPlanner(EmulatorPlanner):
         for name in assessment.jumping_outputs[:1]:
             if sampling := self._sample(assessment, f"{name} jumps for some inputs"):
                 return sampling
+        if (rejected := assessment.tried.rejected_for_inputs) >= _MOST_REJECTED:
+            return unconverged(
+                f"At {rejected} designs that were to be confirmed, the solver failed for inputs "
+                "that decide a tail. Let the model return a value there, and run with --fresh. "
+                "`mlqmc report failures` lists them."
+            )
         needs = needs_of(assessment)
         if levels := self._lacking_levels(assessment):
             return self._learn(assessment, needs, levels, "adding a level")

@@ -60,7 +60,7 @@ class Search:
         seed: int,
     ) -> None:
         """The first response is the objective."""
-        self._screening, self.responses, self._tried = screening, responses, tried
+        self._screening, self.responses, self.tried = screening, responses, tried
         self.problem = problem = tried.problem
         self._corrections: list[tuple[Floats, Floats]] = []
         if problem.is_range.any() or problem.count(1) > _MOST_LISTED:
@@ -137,8 +137,12 @@ class Search:
         values, errors = self.estimates(designs, quick)
         values = values + caution * errors
         excess = (values[:, 1:] - self._limits - slack) / self._spreads[1:]
-        failing = self._tried.nearness_to_failure(designs) + np.sign(caution) * _DOUBT_ABOUT_FAILURE
-        if not self._tried.is_avoided.any():
+        if caution < 0 and self.problem.is_range.any():
+            # SLSQP stops short of the limits and of the optimum, which a bound must make up for.
+            excess -= 2 * self._precision
+            values[:, 0] -= self._precision * self._spreads[0]
+        failing = self.tried.nearness_to_failure(designs) + np.sign(caution) * _DOUBT_ABOUT_FAILURE
+        if not self.tried.is_avoided.any():
             failing = -np.ones(len(designs))
         return values[:, 0], np.column_stack([excess, failing])
 
