@@ -119,6 +119,12 @@ def test_a_probability_can_be_the_objective():
 
 
 @slow
+def test_a_maximum_under_a_lower_limit():
+    design = {"maximize": "stress", "minimize": None, "constraints": {"mass": {"at_least": 7}}}
+    assert 3 <= chosen(run(rod.study(design=design, derived={}))) <= 3 * 1.03
+
+
+@slow
 def test_the_search_is_global():
     design = {"minimize": "price", "constraints": None}
     summary = run(rod.study("two_valleys", design, derived={}))

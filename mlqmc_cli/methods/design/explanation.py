@@ -108,6 +108,6 @@ def doubts_about(assessment: DesignAssessment, choice: Choice) -> Iterator[str]:
 
 def sweep_in_words(problem: Problem, first: Floats) -> str:
     return (
-        f"The sweep has {counted(len(problem.swept), 'design')}, and the tolerance binds each. "
+        f"The sweep has {counted(len(problem.swept), 'design')}. Any tolerance binds each. "
         f"Changes are from {problem.in_words(first)}."
     )
