@@ -43,7 +43,6 @@ def _positions(values: Sequence[Value], among: Sequence[Value]) -> Floats:
 def _as_probability(axes: Axes, largest: float, limit: float | None) -> None:
     if largest > 0:
         axes.set_yscale("log")
-        power_ticks(axes.yaxis)
         axes.set_ylim(_LEAST_SHOWN * (limit or largest), min(3 * max(largest, limit or 0), 1.5))
         power_ticks(axes.yaxis)
 
