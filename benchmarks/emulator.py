@@ -171,7 +171,7 @@ def longest_round():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=3)
     seeds = range(parser.parse_args().seeds)
     beside_kriging(seeds)
     beside_active_learning(seeds)
