@@ -44,10 +44,10 @@ def observed(means: Floats, noise: Floats, ratios: Floats) -> Observed:
     sign, is_clear = np.sign(means[0]) * np.sign(means[1]), (sizes > margins).all(axis=0)
     with np.errstate(all="ignore"):
         fall, margin = np.log(sizes[0] / sizes[1]), np.hypot(*(margins / sizes))
-    order, low, high = (
-        np.where(is_clear, _order(fall + shift, sign, ratios), np.nan)
-        for shift in (0, -margin, margin)
-    )
+        order, low, high = (
+            np.where(is_clear, _order(fall + shift, sign, ratios), np.nan)
+            for shift in (0, -margin, margin)
+        )
     behaviour = np.select(
         [sizes[1] + margins[1] == 0, high <= 0, ~(low > 0), sign < 0],
         ["unchanged", "diverging", "unresolved", "oscillating"],
