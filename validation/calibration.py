@@ -71,12 +71,12 @@ def faults_of(problem, outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6, help="for each problem")
-    parser.add_argument("--truths", type=int, default=100, help="drawn from the prior")
+    parser.add_argument("--seeds", type=int, default=3, help="for each problem")
+    parser.add_argument("--truths", type=int, default=64, help="from the prior; a power of 2")
     parser.add_argument("--workers", type=int, default=cores_allowed())
     options, faults, everything = parser.parse_args(), [], []
     print(f"| {' | '.join(TITLES)} |\n|---" + "|--:" * (len(TITLES) - 1) + "|")
-    truths, posed = zip(*map(posteriors.truth_from_the_prior, range(options.truths)), strict=True)
+    truths, posed = posteriors.truths_from_the_prior(options.truths)
     with ProcessPoolExecutor(options.workers) as pool:
         for problem in posteriors.PROBLEMS:
             found = list(pool.map(partial(outcome, problem), range(options.seeds)))

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy.linalg import solve_banded
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from mlqmc_cli.commands.checking.in_memory import run_in_memory
 from mlqmc_cli.commands.setting_up.setup import load_model
@@ -194,9 +196,12 @@ FIELD = FieldProblem(
 PROBLEMS = (FIN, FIN_IN_THE_LIMIT, CURVED, TWO_MODES, UNKNOWN_NOISE, SIDE_PEAK, FIELD)
 
 
-def truth_from_the_prior(seed):
-    """The inputs, and the problem that measurements of them pose."""
-    random, noise = np.random.default_rng([seed, 1]), 0.05
-    truth = random.standard_normal(2)
-    readings = spring(*truth[:, None])["y"] + noise * random.standard_normal(2)
-    return truth, Problem("truths from the prior", spring, readings, noise)
+def truths_from_the_prior(count, noise=0.05):
+    """The inputs, and the problems that measurements of them pose.
+
+    Inputs and noise are Sobol' points. With 100 independent draws, chance alone takes the coverage
+    of exact posteriors beyond 95% now and then.
+    """
+    truths, errors = np.hsplit(ndtri(qmc.Sobol(4, seed=0).random(count)), 2)
+    readings = spring(*truths.T)["y"] + noise * errors
+    return truths, [Problem("truths from the prior", spring, [row], noise) for row in readings]
