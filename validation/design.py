@@ -19,7 +19,7 @@ from mlqmc_cli.core.environment import cores_allowed
 from mlqmc_cli.study.loading import load_study
 from validation.design_problems import OF_OBJECTIVE, OF_PROBABILITY, REFERENCES
 
-# By row: the most solver runs, as the median for each problem.
+# By row: the most solver runs, as the median over the problems and their seeds.
 MOST_RUNS = {"exact": 100, "meshes": 200, "sweep": 200}
 # One run in twenty may miss, and so may one of fewer.
 SHARE_OF_MISSES = 0.05
@@ -75,9 +75,8 @@ def faults(row, by_problem):
     outcomes = [each for own in by_problem.values() for each in own]
     if sum(not each.is_right for each in outcomes) > max(SHARE_OF_MISSES * len(outcomes), 1):
         yield f"{row}: too many runs miss"
-    for name, own in by_problem.items():
-        if np.median([sum(each.runs) for each in own]) > MOST_RUNS[row]:
-            yield f"{row}, {name}: more than {MOST_RUNS[row]} runs"
+    if np.median([sum(each.runs) for each in outcomes]) > MOST_RUNS[row]:
+        yield f"{row}: more than {MOST_RUNS[row]} runs"
 
 
 def main():

@@ -276,6 +276,8 @@ def test_the_right_value_or_the_true_cause(question, case, folder):
         most = MOST_COST_IF_ROUGH if awkward.is_rough or is_searched else NEAR_PLAIN_COST
         most = max([most, *entries_for(question, case, DEAR)])
         plain = question if step.statistics.is_emulated else question.removesuffix(", emulated")
+        if plain == "sweep" and not step.statistics.is_emulated:
+            plain = "ladder"
         assert step.statistics.spent <= most * plain_cost(plain)
 
 

@@ -105,8 +105,8 @@ class DesignPlanner(EmulatorPlanner):
             remedy = "Raise [budget] to some thousands of runs, so that sampling can take over."
         else:
             remedy = (
-                "Return a smooth output, such as a margin in place of a flag, or loosen the "
-                "tolerance. Or list a few designs and remove the objective: such a sweep can be "
+                "Loosen the tolerance, or return a smooth output, such as a margin in place of a "
+                "flag. Or list a few designs and remove the objective: such a sweep can be "
                 "sampled."
             )
         return unconverged(f"The emulator cannot serve this study, since {cause}. {remedy}")
