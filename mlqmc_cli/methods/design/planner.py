@@ -37,6 +37,8 @@ _MOST_REJECTED = 3
 _SURPRISING = 2.5
 # The most runs on the first level, and how many for each coordinate show that more will not do.
 _MOST_RUNS, _RUNS_TO_GIVE_UP = 300, 20
+# An error that so many runs on the finer levels have not removed is not worth more dear ones.
+_MOST_FINER_RUNS = 150
 # A finer level is added once the mesh's doubt takes this share of the error that is allowed.
 _SHARE_FOR_MESH = 0.6
 
@@ -153,7 +155,8 @@ class DesignPlanner(EmulatorPlanner):
 
     def _is_out_of_reach(self, assessment: DesignAssessment, needs: list[Need]) -> bool:
         runs = len(assessment.emulator.runs.levels[assessment.emulator.levels[0]])
-        if runs >= _MOST_RUNS:
+        in_all = sum(map(len, assessment.emulator.runs.levels.values()))
+        if runs >= _MOST_RUNS or in_all - runs >= _MOST_FINER_RUNS:
             return True
         is_sure = runs >= _RUNS_TO_GIVE_UP * (assessment.training.space.dimension + 1)
         is_far = runs * needs[0].factor ** (2 / _DECAY) > 2 * _MOST_RUNS
