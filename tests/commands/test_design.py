@@ -25,6 +25,7 @@ from mlqmc_cli import InputError, MlqmcError
 from mlqmc_cli.commands.context import Context
 from mlqmc_cli.commands.exchanging import ask_tell
 from mlqmc_cli.study.loading import load_study
+from validation.design import measure
 
 pytestmark = pytest.mark.usefixtures("folder")
 slow = pytest.mark.slow
@@ -338,3 +339,9 @@ def test_the_calculix_example_meets_timoshenkos_beam_theory():
     design = chosen(summary, "width"), chosen(summary, "height")
     assert sway(*design) <= 1.5 and failure(*design) <= 1e-3
     assert np.prod(design) <= 1.01 * np.prod(optimize.fsolve(at_both_limits, design))
+
+
+@pytest.mark.slow
+def test_misses_at_far_designs_do_not_stall_the_error_at_the_chosen_one():
+    outcome = measure("exact", "three constraints", seed=3)
+    assert outcome.is_right and sum(outcome.runs) <= 100

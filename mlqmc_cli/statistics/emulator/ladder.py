@@ -162,7 +162,7 @@ class Ladder:
         """The terms' means and deviations, and the offsets that give each its least error."""
         means = self.term_means(self.context.features)
         own = self._deviations(self.context.features, means)
-        least = np.array([term.least_error_of_mean for term in self.terms])
+        least = np.array([term.least_error_of_mean(self.context.features) for term in self.terms])
         least *= not self.context.is_focused
         lacking = np.sqrt(np.maximum(least**2 - (own @ self.context.weights).var(axis=1), 0))
         random = np.random.default_rng([*self._seed, len(least)])

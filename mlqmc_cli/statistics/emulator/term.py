@@ -25,6 +25,8 @@ _RUNS_OF_TRUST = 1.0
 # The error of a term's mean is at least this share of its typical miss over the root of its runs,
 # once it has so many. A run's weight there falls by this rate with its excess squared distance.
 _SHARE_OF_MISSES, _RUNS_FOR_MISSES, _FAR_RUNS = 0.8, 8, 0.3
+# Runs within this distance, in standard deviations of the features, are always near a cloud.
+_NEAR_RUNS = 0.2
 # A term is noisy if noise makes this share of its misses. A miss of so many deviations is a jump.
 _NOISY, _JUMP = 0.6, 30.0
 # One run shows what a choice does there, and further ones how that varies with the other inputs.
@@ -247,18 +249,30 @@ class Term:
 
     @cached_property
     def typical_miss(self) -> float:
+        return self._miss_among(np.ones(len(self.values)))
+
+    def _miss_among(self, weights: Floats) -> float:
         """Of a run that is left out, as a root mean square. Runs far out count for less."""
         features = self._sites.features
         excess = ((features**2).sum(axis=1) - features.shape[1]).clip(0)
-        weights = np.exp(-_FAR_RUNS * excess / max(features.shape[1] / 4, 1) ** 0.5)
+        central = np.exp(-_FAR_RUNS * excess / max(features.shape[1] / 4, 1) ** 0.5)
         misses = (self.values - self.left_out()[0]) / (self.scale or 1)
-        return self.scale * float(np.sqrt(np.average(misses**2, weights=weights + 1e-12)))
+        mean_square = np.average(misses**2, weights=weights * (central + 1e-12))
+        return self.scale * float(np.sqrt(mean_square))
 
-    @property
-    def least_error_of_mean(self) -> float:
-        """A share of what the misses would leave if they were independent, whatever the kernel."""
-        runs = len(self.values)
-        return _SHARE_OF_MISSES * self.typical_miss / math.sqrt(runs) * (runs >= _RUNS_FOR_MISSES)
+    def least_error_of_mean(self, cloud: Floats) -> float:
+        """A share of what the misses would leave if they were independent, whatever the kernel.
+
+        Where the cloud holds some features fixed, as at one design, the runs near those count.
+        """
+        if len(self.values) < _RUNS_FOR_MISSES:
+            return 0.0
+        is_fixed = np.ptp(cloud, axis=0) == 0
+        squares = ((self._sites.features - cloud[0])[:, is_fixed] ** 2).sum(axis=1)
+        reach = np.sort(squares)[_RUNS_FOR_MISSES - 1] + _NEAR_RUNS**2
+        weights = np.exp(-squares / reach)
+        runs = weights.sum() ** 2 / (weights @ weights)
+        return _SHARE_OF_MISSES * self._miss_among(weights) / math.sqrt(runs)
 
     @cached_property
     def surprise(self) -> float:
