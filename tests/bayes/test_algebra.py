@@ -98,6 +98,7 @@ def some_rows(spec, points, dimension):
     )
 
 
+@pytest.mark.thinned(4)
 @each_spec
 @pytest.mark.parametrize(("points", "dimension"), [(16, 1), (64, 5), (16, 40)])
 def test_likelihood_and_gradient_match_dense_algebra(spec, points, dimension):

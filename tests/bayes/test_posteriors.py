@@ -55,6 +55,7 @@ def failing(x):
     return np.where(x[:, 3] < 0.05, np.nan, product(x[:, :3]))
 
 
+@pytest.mark.thinned(4)
 @each_kind
 @pytest.mark.parametrize(
     ("f", "exact", "dimension", "points"),

@@ -12,6 +12,7 @@ ELLIPTIC = {"model": {"entry": "elliptic-1d"}, "method": BAYESIAN}
 ELLIPTIC_MEAN = 0.151044052
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("kind", "allocation"), [("sobol", "auto"), ("lattice", "greedy")])
 def test_a_tolerance_is_kept_with_levels_added(kind, allocation):
     study = ELLIPTIC | {
@@ -35,6 +36,7 @@ def test_one_sequence_beats_replications_at_equal_budget():
     assert rmse("bayesian") < 0.5 * rmse("replications")
 
 
+@pytest.mark.slow
 def test_a_continued_run_on_workers_equals_a_serial_one(folder):
     """The tighter run refits from the file alone, with none of the first run's warm starts."""
     study = ELLIPTIC | {

@@ -70,6 +70,7 @@ def test_a_job_under_mpiexec_shows_each_solver_in_its_folder_and_is_watched_to_i
     assert list(RUN.parent.iterdir()) == [RUN]
 
 
+@pytest.mark.slow
 def test_a_serial_run_shows_its_sample_and_failures_and_once_killed_is_not_alive():
     write_model("""
         import time

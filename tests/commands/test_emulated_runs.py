@@ -33,10 +33,12 @@ MODEL = {
     "cost": [1, 4, 16],
 }
 TRUTH = math.exp(0.3**2 / 2)
-# HOLD makes the call with that number wait, and FAIL_ABOVE makes large inputs fail.
+# HOLD makes the call with that number wait, and the others too slow to share a batch, which a kill
+# would lose whole. FAIL_ABOVE makes large inputs fail.
 SOLVER = """
 echo "$1 $2" >> "$HOME_FOLDER/log"
 [ "$(wc -l < "$HOME_FOLDER/log")" -ge "${HOLD:-9999}" ] && sleep 60
+[ -n "$HOLD" ] && sleep 0.1
 awk -v a="$1" -v h="$2" -v most="${FAIL_ABOVE:-99}" -v shift="${SHIFT:-0}" \
     'BEGIN { if (a > most) exit 1; printf "%.17g\\n", exp(a) * (1 + h * h) + shift }'
 """

@@ -198,7 +198,7 @@ def test_the_tutorial_word_for_word(folder):
     assert "The tolerance is met" in Path("runs/cooling.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.stem)
 def test_a_bundled_study(study, folder):
     if study.stem in ("calculix", "design", "ngspice", "openfoam"):

@@ -122,6 +122,7 @@ def test_skipped_samples_are_counted_shown_and_left_out(fault, samples, monkeypa
             assert list(np.flatnonzero(np.isnan(file["levels/0/q/fine"]))) == list(bad)
 
 
+@pytest.mark.slow
 def test_skipping_is_the_same_on_ranks(monkeypatch):
     monkeypatch.setenv("TOY_FAULT", "nan")
     tables = {"failures": SKIP, "tolerance": {"rmse": 1e-3}}

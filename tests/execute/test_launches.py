@@ -106,6 +106,7 @@ def test_a_script_with_its_own_model_gets_the_result_on_every_rank():
     )
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(
     "variables",
     [("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"), ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")],
@@ -133,6 +134,7 @@ def test_the_wheel_under_open_mpis_launcher_is_explained_before_it_aborts():
     assert "speaks PMIx" in message and not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_without_an_mpi_library_only_mpiexec_fails():
     environment = {**os.environ, **NO_MPI}
     message = mlqmc("run", toy_study(), ranks=2, expect=1, env=environment).stderr

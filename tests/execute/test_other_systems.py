@@ -51,6 +51,7 @@ def test_workers_start_with_what_macos_has():
     assert_same_result(json.loads(done.stdout), undisturbed(**fixed(8)))
 
 
+@pytest.mark.slow
 def test_runs_and_reports_need_nothing_of_unix():
     tables = {"sampler": {"kind": "lattice"}, "resources": {"walltime": 600}, **fixed(8, 4)}
     ran = json.loads(mlqmc_on(WINDOWS, "run", toy_study(**tables), "--json").stdout)

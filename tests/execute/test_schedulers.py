@@ -105,6 +105,7 @@ def test_ranks_that_reach_mpiexec_through_a_port_form_one_job():
     assert json.loads(done.stdout)["status"] == "complete"
 
 
+@pytest.mark.slow
 def test_an_abort_leaves_its_exit_code_in_a_file(monkeypatch):
     monkeypatch.setenv("MLQMC_EXIT_FILE", "code")
     write_model("import time\ndef f(level, x, comm): time.sleep(600)")

@@ -54,6 +54,7 @@ def test_long_samples_go_first_and_cheap_ones_fill_the_gaps_in_batches():
     assert sizes[0] >= 100 and sizes[2] == 1
 
 
+@pytest.mark.slow
 def test_waiting_workers_go_ahead_which_saves_time_and_changes_nothing():
     tolerance, seconds = {"rmse": 1e-3}, growing(0.05, 4)
     run = simulate(toy_study(tolerance=tolerance), 100, seconds)

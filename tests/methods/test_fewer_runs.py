@@ -74,6 +74,7 @@ def test_check_judges_the_levels_that_a_run_would_use(folder):
     assert levels_of(report) == [0, 4, 8, 12, 16] and not report["findings"]
 
 
+@pytest.mark.slow
 def test_a_run_that_continues_keeps_its_step(folder):
     first = mlqmc_json("run", write_study(**solver("Slight", 0.05, levels={"step": 2})))
     second = mlqmc_json("run", write_study(**solver("Slight", 0.03)))
@@ -266,6 +267,7 @@ def test_a_failure_at_an_extreme_input_is_a_warning(folder, failure):
     mlqmc(*command.split()[1:-2])  # the ordinary sample with the same address is sound
 
 
+@pytest.mark.slow
 def test_unfinished_extreme_inputs_are_finished_for_another_tolerance(folder):
     def ask():
         mlqmc("ask", "study.toml", "-o", "todo.csv")
@@ -298,6 +300,7 @@ def test_unfinished_extreme_inputs_are_finished_for_another_tolerance(folder):
     assert "1 failed, left out" in mlqmc("tell", "study.toml", "done.csv").stdout
 
 
+@pytest.mark.slow
 def test_extreme_inputs_on_levels_out_of_use_are_not_credited(folder):
     first = mlqmc_json("run", write_study(**solver("Bracket", 0.002)))
     later = mlqmc_json("run", write_study(**solver("Bracket", 0.05, levels={"coarsest": 3})))

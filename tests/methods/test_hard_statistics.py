@@ -64,6 +64,7 @@ def test_a_way_to_fail_on_which_the_solver_fails_is_not_passed_over():
     assert any("failed and were left out" in each for each in result.warnings)
 
 
+@pytest.mark.slow
 def test_the_other_tail_of_a_finished_run_is_learnt_anew():
     tables = {"output": {"path": "run.h5"}, "budget": {"cost": 1e5}}
     for derived in (exceedance(4), {"statistic": "below", "threshold": -4}):
@@ -113,6 +114,7 @@ def test_fidelities_state_their_blind_spot_and_look_further_if_asked():
     assert summary["outputs"]["q"]["estimate"] == pytest.approx(20 * stats.norm.sf(2.5), abs=0.07)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("estimator", ["auto", "multi-index"])
 def test_axes_whose_errors_are_no_product_are_refined_together_or_refused(estimator):
     def worse_axis(level, x):
@@ -156,6 +158,7 @@ def test_a_quantile_of_a_clipped_output_waits_for_samples_that_are_not_clipped()
         assert step.assessment.estimate[-1] == pytest.approx(stats.norm.ppf(0.95) - 1, abs=0.025)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("rate", "threshold"), [(0.1, 5.1), (0.3, 5.02)])
 def test_a_discrete_value_that_crosses_the_threshold_on_one_level_is_met(rate, threshold):
     given = study(

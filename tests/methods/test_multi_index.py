@@ -61,6 +61,7 @@ def test_the_tolerance_is_kept(kind, tolerance):
     )
 
 
+@pytest.mark.slow
 def test_a_dear_solver_keeps_to_indices_and_costs_less_than_the_ladder():
     model = {"parameters": {"work": 4.0}}
     (indices,), (ladder,) = (
@@ -184,6 +185,7 @@ def unbiased(**parameters):
     )
 
 
+@pytest.mark.slow
 def test_the_unbiased_estimators_mean_is_the_limit():
     runs = steps(unbiased(), range(100))
     estimates = np.array([step.assessment.estimate[0] for step in runs])

@@ -280,6 +280,7 @@ def test_each_entry_of_an_array_gets_its_indices():
         assert "share of the output" in html_page(reader)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("factor", "offset"), [(1e-20, 0), (1e20, 0), (100, 1e12)])
 def test_indices_ignore_the_unit_and_the_offset(factor, offset):
     def found(factor, offset):

@@ -83,6 +83,7 @@ def test_a_harmless_listed_value_takes_one_sample_of_each_first_term(folder):
     assert step.statistics.levels[0].samples < 1000
 
 
+@pytest.mark.slow
 def test_a_run_with_a_table_is_stored_and_continued(folder):
     write_model(LADDER)
     first = mlqmc_json("run", write_study(**listed_study(output={"path": "run.h5"})))
@@ -122,6 +123,7 @@ def test_failures_on_every_level_take_one_trial_and_the_run_goes_on(folder):
     assert [group.design.size for group in trials(step, "failed points")] == [4]
 
 
+@pytest.mark.slow
 def test_several_unstable_levels_cost_little_more_than_starting_above_them():
     told = steps(solver("UnstableLevels", levels={"coarsest": 4}), range(4))
     for step in steps(solver("UnstableLevels"), range(8)):

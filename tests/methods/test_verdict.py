@@ -122,6 +122,7 @@ def test_the_saving_is_over_plain_monte_carlo_on_the_finest_level(gains):
     assert summary["monte_carlo_cost"] == pytest.approx(plain, rel=0.07)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("correction", ["-0.3 * (5 + q)", "-0.1 * q**2", "0.3 * x[:, 1] - 1"])
 def test_far_quantiles_hold_their_errors_with_few_fine_samples(correction):
     value = f"(lambda q: q + 4.0**-level * ({correction}))(x[:, 0])"
@@ -137,6 +138,7 @@ def test_far_quantiles_hold_their_errors_with_few_fine_samples(correction):
     assert max(misses) < 4 and np.median(misses) > 0.15
 
 
+@pytest.mark.slow
 def test_the_headline_has_the_outputs_that_the_tolerance_binds_and_the_levels_one_of_them():
     outputs = (
         "{**{f'side{k}': x[:, 0] for k in range(5)}, 'a': x[:, 0] + 1e-3 * 4.0**-level * x[:, 1], "
@@ -209,6 +211,7 @@ def test_unevenly_refined_levels_keep_the_tolerance(sizes, error, listed):
 UNRESOLVED = "np.exp(-{} / 2.0**level)"  # a feature that appears only on fine levels
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("added", "derived", "tolerance", "exact"),
     [

@@ -199,6 +199,7 @@ def test_a_shift_jis_study_is_not_blamed_on_curly_quotes():
         summary_of("study.toml")
 
 
+@pytest.mark.slow
 def test_workers_that_share_a_scratch_file_are_found_out():
     source = (
         "import time\ndef f(level, x):\n"

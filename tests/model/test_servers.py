@@ -202,6 +202,7 @@ def test_a_models_error_does_not_depend_on_the_json_library(scripted, answer, sa
         summary_of(served(scripted.url, [4]))
 
 
+@pytest.mark.slow
 def test_workers_only_evaluate_and_may_queue_beyond_the_timeout(scripted):
     scripted.seconds = 0.6
     tables = {"failures": {"timeout": 1}, "sampler": {"kind": "iid"}}

@@ -38,6 +38,7 @@ def interpolate(field, points):
     return interpolator(*np.transpose(points)).filled(np.nan)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("intervals", "level", "terms"), [(2, 0, 1), (3, 1, 7), (4, 2, 1024)])
 def test_agrees_with_element_by_element_assembly(intervals, level, terms):
     x = np.random.default_rng(0).random((1, terms))

@@ -59,6 +59,7 @@ def assert_same(actual, expected, rows=slice(None)):
         np.testing.assert_allclose(values, named(expected)[name][rows], rtol=1e-11, atol=1e-12)
 
 
+@pytest.mark.thinned(4)
 def test_a_sample_does_not_depend_on_its_batch_and_inputs_are_kept(model):
     for level in range(min(model.max_level, 2) + 1):
         x = draw(model, level, 21)

@@ -27,6 +27,7 @@ def test_the_asian_option_agrees_with_the_default_and_leaves_the_precision_of_ja
     assert jnp.ones(1).dtype == np.float32
 
 
+@pytest.mark.thinned(2)
 @needs_jax
 @pytest.mark.parametrize(("dimensions", "level"), [(2, 2), (3, 1)])
 def test_the_flow_cell_agrees_with_the_direct_solver_or_says_that_it_failed(dimensions, level):

@@ -55,6 +55,7 @@ def test_iterations_do_not_grow_with_the_grid(monkeypatch, dimensions, level):
     assert 0 < FlowCell(dimensions=dimensions).evaluate(level, x)[0] < 1
 
 
+@pytest.mark.slow
 def test_a_sample_beyond_single_precision_is_solved_and_spoils_no_other():
     networks = random_networks((6, 6, 6), samples=3)
     expected = solve_by_multigrid(networks, 0.0, 1e-12)

@@ -77,6 +77,7 @@ def test_statistics_and_sensitivity_from_another_folder(result):
         result.stats(quantiles=95)
 
 
+@pytest.mark.slow
 def test_units_are_shown_everywhere_and_stay_text(result):
     assert f"tip ({UNIT})" in str(result)
     assert "&lt;b&gt;" in result._repr_html_() and "<b>" not in result._repr_html_()

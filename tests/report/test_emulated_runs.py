@@ -28,6 +28,7 @@ def rows_of(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     "state", ["emulated", "emulated-skipped", "interrupted-emulator", "planned-emulator"]
 )

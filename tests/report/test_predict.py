@@ -75,6 +75,7 @@ def assert_covers(found, name, truth, at_most):
     assert np.median(std) < at_most
 
 
+@pytest.mark.slow
 def test_named_inputs_of_every_kind(beam):
     points, sag = beam_points(500)
     found = beam.predict(points)

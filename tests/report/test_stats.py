@@ -239,6 +239,7 @@ def test_a_quantile_beyond_the_samples_is_not_guessed(report, stored):
     assert "too far in the tail" in document["notes"][0]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_samples(folder):
     def peak(samples):
         with RunReader(run("first", [samples], "iid", 1, "uniform")) as reader:

@@ -126,6 +126,7 @@ def assert_right(summary, name):
         assert np.all(miss <= allowed * np.array(found["error"])), output
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("name", STORED)
 def test_a_run_of_each_method_opens_whole_and_is_reported(name, folder, command):
     path, then = copied(name), STORED[name]

@@ -79,6 +79,7 @@ def test_the_walltime_limit_breaks_into_a_model_in_the_main_process():
             pytest.fail("it slept through the limit")
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("strategy", "ranks"), [("dynamic", None), ("dynamic", 2), ("serial", None)]
 )
