@@ -14,7 +14,7 @@ from mlqmc_cli.methods.design.problem import Problem, Response
 
 def _against_limit(candidate: Candidate, response: Response) -> str:
     return (
-        f"{response.label} is {number(candidate.value(response))} with an error of "
+        f"{response.label} is {number(candidate.value(response))} with an error bound of "
         f"{number(candidate.bound[response.column], 2)}, against a limit of at "
         f"{'most' if response.sign > 0 else 'least'} {response.limit:g}"
     )

@@ -145,7 +145,7 @@ def _sweep_tables(entry: DesignEntry, summary: Summary) -> Iterator[Table]:
             for each in entry["candidates"]
         ]
         title = titled(name, {name: summary["outputs"][name].get("unit", "")})
-        yield Table([*names, title, error, "change", "its error"], rows, range(len(names)))
+        yield Table([*names, title, error, "change", error], rows, range(len(names)))
     if entry["limits"] or entry["avoided"]:
         rows = [
             [*design(each), _VERDICTS[each["feasible"]] if each["outputs"] else "the solver fails"]
