@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from mlqmc_cli.core.resolutions import Resolution
 from mlqmc_cli.errors import ModelKeyError
 from mlqmc_cli.model.axes import Axes
-from mlqmc_cli.points.inputs import are_named
 
 if TYPE_CHECKING:
     from mlqmc_cli.model.objects import ModelObject
@@ -107,6 +106,8 @@ class ModelSpec:
 
     def with_variables(self, inputs: Any) -> Any:
         """The description of the inputs, if there is one, with the design variables after them."""
+        from mlqmc_cli.points.inputs import are_named  # loads NumPy, which a relaying rank spares
+
         if not self.variables:
             return inputs
         if (inputs and not are_named(inputs)) or self.dimension:

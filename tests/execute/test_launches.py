@@ -66,7 +66,6 @@ def test_more_ranks_than_samples_and_arrays_larger_than_a_message():
         np.testing.assert_array_equal(file["levels/0/q/fine"], file["inputs/0"][()][..., ::100])
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_rank_passes_its_childs_samples_on_without_loading_numpy():
     write_model(
