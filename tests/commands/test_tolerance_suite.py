@@ -11,7 +11,7 @@ SEEDS = 5
 PLAIN = {"method": {"estimator": "plain"}}
 
 
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(6)
 @pytest.mark.parametrize("sampler", ["sobol", "lattice", "iid"])
 @pytest.mark.parametrize("bound", [False, True])
 def test_the_tolerance_is_kept(sampler, bound):

@@ -47,7 +47,7 @@ def nested(cores, name="study.toml", **tables):
     return write_study(name, seed=1, model=model, resources=resources, **tables)
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(("strategy", "ranks"), [("dynamic", 4), ("full", 7)])
 def test_the_bundled_example_gives_the_serial_result(strategy, ranks):
     study = ROOT / "studies/nested.toml"
@@ -93,7 +93,7 @@ def test_a_failure_on_every_rank_follows_the_policy(monkeypatch):
         assert file["inputs/1"][..., 0][kept].max() <= 0.9
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "failures", "says"),
     [

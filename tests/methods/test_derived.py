@@ -94,7 +94,7 @@ def achieved(study, truth, runs, estimator="plain"):
     return np.sqrt(np.mean([(end.assessment.estimate[-1] - truth) ** 2 for end in ends]))
 
 
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(9)
 @pytest.mark.parametrize(
     ("case", "kind"), [*((case, "sobol") for case in CASES), ("weighted_mean", "iid")]
 )

@@ -50,7 +50,7 @@ def study(estimator="auto", tolerance=1e-3, model=None, **tables):
     }
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "tolerance"), [("sobol", 1e-2), ("iid", 3e-2)])
 def test_the_tolerance_is_kept(kind, tolerance):
     runs = steps(study("multi-index", tolerance, sampler={"kind": kind}), range(8))

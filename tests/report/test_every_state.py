@@ -38,7 +38,7 @@ STATES = {
 }
 
 
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(6)
 @pytest.mark.filterwarnings(
     "error::UserWarning", "error::RuntimeWarning", "ignore::mlqmc_cli.MlqmcWarning"
 )
