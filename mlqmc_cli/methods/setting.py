@@ -94,6 +94,15 @@ class Setting:
         return tuple(each for each in self.ladder if each > level)
 
     @property
+    def levels_to_extrapolate(self) -> int:
+        """The fewest that give two corrections, and so a rate."""
+        return 2 * self.pooled + 1
+
+    def lacking_to_extrapolate(self, levels: list[int]) -> list[int]:
+        """The next finer levels that these need for that, as far as the ladder has them."""
+        return list(self.finer_than(levels[-1])[: max(self.levels_to_extrapolate - len(levels), 0)])
+
+    @property
     def learns(self) -> bool:
         """Whether the estimator may adapt itself to the samples."""
         # Folds must be independent of each other, and a rule's error shown by its own first points.

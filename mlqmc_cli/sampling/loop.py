@@ -24,6 +24,7 @@ from mlqmc_cli.study.schema import Study
 
 # One value whose square overflows lifts the mean of any number of samples above this.
 _HUGE = 1e140
+# An allowance is halved at most so often for budget.runs, since each try assesses the run anew.
 _CUTS_FOR_RUNS = 6
 
 

@@ -234,7 +234,7 @@ class _Round:
         setting, last = self._setting, self._levels[-1]
         if setting.exact_levels:
             return [level for level in first_levels(setting) if level > last]
-        return list(setting.finer_than(last)[: max(2 * setting.pooled + 1 - len(self._levels), 0)])
+        return setting.lacking_to_extrapolate(self._levels)
 
     @cached_property
     def _needs_a_mesh(self) -> bool:

@@ -123,7 +123,7 @@ class DesignPlanner(EmulatorPlanner):
         setting, levels = self.setting, assessment.emulator.levels
         if setting.exact_levels:
             return [setting.last] * (levels[-1] < setting.last)
-        return list(setting.finer_than(levels[-1])[: max(2 * setting.pooled + 1 - len(levels), 0)])
+        return setting.lacking_to_extrapolate(levels)
 
     def _is_accurate(self, assessment: DesignAssessment) -> bool:
         choice = assessment.choice

@@ -62,7 +62,7 @@ def levels_and_counts(setting: Setting, levels: list[int]) -> tuple[list[int], I
 
 def first_levels(setting: Setting) -> list[int]:
     if not setting.exact_levels:
-        return list(setting.ladder[: 2 * setting.pooled + 1])
+        return list(setting.ladder[: setting.levels_to_extrapolate])
     levels = [setting.last]
     for level in reversed(setting.ladder[:-1]):
         if _CHEAPER * run_cost(setting, level) <= run_cost(setting, levels[0]):

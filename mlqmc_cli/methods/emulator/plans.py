@@ -211,8 +211,7 @@ class Plans:
         """Until there are two corrections, as after coarse levels have been dropped."""
         if self._setting.exact_levels:
             return 0
-        lacking = 2 * self._setting.pooled + 1 - len(self.levels)
-        return min(max(lacking, 0), len(self._setting.finer_than(self.levels[-1])))
+        return len(self._setting.lacking_to_extrapolate(self.levels))
 
     def beyond_the_levels(self) -> int | None:
         """The criterion whose bias leaves no room even on the last level, if there is one."""

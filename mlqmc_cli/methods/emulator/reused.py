@@ -84,7 +84,7 @@ def completion(setting: Setting, reused: Counts) -> Counts:
             points.setdefault(group.level, {})[x] = (group.design.batch, scores)
     first = min(points)
     if not setting.exact_levels:  # the limit takes two corrections
-        first = min(first, setting.ladder[-(2 * setting.pooled + 1) :][0])
+        first = min(first, setting.ladder[-setting.levels_to_extrapolate :][0])
     ladder, found = [level for level in setting.ladder if first <= level <= max(points)], Counts()
     for fine, coarse in itertools.pairwise(reversed(ladder)):
         below = points.setdefault(coarse, {})
