@@ -131,7 +131,7 @@ def checks(run: RunFile = None, as_json: AsJson = False) -> None:
 def failures(run: RunFile = None, as_json: AsJson = False) -> None:
     """The samples that failed, and how to replay them."""
     from mlqmc_cli.core.objects import OBJECT_SOURCE
-    from mlqmc_cli.report.text import failures_text
+    from mlqmc_cli.report.failures import failures_text
 
     with opened(run) as reader:
         failed = reader.record.failures

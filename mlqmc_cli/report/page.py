@@ -18,6 +18,7 @@ from mlqmc_cli.methods.design.report import DESIGN
 from mlqmc_cli.methods.fidelities.report import FIDELITIES
 from mlqmc_cli.report import error_scope, page_answer, text
 from mlqmc_cli.report.checks import check_text, verify_text
+from mlqmc_cli.report.failures import FAILURES_SHOWN, failure_table
 from mlqmc_cli.report.page_study import inputs_of, meshes_of
 from mlqmc_cli.report.plots.catalogue import Gallery, gallery
 from mlqmc_cli.report.stats import Json, Questions, statistics
@@ -46,7 +47,6 @@ _SECTIONS = {
 }
 _AFTER_THE_DATA = "These figures are predictions under the posterior."
 _MOST_FIGURES = 6
-_FAILURES_SHOWN = 20
 _TEXT_WIDTH = 100
 
 
@@ -131,7 +131,7 @@ def _details(reader: RunReader, summary: Summary, stats: Json) -> Json:
         "checks": [
             f(done, _TEXT_WIDTH) for f, done in ((check_text, check), (verify_text, verify)) if done
         ],
-        "failures": text.failure_table(record.failures[-_FAILURES_SHOWN:]),
+        "failures": failure_table(record.failures[-FAILURES_SHOWN:]),
         "failure_count": len(record.failures),
         "provenance": list(_provenance(reader)),
         "study": record.study,

@@ -8,8 +8,9 @@ from typing import TypedDict
 from mlqmc_cli.core.resolutions import decoded, plain_level
 from mlqmc_cli.core.summary import FINISHED, OutputEntry, Status, Summary
 from mlqmc_cli.core.wording import counted, duration, duration_range
+from mlqmc_cli.report.failures import failure_table
 from mlqmc_cli.report.tables import paragraph, sections, table
-from mlqmc_cli.report.text import failure_table, output_headings, output_rows, verdict
+from mlqmc_cli.report.text import output_headings, output_rows, verdict
 from mlqmc_cli.result import KILLED, Result, with_units
 from mlqmc_cli.store.format import counts_of
 from mlqmc_cli.store.lock import live_writer

@@ -1,6 +1,5 @@
-"""A run's summary, levels and failures as text."""
+"""A run's summary and levels as text."""
 
-import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -35,8 +34,6 @@ from mlqmc_cli.store.record import Record
 Json = Mapping[str, Any]
 
 _ENTRIES_SHOWN = 8
-_FAILURES_SHOWN = 20
-_LONGEST_MESSAGE = 120
 
 
 def output_headings(confidence: float | None) -> list[str]:
@@ -372,37 +369,4 @@ def levels_text(record: Record, width: int) -> str:
         table(["round", "levels", error, "cost", "time", "why"], rounds, [5], width)
         if rounds
         else None,
-    )
-
-
-def replay_command(run_file: Path, failure: Json) -> str:
-    return (
-        f"mlqmc replay {shlex.quote(str(run_file))} --level {int(failure['level'])} "
-        f"--replication {int(failure['replication'])} --index {int(failure['index'])}"
-    ) + (f" --design {int(failure['design'])}" if "design" in failure else "")
-
-
-def _last_line(message: str) -> str:
-    line = message.strip().rpartition("\n")[2]
-    return line if len(line) <= _LONGEST_MESSAGE else line[: _LONGEST_MESSAGE - 3] + "..."
-
-
-def failure_table(failures: Sequence[Json]) -> Table:
-    keys = ["level", "replication", "index", "outcome"]
-    keys += ["serves"] * any("serves" in each for each in failures)
-    rows = [
-        [*(f.get(key, "the means") for key in keys), _last_line(f["message"])] for f in failures
-    ]
-    return Table([*keys, "message"], rows, range(3, len(keys) + 1))
-
-
-def failures_text(failures: Sequence[Json], path: Path, width: int, can_replay: bool) -> str:
-    if not failures:
-        return "No sample has failed."
-    last = failures[-1]
-    return sections(
-        f"{counted(len(failures), 'failure')} on record; --json lists all, with their inputs.",
-        table(*failure_table(failures[-_FAILURES_SHOWN:]), width),
-        f"The last in full:\n{last['message']}",
-        f"Replay it with:\n    {replay_command(path, last)}" if can_replay else None,
     )

@@ -29,7 +29,7 @@ from mlqmc_cli.methods.assessment import Assessment
 from mlqmc_cli.methods.ladder.explanation import mesh_error
 from mlqmc_cli.methods.planner import Decision
 from mlqmc_cli.points.capacity import limits
-from mlqmc_cli.report.text import replay_command
+from mlqmc_cli.report.failures import replay_command
 from mlqmc_cli.result import Result
 from mlqmc_cli.sampling.budget import OutOfTime
 from mlqmc_cli.sampling.loop import Loop, Step
